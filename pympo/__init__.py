@@ -1,0 +1,1 @@
+"""Transformers with Matrix Product Operator layers."""
