@@ -1,1 +1,54 @@
-"""Transformers with Matrix Product Operator layers."""
+"""Transformers with Matrix Product Operator (MPO, tensor-train) layers.
+
+The names below are the public API; everything else in the package is internal. They load on first
+use, so that `pympo --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pympo.errors import InputError as InputError
+    from pympo.errors import PympoError as PympoError
+    from pympo.files.models import load as load
+    from pympo.files.models import save as save
+    from pympo.gpt.config import GPTConfig as GPTConfig
+    from pympo.gpt.model import PicoGPT as PicoGPT
+    from pympo.gpt.sampling import generate as generate
+    from pympo.mpo.canonical import bond_entropies as bond_entropies
+    from pympo.mpo.canonical import bond_spectra as bond_spectra
+    from pympo.mpo.canonical import round_mpo as round_mpo
+    from pympo.mpo.contraction import to_matrix as to_matrix
+    from pympo.mpo.decompose import decompose as decompose
+    from pympo.mpo.decompose import tt_svd as tt_svd
+    from pympo.nn.linear import MPOLinear as MPOLinear
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "GPTConfig": "gpt.config",
+    "InputError": "errors",
+    "MPOLinear": "nn.linear",
+    "PicoGPT": "gpt.model",
+    "PympoError": "errors",
+    "bond_entropies": "mpo.canonical",
+    "bond_spectra": "mpo.canonical",
+    "decompose": "mpo.decompose",
+    "generate": "gpt.sampling",
+    "load": "files.models",
+    "round_mpo": "mpo.canonical",
+    "save": "files.models",
+    "to_matrix": "mpo.contraction",
+    "tt_svd": "mpo.decompose",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pympo' has no attribute {name!r}")
+    return getattr(import_module(f"pympo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

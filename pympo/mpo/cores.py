@@ -1,0 +1,54 @@
+"""Checking, drawing and rescaling the cores of an MPO."""
+
+from collections.abc import Iterable, Sequence
+from math import prod
+
+import torch
+from torch import Tensor
+
+from pympo.errors import InputError
+
+
+def require_chain(shapes: Iterable[Sequence[int]]) -> None:
+    """Refuse core shapes that are not (left, out, in, right) with matching bonds."""
+    chain = [tuple(shape) for shape in shapes]
+    if (
+        not chain
+        or any(len(shape) != 4 or 0 in shape for shape in chain)
+        or [*(shape[0] for shape in chain), 1] != [1, *(shape[3] for shape in chain)]
+    ):
+        raise InputError(
+            f"Cores of shapes {chain} are no MPO: each must be (left bond, out, in, right bond), "
+            "with neighbours sharing a bond and the outer bonds equal to 1."
+        )
+
+
+def require_real_and_finite(name: str, tensor: Tensor) -> None:
+    if not tensor.is_floating_point():
+        raise InputError(
+            f"{name} has dtype {tensor.dtype}; convert it to a real floating-point dtype first."
+        )
+    if not tensor.is_meta and not tensor.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinite values; replace them first.")
+
+
+def core_std(weight_std: float, bonds: Sequence[int]) -> float:
+    """The σ of independent normal cores whose contraction has the standard deviation `weight_std`.
+
+    An entry of W sums ∏χₖ products of L core entries, so Var W = σ^(2L) ∏χₖ.
+    """
+    return (weight_std**2 / prod(bonds)) ** (1 / (2 * (len(bonds) + 1)))
+
+
+def equalise(cores: Sequence[Tensor]) -> list[Tensor]:
+    """The same MPO with every core at the same root mean square, so one learning rate suits all."""
+    scales = torch.stack([core.square().mean().sqrt() for core in cores])
+    factors = torch.where((scales > 0).all(), scales.log().mean().exp() / scales, 1.0)
+    return [core * factor for core, factor in zip(cores, factors, strict=True)]
+
+
+def narrow(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """Contiguous cores in `dtype`, equalised first if one of them would overflow it."""
+    if any(not core.is_meta and core.abs().max() > torch.finfo(dtype).max for core in cores):
+        cores = equalise(cores)
+    return [core.to(dtype, memory_format=torch.contiguous_format, copy=True) for core in cores]

@@ -1,0 +1,1 @@
+"""PyTorch modules with MPO weights, for any model."""

@@ -1,0 +1,140 @@
+"""A linear layer whose weight is an MPO."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.mpo.contraction import to_matrix
+from pympo.mpo.cores import core_std, equalise, narrow, require_chain
+from pympo.mpo.decompose import tt_svd
+from pympo.mpo.layout import Chi, choose_layout
+
+
+class MPOLinear(nn.Module):
+    """y = x Wᵀ + b like `nn.Linear`, from (…, in_features) to (…, out_features), with W an MPO.
+
+    `chi` is one size for all bonds or one for each; a size above a bond's largest possible rank is
+    clamped. The modes default to the paper's for its four shapes and to balanced ones otherwise.
+    A `state_dict` with the same modes loads whatever its bonds.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        chi: Chi,
+        bias: bool = True,
+        *,
+        out_modes: Sequence[int] | None = None,
+        in_modes: Sequence[int] | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        layout = choose_layout(out_features, in_features, out_modes, in_modes)
+        self.in_features, self.out_features = in_features, out_features
+        self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
+
+        def parameter(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+
+        self.cores = nn.ParameterList(parameter(*s) for s in layout.core_shapes(layout.clamp(chi)))
+        self.bias: nn.Parameter | None
+        self.register_parameter("bias", parameter(out_features) if bias else None)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Match `nn.Linear`: Var W = 1 / (3 · in_features), b uniform within ±1/√in_features."""
+        bound = self.in_features**-0.5
+        for core in self.cores:
+            nn.init.normal_(core, std=core_std(bound / 3**0.5, self.bonds))
+        if self.bias is not None:
+            nn.init.uniform_(self.bias, -bound, bound)
+
+    @property
+    def bonds(self) -> tuple[int, ...]:
+        """The sizes of the L − 1 inner bonds."""
+        return tuple(core.shape[0] for core in self.cores)[1:]
+
+    @property
+    def weight(self) -> Tensor:
+        """W (out_features, in_features), contracted from the cores. Gradients reach the cores."""
+        return to_matrix(self.cores, (self.out_features, self.in_features))
+
+    def forward(self, input: Tensor) -> Tensor:
+        return F.linear(input, self.weight, self.bias)
+
+    @classmethod
+    def from_linear(
+        cls,
+        linear: nn.Linear,
+        chi: Chi | None = None,
+        tol: float | None = None,
+        *,
+        out_modes: Sequence[int] | None = None,
+        in_modes: Sequence[int] | None = None,
+    ) -> Self:
+        """The TT-SVD of a layer, with the cores rescaled to equal size for further training."""
+        if chi is None and tol is None:
+            raise InputError("Give chi (the largest bond), tol (the relative error), or both.")
+        weight = linear.weight
+        layout = choose_layout(linear.out_features, linear.in_features, out_modes, in_modes)
+        cores = tt_svd(weight, layout.out_modes, layout.in_modes, chi, tol)
+        cores = narrow(equalise([core.double() for core in cores]), weight.dtype)
+        layer = cls(
+            linear.in_features,
+            linear.out_features,
+            chi=1,
+            bias=False,
+            out_modes=layout.out_modes,
+            in_modes=layout.in_modes,
+            device="meta",
+        )
+        layer.cores = nn.ParameterList(nn.Parameter(core, weight.requires_grad) for core in cores)
+        layer.bias = _copy(linear.bias)
+        return layer.train(linear.training)
+
+    def to_linear(self) -> nn.Linear:
+        """An independent `nn.Linear` that computes the same function."""
+        linear = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
+        weight = self.weight.detach().clone(memory_format=torch.contiguous_format)
+        linear.weight = nn.Parameter(weight, any(core.requires_grad for core in self.cores))
+        linear.register_parameter("bias", _copy(self.bias))
+        return linear.train(self.training)
+
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, out_features={self.out_features}, "
+            f"out_modes={self.out_modes}, in_modes={self.in_modes}, bonds={self.bonds}, "
+            f"bias={self.bias is not None}"
+        )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
+        incoming = [state_dict.get(f"{prefix}cores.{k}") for k in range(len(self.cores))]
+        shapes = [core.shape for core in incoming if isinstance(core, Tensor)]
+        if [shape[1:3] for shape in shapes] == [core.shape[1:3] for core in self.cores]:
+            require_chain(shapes)
+            for core, shape in zip(self.cores, shapes, strict=True):
+                if core.shape != shape:
+                    _resize(core, shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _copy(parameter: Tensor | None) -> nn.Parameter | None:
+    if parameter is None:
+        return None
+    return nn.Parameter(parameter.detach().clone(), parameter.requires_grad)
+
+
+def _resize(parameter: nn.Parameter, shape: torch.Size) -> None:
+    """Give a parameter another shape but the same identity, so that optimisers still hold it."""
+    resized = parameter.new_empty(shape)
+    parameter.grad = None
+    # Autograd remembers a leaf's shape while any old graph lives, and forgets it on a new dtype.
+    parameter.data = parameter.new_empty(0, dtype=torch.complex64)
+    parameter.data = resized
