@@ -1,0 +1,1 @@
+"""Everything that pympo reads from or writes to disk."""

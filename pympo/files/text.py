@@ -1,0 +1,103 @@
+"""From the bytes of a user's file to clean text, a piece at a time so that memory stays small."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+from pympo.errors import InputError
+
+_PIECE_BYTES = 2**20
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+def detect_encoding(data: bytes) -> tuple[str, bool]:
+    """The encoding of `data`, and whether that is a guess.
+
+    A byte-order mark or valid UTF-8 is certain. Zeros at every other byte suggest UTF-16, and the
+    last resort is Windows-1252.
+    """
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding, False
+    even, odd = (data[first:_PIECE_BYTES:2].count(0) for first in (0, 1))
+    if max(even, odd) > max(10 * min(even, odd), min(len(data), _PIECE_BYTES) / 200):
+        return "utf-16-be" if even > odd else "utf-16-le", True
+    invalid = valid = 0
+    for piece in _decode(data, "utf-8", errors="replace"):
+        if not piece.isascii():
+            invalid += (replaced := piece.count("\ufffd"))
+            valid += len(piece) - len(piece.encode("ascii", "ignore")) - replaced
+    invalid -= data.count("\ufffd".encode()) if invalid else 0
+    # UTF-8 with a few bad bytes is damaged UTF-8. Another code page would garble all the rest.
+    return ("utf-8", False) if invalid <= valid else ("windows-1252", True)
+
+
+def read_text(data: bytes, name: str, encoding: str, raw: bool) -> Iterator[str]:
+    """Pieces of the text, without a byte-order mark, and normalised unless `raw`."""
+    try:
+        "".encode(encoding)
+        head = data[:_PIECE_BYTES].decode(encoding, "replace")
+    except (LookupError, UnicodeError) as error:
+        raise InputError(
+            f"{encoding!r} is not a text encoding; name one such as utf-8 or windows-1252."
+        ) from error
+    if "\0" in head or len(_CONTROLS.findall(head)) > len(head) / 100:
+        raise InputError(
+            f"{name} is a binary file, not text; unpack or convert it, or name its --encoding."
+        )
+    pieces = _decode(data, encoding, errors="strict")
+    try:
+        yield from pieces if raw else map(normalise, _recut(pieces))
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not valid {encoding}{_locate(error)}; mend it, or name its --encoding."
+        ) from error
+
+
+def normalise(text: str) -> str:
+    """Line ends become \\n, and accents are composed (NFC)."""
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _decode(data: bytes, encoding: str, errors: str) -> Iterator[str]:
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
+    for start in range(0, len(data), _PIECE_BYTES):
+        end = start + _PIECE_BYTES
+        piece = decoder.decode(data[start:end], final=end >= len(data))
+        yield piece if start else piece.removeprefix("\ufeff")
+
+
+def _recut(pieces: Iterable[str]) -> Iterator[str]:
+    """Move each cut back, so that none parts \\r from \\n or a letter from its accents."""
+    carried = ""
+    for piece in pieces:
+        text = carried + piece
+        cut = next((i for i in reversed(range(len(text))) if _starts_afresh(text, i)), 0)
+        carried = text[cut:]
+        yield text[:cut]
+    yield carried
+
+
+def _starts_afresh(text: str, index: int) -> bool:
+    character = text[index]
+    if character == "\n":
+        return text[index - 1 : index] != "\r"
+    is_hangul_vowel_or_final = "\u1160" <= character <= "\u11ff"
+    return not is_hangul_vowel_or_final and unicodedata.category(character)[0] != "M"
+
+
+def _locate(error: UnicodeError) -> str:
+    if not isinstance(error, UnicodeDecodeError):
+        return ""
+    before = error.object[: error.start].decode(
+        error.encoding.replace("charmap", "ascii"), "ignore"
+    )
+    return f": byte 0x{error.object[error.start]:02X} after {before[-30:]!r}"

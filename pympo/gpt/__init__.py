@@ -1,0 +1,1 @@
+"""PicoGPT: the same function as PicoGPT.jl, with dense or MPO layers."""

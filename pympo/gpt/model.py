@@ -1,0 +1,157 @@
+"""The network. Shapes use PicoGPT.jl's letters: batch B, length T, width D, heads H, alphabet V."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.gpt.alphabet import Alphabet
+from pympo.gpt.config import GPTConfig
+from pympo.mpo.cores import core_std, require_chain
+from pympo.nn.layers import Linear, linear_layers
+from pympo.nn.linear import MPOLinear
+
+
+def positional_code(length: int, width: int, like: Tensor) -> Tensor:
+    """P (T, D) with P[p, 2i] = sin(p · 10000^(−2i/D)), and P[p, 2i + 1] the cosine.
+
+    It is computed in float64 when needed: a buffer would stay rounded after `model.double()`.
+    """
+    positions = torch.arange(length, dtype=torch.float64, device=like.device)
+    evens = torch.arange(0, width, 2, dtype=torch.float64, device=like.device)
+    angles = torch.outer(positions, 10_000 ** (-evens / width))
+    return torch.stack([angles.sin(), angles.cos()], dim=-1).flatten(1)[:, :width].to(like.dtype)
+
+
+def _linear(in_features: int, out_features: int, chi: int | None) -> Linear:
+    if chi is None:
+        return nn.Linear(in_features, out_features)
+    return MPOLinear(in_features, out_features, chi)
+
+
+class Attention(nn.Module):
+    """softmax(q kᵀ / √(D/H)) v in each head, over a position and those before it."""
+
+    def __init__(self, config: GPTConfig, chi: int | None) -> None:
+        super().__init__()
+        self.heads = config.heads
+        self.query = _linear(config.width, config.width, chi)
+        self.key = _linear(config.width, config.width, chi)
+        self.value = _linear(config.width, config.width, chi)
+        self.output = _linear(config.width, config.width, chi)
+
+    def forward(self, x: Tensor) -> Tensor:
+        q, k, v = (
+            project(x).unflatten(-1, (self.heads, -1)).transpose(-2, -3)  # (B, H, T, D/H)
+            for project in (self.query, self.key, self.value)
+        )
+        mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
+        return self.output(mixed.transpose(-2, -3).flatten(-2))
+
+
+class MLP(nn.Module):
+    """W₂ relu(W₁ x + b₁) + b₂."""
+
+    def __init__(self, config: GPTConfig, chi: int | None) -> None:
+        super().__init__()
+        self.up = _linear(config.width, config.mlp_width, chi)
+        self.down = _linear(config.mlp_width, config.width, chi)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.down(F.relu(self.up(x)))
+
+
+class Block(nn.Module):
+    """A pre-norm residual block, (B, T, D) → (B, T, D)."""
+
+    def __init__(self, config: GPTConfig, chi: int | None) -> None:
+        super().__init__()
+        self.attention_norm = nn.LayerNorm(config.width)
+        self.attention = Attention(config, chi)
+        self.mlp_norm = nn.LayerNorm(config.width)
+        self.mlp = MLP(config, chi)
+
+    def forward(self, h: Tensor) -> Tensor:
+        h = h + self.attention(self.attention_norm(h))
+        return h + self.mlp(self.mlp_norm(h))
+
+
+class PicoGPT(nn.Module):
+    """Token ids (B, T) → logits (B, T, V). With `chi`, every linear layer is an `MPOLinear`."""
+
+    def __init__(self, config: GPTConfig, alphabet: Alphabet | str, chi: int | None = None) -> None:
+        super().__init__()
+        self.config = config
+        self.alphabet = alphabet if isinstance(alphabet, Alphabet) else Alphabet(alphabet)
+        if len(self.alphabet) != config.vocab_size:
+            raise InputError(
+                f"The alphabet has {len(self.alphabet)} characters, "
+                f"so vocab_size must be that and not {config.vocab_size}."
+            )
+        self.embedding = nn.Embedding(config.vocab_size, config.width)
+        self.blocks = nn.ModuleList(Block(config, chi) for _ in range(config.layers))
+        self.final_norm = nn.LayerNorm(config.width)
+        self.head = _linear(config.width, config.vocab_size, chi)
+        self.reset_parameters()
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        length = tokens.shape[-1]
+        if length > self.config.context:
+            raise InputError(
+                f"The input has {length} tokens; feed at most the last {self.config.context}."
+            )
+        h = self.embedding(tokens)
+        h = h + positional_code(length, self.config.width, like=h)
+        for block in self.blocks:
+            h = block(h)
+        return self.head(self.final_norm(h))
+
+    def reset_parameters(self) -> None:
+        """PicoGPT.jl 0.2's scales. Cores are drawn so that their contraction has the same scale.
+
+        The std is 1 for the embedding, 1/D for the head, 1/√(2L · fan-in) for the layers that write
+        to the residual stream, and 1/√fan-in for the others.
+        """
+        for module in self.modules():
+            if isinstance(module, nn.Embedding | nn.LayerNorm):
+                module.reset_parameters()
+        for name, layer in linear_layers(self).items():
+            std = layer.in_features**-0.5
+            if name == "head":
+                std = 1 / layer.in_features
+            elif name.endswith(("output", "down")):
+                std /= (2 * self.config.layers) ** 0.5
+            if isinstance(layer, MPOLinear):
+                for core in layer.cores:
+                    nn.init.normal_(core, std=core_std(std, layer.bonds))
+            else:
+                nn.init.normal_(layer.weight, std=std)
+            if layer.bias is not None:
+                nn.init.zeros_(layer.bias)
+
+    @classmethod
+    def from_state_dict(
+        cls, config: GPTConfig, alphabet: Alphabet | str, tensors: Mapping[str, Tensor]
+    ) -> Self:
+        """The model that owns these tensors. A layer is dense or an MPO, as its tensors are."""
+        with torch.device("meta"):
+            model = cls(config, alphabet)
+            for name, layer in linear_layers(model).items():
+                shapes: list[torch.Size] = []
+                while (core := tensors.get(f"{name}.cores.{len(shapes)}")) is not None:
+                    shapes.append(core.shape)
+                if shapes:
+                    require_chain(shapes)
+                    _, out_modes, in_modes, _ = zip(*shapes, strict=True)
+                    sizes = layer.in_features, layer.out_features
+                    mpo = MPOLinear(*sizes, chi=1, out_modes=out_modes, in_modes=in_modes)
+                    model.set_submodule(name, mpo)
+        try:
+            model.load_state_dict(tensors, assign=True)
+        except RuntimeError as error:
+            first_problem = str(error).splitlines()[1].strip()[:200]
+            raise InputError(f"The weights do not fit the config ({first_problem})") from error
+        return model

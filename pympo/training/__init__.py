@@ -1,0 +1,1 @@
+"""Recipes, optimisers, the training loop and evaluation."""

@@ -1,0 +1,34 @@
+"""A fresh model, drawn as a recipe asks."""
+
+import torch
+from torch import nn
+
+from pympo.gpt.alphabet import Alphabet
+from pympo.gpt.config import GPTConfig
+from pympo.gpt.model import PicoGPT
+from pympo.nn.layers import linear_layers
+from pympo.nn.linear import MPOLinear
+from pympo.training.recipes import Recipe
+
+
+def fresh_model(
+    config: GPTConfig, alphabet: Alphabet, chi: int | None, recipe: Recipe, seed: int
+) -> PicoGPT:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        model = PicoGPT(config, alphabet, chi)
+        if recipe.initialisation == "paper":
+            _draw_like_the_paper(model, chi)
+    return model
+
+
+def _draw_like_the_paper(model: PicoGPT, chi: int | None) -> None:
+    """Cores get σ = N_in^(−1/4) · χ^(−(L−1)/(2L)); the embedding and dense weights get 0.02."""
+    nn.init.normal_(model.embedding.weight, std=0.02)
+    for layer in linear_layers(model).values():
+        if chi is not None and isinstance(layer, MPOLinear):
+            L = len(layer.cores)
+            for core in layer.cores:
+                nn.init.normal_(core, std=layer.in_features**-0.25 * chi ** (-(L - 1) / (2 * L)))
+        else:
+            nn.init.normal_(layer.weight, std=0.02)

@@ -1,0 +1,99 @@
+"""Training hyperparameters, and the schedules that follow from them."""
+
+from dataclasses import dataclass, replace
+from math import cos, inf, pi
+from typing import Any, Literal
+
+from pympo.errors import InputError
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The defaults are the `tuned` recipe. Steps count from 1."""
+
+    steps: int = 8_000
+    batch_size: int = 8
+    """Windows of the full context in one step, over all devices."""
+    micro_batch: int = 0
+    """Such windows in one forward pass, with gradients accumulated; 0 suits the device."""
+    short_context: float = 0.0
+    """The share of the steps that cut the same tokens into shorter windows."""
+
+    optimiser: Literal["muon", "adamw"] = "muon"
+    """Muon acts on the blocks' matrices and cores, and leaves the rest to AdamW."""
+    learning_rate: float = 6e-3
+    final_learning_rate: float = 0.0
+    warmup: int = 100
+    schedule: Literal["linear", "cosine"] = "linear"
+    weight_decay: float = 0.05
+    decay_vectors: bool = False
+    clip: float = 1.0
+    """The largest global gradient norm; 0 turns clipping off."""
+
+    initialisation: Literal["picogpt", "paper"] = "picogpt"
+    bfloat16: bool = True
+    """Autocast on CUDA. The CPU always computes in the model's dtype."""
+    eval_every: int = 250
+    eval_windows: int = 64
+    save_every: int = 100
+
+    def __post_init__(self) -> None:
+        positive = ("steps", "batch_size", "eval_every", "eval_windows", "save_every")
+        for name, value in vars(self).items():
+            lowest = 1 if name in positive else 0
+            if not isinstance(value, str) and not lowest <= value < inf:
+                raise InputError(f"{name} must be a finite number from {lowest} up, not {value}.")
+        if self.warmup > self.steps:
+            raise InputError(f"The warm-up must not be longer than the {self.steps} steps.")
+
+    def adjusted(self, **changes: Any) -> "Recipe":
+        """This recipe with changes. A new number of steps rescales the warm-up too."""
+        warmup = round(self.warmup * changes.get("steps", self.steps) / self.steps)
+        return replace(self, **{"warmup": warmup, **changes})
+
+    def learning_rate_at(self, step: int) -> float:
+        """A linear warm-up to the peak, then down to the final rate at the last step.
+
+        `cosine` falls from the end of the warm-up; `linear` holds, and falls over the last 60%.
+        """
+        if step <= self.warmup:
+            return self.learning_rate * step / self.warmup
+        span, left = self.steps - self.warmup, self.steps - step
+        if self.schedule == "cosine":
+            height = (1 + cos(pi * (step - self.warmup) / span)) / 2
+        else:
+            height = min(1.0, left / min(span, 0.6 * self.steps))
+        return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
+
+    def cuts_at(self, step: int, context: int) -> int:
+        """Into how many windows a full one is cut: 4 at first, then 2, then 1.
+
+        Short windows make attention cheap and a batch more varied. None is cut below 32 tokens.
+        """
+        progress = step / self.steps
+        cuts = 4 if progress < 0.75 * self.short_context else 2
+        while cuts > 1 and (context % cuts or context // cuts < 32):
+            cuts //= 2
+        return cuts if progress < self.short_context else 1
+
+
+RECIPES = {
+    "tuned": Recipe(),
+    "paper": Recipe(
+        steps=2_000,
+        batch_size=32,
+        short_context=0.0,
+        optimiser="adamw",
+        learning_rate=3e-4,
+        warmup=100,
+        schedule="cosine",
+        weight_decay=0.1,
+        decay_vectors=True,
+        initialisation="paper",
+        bfloat16=False,
+        eval_every=100,
+        eval_windows=160,
+        save_every=50,
+    ),
+}
+PAPER_FINE_TUNING_STEPS = 500
