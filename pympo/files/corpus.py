@@ -88,8 +88,8 @@ def _shakespeare() -> Corpus:
         if corpus.record.sha256 == download.SHAKESPEARE_SHA256:
             return corpus
     raise InputError(
-        f"PYMPO_SHAKESPEARE names {local_copy}, which is missing or is not Tiny Shakespeare (by its "
-        "SHA-256). Correct or unset it; another text is passed with --data."
+        f"PYMPO_SHAKESPEARE names {local_copy}, which is missing or is not Tiny Shakespeare "
+        "(by its SHA-256). Correct or unset it; another text is passed with --data."
     )
 
 

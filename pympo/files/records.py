@@ -15,7 +15,8 @@ Record = TypeVar("Record")
 def require_version(path: Path, found: object, newest: int) -> None:
     if type(found) is int and found > newest:
         raise InputError(
-            f"{path} has format version {found}, and this pympo reads up to {newest}; upgrade pympo."
+            f"{path} has format version {found}, and this pympo reads up to {newest}; "
+            "upgrade pympo."
         )
     with reading(path):
         if type(found) is not int or found < 1:

@@ -1,11 +1,12 @@
 """The network. Shapes use PicoGPT.jl's letters: batch B, length T, width D, heads H, alphabet V."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from pympo.errors import InputError
 from pympo.gpt.alphabet import Alphabet
@@ -137,7 +138,7 @@ class PicoGPT(nn.Module):
         cls, config: GPTConfig, alphabet: Alphabet | str, tensors: Mapping[str, Tensor]
     ) -> Self:
         """The model that owns these tensors. A layer is dense or an MPO, as its tensors are."""
-        with torch.device("meta"):
+        with torch.device("meta"), _WithoutDrawing():
             model = cls(config, alphabet)
             for name, layer in linear_layers(model).items():
                 shapes: list[torch.Size] = []
@@ -155,3 +156,10 @@ class PicoGPT(nn.Module):
             first_problem = str(error).splitlines()[1].strip()[:200]
             raise InputError(f"The weights do not fit the config ({first_problem})") from error
         return model
+
+
+class _WithoutDrawing(TorchFunctionMode):
+    """Skips `nn.init.normal_`, whose first call on the meta device spends seconds on imports."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return kwargs["tensor"] if func is nn.init.normal_ else func(*args, **(kwargs or {}))

@@ -34,7 +34,7 @@ class Optimiser:
     def update(self, step: int) -> float:
         """Apply and clear the gradients, as step number `step`. Returns their norm before clipping.
 
-        Like PicoGPT.jl and unlike `clip_grad_norm_`, clipping scales by clip / norm with no epsilon.
+        Like PicoGPT.jl and unlike `clip_grad_norm_`, clipping scales by clip / norm exactly.
         """
         gradients = [p.grad for p in self._names if p.grad is not None]
         norm = float(nn.utils.get_total_norm(gradients))

@@ -23,7 +23,7 @@ def random_windows(tokens: Tensor, count: int, length: int, key: Sequence[int]) 
 
 
 def disjoint_windows(tokens: Tensor, length: int) -> list[Tensor]:
-    """Groups of windows in which each token but the first is a target once: full ones, and a rest."""
+    """The full windows and a shorter rest, in which each token but the first is a target once."""
     covered = (len(tokens) - 1) // length * length
     full = [tokens.unfold(0, length + 1, length)] if covered else []
     rest = [tokens[None, covered:]] if covered < len(tokens) - 1 else []

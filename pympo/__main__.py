@@ -1,0 +1,3 @@
+from pympo.cli import main
+
+main(prog_name="pympo")

@@ -1,0 +1,55 @@
+"""The commands. Each parses, calls the library and prints, and imports torch only when it runs."""
+
+import io
+import sys
+from typing import Any
+
+import click
+
+from pympo import __version__
+from pympo.cli.compress import compress
+from pympo.cli.evaluate import evaluate
+from pympo.cli.generate import generate
+from pympo.cli.info import info
+from pympo.cli.output import printable
+from pympo.cli.train import train
+from pympo.errors import PympoError
+
+_OUT_OF_MEMORY = "Out of memory; choose a smaller model, --context or --micro-batch."
+
+
+class _Commands(click.Group):
+    """Turns the failures that a user can mend into one line and exit status 1."""
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # the same bytes under any locale
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        return super().main(*args, **kwargs)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (PympoError, OSError) as error:
+            raise click.ClickException(printable(str(error))) from error
+        except MemoryError as error:
+            raise click.ClickException(_OUT_OF_MEMORY) from error
+        except RuntimeError as error:
+            if "out of memory" in str(error) or "can't allocate memory" in str(error):
+                raise click.ClickException(_OUT_OF_MEMORY) from error
+            raise
+
+
+@click.group(
+    cls=_Commands,
+    commands=[train, evaluate, generate, compress, info],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Train and compress transformers with Matrix Product Operator (MPO) layers.
+
+    Start with `pympo train --chi 16`. MODEL is a run folder or a model file.
+    """

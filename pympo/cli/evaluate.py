@@ -1,0 +1,49 @@
+"""`pympo eval`."""
+
+from pathlib import Path
+
+import click
+
+from pympo.cli.options import corpus_options, device_option, json_option, model_argument
+from pympo.cli.output import print_json, say
+
+
+@click.command("eval")
+@model_argument
+@corpus_options
+@click.option(
+    "--split",
+    type=click.Choice(["val", "train", "all"]),
+    default="val",
+    help="The last tenth of the text (the default), the rest, or all of it.",
+)
+@device_option
+@json_option
+def evaluate(
+    model_path: Path,
+    data: str | None,
+    encoding: str | None,
+    raw: bool,
+    split: str,
+    device: str,
+    as_json: bool,
+) -> None:
+    """Measure a model's loss and accuracy on a text."""
+    from pympo.cli.corpora import find_corpus
+    from pympo.files.models import read_model
+    from pympo.training import evaluation, windows
+    from pympo.training.devices import choose_device
+
+    stored = read_model(model_path)
+    model = stored.model.to(choose_device(device))
+    corpus = find_corpus(stored.corpus, data=data, encoding=encoding, raw=raw)
+    tokens = corpus.tokens(model.alphabet)
+    train, val = windows.split(tokens)
+    score = evaluation.evaluate(model, {"val": val, "train": train, "all": tokens}[split])
+    if as_json:
+        print_json({**vars(score), "split": split, "corpus": corpus.record.name})
+        return
+    say(f"corpus    {corpus.record.name} ({split})")
+    say(f"loss      {score.loss:.4f}")
+    say(f"accuracy  {score.accuracy:.2%}")
+    say(f"tokens    {score.tokens:,}")

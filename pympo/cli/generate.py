@@ -1,0 +1,60 @@
+"""`pympo generate`."""
+
+import os
+import secrets
+import sys
+from pathlib import Path
+
+import click
+
+from pympo.cli.options import SEED, device_option, model_argument
+from pympo.cli.output import printable
+
+
+@click.command()
+@model_argument
+@click.option("--prompt", metavar="TEXT", required=True, help="The text to continue.")
+@click.option("--tokens", type=click.IntRange(min=0), default=500, help="To add. Default: 500.")
+@click.option(
+    "--temperature", type=click.FloatRange(min=0), default=1.0, help="0 is greedy. Default: 1."
+)
+@click.option(
+    "--top-k", type=click.IntRange(min=0), default=0, help="Draw from this many. Default: 0, all."
+)
+@click.option("--seed", type=SEED, metavar="N", help="Default: a new one each time.")
+@device_option
+def generate(
+    model_path: Path,
+    prompt: str,
+    tokens: int,
+    temperature: float,
+    top_k: int,
+    seed: int | None,
+    device: str,
+) -> None:
+    """Stream a prompt and the model's continuation of it."""
+    from pympo.files.models import load
+    from pympo.files.text import normalise
+    from pympo.gpt.sampling import sample
+    from pympo.training.devices import choose_device
+
+    model = load(model_path, choose_device(device))
+    if sys.getfilesystemencoding() == "ascii":  # the C locale hands UTF-8 on undecoded
+        prompt = os.fsencode(prompt).decode(errors="replace")
+    if not set(prompt) <= set(model.alphabet.characters):
+        prompt = normalise(prompt)
+    model.alphabet.require(prompt, "The prompt")
+    seed = secrets.randbits(63) if seed is None else seed
+    ids = model.alphabet.encode(prompt)
+    continuation = sample(model, ids, tokens, temperature=temperature, top_k=top_k, seed=seed)
+
+    on_terminal = sys.stdout.isatty()
+
+    def write(text: str) -> None:
+        print(printable(text) if on_terminal else text, end="", flush=True)
+
+    write(prompt)
+    for token in continuation:
+        write(model.alphabet.characters[token])
+    if on_terminal:
+        write("\n")

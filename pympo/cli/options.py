@@ -1,0 +1,34 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+POSITIVE = click.IntRange(min=1)
+SEED = click.IntRange(0, 2**63 - 1)
+
+model_argument = click.argument("model_path", metavar="MODEL", type=click.Path(path_type=Path))
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print only JSON on standard output."
+)
+force_option = click.option("--force", is_flag=True, help="Replace what is already at --out.")
+device_option = click.option(
+    "--device",
+    type=click.Choice(["auto", "cpu", "cuda"]),
+    default="auto",
+    help="Where to compute. auto, the default, takes CUDA if there is one.",
+)
+
+
+def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    data = click.option(
+        "--data",
+        metavar="FILE",
+        help="A text file, `shakespeare` or `python-docs`. "
+        "Default: the model's own corpus, or else Tiny Shakespeare.",
+    )
+    encoding = click.option("--encoding", metavar="NAME", help="Of the file. Default: detected.")
+    raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")
+    return data(encoding(raw(command)))

@@ -1,0 +1,174 @@
+"""`pympo train`."""
+
+import shlex
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pympo.cli.options import (
+    POSITIVE,
+    SEED,
+    corpus_options,
+    device_option,
+    force_option,
+    json_option,
+)
+from pympo.cli.output import print_json, remark, say
+
+if TYPE_CHECKING:
+    from pympo.runs.run import Run
+
+_ARCHITECTURE = ("width", "heads", "layers", "context", "mlp_width")
+_FROM_ZERO = click.FloatRange(min=0)
+
+
+@click.command()
+@click.option("--chi", type=POSITIVE, metavar="N", help="Make every linear layer an MPO of bond N.")
+@click.option("--dense", is_flag=True, help="Train ordinary layers instead.")
+@click.option(
+    "--from",
+    "start_from",
+    type=click.Path(path_type=Path),
+    metavar="MODEL",
+    help="Fine-tune this model instead.",
+)
+@corpus_options
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="The run folder. Default: runs/chi<N>, runs/dense or runs/<MODEL>-finetuned.",
+)
+@click.option("--resume", is_flag=True, help="Continue the run in --out from its last save.")
+@force_option
+@click.option(
+    "--recipe",
+    type=click.Choice(["tuned", "paper"]),
+    help="tuned (the default) or the paper's protocol. It sets the defaults of the flags below.",
+)
+@click.option("--steps", type=POSITIVE, help="Steps in all; the schedule is rescaled to them.")
+@click.option("--batch-size", type=POSITIVE, help="Windows in a step, over all devices.")
+@click.option("--micro-batch", type=POSITIVE, help="Windows in one pass; gradients accumulate.")
+@click.option("--optimiser", "--optimizer", type=click.Choice(["muon", "adamw"]))
+@click.option("--lr", "learning_rate", type=_FROM_ZERO, help="The peak learning rate.")
+@click.option("--final-lr", "final_learning_rate", type=_FROM_ZERO, help="That of the last step.")
+@click.option("--warmup", type=click.IntRange(min=0), help="Steps of warm-up.")
+@click.option("--weight-decay", type=_FROM_ZERO, help="Decoupled weight decay.")
+@click.option("--clip", type=_FROM_ZERO, help="The largest gradient norm; 0 for no clipping.")
+@click.option(
+    "--short-context",
+    type=click.FloatRange(0, 1),
+    help="The share of the steps that train on shorter, cheaper windows.",
+)
+@click.option("--bfloat16/--no-bfloat16", default=None, help="Autocast on CUDA.")
+@click.option("--eval-every", type=POSITIVE, help="Steps between validations.")
+@click.option("--save-every", type=POSITIVE, help="Steps between saves.")
+@click.option("--width", type=POSITIVE, help="Of the residual stream. Default: 128.")
+@click.option("--heads", type=POSITIVE, help="Attention heads. Default: 4.")
+@click.option("--layers", type=POSITIVE, help="Transformer blocks. Default: 4.")
+@click.option("--context", type=POSITIVE, help="Characters in a window. Default: 256.")
+@click.option("--mlp-width", type=POSITIVE, help="Default: 4 times the width.")
+@click.option("--seed", type=SEED, metavar="N", help="Of the weights and batches. Default: 0.")
+@device_option
+@json_option
+def train(
+    chi: int | None,
+    dense: bool,
+    start_from: Path | None,
+    data: str | None,
+    encoding: str | None,
+    raw: bool,
+    out: Path | None,
+    resume: bool,
+    force: bool,
+    recipe: str | None,
+    seed: int | None,
+    device: str,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Train a character GPT, with MPO layers or dense ones."""
+    if chi and dense:
+        raise click.UsageError("Choose one of --chi and --dense.")
+    if resume and force:
+        raise click.UsageError("Choose one of --resume and --force.")
+    if not (chi or dense or start_from or (resume and out)):
+        raise click.UsageError(
+            "Say what to train: --chi N, --dense, --from MODEL, or --resume --out DIR."
+        )
+    from pympo.cli.corpora import find_corpus
+    from pympo.cli.progress import training_progress
+    from pympo.runs.run import open_run
+    from pympo.runs.settings import Request
+    from pympo.training.devices import choose_device, join_workers
+
+    stated = {name: value for name, value in flags.items() if value is not None}
+    architecture = {name: stated.pop(name) for name in _ARCHITECTURE if name in stated}
+    request = Request(chi, dense, recipe, seed, start_from, architecture, hyperparameters=stated)
+    corpus = partial(
+        find_corpus, data=data, encoding=encoding, raw=raw, may_fall_back=start_from is None
+    )
+    out = out or _default_folder(chi, start_from)
+    with (
+        join_workers(choose_device(device)) as workers,
+        open_run(out, request, corpus, workers, resume=resume, replace=force) as run,
+    ):
+        if not workers.is_leader:
+            run.execute(on_step=lambda _: None)
+            return
+        _announce(run)
+        with training_progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
+            signal_number = run.execute(show)
+    if signal_number is not None:
+        remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
+        remark(f"  pympo train --resume --out {shlex.quote(str(out))}")
+        raise SystemExit(128 + signal_number)
+    _conclude(run, as_json)
+
+
+def _default_folder(chi: int | None, start_from: Path | None) -> Path:
+    if start_from is not None:
+        return Path("runs", f"{start_from.absolute().stem}-finetuned")
+    return Path("runs", f"chi{chi}" if chi else "dense")
+
+
+def _announce(run: "Run") -> None:
+    from pympo.nn.layers import count_parameters
+
+    settings, done = run.settings, run.trainer.steps_done
+    kind = f"MPO model with χ = {settings.chi}" if settings.chi else "Dense model"
+    processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
+    remark(f"{kind}: {count_parameters(run.trainer.model):,} parameters")
+    remark(f"Corpus {settings.corpus.name}: {len(run.tokens):,} characters")
+    remark(
+        f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "
+        f"{settings.recipe.batch_size} × {settings.config.context} tokens, "
+        f"on {run.workers.device.type}{processes}, into {run.folder.path}"
+    )
+    if done:
+        remark("This run is already finished." if run.is_finished else f"Resuming at step {done}.")
+
+
+def _conclude(run: "Run", as_json: bool) -> None:
+    from pympo.cli.progress import clock
+    from pympo.gpt.sampling import generate
+    from pympo.nn.layers import count_parameters
+    from pympo.training.evaluation import evaluate
+    from pympo.training.windows import split
+
+    model, folder = run.trainer.model, str(run.folder.path)
+    score = evaluate(model, split(run.tokens)[1])
+    seconds = run.history[-1]["seconds"] if run.history else 0.0
+    opening = model.alphabet.decode(run.tokens[:40]).partition("\n")[0][:14]
+    prompt = opening if opening.strip() and opening.isprintable() else model.alphabet.characters[-1]
+    text = generate(model, prompt, 240, temperature=0.8, seed=run.settings.seed)
+    if as_json:
+        report = {"out": folder, "parameters": count_parameters(model)}
+        report |= {"steps": run.trainer.steps_done, "seconds": seconds}
+        print_json({**report, **vars(score), "sample": text})
+        return
+    say(f"\nValidation loss {score.loss:.4f}, accuracy {score.accuracy:.2%}, in {clock(seconds)}.")
+    say(f"\n{text}\n")
+    say(f"Next: {shlex.join(['pympo', 'generate', folder, '--prompt', prompt, '--tokens', '500'])}")

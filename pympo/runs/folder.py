@@ -1,0 +1,105 @@
+"""The files of a run. docs/files.md describes each."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import filelock
+
+from pympo.errors import InputError
+from pympo.files.atomic import PARTIAL_SUFFIX, cannot_write, write_atomically
+from pympo.files.models import MODEL_FILE, write_model
+from pympo.files.native import StoredModel
+from pympo.files.records import from_json, reading, require_version
+from pympo.runs.settings import FORMAT_VERSION, RunSettings
+from pympo.training.loop import Metrics
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings_file = path / "run.json"
+        self.checkpoint_file = path / "checkpoint.safetensors"
+        self.model_file = path / MODEL_FILE
+        self.metrics_file = path / "metrics.jsonl"
+        self.curves_file = path / "curves.png"
+        self._files = (
+            self.settings_file,
+            self.checkpoint_file,
+            self.model_file,
+            self.metrics_file,
+            self.curves_file,
+        )
+
+    def is_used(self) -> bool:
+        return any(file.exists() for file in self._files)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder for one run. The system frees the lock however the process ends."""
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is using {self.path}; stop it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+        try:
+            for file in self._files:
+                for leftover in self.path.glob(f".{file.name}.*{PARTIAL_SUFFIX}"):
+                    leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def clear(self) -> None:
+        """Delete the run's own files and no others."""
+        for file in self._files:
+            file.unlink(missing_ok=True)
+
+    def read_settings(self) -> RunSettings:
+        with reading(self.settings_file):
+            fields = json.loads(self.settings_file.read_bytes())
+            version = fields["version"]
+        require_version(self.settings_file, version, FORMAT_VERSION)
+        with reading(self.settings_file):
+            return from_json(RunSettings, fields)
+
+    def write_settings(self, settings: RunSettings) -> None:
+        write_atomically(self.settings_file, f"{json.dumps(asdict(settings), indent=2)}\n".encode())
+
+    def read_metrics(self, up_to_step: int) -> list[Metrics]:
+        """The lines up to a checkpoint's step. Later ones may be torn, and will be run again."""
+        if not self.metrics_file.exists():
+            return []
+        with reading(self.metrics_file):
+            whole_lines = self.metrics_file.read_bytes().split(b"\n")[:-1]
+            return [json.loads(line) for line in whole_lines[:up_to_step]]
+
+    def write_metrics(self, history: list[Metrics]) -> None:
+        write_atomically(self.metrics_file, b"".join(map(_line, history)))
+
+    def append_metrics(self, metrics: Metrics, *, durable: bool) -> None:
+        try:
+            with self.metrics_file.open("ab") as file:
+                file.write(_line(metrics))
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+        except OSError as error:
+            raise cannot_write(self.metrics_file, error) from error
+
+    def write_checkpoint(self, checkpoint: StoredModel) -> None:
+        """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""
+        write_model(self.checkpoint_file, checkpoint)
+        write_model(self.model_file, replace(checkpoint, optimiser={}))
+
+
+def _line(metrics: Metrics) -> bytes:
+    return f"{json.dumps(metrics)}\n".encode()

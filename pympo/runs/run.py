@@ -1,0 +1,166 @@
+"""Starting, saving and resuming a run."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from threading import current_thread, main_thread
+
+from pympo.errors import InputError, PympoError
+from pympo.files.atomic import write_atomically
+from pympo.files.corpus import Corpus, CorpusRecord
+from pympo.files.models import read_model
+from pympo.files.native import StoredModel
+from pympo.runs.curves import plot_curves
+from pympo.runs.folder import RunFolder
+from pympo.runs.settings import Request, RunSettings
+from pympo.training.devices import Workers
+from pympo.training.initialisation import fresh_model
+from pympo.training.loop import Metrics, require_trainable, train
+from pympo.training.step import Trainer
+
+FindCorpus = Callable[[CorpusRecord | None], Corpus]
+"""Gives the corpus to train on, told the one that the run or its starting model remembers."""
+
+
+class Run:
+    """A run that is ready to go on from its last save. `open_run` makes one."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        settings: RunSettings,
+        start: StoredModel,
+        corpus: Corpus,
+        workers: Workers,
+    ) -> None:
+        self.folder, self.settings, self.workers = folder, settings, workers
+        self.tokens = corpus.tokens(start.model.alphabet)
+        require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)
+        self.trainer = Trainer(start.model, settings.recipe, workers)
+        self.trainer.steps_done = start.step
+        self.trainer.optimiser.load_state(start.optimiser)
+        self.history = folder.read_metrics(start.step) if start.step else []
+
+    @property
+    def is_finished(self) -> bool:
+        return self.trainer.steps_done >= self.settings.recipe.steps
+
+    def execute(self, on_step: Callable[[Metrics], None]) -> int | None:
+        """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
+        is_leader = self.workers.is_leader
+        began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
+        with _deferred_signals() as received:
+            if is_leader:
+                self.folder.write_settings(self.settings)
+                self.folder.write_metrics(self.history)
+                self._save()
+            for metrics in train(self.trainer, self.tokens, self.settings.seed):
+                metrics["seconds"] = round(time.perf_counter() - began, 3)
+                self.history.append(metrics)
+                stop = self.workers.sum(len(received)) > 0
+                if is_leader:
+                    periodic = metrics["step"] % self.settings.recipe.save_every == 0
+                    save = periodic or stop or self.is_finished
+                    self.folder.append_metrics(metrics, durable=save)
+                    if save:
+                        self._save()
+                    on_step(metrics)
+                if stop:
+                    break
+            if is_leader:
+                write_atomically(self.folder.curves_file, plot_curves(self.history))
+        return None if self.is_finished else next(iter(received), signal.SIGTERM)
+
+    def _save(self) -> None:
+        trainer = self.trainer
+        if not all(parameter.isfinite().all() for parameter in trainer.model.parameters()):
+            raise PympoError(
+                f"The weights are not finite after step {trainer.steps_done}. The last checkpoint "
+                "is intact; train again with a lower --lr."
+            )
+        self.folder.write_checkpoint(
+            StoredModel(
+                trainer.model, self.settings.corpus, trainer.steps_done, trainer.optimiser.state()
+            )
+        )
+
+
+@contextmanager
+def open_run(
+    path: Path,
+    request: Request,
+    find_corpus: FindCorpus,
+    workers: Workers,
+    *,
+    resume: bool = False,
+    replace: bool = False,
+) -> Iterator[Run]:
+    """Lock a folder and prepare its run. An old run is deleted only once the new one can start."""
+    folder = RunFolder(path)
+    with ExitStack() as stack:
+        with workers.leader_first():
+            if workers.is_leader:
+                stack.enter_context(folder.locked())
+            if resume and folder.settings_file.exists():
+                plan = _resumed(folder, request, find_corpus)
+            elif not request.names_a_model:
+                raise InputError(
+                    f"There is no run to resume in {path}; name its folder with --out."
+                )
+            elif folder.is_used() and not replace:
+                raise InputError(
+                    f"{path} already holds a run; continue it with --resume, "
+                    "choose another --out, or replace it with --force."
+                )
+            else:
+                plan = _new(request, find_corpus)
+        run = Run(folder, *plan, workers)
+        if replace and workers.is_leader:
+            folder.clear()
+        yield run
+
+
+def _new(request: Request, find_corpus: FindCorpus) -> tuple[RunSettings, StoredModel, Corpus]:
+    origin = None if request.start_from is None else read_model(request.start_from)
+    corpus = find_corpus(origin.corpus if origin else None)
+    settings = request.new_settings(corpus, origin.model if origin else None)
+    return settings, _first_checkpoint(settings, corpus), corpus
+
+
+def _resumed(
+    folder: RunFolder, request: Request, find_corpus: FindCorpus
+) -> tuple[RunSettings, StoredModel, Corpus]:
+    stored = folder.read_settings()
+    corpus = find_corpus(stored.corpus)
+    settings = request.resumed_settings(stored, corpus)
+    if folder.checkpoint_file.exists():
+        return settings, read_model(folder.checkpoint_file), corpus
+    if folder.model_file.exists():
+        raise InputError(
+            f"{folder.checkpoint_file} is missing, so the run cannot resume; "
+            f"start a new one with --from {folder.path} and another --out."
+        )
+    return settings, _first_checkpoint(settings, corpus), corpus
+
+
+def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
+    if settings.started_from is not None:
+        return StoredModel(read_model(Path(settings.started_from)).model)
+    return StoredModel(
+        fresh_model(settings.config, corpus.alphabet, settings.chi, settings.recipe, settings.seed)
+    )
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM instead of dying of them, so that a step is never half done."""
+    received: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if current_thread() is main_thread() else ()
+    previous = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

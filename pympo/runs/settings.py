@@ -1,0 +1,100 @@
+"""What a run was asked to do, and how that becomes its settings."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pympo.errors import InputError
+from pympo.files.corpus import Corpus, CorpusRecord
+from pympo.gpt.config import GPTConfig
+from pympo.gpt.model import PicoGPT
+from pympo.nn.layers import linear_layers
+from pympo.nn.linear import MPOLinear
+from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, RECIPES, Recipe
+
+FORMAT_VERSION = 1
+_FREE_ON_RESUMING = ("micro_batch", "save_every")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """The content of run.json. With the corpus, it determines the run."""
+
+    config: GPTConfig
+    chi: int | None
+    """The largest bond, or None for a dense model."""
+    recipe_name: str
+    recipe: Recipe
+    seed: int
+    corpus: CorpusRecord
+    started_from: str | None = None
+    version: int = FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class Request:
+    """The choices that a user stated. What is None or absent was left open."""
+
+    chi: int | None = None
+    dense: bool = False
+    recipe_name: str | None = None
+    seed: int | None = None
+    start_from: Path | None = None
+    architecture: dict[str, int] = field(default_factory=dict)
+    """Fields of `GPTConfig`."""
+    hyperparameters: dict[str, Any] = field(default_factory=dict)
+    """Fields of `Recipe`."""
+
+    @property
+    def names_a_model(self) -> bool:
+        return self.chi is not None or self.dense or self.start_from is not None
+
+    def new_settings(self, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
+        """The settings of a new run. `start` is the model at `start_from`."""
+        name = self.recipe_name or "tuned"
+        recipe = RECIPES[name]
+        if start is None:
+            config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
+        else:
+            config, chi = start.config, largest_bond(start)
+            self._require_architecture(
+                config, chi, "The starting model", "leave that flag out, or use `pympo compress`"
+            )
+            if name == "paper":
+                recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
+        recipe = recipe.adjusted(**self.hyperparameters)
+        origin = None if self.start_from is None else str(self.start_from.absolute())
+        return RunSettings(config, chi, name, recipe, self.seed or 0, corpus.record, origin)
+
+    def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
+        """The settings of a stored run, if the request and the corpus agree with them."""
+        remedy = "resume without that flag, or start a new run with --from and another --out"
+        if corpus.record.sha256 != stored.corpus.sha256:
+            raise InputError(
+                f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
+            )
+        self._require_architecture(stored.config, stored.chi, "The run", remedy)
+        fixed = dict(self.hyperparameters, recipe=self.recipe_name, seed=self.seed)
+        free = {name: fixed.pop(name) for name in _FREE_ON_RESUMING if name in fixed}
+        actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
+        _require_agreement(fixed, actual, "The run", remedy)
+        return replace(stored, recipe=replace(stored.recipe, **free), corpus=corpus.record)
+
+    def _require_architecture(
+        self, config: GPTConfig, chi: int | None, subject: str, remedy: str
+    ) -> None:
+        stated = dict(self.architecture, chi="dense" if self.dense else self.chi)
+        _require_agreement(stated, dict(asdict(config), chi=chi or "dense"), subject, remedy)
+
+
+def largest_bond(model: PicoGPT) -> int | None:
+    layers = [layer for layer in linear_layers(model).values() if isinstance(layer, MPOLinear)]
+    return max((max(layer.bonds, default=1) for layer in layers), default=None)
+
+
+def _require_agreement(
+    stated: dict[str, Any], actual: dict[str, Any], subject: str, remedy: str
+) -> None:
+    for name, value in stated.items():
+        if value is not None and value != actual[name]:
+            raise InputError(f"{subject} has {name} = {actual[name]}, not {value}; {remedy}.")
