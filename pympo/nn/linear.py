@@ -1,17 +1,19 @@
 """A linear layer whose weight is an MPO."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.contraction import to_matrix
+from pympo.mpo.contraction import contract, shapes_of, to_matrix
 from pympo.mpo.cores import core_std, equalise, narrow, require_chain
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, choose_layout
+from pympo.mpo.plan import Path, choose_sweep
+from pympo.nn.kept import KeptWeight
 
 
 class MPOLinear(nn.Module):
@@ -20,6 +22,10 @@ class MPOLinear(nn.Module):
     `chi` is one size for all bonds or one for each; a size above a bond's largest possible rank is
     clamped. The modes default to the paper's for its four shapes and to balanced ones otherwise.
     A `state_dict` with the same modes loads whatever its bonds.
+
+    `path`, which is also an attribute, says how y is computed. "direct" contracts x with the cores
+    and never forms W, "dense" builds W, and "auto" takes the one that a cost model expects to be
+    faster for the number of rows. They agree up to rounding.
     """
 
     def __init__(
@@ -31,6 +37,7 @@ class MPOLinear(nn.Module):
         *,
         out_modes: Sequence[int] | None = None,
         in_modes: Sequence[int] | None = None,
+        path: Path = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -38,6 +45,8 @@ class MPOLinear(nn.Module):
         layout = choose_layout(out_features, in_features, out_modes, in_modes)
         self.in_features, self.out_features = in_features, out_features
         self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
+        self.path = path
+        self._kept = KeptWeight()
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
@@ -56,6 +65,16 @@ class MPOLinear(nn.Module):
             nn.init.uniform_(self.bias, -bound, bound)
 
     @property
+    def path(self) -> Path:
+        return self._path
+
+    @path.setter
+    def path(self, path: Path) -> None:
+        if path not in get_args(Path):
+            raise InputError(f'path is "auto", "direct" or "dense", not {path!r}.')
+        self._path = path
+
+    @property
     def bonds(self) -> tuple[int, ...]:
         """The sizes of the L − 1 inner bonds."""
         return tuple(core.shape[0] for core in self.cores)[1:]
@@ -63,10 +82,23 @@ class MPOLinear(nn.Module):
     @property
     def weight(self) -> Tensor:
         """W (out_features, in_features), contracted from the cores. Gradients reach the cores."""
-        return to_matrix(self.cores, (self.out_features, self.in_features))
+        return to_matrix(self._core_list(), (self.out_features, self.in_features))
 
     def forward(self, input: Tensor) -> Tensor:
-        return F.linear(input, self.weight, self.bias)
+        if input.shape[-1:] != (self.in_features,):
+            raise InputError(
+                f"The input has shape {tuple(input.shape)}; "
+                f"this layer takes (..., {self.in_features})."
+            )
+        cores, shape = self._core_list(), (self.out_features, self.in_features)
+        keep = self._path != "direct" and self._kept.suits(cores, shape, input)
+        if not keep:
+            self._kept.drop()
+        sweep = choose_sweep(shapes_of(cores), input, self._path, keep)
+        if sweep is not None:
+            return contract(cores, sweep, input, self.bias, self.out_features)
+        weight = self._kept.get(cores, shape) if keep else to_matrix(cores, shape)
+        return F.linear(input, weight, self.bias)
 
     @classmethod
     def from_linear(
@@ -110,11 +142,22 @@ class MPOLinear(nn.Module):
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, "
             f"out_modes={self.out_modes}, in_modes={self.in_modes}, bonds={self.bonds}, "
-            f"bias={self.bias is not None}"
+            f"bias={self.bias is not None}, path={self.path!r}"
         )
+
+    def _core_list(self) -> list[Tensor]:
+        """`list(self.cores)`, which would cost as much as a small layer's product."""
+        cores = self.cores
+        plain = cores._parameters  # lacks a core that is pruned or parametrised
+        return [plain[k] if k in plain else getattr(cores, k) for k in map(str, range(len(cores)))]
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        self._kept.drop()
+        return super()._apply(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
+        self._kept.drop()
         incoming = [state_dict.get(f"{prefix}cores.{k}") for k in range(len(self.cores))]
         shapes = [core.shape for core in incoming if isinstance(core, Tensor)]
         if [shape[1:3] for shape in shapes] == [core.shape[1:3] for core in self.cores]:

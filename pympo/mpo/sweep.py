@@ -1,0 +1,109 @@
+"""Taking rows through a chain of small matrices, in chunks where the states would grow large.
+
+A step views its state as (lead, k, trail) and multiplies the middle axis by an (m, k) matrix.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from pympo.mpo.cost import is_one_product
+from pympo.mpo.plan import Sweep
+
+
+def run_sweep(sweep: Sweep, matrices: Sequence[Tensor], x: Tensor, bias: Tensor | None) -> Tensor:
+    """(…, in) → (…, out), with one matrix for each step of the sweep."""
+    *leading, inputs = x.shape
+    last, trails = sweep.steps[-1], tuple(step.trail for step in sweep.steps)
+    outputs = last.lead * last.m * last.trail
+    if x.numel() <= sweep.chunk * inputs:
+        return _add(_states(matrices, trails, x)[-1].reshape(*leading, outputs), bias)
+    y = _ChunkedSweep.apply(x.reshape(-1, inputs), bias, trails, sweep.chunk, *matrices)
+    return y.view(*leading, outputs)
+
+
+class _ChunkedSweep(torch.autograd.Function):
+    """A sweep of (rows, in) that saves only its input, and computes each chunk's states again.
+
+    The backward pass is made of differentiable operations, so it has a gradient in turn.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        x: Tensor, bias: Tensor | None, trails: tuple[int, ...], chunk: int, *matrices: Tensor
+    ) -> Tensor:
+        for start in range(0, len(x), chunk):
+            rows = x[start : start + chunk]
+            result = _add(_states(matrices, trails, rows)[-1].reshape(len(rows), -1), bias)
+            if start == 0:  # only now is the dtype known, under autocast
+                y = result.new_empty(len(x), result.shape[1])
+            y[start : start + chunk] = result
+        return y
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, _, ctx.trails, ctx.chunk, *matrices = inputs
+        ctx.save_for_backward(x, *matrices)
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        x, *matrices = ctx.saved_tensors
+        needs_x, needs_bias, _, _, *needs_matrices = ctx.needs_input_grad
+        matrices = [matrix.to(dy.dtype) for matrix in matrices]
+        wide = torch.promote_types(dy.dtype, torch.float32)  # for sums over many chunks
+        sums = [torch.zeros_like(matrix, dtype=wide) for matrix in matrices]
+        dx = None
+        for start in range(0, len(x), ctx.chunk):
+            rows = slice(start, start + ctx.chunk)
+            if any(needs_matrices):
+                states = _states(matrices[:-1], ctx.trails[:-1], x[rows].to(dy.dtype))
+            grad = dy[rows].contiguous()
+            for n in reversed(range(len(matrices))):
+                if any(needs_matrices):
+                    sums[n] = sums[n] + _gradient(matrices[n], grad, states.pop(), ctx.trails[n])
+                if n > 0 or needs_x:
+                    grad = _multiply(matrices[n].T, grad, ctx.trails[n])
+            if needs_x:
+                dx = grad.new_empty(x.shape) if dx is None else dx
+                dx[rows] = grad.reshape(-1, x.shape[1])
+        return dx, dy.sum(0) if needs_bias else None, None, None, *sums
+
+
+def _states(matrices: Sequence[Tensor], trails: Sequence[int], x: Tensor) -> list[Tensor]:
+    """The input, and the state after each step."""
+    states = [x]
+    for matrix, trail in zip(matrices, trails, strict=True):
+        states.append(_multiply(matrix, states[-1], trail))
+    return states
+
+
+def _multiply(matrix: Tensor, state: Tensor, trail: int) -> Tensor:
+    """Σₖ matrix[m, k] · state[lead, k, trail], whatever shape the state's elements come in."""
+    m, k = matrix.shape
+    if trail == 1:
+        return F.linear(state.reshape(-1, k), matrix)
+    state = state.reshape(-1, k, trail)
+    if is_one_product(m, k, trail):
+        return F.linear(state.mT.contiguous(), matrix).mT.contiguous()
+    return torch.bmm(matrix.expand(state.shape[0], m, k), state)
+
+
+def _gradient(matrix: Tensor, grad: Tensor, state: Tensor, trail: int) -> Tensor:
+    """The matrix's gradient in `_multiply`: Σ grad[lead, m, trail] · state[lead, k, trail]."""
+    m, k = matrix.shape
+    grad, state = grad.reshape(-1, m, trail), state.reshape(-1, k, trail)
+    if is_one_product(m, k, trail):
+        return grad.mT.reshape(-1, m).T @ state.mT.reshape(-1, k)
+    return torch.bmm(grad, state.mT).sum(0)
+
+
+def _add(y: Tensor, bias: Tensor | None) -> Tensor:
+    """y + bias in y's dtype, which autocast may have narrowed."""
+    if bias is None:
+        return y
+    return y + (bias if bias.dtype == y.dtype else bias.to(y.dtype))
