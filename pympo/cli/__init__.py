@@ -9,9 +9,11 @@ import click
 from pympo import __version__
 from pympo.cli.compress import compress
 from pympo.cli.evaluate import evaluate
+from pympo.cli.export import export
 from pympo.cli.generate import generate
 from pympo.cli.info import info
 from pympo.cli.output import printable
+from pympo.cli.parity import clone_reference, parity
 from pympo.cli.train import train
 from pympo.errors import PympoError
 
@@ -44,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[train, evaluate, generate, compress, info],
+    commands=[train, evaluate, generate, compress, info, export, parity, clone_reference],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)

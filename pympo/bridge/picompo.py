@@ -1,0 +1,100 @@
+"""The checks against PicoMPO.jl: TT-SVD, products, and files."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from pympo.bridge.checks import TOLERANCE, Check, largest_difference
+from pympo.bridge.live import exported
+from pympo.bridge.transport import Julia
+from pympo.files.julia_names import dense_weights, weight_table
+from pympo.files.models import read_model
+from pympo.files.native import StoredModel
+from pympo.gpt.model import PicoGPT
+from pympo.mpo.contraction import to_matrix
+from pympo.mpo.decompose import decompose
+from pympo.mpo.layout import PAPER_MODES, Layout, choose_layout
+
+NAME = "PicoMPO.jl"
+# Singular vectors, and so truncations, move by the rounding error over the gap in the spectrum.
+_TOLERANCES = {"bonds": 0, "contracted matrix": 1e-10, "cores, signs fixed": 1e-10}
+
+
+@dataclass(frozen=True)
+class Case:
+    layout: Layout
+    chi: int
+    tol: float = 0.0
+
+
+_FOUR_SITES = Layout(120, 96, (2, 3, 4, 5), (4, 3, 4, 2))
+CASES = {
+    "paper's shapes": [
+        Case(choose_layout(*shape), chi) for shape in PAPER_MODES for chi in (4, 8, 16, 32)
+    ],
+    "padded": [Case(choose_layout(67, 127), 8), Case(Layout(50, 23, (3, 4, 5), (4, 3, 2)), 6)],
+    "four sites": [Case(_FOUR_SITES, 7), Case(_FOUR_SITES, 1_000, tol=0.5)],
+}
+
+
+def check_tt_svd(julia: Julia) -> Iterator[Check]:
+    """The largest difference in each quantity over each group of `CASES`."""
+    generator = np.random.default_rng(0)
+    for group, cases in CASES.items():
+        results = [_both_sides(julia, case, generator) for case in cases]
+        for name in results[0]:
+            difference = max(largest_difference(*result[name]) for result in results)
+            tolerance = _TOLERANCES.get(name, TOLERANCE)
+            yield Check(f"TT-SVD, {group}: {name}", NAME, difference, tolerance)
+
+
+def _both_sides(julia: Julia, case: Case, generator: np.random.Generator) -> dict[str, Any]:
+    layout = case.layout
+    shape = layout.out_features, layout.in_features
+    W, X = generator.normal(size=shape) / shape[1] ** 0.5, generator.normal(size=(shape[1], 3))
+    settings = layout.out_modes, layout.in_modes, case.chi, case.tol
+    ours = decompose(torch.from_numpy(W), *settings)
+    our_cores, our_matrix = [c.numpy() for c in ours.cores], to_matrix(ours.cores, shape).numpy()
+    cores, singular_values, error_bound, matrix = julia.call("decomposition", W, *settings)
+    return {
+        "singular values": (ours.singular_values, singular_values),
+        "bonds": ([core.shape for core in our_cores], [core.shape for core in cores]),
+        "error and its bound": (
+            [np.linalg.norm(W - our_matrix), ours.error_bound],
+            [np.linalg.norm(W - matrix), error_bound],
+        ),
+        "contracted matrix": (our_matrix, matrix),
+        "cores, signs fixed": (_fix_signs(our_cores), _fix_signs(cores)),
+        "A * x": (our_matrix @ X, julia.call("multiply", shape[0], X, *our_cores)),
+    }
+
+
+def _fix_signs(cores: list[np.ndarray]) -> list[np.ndarray]:
+    """The same MPO, with the largest entry of each left singular vector positive."""
+    cores = list(cores)
+    for k in range(len(cores) - 1):
+        vectors = cores[k].reshape(-1, cores[k].shape[-1])
+        signs = np.sign(vectors[np.abs(vectors).argmax(0), range(vectors.shape[1])])
+        cores[k], cores[k + 1] = cores[k] * signs, cores[k + 1] * signs[:, None, None, None]
+    return cores
+
+
+def check_round_trip(julia: Julia, model: PicoGPT) -> Iterator[Check]:
+    """Export a float64 model, load it in Julia, write it back, and load that here."""
+    with exported(StoredModel(model)) as path:
+        back = path.with_name("back")
+        theirs = dict(julia.call("read_and_write_back", str(path), str(back)))
+        returned = read_model(back).model
+    weights, table = dense_weights(model), weight_table(model.config)
+    difference = largest_difference(
+        [weight.to_julia(weights[weight.name]) for weight in table],
+        [theirs[weight.julia_names["0.2"]] for weight in table],
+    )
+    yield Check("MPO file: weights as Julia contracts them", NAME, difference, TOLERANCE)
+    difference = largest_difference(list(model.parameters()), list(returned.parameters()))
+    if (returned.config, returned.alphabet) != (model.config, model.alphabet):
+        difference = np.inf
+    yield Check("MPO file: written back and loaded here", NAME, difference, 0)

@@ -1,0 +1,59 @@
+"""`pympo export`."""
+
+import re
+from pathlib import Path
+
+import click
+
+from pympo.cli.options import force_option, json_option, model_argument
+from pympo.cli.output import print_json, say
+
+
+@click.command()
+@model_argument
+@click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(["picogpt", "mpo", "npz"]),
+    required=True,
+    help="picogpt is PicoGPT.jl's dense checkpoint, mpo keeps the cores for PicoMPO.jl, "
+    "and npz is for NumPy.",
+)
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    required=True,
+    help="The file to write.",
+)
+@force_option
+@json_option
+def export(model_path: Path, file_format: str, out: Path, force: bool, as_json: bool) -> None:
+    """Write a model for Julia or NumPy."""
+    from pympo.bridge import JULIA_PACKAGE
+    from pympo.files.atomic import require_absent
+    from pympo.files.export import export_model
+    from pympo.files.models import read_model
+
+    if not force:
+        require_absent(out)
+    stored = read_model(model_path)
+    export_model(out, stored, file_format)
+
+    size = out.stat().st_size
+    if as_json:
+        print_json({"out": str(out), "format": file_format, "bytes": size})
+        return
+    say(f"Wrote {size:,} bytes to {out}.")
+    if file_format != "npz":
+        package = julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
+        prompt = julia_string(stored.model.alphabet.characters[0])
+        say("\nNext, run `pympo clone-reference PicoGPT.jl`, and then in Julia:")
+        say(f"  include({package}); using .PicoMPO")
+        say(f"  model = read_model({julia_string(str(out))})")
+        say(f'  print(generate_text(load_reference("PicoGPT.jl"), model, {prompt}, 200))')
+
+
+def julia_string(text: str) -> str:
+    """A Julia literal that means this text, and runs nothing."""
+    escaped = re.sub(r'["$\\]', r"\\\g<0>", text).replace("\n", r"\n")
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'

@@ -1,0 +1,39 @@
+"""Writing a model for other programs."""
+
+import io
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pympo.files.atomic import write_atomically
+from pympo.files.julia_names import dense_weights, to_numpy
+from pympo.files.mpo_file import encode_mpo
+from pympo.files.native import StoredModel
+from pympo.files.picogpt1 import encode_picogpt1
+from pympo.gpt.alphabet import code_points
+
+NPZ_VERSION = 1
+
+
+def encode_npz(stored: StoredModel) -> bytes:
+    """Every weight as a dense array, and the cores beside it. Loading it needs no pickle."""
+    model = stored.model
+    tensors = dense_weights(model) | model.state_dict()
+    arrays: dict[str, Any] = {
+        "version": NPZ_VERSION,
+        "alphabet": code_points(model.alphabet.characters),
+        **{f"config.{name}": size for name, size in asdict(model.config).items()},
+        **{name: to_numpy(tensor) for name, tensor in tensors.items()},
+    }
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+ENCODERS = {"picogpt": encode_picogpt1, "mpo": encode_mpo, "npz": encode_npz}
+
+
+def export_model(path: Path, stored: StoredModel, file_format: str) -> None:
+    write_atomically(path, ENCODERS[file_format](stored))

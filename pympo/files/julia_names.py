@@ -1,0 +1,97 @@
+"""The one table of PicoGPT.jl's names, and its flat parameter vector θ."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pympo.gpt.config import GPTConfig
+from pympo.gpt.model import PicoGPT
+from pympo.nn.layers import linear_layers
+
+# Our name, generation 0.1's, 0.2's, and the shape in Julia; in the order of θ.
+_EMBEDDING = ("embedding.weight", "E_tok", "E", "DV")
+_BLOCK = [
+    ("attention_norm.weight", "ln1_gamma", "γ1", "D"),
+    ("attention_norm.bias", "ln1_beta", "β1", "D"),
+    ("attention.query.weight", "attn.Wq", "Wq", "DD"),
+    ("attention.query.bias", "attn.bq", "bq", "D"),
+    ("attention.key.weight", "attn.Wk", "Wk", "DD"),
+    ("attention.key.bias", "attn.bk", "bk", "D"),
+    ("attention.value.weight", "attn.Wv", "Wv", "DD"),
+    ("attention.value.bias", "attn.bv", "bv", "D"),
+    ("attention.output.weight", "attn.Wo", "Wo", "DD"),
+    ("attention.output.bias", "attn.bo", "bo", "D"),
+    ("mlp_norm.weight", "ln2_gamma", "γ2", "D"),
+    ("mlp_norm.bias", "ln2_beta", "β2", "D"),
+    ("mlp.up.weight", "W1", "W1", "FD"),
+    ("mlp.up.bias", "b1", "b1", "F"),
+    ("mlp.down.weight", "W2", "W2", "DF"),
+    ("mlp.down.bias", "b2", "b2", "D"),
+]
+_READOUT = [
+    ("final_norm.weight", "ln_f_gamma", "γf", "D"),
+    ("final_norm.bias", "ln_f_beta", "βf", "D"),
+    ("head.weight", "W_out", "Wout", "VD"),
+    ("head.bias", "b_out", "bout", "V"),
+]
+
+
+@dataclass(frozen=True)
+class Weight:
+    name: str
+    """In the `state_dict` of a dense PicoGPT."""
+    julia_names: dict[str, str]
+    """By generation."""
+    julia_shape: tuple[int, ...]
+
+    def to_julia(self, tensor: Tensor) -> np.ndarray:
+        """Only the embedding differs: a token is a row here and a column there."""
+        array = to_numpy(tensor)
+        return array.T if self.name == _EMBEDDING[0] else array
+
+    def from_julia(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy((array.T if self.name == _EMBEDDING[0] else array).copy())
+
+
+def weight_table(config: GPTConfig) -> list[Weight]:
+    """Every weight of a model, in the order of θ."""
+    sizes = {"V": config.vocab_size, "D": config.width, "F": config.mlp_width}
+    blocks = [
+        (f"blocks.{k}.{ours}", f"blocks[{k + 1}].{old}", f"blocks[{k + 1}].{new}", axes)
+        for k in range(config.layers)
+        for ours, old, new, axes in _BLOCK
+    ]
+    return [
+        Weight(ours, {"0.1": old, "0.2": new}, tuple(sizes[axis] for axis in axes))
+        for ours, old, new, axes in [_EMBEDDING, *blocks, *_READOUT]
+    ]
+
+
+def dense_weights(model: PicoGPT) -> dict[str, Tensor]:
+    """The `state_dict` of the same function with every MPO contracted."""
+    contracted = {f"{name}.weight": layer.weight for name, layer in linear_layers(model).items()}
+    tensors = model.state_dict() | contracted
+    return {weight.name: tensors[weight.name].detach() for weight in weight_table(model.config)}
+
+
+def to_theta(config: GPTConfig, tensors: Mapping[str, Tensor]) -> np.ndarray:
+    """Dense weights, each column-major, end to end."""
+    return np.concatenate([w.to_julia(tensors[w.name]).ravel("F") for w in weight_table(config)])
+
+
+def from_theta(config: GPTConfig, theta: np.ndarray) -> dict[str, Tensor]:
+    table = weight_table(config)
+    pieces = np.split(theta, np.cumsum([prod(weight.julia_shape) for weight in table[:-1]]))
+    return {
+        weight.name: weight.from_julia(piece.reshape(weight.julia_shape, order="F"))
+        for weight, piece in zip(table, pieces, strict=True)
+    }
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """Half precision is widened to float32, which loses nothing."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
