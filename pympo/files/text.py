@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from pympo.errors import InputError
 
-_PIECE_BYTES = 2**20
+_PIECE_BYTES = 2**18
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",

@@ -62,7 +62,8 @@ class MLP(nn.Module):
         self.down = _linear(config.mlp_width, config.width, chi)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.down(F.relu(self.up(x)))
+        rows = x.flatten(0, -2)  # in 3-D the product is a view, and relu_ on a view is slow
+        return self.down(self.up(rows).relu_()).view_as(x)
 
 
 class Block(nn.Module):

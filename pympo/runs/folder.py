@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -39,7 +39,11 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder for one run. The system frees the lock however the process ends."""
+        """Hold the folder for one run. The system frees the lock however the process ends.
+
+        Folders that were made for a run that never started are removed again.
+        """
+        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         lock = filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -57,6 +61,11 @@ class RunFolder:
             yield
         finally:
             lock.release()
+            if made and not self.is_used():
+                with suppress(OSError):
+                    Path(lock.lock_file).unlink(missing_ok=True)
+                    for folder in made:
+                        folder.rmdir()
 
     def clear(self) -> None:
         """Delete the run's own files and no others."""

@@ -22,8 +22,8 @@ class Score:
 
 
 def tokens_per_pass(device: torch.device) -> int:
-    """How many tokens to feed at once. On a CPU, few enough for activations to stay in cache."""
-    return 2_048 if device.type == "cpu" else 65_536
+    """How many tokens to feed at once. A CPU gains no speed from more, and memory stays small."""
+    return 4_096 if device.type == "cpu" else 65_536
 
 
 def evaluate(model: PicoGPT, tokens: Tensor) -> Score:

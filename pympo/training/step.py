@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from pympo.gpt.model import PicoGPT
+from pympo.training.allocator import keep_freed_memory
 from pympo.training.devices import Workers
 from pympo.training.evaluation import tokens_per_pass
 from pympo.training.optimisers import Optimiser
@@ -28,6 +29,8 @@ class Trainer:
     def __init__(self, model: PicoGPT, recipe: Recipe, workers: Workers | None = None) -> None:
         self.recipe, self.workers = recipe, workers or Workers()
         device = self.workers.device
+        if device.type == "cpu":
+            keep_freed_memory()
         self.model = model.to(device).train()
         self.optimiser = Optimiser(model, recipe)
         self.steps_done = 0

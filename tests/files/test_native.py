@@ -1,0 +1,93 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from torch.testing import assert_close
+
+import pympo
+from pympo import InputError, MPOLinear, PympoError
+
+
+@pytest.fixture
+def saved(tiny_model):
+    pympo.save(tiny_model, "model")
+    return Path("model")
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+def test_mixed_layers_come_back_ready_to_use(tiny_model, dtype):
+    mlp = tiny_model.blocks[0].mlp
+    mlp.up = mlp.up.to_linear()
+    mlp.down = MPOLinear(48, 12, [2, 5], out_modes=(2, 2, 3), in_modes=(5, 5, 2))
+    pympo.save(tiny_model.to(dtype), "model")
+    loaded, tokens = pympo.load("model"), torch.randint(7, (2, 8))
+    assert_close(loaded.state_dict(), tiny_model.state_dict(), rtol=0, atol=0)
+    assert_close(loaded(tokens), tiny_model(tokens))
+    assert (loaded.config, loaded.alphabet) == (tiny_model.config, tiny_model.alphabet)
+    assert not loaded.training
+
+
+def test_save_overwrites_only_when_asked(tiny_model, saved):
+    with pytest.raises(InputError, match="already exists"):
+        pympo.save(tiny_model, saved)
+    pympo.save(tiny_model.float(), saved, overwrite=True)
+    assert pympo.load(saved).head.bias.dtype == torch.float32
+
+
+def test_a_full_disk_leaves_the_old_file(tiny_model, saved, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(PympoError, match="No space left"):
+        pympo.save(tiny_model.float(), saved, overwrite=True)
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+@pytest.mark.parametrize("keep", [0, 5, 100, -1])
+def test_truncated(saved, keep):
+    saved.write_bytes(saved.read_bytes()[:keep])
+    with pytest.raises(InputError, match="truncated"):
+        pympo.load(saved)
+
+
+def test_foreign_files(tiny_model):
+    torch.save(tiny_model.state_dict(), "pickle")
+    safetensors.torch.save_file({"x": torch.ones(1)}, "other")
+    for name, message in (
+        ("pickle", "not a model"),
+        ("other", "another program"),
+        (".", "no model"),
+    ):
+        with pytest.raises(InputError, match=message):
+            pympo.load(name)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda header, _: header.update(version=2, novelty=1), "upgrade pympo"),
+        (lambda header, _: header.pop("version"), "'version' is missing"),
+        (lambda header, _: header.update(alphabet="ab"), "alphabet has 2"),
+        (lambda header, _: header.update(step="many"), "step cannot be"),
+        (lambda header, _: header["config"].update(width=3 * 10**6), "limit"),
+        (lambda header, _: header["config"].update(layers=3), "do not fit"),
+        (lambda _, tensors: tensors.pop("head.cores.1"), "no MPO"),
+        (lambda _, tensors: tensors["head.bias"].fill_(torch.nan), "NaN"),
+        (lambda _, tensors: tensors.update({k: t.long() for k, t in tensors.items()}), "damaged"),
+    ],
+)
+def test_spoiled_content(saved, spoil, message):
+    with safetensors.safe_open(saved, "pt") as file:
+        header = json.loads(file.metadata()["pympo"])
+    tensors = safetensors.torch.load(saved.read_bytes())
+    spoil(header, tensors)
+    safetensors.torch.save_file(tensors, saved, {"pympo": json.dumps(header)})
+    with pytest.raises(InputError, match=message) as caught:
+        pympo.load(saved)
+    assert "\n" not in str(caught.value)

@@ -1,0 +1,49 @@
+import pytest
+
+from pympo import GPTConfig, InputError
+from pympo.gpt.alphabet import Alphabet
+from pympo.training.initialisation import fresh_model
+from pympo.training.recipes import RECIPES, Recipe
+
+PAPER, TUNED = RECIPES["paper"], RECIPES["tuned"]
+
+
+def test_both_recipes_see_the_same_tokens():
+    assert {256 * r.steps * r.batch_size for r in RECIPES.values()} == {16_384_000}
+
+
+def test_paper_schedule():
+    rates = [PAPER.learning_rate_at(step) for step in (1, 100, 1050, 2000)]
+    assert rates == pytest.approx([3e-6, 3e-4, 1.5e-4, 0])
+
+
+def test_tuned_schedule():
+    heights = [TUNED.learning_rate_at(s) / TUNED.learning_rate for s in (50, 3200, 5600, 8000)]
+    assert heights == pytest.approx([0.5, 1, 0.5, 0])
+
+
+@pytest.mark.parametrize("recipe", RECIPES.values())
+def test_steps_rescale_the_schedule(recipe):
+    short = recipe.adjusted(steps=recipe.steps // 10)
+    for step in range(1, short.steps + 1):
+        assert short.learning_rate_at(step) == pytest.approx(recipe.learning_rate_at(10 * step))
+
+
+def test_context_grows_to_its_full_length():
+    recipe = Recipe(steps=100, short_context=0.8)
+    assert [recipe.cuts_at(step, 256) for step in (1, 70, 80, 100)] == [4, 2, 1, 1]
+    assert [recipe.cuts_at(1, context) for context in (64, 16, 255)] == [2, 1, 1]
+
+
+def test_paper_initialisation():
+    alphabet = Alphabet("".join(map(chr, range(65))))
+    model = fresh_model(GPTConfig(), alphabet, 16, PAPER, seed=0)
+    assert model.embedding.weight.std().item() == pytest.approx(0.02, rel=0.05)
+    core = model.blocks[0].mlp.down.cores[1]
+    assert core.std().item() == pytest.approx(512**-0.25 * 16 ** (-1 / 3), rel=0.05)
+
+
+@pytest.mark.parametrize("change", [{"learning_rate": float("nan")}, {"warmup": 9_000}])
+def test_bad_hyperparameters(change):
+    with pytest.raises(InputError):
+        TUNED.adjusted(**change)

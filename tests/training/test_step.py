@@ -1,0 +1,61 @@
+from copy import deepcopy
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from pympo.training.devices import Workers
+from pympo.training.muon import Muon, orthogonalise
+from pympo.training.optimisers import Optimiser
+from pympo.training.recipes import RECIPES, Recipe
+from pympo.training.step import Trainer
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+def losses(model, recipe, device="cpu"):
+    windows = torch.randint(7, (5, 9), generator=torch.Generator().manual_seed(0))
+    trainer = Trainer(deepcopy(model), recipe, Workers(torch.device(device)))
+    return [trainer.step(windows[:, :-1], windows[:, 1:]).loss for _ in range(5)]
+
+
+def test_accumulation_changes_nothing(tiny_model):
+    whole = losses(tiny_model, Recipe(warmup=0))
+    assert whole[-1] < whole[0]
+    assert losses(tiny_model, Recipe(warmup=0, micro_batch=2)) == pytest.approx(whole, abs=1e-9)
+
+
+@needs_cuda
+@pytest.mark.parametrize(("bfloat16", "tolerance"), [(False, 1e-3), (True, 0.1)])
+def test_cuda_follows_the_cpu(tiny_model, bfloat16, tolerance):
+    model, recipe = tiny_model.float(), Recipe(warmup=0, bfloat16=bfloat16)
+    assert losses(model, recipe, "cuda") == pytest.approx(losses(model, recipe), abs=tolerance)
+
+
+@pytest.mark.parametrize(("name", "decays_vectors"), [("paper", True), ("tuned", False)])
+def test_what_decays(tiny_model, name, decays_vectors):
+    before = deepcopy(tiny_model)
+    for parameter in tiny_model.parameters():
+        parameter.grad = torch.zeros_like(parameter)
+    Optimiser(tiny_model, RECIPES[name]).update(step=100)
+    for old, new in zip(before.parameters(), tiny_model.parameters(), strict=True):
+        assert (new.norm() < old.norm()) == (decays_vectors or new.ndim > 1)
+
+
+@pytest.mark.parametrize("shape", [(3, 8, 20), (3, 20, 8)])
+def test_orthogonalise_flattens_the_spectrum(shape):
+    values = torch.linalg.svdvals(orthogonalise(50 * torch.randn(shape)))
+    assert 0.6 < values.min() <= values.max() < 1.25
+
+
+def test_muon_on_a_core_equals_torchs_on_its_matrix():
+    core = torch.nn.Parameter(torch.randn(2, 8, 4, 3))
+    matrix = torch.nn.Parameter(core.detach().reshape(16, 12).clone())
+    ours = Muon([core], lr=0.1, weight_decay=0.5)
+    theirs = torch.optim.Muon([matrix], lr=0.1, weight_decay=0.5, adjust_lr_fn="match_rms_adamw")
+    for _ in range(3):
+        core.grad = torch.randn_like(core)
+        matrix.grad = core.grad.reshape(16, 12).clone()
+        ours.step()
+        theirs.step()
+    assert_close(core.reshape(16, 12), matrix, rtol=0, atol=5e-3)  # torch's works in bfloat16
