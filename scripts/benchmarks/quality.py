@@ -1,0 +1,53 @@
+"""The time that the README's first try takes, against the baseline's 2,000 steps."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from statistics import fmean
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import Any
+
+import torch
+
+from benchmarks.model import PAPER, time_step
+from benchmarks.report import table
+from benchmarks.timing import in_fresh_process
+from pympo import PympoError
+
+FIRST_TRY = "train --chi 16 --steps 2000 --short-context 0.85"
+
+
+def measure() -> dict[str, Any]:
+    """The baseline's step is timed before and after the run, and multiplied up."""
+    (_, before), _ = in_fresh_process(time_step, "baseline")
+    with TemporaryDirectory() as folder:
+        flags = ["--data", "shakespeare", "--device", "cpu", "--out", folder, "--json"]
+        start = perf_counter()
+        run = subprocess.run(
+            [sys.executable, "-m", "pympo", *FIRST_TRY.split(), *flags],
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())},
+        )
+        seconds = perf_counter() - start
+    if run.returncode:
+        raise PympoError("The training run failed; its message is above.")
+    (_, after), _ = in_fresh_process(time_step, "baseline")
+    report = json.loads(run.stdout)
+    return {
+        "command": f"pympo {FIRST_TRY}",
+        "loss": report["loss"],
+        "accuracy": report["accuracy"],
+        "seconds": seconds,
+        "baseline_seconds": PAPER.steps * fmean([before, after]),
+    }
+
+
+def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
+    seconds, baseline = results["seconds"], results["baseline_seconds"]
+    header = ["Command", "Loss", "Accuracy", "Time", "Baseline's 2,000 steps", "Gain"]
+    row = [f"`{results['command']}`", f"{results['loss']:.3f}", f"{results['accuracy']:.1%}"]
+    row += [f"{seconds:,.0f} s", f"{baseline:,.0f} s", f"{baseline / seconds:.1f}×"]
+    return {"quality": table(header, [row])}
