@@ -92,7 +92,7 @@ end
 "The header, alphabet and θ that the reference's `load_checkpoint` finds. Generation 0.2 only."
 function open_checkpoint(checkout, file)
     # The script's imports expect its own project, and Downloads, which Julia 1.5 lacks.
-    scripts = Module(:Scripts)
+    scripts = PicoMPO.new_module()
     Core.eval(scripts, :(const PicoGPT = $(REFERENCES[checkout])))
     imports = :(using .PicoGPT, LinearAlgebra, Printf, Random)
     script = joinpath(checkout, "scripts", "common.jl")

@@ -9,7 +9,7 @@ Load a checkout of either generation of PicoGPT.jl into a module of its own. Whe
 loaded already, pass `PicoGPT` (0.2) or `Main` (0.1) to `build` and `generate_text` instead.
 """
 function load_reference(checkout)
-    sandbox = Module(:Reference)
+    sandbox = new_module()
     package, flat = abspath(checkout, "src", "PicoGPT.jl"), abspath.(checkout, FLAT_FILES)
     if isfile(package)
         Base.include(sandbox, package)
@@ -19,6 +19,9 @@ function load_reference(checkout)
     foreach(file -> Base.include(sandbox, file), flat)
     sandbox
 end
+
+"Unlike a bare `Module()`, this has its own `include`."
+new_module() = Core.eval(Module(), :(module Reference end))
 
 is_flat(reference::Module) = isdefined(reference, :init_gpt)
 

@@ -91,7 +91,7 @@ class Reference:
         with exported(StoredModel(model, step=step), "picogpt") as path:
             header, alphabet, theta = self._julia.call("open_checkpoint", self._folder, str(path))
         unequal = count_unequal(
-            [*astuple(config), step, 0, *model.alphabet.characters], [*header, *alphabet]
+            [*astuple(config), step, 0, *model.alphabet.characters], [*header.tolist(), *alphabet]
         )
         yield Check("load_checkpoint: header and alphabet", self.name, unequal, 0)
         ours = to_theta(config, dense_weights(model)).astype(np.float32)

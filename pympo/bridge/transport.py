@@ -40,7 +40,7 @@ def start_julia(transport: str, timeout: float, functions: Path = FUNCTIONS) -> 
                     environment["PYTHON_JULIAPKG_OFFLINE"] = "yes"
             elif program := shutil.which("julia"):
                 server = JULIA_PACKAGE / "bridge" / "serve.jl"
-                command = [program, "--startup-file=no", "--color=no", "-O1", str(server)]
+                command = [program, "--startup-file=no", "--color=no", str(server)]
             else:
                 raise JuliaError("there is no `julia` program on PATH")
             return Julia(name, [*command, str(functions)], environment, timeout)

@@ -1,0 +1,98 @@
+"""`export`, `clone-reference`, and `parity` without Julia. parity_tests/ has it with Julia."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import pympo
+from pympo.bridge import VECTORS, checkout, transport
+from pympo.cli import main
+
+
+def test_a_model_from_julia_is_evaluated_compressed_tuned_and_sent_back(cli):
+    original = VECTORS / "picogpt_v2_small.bin"
+    Path("text").write_bytes("A baté ".encode() * 100)
+    cli("export", original, "--format", "picogpt", "--out", "same.bin")
+    assert Path("same.bin").read_bytes() == original.read_bytes()
+
+    before = cli.json("eval", original, "--data", "text")["loss"]
+    cli("compress", original, "--chi", 3, "--out", "small")
+    cli("export", "small", "--format", "mpo", "--out", "small.mpo")
+    cli("train", "--from", "small.mpo", "--data", "text", "--steps", 30, "--out", "tuned")
+    sizes = {
+        name: cli.json("export", "tuned", "--format", name, "--out", name)["bytes"]
+        for name in ("picogpt", "mpo")
+    }
+    assert sizes["mpo"] < sizes["picogpt"]
+    after = cli.json("eval", "tuned")["loss"]
+    assert cli.json("eval", "picogpt", "--data", "text")["loss"] == pytest.approx(after, rel=1e-4)
+    assert after < before
+
+
+def test_export_overwrites_only_when_asked(cli, tiny_model):
+    pympo.save(tiny_model, "model")
+    Path("out").write_text("mine")
+    assert "--force" in cli.error("export", "model", "--format", "npz", "--out", "out")
+    assert Path("out").read_text() == "mine"
+    cli("export", "model", "--format", "npz", "--out", "out", "--force")
+    assert Path("out").read_bytes().startswith(b"PK")
+
+
+def test_parity_without_julia_passes_only_what_ran(monkeypatch):
+    def missing(*_):
+        raise transport.JuliaError("Cannot start Julia.")
+
+    monkeypatch.setattr(transport, "start_julia", missing)
+    table, report = (
+        CliRunner().invoke(main, ["parity", *flags], env={"PICOGPT_JL": None})
+        for flags in ([], ["--json"])
+    )
+    assert table.exit_code == report.exit_code == 1
+    assert "no checkout" in table.stdout and "0 failed, 2 not run" in table.stdout
+    assert table.stderr.endswith("Error: Parity is not shown. Cannot start Julia.\n")
+    for check in json.loads(report.stdout)["checks"]:
+        assert check["status"] == ("not run" if check["against"] == "PicoMPO.jl" else "passed")
+
+
+def test_parity_refuses_a_folder_that_is_no_checkout(cli, monkeypatch):
+    monkeypatch.setenv("PICOGPT_JL", "elsewhere")
+    assert "elsewhere is not a checkout" in cli.error("parity")
+
+
+@pytest.fixture
+def upstream(tmp_path, monkeypatch):
+    """A local repository with a commit for each generation, and a later one."""
+    folder = tmp_path / "upstream"
+    (folder / "src").mkdir(parents=True)
+
+    def git(*arguments):
+        command = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost", *arguments]
+        return subprocess.check_output(command, cwd=folder, text=True).strip()
+
+    git("init", "--quiet")
+    for generation, file in (("0.1", "tensor_ops.jl"), ("0.2", "src/PicoGPT.jl"), ("new", "later")):
+        (folder / file).touch()
+        git("add", file)
+        git("commit", "--quiet", "--no-gpg-sign", "--message", generation)
+        monkeypatch.setitem(checkout.PINNED, generation, git("rev-parse", "HEAD"))
+    monkeypatch.setattr(checkout, "REPOSITORY", str(folder))
+    monkeypatch.delenv("PYMPO_OFFLINE")
+
+
+@pytest.mark.parametrize("generation", ["0.1", "0.2"])
+def test_the_pinned_commit_is_cloned(cli, upstream, generation):
+    cli("clone-reference", "copy", "--generation", generation)
+    assert checkout.open_checkout(Path("copy")).generation == generation
+    assert not Path("copy/later").exists()
+    assert "exists already" in cli.error("clone-reference", "copy")
+
+
+def test_a_failed_clone_leaves_nothing(cli, upstream, monkeypatch):
+    monkeypatch.setitem(checkout.PINNED, "0.2", "0" * 40)
+    assert "Cannot clone" in cli.error("clone-reference", "copy")
+    monkeypatch.setenv("PYMPO_OFFLINE", "1")
+    assert "PYMPO_OFFLINE" in cli.error("clone-reference", "copy")
+    assert [path.name for path in Path().iterdir()] == ["upstream"]
