@@ -17,7 +17,7 @@ class Recipe:
     micro_batch: int = 0
     """Such windows in one forward pass, with gradients accumulated; 0 suits the device."""
     short_context: float = 0.0
-    """The share of the steps that cut the same tokens into shorter windows."""
+    """The first share of the run, in which most steps cut their tokens into shorter windows."""
 
     optimiser: Literal["muon", "adamw"] = "muon"
     """Muon acts on the blocks' matrices and cores, and leaves the rest to AdamW."""
@@ -66,15 +66,14 @@ class Recipe:
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
 
     def cuts_at(self, step: int, context: int) -> int:
-        """Into how many windows a full one is cut: 4 at first, then 2, then 1.
+        """Into how many shorter windows a full one is cut: 4, but none below 32 tokens.
 
-        Short windows make attention cheap and a batch more varied. None is cut below 32 tokens.
+        Short windows make attention cheap and a batch more varied. Every fourth step keeps the full
+        context, so that the model can use all of its positions at any time.
         """
-        progress = step / self.steps
-        cuts = 4 if progress < 0.75 * self.short_context else 2
-        while cuts > 1 and (context % cuts or context // cuts < 32):
-            cuts //= 2
-        return cuts if progress < self.short_context else 1
+        if step % 4 == 0 or step > self.short_context * self.steps:
+            return 1
+        return next((cuts for cuts in (4, 2) if context % cuts == 0 and context // cuts >= 32), 1)
 
 
 RECIPES = {
