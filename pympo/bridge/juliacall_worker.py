@@ -14,8 +14,10 @@ from pympo.bridge import wire
 
 
 def serve(functions: str) -> None:
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever juliacall or Julia prints must stay out of the replies
+    # Keep the pipes from Julia, which would print into them and make them non-blocking.
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
 
     from juliacall import Main, convert
 
@@ -35,7 +37,7 @@ def serve(functions: str) -> None:
 
     while True:
         try:
-            request = wire.receive(sys.stdin.buffer)
+            request = wire.receive(requests)
         except EOFError:
             return
         replies.write(wire.encode(to_python(bridge.respond(*map(to_julia, request)))))

@@ -64,7 +64,7 @@ def test_an_error_is_one_line_and_julia_lives_on(julia):
 
 @pytest.mark.parametrize(
     ("function", "timeout", "message"),
-    [("crash", 60, "stopped with exit status"), ("hang", 0.5, "no answer in 0.5 s")],
+    [("crash", 60, "exit status.*Abort"), ("hang", 0.5, "no answer in 0.5 s")],
 )
 def test_a_crash_or_a_hang_is_reported(start, function, timeout, message):
     with start() as julia:
