@@ -1,13 +1,12 @@
 """Contracting an MPO: into its matrix, or directly with an input."""
 
 from collections.abc import Iterable, Sequence
-from operator import index
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pympo.mpo.cost import Shapes, Tree
+from pympo.mpo.cost import Tree
 from pympo.mpo.plan import Sweep, merge_order
 from pympo.mpo.sweep import run_sweep
 
@@ -15,7 +14,7 @@ from pympo.mpo.sweep import run_sweep
 def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> Tensor:
     """The (∏ out modes, ∏ in modes) matrix of an MPO, or its top left corner of `shape`."""
     cores = list(cores)
-    merged = _merge(cores, merge_order(shapes_of(cores)))
+    merged = _merge(cores, merge_order(cores))
     matrix = merged.view(merged.shape[1:3])
     return matrix if shape in (None, matrix.shape) else matrix[: shape[0], : shape[1]]
 
@@ -30,20 +29,12 @@ def contract(
         core = core.permute(1, 3, 0, 2) if sweep.mirrored else core
         matrices.append(core.reshape(step.m, step.k))
 
-    first, last = sweep.steps[0], sweep.steps[-1]
-    if in_padding := first.lead * first.k * first.trail - x.shape[-1]:
+    if in_padding := sweep.inputs - x.shape[-1]:
         x = F.pad(x, (0, in_padding))
-    if out_padding := last.lead * last.m * last.trail - out_features:
+    if out_padding := sweep.outputs - out_features:
         bias = None if bias is None else F.pad(bias, (0, out_padding))
     y = run_sweep(sweep, matrices, x, bias)
     return y[..., :out_features].contiguous() if out_padding else y
-
-
-def shapes_of(cores: Sequence[Tensor]) -> Shapes:
-    """The cores' shapes as plain integers, which they are not while torch traces a graph."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return tuple(tuple(map(index, core.shape)) for core in cores)
-    return tuple([core.shape for core in cores])
 
 
 def _merge(cores: Sequence[Tensor], tree: Tree) -> Tensor:

@@ -1,7 +1,7 @@
 """The cost model: estimated nanoseconds for building an MPO's matrix, or sweeping rows through it.
 
 It is arithmetic on shapes and never times anything, so a run is repeatable to the bit. The
-constants were fitted to float32 timings on two threads of an AVX-512 Xeon; only their ratios matter.
+constants were fitted to float32 timings on two threads of a Xeon; only their ratios matter.
 `backward` adds the time of the gradients of the input and the cores.
 """
 
@@ -15,22 +15,22 @@ Shapes = tuple[tuple[int, ...], ...]
 Tree: TypeAlias = "int | tuple[Tree, Tree]"
 """The order in which neighbouring cores are merged: a site, or a pair of trees."""
 
-_CALL = 5000.0  # dispatching an operation
-_KERNEL = 10000.0  # starting one that computes, rather than returns a view
-_BACKWARD_CALL = 20000.0  # recording an operation and dispatching its derivative
-_CHUNKED_BACKWARD = 120000.0  # the same for a sweep in chunks
-_MERGE_BACKWARD = 1.5  # the gradients of a merge, relative to the merge
-_MULTIPLY_ADD = 0.018
+_CALL = 6000.0  # dispatching an operation
+_KERNEL = 20000.0  # starting one that computes, rather than returns a view
+_BACKWARD_CALL = 45000.0  # recording an operation and dispatching its derivative
+_CHUNKED_BACKWARD = 130000.0  # the same for a sweep in chunks
+_MERGE_BACKWARD = 1.9  # the gradients of a merge, relative to the merge
+_MULTIPLY_ADD = 0.017
 # For each element of ...
-_READ = 0.1  # a product's operands
-_WRITE = 0.7  # its result
-_BATCH_READ = 0.1  # the same in a batch of products
-_BATCH_WRITE = 0.7
-_VECTOR_READ = 0.29  # the matrix of a matrix-vector product
-_TALL_READ = 0.1  # the operands of a step's gradient, whose long sum is hard to share out
-_COPY = 0.66  # a copy or a sum
-_TRANSPOSE = 4.2  # a permuting copy, divided by the length of its contiguous runs
-_PAGE_FAULT = 2.3  # a result so large that the allocator maps it afresh
+_READ = 0.39  # a product's operands
+_WRITE = 0.51  # its result
+_BATCH_READ = 0.14  # the same in a batch of products
+_BATCH_WRITE = 0.45
+_VECTOR_READ = 0.4  # the matrix of a matrix-vector product
+_TALL_READ = 0.73  # the operands of a step's gradient, whose long sum is hard to share out
+_COPY = 0.77  # a copy or a sum
+_TRANSPOSE = 1.8  # a permuting copy, divided by the length of its contiguous runs
+_PAGE_FAULT = 2.1  # a result so large that the allocator maps it afresh
 _COMPARE = 0.3  # the cores, to see that a kept matrix is current
 
 _LANES = 16  # a product's columns are computed this many at a time
@@ -112,7 +112,7 @@ def sweep_cost(
     first, last = steps[0], steps[-1]
     inputs, outputs = first.lead * first.k * first.trail, last.lead * last.m * last.trail
     forward = [_step(size * s.lead, s.m, s.k, s.trail) for s in steps]
-    calls = sum(_step_calls(step) for step in steps) + 2
+    calls = sum(_step_calls(size * s.lead, s.m, s.k, s.trail) for s in steps) + 2
     each = sum(forward) + _copy(size * outputs) + _calls(calls, backward and chunks == 1)
     once = 0.0
     if mirrored:
@@ -134,14 +134,16 @@ def sweep_cost(
 def _step(lead: int, m: int, k: int, trail: int) -> float:
     if trail == 1:
         return _product(1, lead, k, m)
-    if is_one_product(m, k, trail):
+    if lead > 1 and is_one_product(m, k, trail):
         transposes = _copy(lead * k * trail, run=1) + _copy(lead * m * trail, run=1)
         return _product(1, lead * trail, k, m) + transposes
     return _product(lead, m, k, trail)
 
 
-def _step_calls(step: Step) -> int:
-    return 9 if step.trail > 1 and is_one_product(step.m, step.k, step.trail) else 3
+def _step_calls(lead: int, m: int, k: int, trail: int) -> int:
+    if trail > 1 and lead == 1:
+        return 2
+    return 9 if trail > 1 and is_one_product(m, k, trail) else 3
 
 
 def _gradient(lead: int, m: int, k: int, trail: int) -> float:

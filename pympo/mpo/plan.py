@@ -1,10 +1,11 @@
 """Choosing how to multiply rows by an MPO: the cheapest plan under the cost model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations, pairwise
 from math import prod
-from typing import Literal, NamedTuple, ParamSpec, TypeVar
+from operator import index
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,17 +16,25 @@ from pympo.mpo.cost import Shapes, Step, Tree
 
 Path = Literal["auto", "direct", "dense"]
 
-CPU_STATE_ELEMENTS = 2**22
-"""The largest state of a sweep, unless a single row needs more. It stays in a CPU's last cache."""
-LARGE_STATE_ELEMENTS = 2**26
-"""The same where each chunk is dear: on accelerators, and in compiled graphs, which unroll them."""
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
+
+class Limits(NamedTuple):
+    """The most elements in a state of a sweep, unless a single row needs more."""
+
+    at_once: int
+    forward_chunk: int
+    backward_chunk: int
+
+
+CPU_LIMITS = Limits(2**22, 2**19, 2**21)
+"""States stay in the caches. Each backward chunk adds up whole gradients, so those are larger."""
+LARGE_LIMITS = Limits(2**26, 2**26, 2**26)
+"""Where each chunk is dear: on accelerators, and in compiled graphs, which unroll them."""
 
 
 class Sweep(NamedTuple):
-    """The direct path: `chunk` rows at a time go through the `steps`.
+    """The direct path: `chunk` rows at a time go through the `steps`, from `inputs` to `outputs`.
 
     The steps run from the last site to the first, or the other way if `mirrored`.
     """
@@ -33,67 +42,90 @@ class Sweep(NamedTuple):
     steps: tuple[Step, ...]
     mirrored: bool
     chunk: int
+    inputs: int
+    outputs: int
 
 
-def _planned_once(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Cache a function of shapes, and have torch.compile call it instead of tracing it."""
-    cached = lru_cache(maxsize=4096)(function)
-
-    def planned(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        return cached(*args, **kwargs)  # type: ignore[arg-type]
-
-    # All that torch.compiler.assume_constant_result does, without seconds of importing the compiler.
-    planned._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return planned
+def is_traced() -> bool:
+    """Whether torch is recording a graph, in which sizes may be symbols."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-@_planned_once
-def merge_order(shapes: Shapes) -> Tree:
+def merge_order(cores: Sequence[Tensor]) -> Tree:
     """The cheapest order in which to merge all the cores."""
+    if is_traced():
+        return _traced_merge_order(_concrete_shapes(cores))
+    return _merge_order(tuple([core.shape for core in cores]))
+
+
+def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> Sweep | None:
+    """The sweep for an input (…, in), or None for the dense path, whose matrix may be `kept`."""
+    if path == "dense":
+        return None
+    rows, backward = x.numel() // x.shape[-1], torch.is_grad_enabled()
+    if is_traced():
+        rounded = 4  # by comparisons, so that one graph serves a range of batch sizes
+        while rows > 4 * rounded:
+            rounded *= 16
+        return _traced_cheapest(_concrete_shapes(cores), rounded, path, backward)
+    if rows > 16:  # four significant bits, so that similar batches share a plan
+        rows -= rows % (1 << rows.bit_length() - 4)
+    limits = CPU_LIMITS if x.is_cpu else LARGE_LIMITS
+    return _cheapest(tuple([core.shape for core in cores]), rows or 1, path, backward, kept, limits)
+
+
+def _concrete_shapes(cores: Sequence[Tensor]) -> Shapes:
+    return tuple(tuple(map(index, core.shape)) for core in cores)
+
+
+def _compile_time(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, minus seconds of importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@_compile_time
+def _traced_merge_order(shapes: Shapes) -> Tree:
+    return _merge_order(shapes)
+
+
+@_compile_time
+def _traced_cheapest(shapes: Shapes, rows: int, path: Path, backward: bool) -> Sweep | None:
+    return _cheapest(shapes, rows, path, backward, False, LARGE_LIMITS)
+
+
+@lru_cache(maxsize=1024)
+def _merge_order(shapes: Shapes) -> Tree:
     require_chain(shapes)
     return cost.cheapest_merge(shapes)[1]
 
 
-def choose_sweep(shapes: Shapes, x: Tensor, path: Path, kept: bool) -> Sweep | None:
-    """The sweep for an input (…, in), or None for the dense path, whose matrix may be `kept`."""
-    if path == "dense":
-        return None
-    rows = x.numel() // x.shape[-1]
-    if torch.compiler.is_compiling():
-        # Comparisons keep `rows` symbolic, so that one graph serves a range of batch sizes.
-        rounded, limit = 4, LARGE_STATE_ELEMENTS
-        while rows > 4 * rounded:
-            rounded *= 16
-    else:
-        dropped_bits = max(0, int(rows).bit_length() - 4)
-        rounded = max(1, int(rows) >> dropped_bits << dropped_bits)
-        limit = CPU_STATE_ELEMENTS if x.is_cpu else LARGE_STATE_ELEMENTS
-    return _cheapest(shapes, rounded, path, torch.is_grad_enabled(), kept, limit)
-
-
-@_planned_once
+@lru_cache(maxsize=4096)
 def _cheapest(
-    shapes: Shapes, rows: int, path: Path, backward: bool, kept: bool, limit: int
+    shapes: Shapes, rows: int, path: Path, backward: bool, kept: bool, limits: Limits
 ) -> Sweep | None:
     require_chain(shapes)
-    direct, sweep = min(sweeps(shapes, rows, backward, limit), key=lambda option: option[0])
+    direct, sweep = min(sweeps(shapes, rows, backward, limits), key=lambda option: option[0])
     if path == "direct" or direct < cost.dense_cost(shapes, rows, backward, kept):
         return sweep
     return None
 
 
-def sweeps(shapes: Shapes, rows: int, backward: bool, limit: int) -> Iterator[tuple[float, Sweep]]:
-    """The candidates and their costs, with states of at most `limit` elements.
+def sweeps(
+    shapes: Shapes, rows: int, backward: bool, limits: Limits
+) -> Iterator[tuple[float, Sweep]]:
+    """The candidates and their costs.
 
     A step applies a group of merged cores (a, o, i, b). Going from the last group to the first, the
-    state is (rows, earlier in modes | i, b | later out modes) and becomes (… | a, o | …), so neither
-    it nor the core is ever permuted. The mirrored sweep turns (… | a, i | …) into (… | o, b | …).
+    state is (rows, earlier in modes | i, b | later out modes) and becomes (… | a, o | …), so
+    nothing needs permuting. The mirrored sweep turns (… | a, i | …) into (… | o, b | …).
     """
-    matrix_elements = prod(cost.merged_shape(shapes))
+    _, outputs, inputs, _ = cost.merged_shape(shapes)
+    split = limits.backward_chunk if backward else limits.forward_chunk
     for cuts in _cuts(len(shapes)):
         groups = {start: shapes[start:stop] for start, stop in pairwise((0, *cuts, len(shapes)))}
         if any(
-            len(g) > 1 and prod(cost.merged_shape(g)) >= matrix_elements for g in groups.values()
+            len(g) > 1 and prod(cost.merged_shape(g)) >= outputs * inputs for g in groups.values()
         ):
             continue
         trees = [cost.cheapest_merge(group, start)[1] for start, group in groups.items()]
@@ -110,10 +142,9 @@ def sweeps(shapes: Shapes, rows: int, backward: bool, limit: int) -> Iterator[tu
         ]
         for mirrored, steps in ((False, tuple(leftwards)), (True, tuple(rightwards))):
             width = max(step.width for step in steps)
-            # A batch that has to be split anyway runs faster in chunks of half the limit.
-            chunk = max(1, limit // (width if rows * width <= limit else 2 * width))
+            chunk = max(1, (limits.at_once if rows * width <= limits.at_once else split) // width)
             sweeping = cost.sweep_cost(steps, mirrored, rows, chunk, backward)
-            yield merging + sweeping, Sweep(steps, mirrored, chunk)
+            yield merging + sweeping, Sweep(steps, mirrored, chunk, inputs, outputs)
 
 
 def _cuts(sites: int) -> Iterator[tuple[int, ...]]:

@@ -16,13 +16,22 @@ from pympo.mpo.plan import Sweep
 
 def run_sweep(sweep: Sweep, matrices: Sequence[Tensor], x: Tensor, bias: Tensor | None) -> Tensor:
     """(…, in) → (…, out), with one matrix for each step of the sweep."""
-    *leading, inputs = x.shape
-    last, trails = sweep.steps[-1], tuple(step.trail for step in sweep.steps)
-    outputs = last.lead * last.m * last.trail
-    if x.numel() <= sweep.chunk * inputs:
-        return _add(_states(matrices, trails, x)[-1].reshape(*leading, outputs), bias)
-    y = _ChunkedSweep.apply(x.reshape(-1, inputs), bias, trails, sweep.chunk, *matrices)
-    return y.view(*leading, outputs)
+    if x.numel() <= sweep.chunk * sweep.inputs:
+        return _sweep_at_once(sweep, matrices, x, bias)
+    y = _ChunkedSweep.apply(x.reshape(-1, sweep.inputs), bias, sweep, *matrices)
+    return y.view(*x.shape[:-1], sweep.outputs)
+
+
+def _sweep_at_once(
+    sweep: Sweep, matrices: Sequence[Tensor], x: Tensor, bias: Tensor | None
+) -> Tensor:
+    state = x
+    for step, matrix in zip(sweep.steps, matrices, strict=True):
+        state = _multiply(matrix, state, step.trail)
+    y = state.view(*x.shape[:-1], sweep.outputs)
+    if bias is None:
+        return y
+    return y + (bias if bias.dtype == y.dtype else bias.to(y.dtype))  # autocast narrows only y
 
 
 class _ChunkedSweep(torch.autograd.Function):
@@ -34,52 +43,44 @@ class _ChunkedSweep(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        x: Tensor, bias: Tensor | None, trails: tuple[int, ...], chunk: int, *matrices: Tensor
-    ) -> Tensor:
-        for start in range(0, len(x), chunk):
-            rows = x[start : start + chunk]
-            result = _add(_states(matrices, trails, rows)[-1].reshape(len(rows), -1), bias)
+    def forward(x: Tensor, bias: Tensor | None, sweep: Sweep, *matrices: Tensor) -> Tensor:
+        for start in range(0, len(x), sweep.chunk):
+            rows = slice(start, start + sweep.chunk)
+            result = _sweep_at_once(sweep, matrices, x[rows], bias)
             if start == 0:  # only now is the dtype known, under autocast
-                y = result.new_empty(len(x), result.shape[1])
-            y[start : start + chunk] = result
+                y = result.new_empty(len(x), sweep.outputs)
+            y[rows] = result
         return y
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, _, ctx.trails, ctx.chunk, *matrices = inputs
+        x, _, ctx.sweep, *matrices = inputs
         ctx.save_for_backward(x, *matrices)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         x, *matrices = ctx.saved_tensors
-        needs_x, needs_bias, _, _, *needs_matrices = ctx.needs_input_grad
+        needs_x, needs_bias, _, *needs_matrices = ctx.needs_input_grad
+        chunk, trails = ctx.sweep.chunk, [step.trail for step in ctx.sweep.steps]
         matrices = [matrix.to(dy.dtype) for matrix in matrices]
         wide = torch.promote_types(dy.dtype, torch.float32)  # for sums over many chunks
         sums = [torch.zeros_like(matrix, dtype=wide) for matrix in matrices]
         dx = None
-        for start in range(0, len(x), ctx.chunk):
-            rows = slice(start, start + ctx.chunk)
+        for start in range(0, len(x), chunk):
+            rows = slice(start, start + chunk)
+            states, grad = [x[rows].to(dy.dtype)], dy[rows].contiguous()
             if any(needs_matrices):
-                states = _states(matrices[:-1], ctx.trails[:-1], x[rows].to(dy.dtype))
-            grad = dy[rows].contiguous()
+                for n in range(len(matrices) - 1):
+                    states.append(_multiply(matrices[n], states[n], trails[n]))
             for n in reversed(range(len(matrices))):
                 if any(needs_matrices):
-                    sums[n] = sums[n] + _gradient(matrices[n], grad, states.pop(), ctx.trails[n])
+                    sums[n] = sums[n] + _gradient(matrices[n], grad, states.pop(), trails[n])
                 if n > 0 or needs_x:
-                    grad = _multiply(matrices[n].T, grad, ctx.trails[n])
+                    grad = _multiply(matrices[n].T, grad, trails[n])
             if needs_x:
                 dx = grad.new_empty(x.shape) if dx is None else dx
-                dx[rows] = grad.reshape(-1, x.shape[1])
-        return dx, dy.sum(0) if needs_bias else None, None, None, *sums
-
-
-def _states(matrices: Sequence[Tensor], trails: Sequence[int], x: Tensor) -> list[Tensor]:
-    """The input, and the state after each step."""
-    states = [x]
-    for matrix, trail in zip(matrices, trails, strict=True):
-        states.append(_multiply(matrix, states[-1], trail))
-    return states
+                dx[rows] = grad.view(-1, x.shape[1])
+        return dx, dy.sum(0) if needs_bias else None, None, *sums
 
 
 def _multiply(matrix: Tensor, state: Tensor, trail: int) -> Tensor:
@@ -87,6 +88,8 @@ def _multiply(matrix: Tensor, state: Tensor, trail: int) -> Tensor:
     m, k = matrix.shape
     if trail == 1:
         return F.linear(state.reshape(-1, k), matrix)
+    if state.numel() == k * trail:
+        return torch.mm(matrix, state.reshape(k, trail))
     state = state.reshape(-1, k, trail)
     if is_one_product(m, k, trail):
         return F.linear(state.mT.contiguous(), matrix).mT.contiguous()
@@ -100,10 +103,3 @@ def _gradient(matrix: Tensor, grad: Tensor, state: Tensor, trail: int) -> Tensor
     if is_one_product(m, k, trail):
         return grad.mT.reshape(-1, m).T @ state.mT.reshape(-1, k)
     return torch.bmm(grad, state.mT).sum(0)
-
-
-def _add(y: Tensor, bias: Tensor | None) -> Tensor:
-    """y + bias in y's dtype, which autocast may have narrowed."""
-    if bias is None:
-        return y
-    return y + (bias if bias.dtype == y.dtype else bias.to(y.dtype))

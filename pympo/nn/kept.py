@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.mpo.contraction import to_matrix
+from pympo.mpo.plan import is_traced
 
 LARGEST_KEPT_WEIGHT = 2**16
 """In elements: 256 kB of float32, and the paper's largest layer."""
@@ -22,24 +23,25 @@ class KeptWeight:
     def __init__(self) -> None:
         self._entry: tuple[object, Tensor] | None = None
 
-    @staticmethod
-    def suits(cores: Sequence[Tensor], shape: tuple[int, int], x: Tensor) -> bool:
-        """Whether the layer is small, and runs plain eager inference on the CPU.
+    def check(self, cores: Sequence[Tensor], shape: tuple[int, int], x: Tensor) -> bool:
+        """Whether this call may use a kept weight. If not, the weight is dropped.
 
-        On an accelerator the comparison would wait for the device.
+        That takes a small layer, in plain eager inference on the CPU. On an accelerator, comparing
+        the cores would wait for the device.
         """
-        return (
-            shape[0] * shape[1] <= LARGEST_KEPT_WEIGHT
-            and not torch.is_grad_enabled()
-            and not torch.compiler.is_compiling()
-            and not torch.jit.is_tracing()
-            and not torch.is_autocast_enabled("cpu")
-            and type(x) is Tensor
-            and all(type(c) is nn.Parameter and c.is_cpu and c.is_contiguous() for c in cores)
-        )
+        if shape[0] * shape[1] > LARGEST_KEPT_WEIGHT or is_traced():
+            return False
+        if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or type(x) is not Tensor:
+            self.drop()
+            return False
+        for core in cores:
+            if not (type(core) is nn.Parameter and core.is_cpu and core.is_contiguous()):
+                self.drop()
+                return False
+        return True
 
     def get(self, cores: Sequence[Tensor], shape: tuple[int, int]) -> Tensor:
-        """`to_matrix(cores, shape)` for cores that `suits` accepts. Do not write to it."""
+        """`to_matrix(cores, shape)` for cores that `check` accepts. Do not write to it."""
         source = [(c.dtype, c.shape, ctypes.string_at(c.data_ptr(), c.nbytes)) for c in cores]
         entry = self._entry
         if entry is None or entry[0] != source:
@@ -47,8 +49,7 @@ class KeptWeight:
         return entry[1]
 
     def drop(self) -> None:
-        if not torch.compiler.is_compiling():
-            self._entry = None
+        self._entry = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return KeptWeight, ()

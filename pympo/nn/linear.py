@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.contraction import contract, shapes_of, to_matrix
+from pympo.mpo.contraction import contract, to_matrix
 from pympo.mpo.cores import core_std, equalise, narrow, require_chain
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, choose_layout
@@ -47,6 +47,7 @@ class MPOLinear(nn.Module):
         self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
         self.path = path
         self._kept = KeptWeight()
+        self._core_names = tuple(map(str, range(layout.sites)))
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
@@ -85,16 +86,14 @@ class MPOLinear(nn.Module):
         return to_matrix(self._core_list(), (self.out_features, self.in_features))
 
     def forward(self, input: Tensor) -> Tensor:
-        if input.shape[-1:] != (self.in_features,):
+        if input.ndim == 0 or input.shape[-1] != self.in_features:
             raise InputError(
                 f"The input has shape {tuple(input.shape)}; "
                 f"this layer takes (..., {self.in_features})."
             )
         cores, shape = self._core_list(), (self.out_features, self.in_features)
-        keep = self._path != "direct" and self._kept.suits(cores, shape, input)
-        if not keep:
-            self._kept.drop()
-        sweep = choose_sweep(shapes_of(cores), input, self._path, keep)
+        keep = self._kept.check(cores, shape, input)
+        sweep = choose_sweep(cores, input, self._path, keep)
         if sweep is not None:
             return contract(cores, sweep, input, self.bias, self.out_features)
         weight = self._kept.get(cores, shape) if keep else to_matrix(cores, shape)
@@ -147,9 +146,10 @@ class MPOLinear(nn.Module):
 
     def _core_list(self) -> list[Tensor]:
         """`list(self.cores)`, which would cost as much as a small layer's product."""
-        cores = self.cores
-        plain = cores._parameters  # lacks a core that is pruned or parametrised
-        return [plain[k] if k in plain else getattr(cores, k) for k in map(str, range(len(cores)))]
+        cores: Any = self._modules["cores"]
+        if tuple(cores._parameters) == self._core_names:  # unless one is pruned or parametrised
+            return list(cores._parameters.values())
+        return list(cores)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         self._kept.drop()

@@ -1,19 +1,27 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
-from pympo import InputError, MPOLinear
+from pympo import InputError, MPOLinear, to_matrix
+
+
+@pytest.fixture(params=["direct", "dense"])
+def make(request):
+    torch.manual_seed(0)
+    return partial(MPOLinear, path=request.param)
 
 
 def size(module):
     return sum(p.numel() for p in module.parameters())
 
 
-def test_core_gradients_follow_the_environment_formula():
-    layer = MPOLinear(24, 30, [3, 4], out_modes=(2, 3, 5), in_modes=(4, 3, 2), dtype=torch.float64)
+def test_core_gradients_follow_the_environment_formula(make):
+    layer = make(24, 30, [3, 4], out_modes=(2, 3, 5), in_modes=(4, 3, 2), dtype=torch.float64)
     x, dy = torch.randn(7, 24).double(), torch.randn(7, 30).double()
     layer(x).backward(dy)
     dW = (dy.T @ x).reshape(2, 3, 5, 4, 3, 2)
@@ -42,13 +50,13 @@ def test_chi_is_clamped():
 
 
 @pytest.mark.parametrize("leading", [(), (0,), (3,), (2, 0, 4), (2, 3, 4)])
-def test_any_leading_shape(leading):
-    layer, x = MPOLinear(13, 7, 3), torch.randn(*leading, 13)
+def test_any_leading_shape(make, leading):
+    layer, x = make(13, 7, 3), torch.randn(*leading, 13)
     assert_close(layer(x), layer.to_linear()(x))
 
 
-def test_non_contiguous_input():
-    layer, x = MPOLinear(12, 8, 3), torch.randn(24, 5, 3).permute(2, 1, 0)[..., ::2]
+def test_non_contiguous_input(make):
+    layer, x = make(12, 8, 3), torch.randn(24, 5, 3).permute(2, 1, 0)[..., ::2]
     assert_close(layer(x), layer(x.contiguous()))
 
 
@@ -77,8 +85,8 @@ def test_conversion_keeps_frozen_and_eval():
         assert not any(p.requires_grad for p in module.parameters())
 
 
-def test_nothing_lands_on_another_device():
-    made = MPOLinear(67, 20, 4, device="meta")
+def test_nothing_lands_on_another_device(make):
+    made = make(67, 20, 4, device="meta")
     converted = MPOLinear.from_linear(nn.Linear(67, 20, device="meta"), chi=4)
     for layer in (made, converted, made.to_linear()):
         assert all(p.is_meta for p in layer.parameters())
@@ -99,8 +107,8 @@ def test_from_linear_needs_a_truncation():
         MPOLinear.from_linear(nn.Linear(4, 4))
 
 
-def test_state_dict_with_other_bonds_loads_and_trains():
-    source, target = MPOLinear(128, 512, [3, 9]), MPOLinear(128, 512, 4)
+def test_state_dict_with_other_bonds_loads_and_trains(make):
+    source, target = make(128, 512, [3, 9]), make(128, 512, 4)
     optimiser, x = torch.optim.SGD(target.parameters(), 0.1), torch.randn(2, 128)
     old_graph = target(x).sum()
     old_graph.backward()
@@ -118,16 +126,16 @@ def test_state_dict_with_other_modes_is_refused():
         MPOLinear(16, 16, 2).load_state_dict(other.state_dict())
 
 
-def test_deepcopy_is_independent():
-    layer, x = MPOLinear(12, 8, 3), torch.randn(2, 12)
+def test_deepcopy_is_independent(make):
+    layer, x = make(12, 8, 3), torch.randn(2, 12)
     before = layer(x)
     twin = copy.deepcopy(layer)
     nn.init.zeros_(layer.cores[0])
     assert_close(twin(x), before)
 
 
-def test_autocast():
-    layer, x = MPOLinear(12, 8, 3), torch.randn(2, 12)
+def test_autocast(make):
+    layer, x = make(12, 8, 3), torch.randn(2, 12)
     with torch.autocast("cpu", torch.bfloat16):
         y = layer(x)
     y.sum().backward()
@@ -135,6 +143,39 @@ def test_autocast():
     assert_close(y.float(), layer(x), rtol=0, atol=0.05)
 
 
-def test_compile_without_graph_breaks():
-    layer, x = MPOLinear(13, 8, 3), torch.randn(2, 13)
-    assert_close(torch.compile(layer, backend="aot_eager", fullgraph=True)(x), layer(x))
+@pytest.mark.parametrize("path", ["auto", "direct", "dense"])
+def test_compile_without_graph_breaks(path):
+    torch.compiler.reset()
+    model = nn.Sequential(
+        MPOLinear(13, 512, 3, path=path),
+        MPOLinear(512, 128, 2, path=path),
+        MPOLinear(128, 512, 16, path=path),
+    )
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
+    for rows in (2, 5, 7):
+        x = torch.randn(rows, 13)
+        assert_close(compiled(x), model(x))
+    with torch.no_grad():
+        assert_close(compiled(x), model(x))
+
+
+def test_pruned_cores_are_used(make):
+    layer, x = make(12, 8, 3), torch.randn(2, 12)
+    prune.l1_unstructured(layer.cores, "0", amount=0.5)
+    expected = x @ to_matrix(layer.cores).T + layer.bias
+    assert_close(layer(x), expected)
+    prune.remove(layer.cores, "0")  # registers the core again, after the others
+    assert_close(layer(x), expected)
+
+
+@pytest.mark.parametrize("shape", [(), (2, 24), (12, 1)])
+def test_input_of_another_width_is_refused(make, shape):
+    with pytest.raises(InputError, match=r"takes \(\.\.\., 12\)"):
+        make(12, 8, 3)(torch.zeros(shape))
+
+
+def test_unknown_path_is_refused():
+    with pytest.raises(InputError, match="not 'fast'"):
+        MPOLinear(4, 4, 2, path="fast")
+    with pytest.raises(InputError, match="not None"):
+        MPOLinear(4, 4, 2).path = None
