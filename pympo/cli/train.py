@@ -57,11 +57,6 @@ _FROM_ZERO = click.FloatRange(min=0)
 @click.option("--warmup", type=click.IntRange(min=0), help="Steps of warm-up.")
 @click.option("--weight-decay", type=_FROM_ZERO, help="Decoupled weight decay.")
 @click.option("--clip", type=_FROM_ZERO, help="The largest gradient norm; 0 for no clipping.")
-@click.option(
-    "--short-context",
-    type=click.FloatRange(0, 1),
-    help="The share of the steps that train on shorter, cheaper windows.",
-)
 @click.option("--bfloat16/--no-bfloat16", default=None, help="Autocast on CUDA.")
 @click.option("--eval-every", type=POSITIVE, help="Steps between validations.")
 @click.option("--save-every", type=POSITIVE, help="Steps between saves.")

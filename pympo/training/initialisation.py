@@ -19,7 +19,30 @@ def fresh_model(
         model = PicoGPT(config, alphabet, chi)
         if recipe.initialisation == "paper":
             _draw_like_the_paper(model, chi)
+        else:
+            _attend_nearby(model, chi)
     return model
+
+
+@torch.no_grad()
+def _attend_nearby(model: PicoGPT, chi: int | None) -> None:
+    """Start every head with a leaning towards the last few characters.
+
+    From random weights, finding them in the positional code takes hundreds of steps. So the
+    embedding leaves the code's fastest channels free, and each head's queries and keys also read
+    those, which adds Σᵢ cos(ωᵢ · distance) to its scores.
+    """
+    config = model.config
+    head_width = config.width // config.heads
+    channels = min(head_width, config.width // 4)
+    model.embedding.weight[:, :channels] = 0
+    reader = torch.eye(head_width, config.width).repeat(config.heads, 1)
+    reader[:, channels:] = 0
+    for name, layer in linear_layers(model).items():
+        if name.endswith(("query", "key")):
+            dense = layer.to_linear() if isinstance(layer, MPOLinear) else layer
+            dense.weight.mul_(0.5).add_(reader, alpha=1.5)
+            model.set_submodule(name, dense if chi is None else MPOLinear.from_linear(dense, chi))
 
 
 def _draw_like_the_paper(model: PicoGPT, chi: int | None) -> None:

@@ -46,8 +46,7 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
     probe = random_windows(validation, recipe.eval_windows, probe_length, key=(seed, 0))
 
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
-        cuts = recipe.cuts_at(step, context)
-        windows = random_windows(text, recipe.batch_size * cuts, context // cuts, key=(seed, step))
+        windows = random_windows(text, recipe.batch_size, context, key=(seed, step))
         result = trainer.step(windows[:, :-1], windows[:, 1:])
         metrics: Metrics = {
             "step": step,

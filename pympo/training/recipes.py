@@ -1,4 +1,4 @@
-"""Training hyperparameters, and the schedules that follow from them."""
+"""Training hyperparameters, and the schedule that follows from them."""
 
 from dataclasses import dataclass, replace
 from math import cos, inf, pi
@@ -16,8 +16,6 @@ class Recipe:
     """Windows of the full context in one step, over all devices."""
     micro_batch: int = 0
     """Such windows in one forward pass, with gradients accumulated; 0 suits the device."""
-    short_context: float = 0.0
-    """The first share of the run, in which most steps cut their tokens into shorter windows."""
 
     optimiser: Literal["muon", "adamw"] = "muon"
     """Muon acts on the blocks' matrices and cores, and leaves the rest to AdamW."""
@@ -30,7 +28,7 @@ class Recipe:
     clip: float = 1.0
     """The largest global gradient norm; 0 turns clipping off."""
 
-    initialisation: Literal["picogpt", "paper"] = "picogpt"
+    initialisation: Literal["local", "paper"] = "local"
     bfloat16: bool = True
     """Autocast on CUDA. The CPU always computes in the model's dtype."""
     eval_every: int = 250
@@ -65,23 +63,12 @@ class Recipe:
             height = min(1.0, left / min(span, 0.6 * self.steps))
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
 
-    def cuts_at(self, step: int, context: int) -> int:
-        """Into how many shorter windows a full one is cut: 4, but none below 32 tokens.
-
-        Short windows make attention cheap and a batch more varied. Every fourth step keeps the full
-        context, so that the model can use all of its positions at any time.
-        """
-        if step % 4 == 0 or step > self.short_context * self.steps:
-            return 1
-        return next((cuts for cuts in (4, 2) if context % cuts == 0 and context // cuts >= 32), 1)
-
 
 RECIPES = {
     "tuned": Recipe(),
     "paper": Recipe(
         steps=2_000,
         batch_size=32,
-        short_context=0.0,
         optimiser="adamw",
         learning_rate=3e-4,
         warmup=100,

@@ -17,7 +17,7 @@ from benchmarks.report import table
 from benchmarks.timing import in_fresh_process
 from pympo import PympoError
 
-FIRST_TRY = "train --chi 16 --steps 2000 --short-context 0.85"
+FIRST_TRY = "train --chi 16 --steps 2000"
 
 
 def measure() -> dict[str, Any]:

@@ -1,9 +1,11 @@
 import pytest
+import torch
 
 from pympo import GPTConfig, InputError
 from pympo.gpt.alphabet import Alphabet
+from pympo.gpt.model import positional_code
 from pympo.training.initialisation import fresh_model
-from pympo.training.recipes import RECIPES, Recipe
+from pympo.training.recipes import RECIPES
 
 PAPER, TUNED = RECIPES["paper"], RECIPES["tuned"]
 
@@ -29,10 +31,15 @@ def test_steps_rescale_the_schedule(recipe):
         assert short.learning_rate_at(step) == pytest.approx(recipe.learning_rate_at(10 * step))
 
 
-def test_context_grows_to_its_full_length():
-    recipe = Recipe(steps=100, short_context=0.8)
-    assert [recipe.cuts_at(step, 256) for step in (1, 4, 79, 81)] == [4, 1, 4, 1]
-    assert [recipe.cuts_at(1, context) for context in (64, 16, 255)] == [2, 1, 1]
+@pytest.mark.parametrize("chi", [None, 16])
+def test_tuned_heads_start_by_looking_nearby(chi):
+    model = fresh_model(GPTConfig(vocab_size=9), Alphabet("abcdefghi"), chi, TUNED, seed=0)
+    block = model.blocks[0]
+    h = model.embedding(torch.randint(9, (256,)))
+    x = block.attention_norm(h + positional_code(256, 128, like=h))
+    q, k = block.attention.query(x)[-1, :32], block.attention.key(x)[:, :32]
+    assert (k @ q / 32**0.5).softmax(0)[-4:].sum() > 10 * 4 / 256
+    assert chi is None or block.attention.query.bonds == (chi,)
 
 
 def test_paper_initialisation():
