@@ -60,9 +60,10 @@ def merge_order(cores: Sequence[Tensor]) -> Tree:
 
 def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> Sweep | None:
     """The sweep for an input (…, in), or None for the dense path, whose matrix may be `kept`."""
-    if path == "dense":
+    rows = x.numel() // x.shape[-1]
+    if path == "dense" or (kept and path == "auto" and rows <= 16):  # quicker than asking the model
         return None
-    rows, backward = x.numel() // x.shape[-1], torch.is_grad_enabled()
+    backward = torch.is_grad_enabled()
     if is_traced():
         rounded = 4  # by comparisons, so that one graph serves a range of batch sizes
         while rows > 4 * rounded:
@@ -121,7 +122,7 @@ def sweeps(
     nothing needs permuting. The mirrored sweep turns (… | a, i | …) into (… | o, b | …).
     """
     _, outputs, inputs, _ = cost.merged_shape(shapes)
-    split = limits.backward_chunk if backward else limits.forward_chunk
+    preferred = limits.backward_chunk if backward else limits.forward_chunk
     for cuts in _cuts(len(shapes)):
         groups = {start: shapes[start:stop] for start, stop in pairwise((0, *cuts, len(shapes)))}
         if any(
@@ -142,6 +143,8 @@ def sweeps(
         ]
         for mirrored, steps in ((False, tuple(leftwards)), (True, tuple(rightwards))):
             width = max(step.width for step in steps)
+            # Every chunk reads all the matrices, so large matrices call for large chunks.
+            split = min(max(preferred, 2 * max(s.m * s.k for s in steps)), limits.at_once)
             chunk = max(1, (limits.at_once if rows * width <= limits.at_once else split) // width)
             sweeping = cost.sweep_cost(steps, mirrored, rows, chunk, backward)
             yield merging + sweeping, Sweep(steps, mirrored, chunk, inputs, outputs)

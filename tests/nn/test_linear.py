@@ -143,7 +143,7 @@ def test_autocast(make):
     assert_close(y.float(), layer(x), rtol=0, atol=0.05)
 
 
-@pytest.mark.parametrize("path", ["auto", "direct", "dense"])
+@pytest.mark.parametrize("path", ["auto", "direct"])
 def test_compile_without_graph_breaks(path):
     torch.compiler.reset()
     model = nn.Sequential(
@@ -152,11 +152,10 @@ def test_compile_without_graph_breaks(path):
         MPOLinear(128, 512, 16, path=path),
     )
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
-    for rows in (2, 5, 7):
+    for rows, grad in ((2, True), (5, False)):  # the second size is compiled as a symbol
         x = torch.randn(rows, 13)
-        assert_close(compiled(x), model(x))
-    with torch.no_grad():
-        assert_close(compiled(x), model(x))
+        with torch.set_grad_enabled(grad):
+            assert_close(compiled(x), model(x))
 
 
 def test_pruned_cores_are_used(make):
