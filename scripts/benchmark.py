@@ -1,0 +1,45 @@
+"""Run pympo's benchmarks and write their results into docs/performance.md.
+
+    python scripts/benchmark.py                 # every section
+    python scripts/benchmark.py layer           # one section; the others keep their results
+    python scripts/benchmark.py --render-only   # tables and figures from the stored results
+
+A section is a module of scripts/benchmarks/ that has the two functions of `report.Section` and is
+listed in SECTIONS.
+"""
+
+from pathlib import Path
+
+import click
+import torch
+from benchmarks import grid, layer, report
+
+from pympo.errors import PympoError
+
+SECTIONS: dict[str, report.Section] = {"layer": layer, "grid": grid}
+
+
+@click.command(help="Run the named sections, or all, and update performance.md.")
+@click.argument("names", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--render-only", is_flag=True, help="Measure nothing; use the stored results.")
+@click.option("--threads", type=click.IntRange(min=1), default=2, show_default=True)
+@click.option(
+    "--docs",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    default=Path(__file__).resolve().parents[1] / "docs",
+    help="The folder that holds performance.md, if not the project's.",
+)
+def main(names: tuple[str, ...], render_only: bool, threads: int, docs: Path) -> None:
+    torch.set_num_threads(threads)
+    try:
+        for name in names or SECTIONS:
+            if not render_only:
+                torch.manual_seed(0)
+                report.record(name, SECTIONS[name], docs)
+            click.echo(report.publish(name, SECTIONS[name], docs))
+    except (PympoError, OSError) as error:
+        raise click.ClickException(str(error)) from error
+
+
+if __name__ == "__main__":
+    main()

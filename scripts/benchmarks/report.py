@@ -1,0 +1,96 @@
+"""Storing a section's results as JSON, and writing them into performance.md."""
+
+import json
+import platform
+import re
+import time
+from collections.abc import Iterable
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Protocol
+
+import psutil
+import torch
+
+from benchmarks.timing import foreign_cpu_seconds
+from pympo.errors import InputError
+
+FORMAT = 1
+
+
+class Section(Protocol):
+    def measure(self) -> dict[str, Any]:
+        """Run the benchmarks and return their results, fit for JSON."""
+
+    def render(self, results: dict[str, Any], folder: Path) -> dict[str, str]:
+        """Markdown by block name. Figures go in `folder`, which the page knows as `benchmarks/`.
+
+        Block NAME replaces what the page has between `<!-- NAME -->` and `<!-- /NAME -->`.
+        The page also needs a block SECTION-machine, which says where the results come from.
+        """
+
+
+def record(name: str, section: Section, docs: Path) -> None:
+    """Measure a section, and store its results with the machine in docs/benchmarks/NAME.json."""
+    start, foreign = time.perf_counter(), foreign_cpu_seconds()
+    results = section.measure()
+    seconds = time.perf_counter() - start
+    machine = {
+        "cpu": _cpu_name(),
+        "cores": psutil.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "memory_gb": round(psutil.virtual_memory().total / 1e9),
+        "system": platform.system(),
+        "python": platform.python_version(),
+        "torch": torch.__version__,
+        "pympo": version("pympo"),
+        "date": date.today().isoformat(),
+        "seconds": round(seconds),
+        "foreign_load": round(max(0, foreign_cpu_seconds() - foreign) / seconds, 3),
+    }
+    stored = {"format": FORMAT, "machine": machine, "results": results}
+    (docs / "benchmarks").mkdir(exist_ok=True)
+    (docs / "benchmarks" / f"{name}.json").write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
+
+
+def publish(name: str, section: Section, docs: Path) -> str:
+    """Rewrite a section's blocks of the page from its stored results, and return their text."""
+    source, page = docs / "benchmarks" / f"{name}.json", docs / "performance.md"
+    stored = json.loads(source.read_text("utf-8")) if source.exists() else {}
+    if stored.get("format") != FORMAT:
+        raise InputError(f"{source} holds no results of format {FORMAT}; run the section {name}.")
+    blocks = section.render(stored["results"], source.parent)
+    blocks[f"{name}-machine"] = (
+        "`python scripts/benchmark.py {name}` took {seconds} s on {date}: {cpu}, {threads} threads "
+        "on {cores} cores, {memory_gb} GB, {system}, Python {python}, torch {torch}, "
+        "pympo {pympo}. Other processes kept {foreign_load:.2f} cores busy."
+    ).format(name=name, **stored["machine"])
+    text = page.read_text("utf-8")
+    for block, markdown in blocks.items():
+        opening, closing = f"<!-- {block} -->", f"<!-- /{block} -->"
+        before, _, rest = text.partition(opening)
+        _, found, after = rest.partition(closing)
+        if not found:
+            raise InputError(f"{page} has no place for a block; add {opening} and {closing}.")
+        text = f"{before}{opening}\n{markdown}\n{closing}{after}"
+    page.write_text(text, "utf-8")
+    return "\n\n".join(blocks.values())
+
+
+def table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds * 1e6:.0f} µs"
+
+
+def _cpu_name() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return match[1] if match else platform.processor()

@@ -1,0 +1,68 @@
+import json
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from pympo import InputError, MPOLinear, PympoError
+
+ROOT = Path(__file__).parents[1]
+
+SECTION = SimpleNamespace(
+    measure=lambda: {"answer": r"4\2"},
+    render=lambda results, folder: {"toy-answer": results["answer"]},
+)
+PAGE = "a\n<!-- toy-answer -->old<!-- /toy-answer -->\nb <!-- toy-machine --><!-- /toy-machine -->"
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return import_module("benchmark")
+
+
+def test_only_the_marked_blocks_are_rewritten(script, tmp_path):
+    page = tmp_path / "performance.md"
+    page.write_text(PAGE)
+    script.report.record("toy", SECTION, tmp_path)
+    script.report.publish("toy", SECTION, tmp_path)
+    text = page.read_text("utf-8")
+    assert text.startswith("a\n<!-- toy-answer -->\n4\\2\n<!-- /toy-answer -->\nb ")
+    assert torch.__version__ in text
+
+
+def test_missing_results_or_markers_leave_the_page_alone(script, tmp_path):
+    page, text = tmp_path / "performance.md", PAGE.replace("/toy-machine", "")
+    page.write_text(text)
+    with pytest.raises(InputError, match="run the section toy"):
+        script.report.publish("toy", SECTION, tmp_path)
+    script.report.record("toy", SECTION, tmp_path)
+    with pytest.raises(InputError, match="add <!-- toy-machine -->"):
+        script.report.publish("toy", SECTION, tmp_path)
+    assert page.read_text() == text
+
+
+def test_the_page_shows_the_stored_results(script, tmp_path):
+    page = (ROOT / "docs/performance.md").read_text("utf-8")
+    for name, section in script.SECTIONS.items():
+        stored = json.loads((ROOT / f"docs/benchmarks/{name}.json").read_text("utf-8"))
+        for markdown in section.render(stored["results"], tmp_path).values():
+            assert markdown in page
+
+
+@pytest.mark.parametrize("fault", ["output", "core gradient"])
+def test_a_contestant_with_another_result_stops_the_grid(script, monkeypatch, fault):
+    def peers(layer):
+        peer = script.grid.ours(layer)["dense"]
+        if fault == "output":
+            peer.parameters[0].data += 1
+        else:
+            peer.parameters[1].register_hook(lambda grad: 2 * grad)
+        return {"tntorch faulty": peer}
+
+    monkeypatch.setattr(script.grid, "peers", peers)
+    monkeypatch.setattr(script.grid, "DOUBT_SECONDS", 0)
+    with pytest.raises(PympoError, match="tntorch faulty does not compute the same"):
+        script.grid.measure_layer(MPOLinear(12, 8, 3), (2,))
