@@ -6,7 +6,7 @@ import pytest
 
 from pympo.bridge import network, recorded
 from pympo.bridge.network import compare_network
-from pympo.compression import decompose_layers
+from pympo.nn.swap import decompose_layers
 
 generations = pytest.mark.parametrize("generation", ["0.1", "0.2"])
 

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pympo.compression.pipeline import compress as compress
     from pympo.errors import InputError as InputError
     from pympo.errors import PympoError as PympoError
     from pympo.files.models import load as load
@@ -21,21 +22,28 @@ if TYPE_CHECKING:
     from pympo.mpo.contraction import to_matrix as to_matrix
     from pympo.mpo.decompose import decompose as decompose
     from pympo.mpo.decompose import tt_svd as tt_svd
+    from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
     from pympo.nn.linear import MPOLinear as MPOLinear
+    from pympo.nn.swap import decompress as decompress
+    from pympo.nn.swap import load_state_dict as load_state_dict
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "GPTConfig": "gpt.config",
     "InputError": "errors",
+    "MPOEmbedding": "nn.embedding",
     "MPOLinear": "nn.linear",
     "PicoGPT": "gpt.model",
     "PympoError": "errors",
     "bond_entropies": "mpo.canonical",
     "bond_spectra": "mpo.canonical",
+    "compress": "compression.pipeline",
     "decompose": "mpo.decompose",
+    "decompress": "nn.swap",
     "generate": "gpt.sampling",
     "load": "files.models",
+    "load_state_dict": "nn.swap",
     "round_mpo": "mpo.canonical",
     "save": "files.models",
     "to_matrix": "mpo.contraction",

@@ -21,6 +21,7 @@ def isolated(monkeypatch, tmp_path):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYMPO_OFFLINE", "1")
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setenv("PYMPO_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("PYMPO_SHAKESPEARE", raising=False)
 
@@ -80,3 +81,10 @@ class Commands:
 @pytest.fixture
 def cli():
     return Commands()
+
+
+@pytest.fixture
+def run(cli, tiny_flags):
+    """The folder of a small dense run."""
+    cli("train", "--dense", *tiny_flags, "--steps", 30, "--lr", 0.02, "--out", "run")
+    return "run"

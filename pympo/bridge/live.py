@@ -22,12 +22,12 @@ from pympo.bridge.network import (
     has_mpo_layers,
 )
 from pympo.bridge.transport import Julia
-from pympo.compression import decompose_layers
 from pympo.files.export import export_model
 from pympo.files.julia_names import dense_weights, to_theta
 from pympo.files.native import StoredModel
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
+from pympo.nn.swap import decompose_layers
 
 _GREEDY_TOKENS = 24  # half of them before the context is full, and half after
 

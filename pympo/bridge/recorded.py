@@ -18,12 +18,12 @@ from pympo.bridge.network import (
     compare_training,
     count_unlike_weights,
 )
-from pympo.compression import decompose_layers
 from pympo.files.julia_names import from_theta, weight_table
 from pympo.files.models import read_model
 from pympo.files.picogpt1 import encode_picogpt1
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
+from pympo.nn.swap import decompose_layers
 
 _FILE_TAGS = {"0.1": "v1", "0.2": "v2"}
 

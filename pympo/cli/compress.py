@@ -1,48 +1,161 @@
 """`pympo compress`."""
 
 import shlex
+from dataclasses import asdict
 from pathlib import Path
+from typing import Literal
 
 import click
 
-from pympo.cli.options import POSITIVE, force_option, json_option, model_argument
-from pympo.cli.output import print_json, say
+from pympo.cli.options import (
+    POSITIVE,
+    corpus_options,
+    device_option,
+    force_option,
+    json_option,
+    model_argument,
+)
+from pympo.cli.output import print_json, remark, say
+from pympo.errors import PympoError
+
+_SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
 
 
 @click.command()
 @model_argument
-@click.option("--chi", type=POSITIVE, metavar="N", required=True, help="The largest bond.")
+@click.option("--chi", type=POSITIVE, metavar="N", help="The largest bond.")
+@click.option("--tol", type=float, metavar="E", help="The relative error that sets the bonds.")
+@click.option(
+    "--budget",
+    type=float,
+    metavar="N",
+    help="The most parameters of the whole model, or a fraction of them such as 0.5.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["svd", "als"]),
+    help="svd is the paper's TT-SVD; als goes on to fit the layers' outputs on the training text. "
+    "Default: als with --budget or --data, and svd otherwise.",
+)
+@click.option(
+    "--target",
+    "targets",
+    metavar="PATTERN",
+    multiple=True,
+    help="Only the layers that match, such as 'mlp.*'. May be repeated.",
+)
+@corpus_options
+@click.option(
+    "--calibration-tokens", type=POSITIVE, default=32_768, metavar="N", help="Default: 32768."
+)
+@click.option(
+    "--heal-steps",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Then fine-tune, with MODEL as the teacher.",
+)
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(path_type=Path),
     required=True,
-    help="The model file to write.",
+    help="The model file to write; a folder for a Hugging Face model.",
 )
 @force_option
+@device_option
 @json_option
-def compress(model_path: Path, chi: int, out: Path, force: bool, as_json: bool) -> None:
-    """Turn a model's linear layers into MPOs by TT-SVD."""
-    from pympo.cli.layers import describe_layers, print_layers
-    from pympo.compression import decompose_layers
-    from pympo.files.atomic import require_absent
-    from pympo.files.models import read_model, write_model
-    from pympo.files.native import StoredModel
+def compress(
+    model_path: Path,
+    chi: int | None,
+    tol: float | None,
+    budget: float | None,
+    method: Literal["svd", "als"] | None,
+    targets: tuple[str, ...],
+    data: str | None,
+    encoding: str | None,
+    raw: bool,
+    calibration_tokens: int,
+    heal_steps: int,
+    out: Path,
+    force: bool,
+    device: str,
+    as_json: bool,
+) -> None:
+    """Turn a model's linear layers into MPOs."""
+    if (budget is None) == (chi is None and tol is None):
+        raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
+    from pympo.cli.corpora import find_corpus
+    from pympo.cli.healing import heal, require_healable
+    from pympo.cli.language_models import CharacterModel, open_language_model
+    from pympo.cli.layers import print_layers
+    from pympo.cli.progress import track
+    from pympo.compression import pipeline
+    from pympo.files.atomic import require_destination
+    from pympo.files.huggingface import is_huggingface
     from pympo.nn.layers import count_parameters
+    from pympo.training.devices import choose_device
+    from pympo.training.windows import spread_batches
 
-    if not force:
-        require_absent(out)
-    stored = read_model(model_path)
-    model, before = stored.model, count_parameters(stored.model)
-    errors = decompose_layers(model, chi)
-    write_model(out, StoredModel(model, stored.corpus))
+    require_destination(out, is_folder=is_huggingface(model_path), replace=force)
+    if heal_steps:
+        require_healable(model_path, out, force)
+    where = choose_device(device)
+    model = open_language_model(model_path, where)
+    method = method or ("svd" if budget is None and data is None else "als")
+    try:
+        corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw)
+    except PympoError as error:
+        if data or encoding or raw or heal_steps or method == "als":
+            raise
+        corpus = None
+        remark(f"The loss is not measured. {error}")
 
-    after = count_parameters(model)
-    layers = [layer | {"error": errors[layer["name"]]} for layer in describe_layers(model)]
+    held_out = None if corpus is None else model.tokens(corpus, "val")[:_SCORED_TOKENS]
+    batches = None
+    if corpus is not None and method == "als":
+        text = model.tokens(corpus, "train")
+        batches = spread_batches(text, model.context, calibration_tokens, model.tokens_per_pass)
+
+    def measure() -> dict[str, float]:
+        scores = {} if held_out is None else vars(model.score(held_out))
+        return {"parameters": count_parameters(model.network), **scores}
+
+    stages = {"before": measure()}
+    network = pipeline.compress(
+        model.network,
+        chi=chi,
+        tol=tol,
+        budget=budget,
+        calibration=batches,
+        targets=targets or None,
+        method=method,
+        inplace=True,
+        progress=track,
+    )
+    layers = vars(network)["compression_report"]
+    stages["compressed"] = measure()
+    if heal_steps and corpus is not None and isinstance(model, CharacterModel):
+        model.network = heal(model.network, model_path, corpus, heal_steps, out, where, force)
+        stages["healed"] = measure()
+    model.save(out)
+
     if as_json:
-        print_json(
-            {"out": str(out), "parameters_before": before, "parameters": after, "layers": layers}
-        )
+        report = {"out": str(out), "method": method, **[*stages.values()][-1]}
+        print_json({**report, "stages": stages, "layers": [asdict(layer) for layer in layers]})
         return
     print_layers(layers)
-    say(f"\nFrom {before:,} parameters to {after:,}, in {out}.")
-    say(f"Next: pympo train --from {shlex.quote(str(out))}")
+    _print_stages(stages)
+    say(f"\nWrote {out}.")
+    if isinstance(model, CharacterModel) and not heal_steps:
+        command = ["--from", str(out), "--teacher", str(model_path), "--steps", "2000"]
+        command += ["--data", data] if data else []
+        say(f"Next: pympo train {shlex.join(command)}")
+
+
+def _print_stages(stages: dict[str, dict[str, float]]) -> None:
+    say()
+    for name, stage in stages.items():
+        line = f"{name:<10} {stage['parameters']:>13,} parameters"
+        if "loss" in stage:
+            line += f"   validation loss {stage['loss']:.4f}   accuracy {stage['accuracy']:.2%}"
+        say(line)

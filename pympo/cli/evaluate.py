@@ -30,16 +30,12 @@ def evaluate(
 ) -> None:
     """Measure a model's loss and accuracy on a text."""
     from pympo.cli.corpora import find_corpus
-    from pympo.files.models import read_model
-    from pympo.training import evaluation, windows
+    from pympo.cli.language_models import open_language_model
     from pympo.training.devices import choose_device
 
-    stored = read_model(model_path)
-    model = stored.model.to(choose_device(device))
-    corpus = find_corpus(stored.corpus, data=data, encoding=encoding, raw=raw)
-    tokens = corpus.tokens(model.alphabet)
-    train, val = windows.split(tokens)
-    score = evaluation.evaluate(model, {"val": val, "train": train, "all": tokens}[split])
+    model = open_language_model(model_path, choose_device(device))
+    corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw)
+    score = model.score(model.tokens(corpus, split))
     if as_json:
         print_json({**vars(score), "split": split, "corpus": corpus.record.name})
         return

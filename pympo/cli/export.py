@@ -14,37 +14,40 @@ from pympo.cli.output import print_json, say
 @click.option(
     "--format",
     "file_format",
-    type=click.Choice(["picogpt", "mpo", "npz"]),
+    type=click.Choice(["picogpt", "mpo", "npz", "hf"]),
     required=True,
     help="picogpt is PicoGPT.jl's dense checkpoint, mpo keeps the cores for PicoMPO.jl, "
-    "and npz is for NumPy.",
+    "npz is for NumPy, and hf is a dense folder of a Hugging Face model.",
 )
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(path_type=Path),
     required=True,
-    help="The file to write.",
+    help="The file or folder to write.",
 )
 @force_option
 @json_option
 def export(model_path: Path, file_format: str, out: Path, force: bool, as_json: bool) -> None:
-    """Write a model for Julia or NumPy."""
+    """Write a model for Julia, NumPy or plain transformers."""
     from pympo.bridge import JULIA_PACKAGE
-    from pympo.files.atomic import require_absent
+    from pympo.files.atomic import require_destination
     from pympo.files.export import export_model
+    from pympo.files.huggingface import export_dense
     from pympo.files.models import read_model
 
-    if not force:
-        require_absent(out)
-    stored = read_model(model_path)
-    export_model(out, stored, file_format)
+    require_destination(out, is_folder=file_format == "hf", replace=force)
+    if file_format == "hf":
+        export_dense(model_path, out)
+    else:
+        stored = read_model(model_path)
+        export_model(out, stored, file_format)
 
-    size = out.stat().st_size
+    size = sum(file.stat().st_size for file in (out.iterdir() if out.is_dir() else [out]))
     if as_json:
         print_json({"out": str(out), "format": file_format, "bytes": size})
         return
     say(f"Wrote {size:,} bytes to {out}.")
-    if file_format != "npz":
+    if file_format in ("picogpt", "mpo"):
         package = julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
         prompt = julia_string(stored.model.alphabet.characters[0])
         say("\nNext, run `pympo clone-reference PicoGPT.jl`, and then in Julia:")

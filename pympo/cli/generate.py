@@ -33,28 +33,18 @@ def generate(
     device: str,
 ) -> None:
     """Stream a prompt and the model's continuation of it."""
-    from pympo.files.models import load
-    from pympo.files.text import normalise
-    from pympo.gpt.sampling import sample
+    from pympo.cli.language_models import open_language_model
     from pympo.training.devices import choose_device
 
-    model = load(model_path, choose_device(device))
+    model = open_language_model(model_path, choose_device(device))
     if sys.getfilesystemencoding() == "ascii":  # the C locale hands UTF-8 on undecoded
         prompt = os.fsencode(prompt).decode(errors="replace")
-    if not set(prompt) <= set(model.alphabet.characters):
-        prompt = normalise(prompt)
-    model.alphabet.require(prompt, "The prompt")
     seed = secrets.randbits(63) if seed is None else seed
-    ids = model.alphabet.encode(prompt)
-    continuation = sample(model, ids, tokens, temperature=temperature, top_k=top_k, seed=seed)
-
     on_terminal = sys.stdout.isatty()
 
     def write(text: str) -> None:
         print(printable(text) if on_terminal else text, end="", flush=True)
 
-    write(prompt)
-    for token in continuation:
-        write(model.alphabet.characters[token])
+    model.stream(prompt, tokens, write, temperature=temperature, top_k=top_k, seed=seed)
     if on_terminal:
         write("\n")

@@ -1,6 +1,7 @@
 """`pympo info`."""
 
 from dataclasses import asdict
+from math import prod
 from pathlib import Path
 
 import click
@@ -14,29 +15,26 @@ from pympo.cli.output import print_json, say
 @json_option
 def info(model_path: Path, as_json: bool) -> None:
     """Show a model's size, alphabet, config and layers."""
-    from pympo.cli.layers import describe_layers, print_layers
-    from pympo.files.models import read_model
-    from pympo.nn.layers import count_parameters
+    from pympo.cli.language_models import open_language_model
+    from pympo.cli.layers import print_layers
+    from pympo.compression.report import LayerSummary
+    from pympo.nn.layers import count_parameters, linear_layers
+    from pympo.training.devices import choose_device
 
-    stored = read_model(model_path)
-    model = stored.model
-    parameters, dense = count_parameters(model), model.config.dense_parameters
+    model = open_language_model(model_path, choose_device("cpu"))
+    layers = [LayerSummary.of(*named) for named in linear_layers(model.network).items()]
+    parameters = count_parameters(model.network)
+    dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
+    facts = model.describe()
     if as_json:
-        print_json(
-            {
-                "parameters": parameters,
-                "dense_parameters": dense,
-                "alphabet": model.alphabet.characters,
-                "config": asdict(model.config),
-                "corpus": stored.corpus and asdict(stored.corpus),
-                "step": stored.step,
-                "layers": describe_layers(model),
-            }
-        )
+        sizes = {"parameters": parameters, "dense_parameters": dense}
+        print_json({**sizes, **facts, "layers": [asdict(layer) for layer in layers]})
         return
     say(f"parameters  {parameters:,} (dense: {dense:,}; compression {dense / parameters:.1f}×)")
-    say(f"alphabet    {model.alphabet.characters!r}")
-    say(f"config      {', '.join(f'{k} {v}' for k, v in asdict(model.config).items())}")
-    say(f"corpus      {stored.corpus.name if stored.corpus else 'not recorded'}")
-    say(f"step        {stored.step:,}\n")
-    print_layers(describe_layers(model))
+    say(f"config      {', '.join(f'{name} {size}' for name, size in facts['config'].items())}")
+    if facts["alphabet"]:
+        say(f"alphabet    {facts['alphabet']!r}")
+        say(f"corpus      {facts['corpus']['name'] if facts['corpus'] else 'not recorded'}")
+        say(f"step        {facts['step']:,}")
+    say()
+    print_layers(layers)

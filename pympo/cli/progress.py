@@ -1,19 +1,26 @@
-"""A run's progress: a bar on a terminal, and plain lines elsewhere."""
+"""Progress: a bar on a terminal, and plain lines elsewhere."""
 
+import shlex
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from statistics import fmean
+from typing import TypeVar
 
+from rich import progress
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from pympo.cli.output import remark
+from pympo.nn.layers import count_parameters
+from pympo.runs.run import Run
+from pympo.runs.settings import largest_bond
 from pympo.training.loop import Metrics
 
+Item = TypeVar("Item")
 _SECONDS_BETWEEN_LINES = 15
 
 
@@ -21,8 +28,47 @@ def clock(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
+def track(items: Iterable[Item], description: str) -> Iterator[Item]:
+    if sys.stderr.isatty():
+        yield from progress.track(items, description, console=Console(stderr=True), transient=True)
+        return
+    items, next_line = list(items), 0.0
+    for done, item in enumerate(items):
+        if time.monotonic() >= next_line:
+            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+            remark(f"{description}: {done}/{len(items)}")
+        yield item
+
+
+def train_with_progress(run: Run) -> None:
+    """Carry out a run. If a signal stops it, say how to resume, and exit."""
+    _announce(run)
+    with _training_progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
+        signal_number = run.execute(show)
+    if signal_number is not None:
+        remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
+        remark(f"  pympo train --resume --out {shlex.quote(str(run.folder.path))}")
+        raise SystemExit(128 + signal_number)
+
+
+def _announce(run: Run) -> None:
+    settings, done = run.settings, run.trainer.steps_done
+    chi = largest_bond(run.trainer.model)
+    kind = f"MPO model with bonds up to {chi}" if chi else "Dense model"
+    processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
+    remark(f"{kind}: {count_parameters(run.trainer.model):,} parameters")
+    remark(f"Corpus {settings.corpus.name}: {len(run.tokens):,} characters")
+    remark(
+        f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "
+        f"{settings.recipe.batch_size} × {settings.config.context} tokens, "
+        f"on {run.workers.device.type}{processes}, into {run.folder.path}"
+    )
+    if done:
+        remark("This run is already finished." if run.is_finished else f"Resuming at step {done}.")
+
+
 @contextmanager
-def training_progress(done: int, steps: int) -> Iterator[Callable[[Metrics], None]]:
+def _training_progress(done: int, steps: int) -> Iterator[Callable[[Metrics], None]]:
     """Yields the function to call after each step."""
     bar = Progress(
         MofNCompleteColumn(),

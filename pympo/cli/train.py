@@ -15,7 +15,7 @@ from pympo.cli.options import (
     force_option,
     json_option,
 )
-from pympo.cli.output import print_json, remark, say
+from pympo.cli.output import print_json, say
 
 if TYPE_CHECKING:
     from pympo.runs.run import Run
@@ -34,12 +34,24 @@ _FROM_ZERO = click.FloatRange(min=0)
     metavar="MODEL",
     help="Fine-tune this model instead.",
 )
+@click.option(
+    "--teacher",
+    type=click.Path(path_type=Path),
+    metavar="MODEL",
+    help="Also learn from this model's predictions (distillation).",
+)
+@click.option(
+    "--budget",
+    type=POSITIVE,
+    metavar="N",
+    help="Grow and prune the bonds during training, within N parameters in all.",
+)
 @corpus_options
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
-    help="The run folder. Default: runs/chi<N>, runs/dense or runs/<MODEL>-finetuned.",
+    help="The run folder. Default: one in runs/, such as runs/chi16.",
 )
 @click.option("--resume", is_flag=True, help="Continue the run in --out from its last save.")
 @force_option
@@ -72,6 +84,7 @@ def train(
     chi: int | None,
     dense: bool,
     start_from: Path | None,
+    teacher: Path | None,
     data: str | None,
     encoding: str | None,
     raw: bool,
@@ -85,27 +98,28 @@ def train(
     **flags: Any,
 ) -> None:
     """Train a character GPT, with MPO layers or dense ones."""
-    if chi and dense:
-        raise click.UsageError("Choose one of --chi and --dense.")
+    budget = flags["budget"]
+    if dense and (chi or budget):
+        raise click.UsageError("Choose one of --dense and --chi or --budget.")
     if resume and force:
         raise click.UsageError("Choose one of --resume and --force.")
-    if not (chi or dense or start_from or (resume and out)):
+    if not (chi or dense or budget or start_from or (resume and out)):
         raise click.UsageError(
-            "Say what to train: --chi N, --dense, --from MODEL, or --resume --out DIR."
+            "Say what to train: --chi N, --dense, --budget N, --from MODEL, or --resume --out DIR."
         )
     from pympo.cli.corpora import find_corpus
-    from pympo.cli.progress import training_progress
+    from pympo.cli.progress import train_with_progress
     from pympo.runs.run import open_run
     from pympo.runs.settings import Request
     from pympo.training.devices import choose_device, join_workers
 
     stated = {name: value for name, value in flags.items() if value is not None}
     architecture = {name: stated.pop(name) for name in _ARCHITECTURE if name in stated}
-    request = Request(chi, dense, recipe, seed, start_from, architecture, hyperparameters=stated)
+    request = Request(chi, dense, recipe, seed, start_from, teacher, architecture, stated)
     corpus = partial(
         find_corpus, data=data, encoding=encoding, raw=raw, may_fall_back=start_from is None
     )
-    out = out or _default_folder(chi, start_from)
+    out = out or _default_folder(chi, budget, start_from)
     with (
         join_workers(choose_device(device)) as workers,
         open_run(out, request, corpus, workers, resume=resume, replace=force) as run,
@@ -113,37 +127,14 @@ def train(
         if not workers.is_leader:
             run.execute(on_step=lambda _: None)
             return
-        _announce(run)
-        with training_progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
-            signal_number = run.execute(show)
-    if signal_number is not None:
-        remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
-        remark(f"  pympo train --resume --out {shlex.quote(str(out))}")
-        raise SystemExit(128 + signal_number)
+        train_with_progress(run)
     _conclude(run, as_json)
 
 
-def _default_folder(chi: int | None, start_from: Path | None) -> Path:
+def _default_folder(chi: int | None, budget: int | None, start_from: Path | None) -> Path:
     if start_from is not None:
         return Path("runs", f"{start_from.absolute().stem}-finetuned")
-    return Path("runs", f"chi{chi}" if chi else "dense")
-
-
-def _announce(run: "Run") -> None:
-    from pympo.nn.layers import count_parameters
-
-    settings, done = run.settings, run.trainer.steps_done
-    kind = f"MPO model with χ = {settings.chi}" if settings.chi else "Dense model"
-    processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
-    remark(f"{kind}: {count_parameters(run.trainer.model):,} parameters")
-    remark(f"Corpus {settings.corpus.name}: {len(run.tokens):,} characters")
-    remark(
-        f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "
-        f"{settings.recipe.batch_size} × {settings.config.context} tokens, "
-        f"on {run.workers.device.type}{processes}, into {run.folder.path}"
-    )
-    if done:
-        remark("This run is already finished." if run.is_finished else f"Resuming at step {done}.")
+    return Path("runs", f"budget{budget}" if budget else f"chi{chi}" if chi else "dense")
 
 
 def _conclude(run: "Run", as_json: bool) -> None:
@@ -154,7 +145,7 @@ def _conclude(run: "Run", as_json: bool) -> None:
     from pympo.training.windows import split
 
     model, folder = run.trainer.model, str(run.folder.path)
-    score = evaluate(model, split(run.tokens)[1])
+    score = evaluate(model, split(run.tokens)[1], model.config.context)
     seconds = run.history[-1]["seconds"] if run.history else 0.0
     opening = model.alphabet.decode(run.tokens[:40]).partition("\n")[0][:14]
     prompt = opening if opening.strip() and opening.isprintable() else model.alphabet.characters[-1]

@@ -8,8 +8,12 @@ from pympo.errors import InputError, PympoError
 PARTIAL_SUFFIX = ".partial"
 
 
-def require_absent(path: Path) -> None:
-    if path.exists():
+def require_destination(path: Path, *, is_folder: bool, replace: bool) -> None:
+    """Refuse to write a file or a folder over something, unless asked to `replace` its like."""
+    if path.exists() and path.is_dir() != is_folder:
+        wanted = "folder" if is_folder else "file"
+        raise InputError(f"{path} exists and is not a {wanted}; name a {wanted} to write.")
+    if not replace and path.exists() and (not is_folder or any(path.iterdir())):
         raise InputError(f"{path} already exists; choose another name, or replace it with --force.")
 
 

@@ -2,12 +2,15 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import nn
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
 from pympo.files.atomic import write_atomically
+from pympo.files.huggingface import is_huggingface, read_huggingface, write_huggingface
 from pympo.files.native import StoredModel, encode_native, read_native
 from pympo.gpt.model import PicoGPT
 
@@ -16,20 +19,40 @@ MODEL_FILE = "model.safetensors"
 _JULIA_READERS = {picogpt1.MAGIC: picogpt1.read_picogpt1, mpo_file.MAGIC: mpo_file.read_mpo}
 
 
-def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> PicoGPT:
-    """The model in a run folder or a model file, in evaluation mode. Nothing is unpickled."""
-    return read_model(Path(path)).model.to(device)
+def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
+    """The model at `path`, in evaluation mode. Nothing is unpickled.
+
+    A run folder or a model file gives a `PicoGPT`; a Hugging Face folder, a transformers model.
+    """
+    path = Path(path)
+    return (read_huggingface(path) if is_huggingface(path) else read_model(path).model).to(device)
 
 
-def save(model: PicoGPT, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a model file that `load` and every command can open."""
+def save(
+    model: nn.Module,
+    path: str | os.PathLike[str],
+    *,
+    tokenizer: object | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a PicoGPT as a file, or a Hugging Face causal model and its tokenizer as a folder."""
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} already exists; choose another name, or pass overwrite=True.")
-    write_model(Path(path), StoredModel(model))
+    if isinstance(model, PicoGPT):
+        write_model(Path(path), StoredModel(model))
+    elif hasattr(model, "generation_config"):
+        write_huggingface(Path(path), model, tokenizer)
+    else:
+        raise InputError(
+            "save takes a PicoGPT or a Hugging Face causal language model. Save another model's "
+            "state_dict, and restore it with pympo.load_state_dict."
+        )
 
 
 def read_model(path: Path) -> StoredModel:
     file = path / MODEL_FILE if path.is_dir() else path
+    if is_huggingface(path):
+        raise InputError(f"{path} is a Hugging Face model, and this takes a PicoGPT; name one.")
     if not file.is_file():
         raise InputError(f"There is no model at {file}; name a run folder or a model file.")
     with file.open("rb") as stream:

@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 from pympo.errors import InputError
 from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
-from pympo.mpo.cores import core_std, require_chain
 from pympo.nn.layers import Linear, linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.nn.swap import load_state_dict
 
 
 def positional_code(length: int, width: int, like: Tensor) -> Tensor:
@@ -127,8 +127,7 @@ class PicoGPT(nn.Module):
             elif name.endswith(("output", "down")):
                 std /= (2 * self.config.layers) ** 0.5
             if isinstance(layer, MPOLinear):
-                for core in layer.cores:
-                    nn.init.normal_(core, std=core_std(std, layer.bonds))
+                layer.draw_cores(weight_std=std)
             else:
                 nn.init.normal_(layer.weight, std=std)
             if layer.bias is not None:
@@ -141,22 +140,7 @@ class PicoGPT(nn.Module):
         """The model that owns these tensors. A layer is dense or an MPO, as its tensors are."""
         with torch.device("meta"), _WithoutDrawing():
             model = cls(config, alphabet)
-            for name, layer in linear_layers(model).items():
-                shapes: list[torch.Size] = []
-                while (core := tensors.get(f"{name}.cores.{len(shapes)}")) is not None:
-                    shapes.append(core.shape)
-                if shapes:
-                    require_chain(shapes)
-                    _, out_modes, in_modes, _ = zip(*shapes, strict=True)
-                    sizes = layer.in_features, layer.out_features
-                    mpo = MPOLinear(*sizes, chi=1, out_modes=out_modes, in_modes=in_modes)
-                    model.set_submodule(name, mpo)
-        try:
-            model.load_state_dict(tensors, assign=True)
-        except RuntimeError as error:
-            first_problem = str(error).splitlines()[1].strip()[:200]
-            raise InputError(f"The weights do not fit the config ({first_problem})") from error
-        return model
+        return load_state_dict(model, tensors)
 
 
 class _WithoutDrawing(TorchFunctionMode):

@@ -43,11 +43,7 @@ def sample(
 ) -> Iterator[int]:
     """`generate` on token ids: the new ones, as they are drawn. Arguments are checked at once."""
     prompt = [int(token) for token in prompt]
-    if not prompt:
-        raise InputError("The prompt is empty; give at least one character.")
-    for name, value in (("tokens", count), ("temperature", temperature), ("top_k", top_k)):
-        if not 0 <= value < inf:
-            raise InputError(f"{name} must be a finite number from 0 up, not {value}.")
+    require_sampling_settings(len(prompt), count, temperature, top_k)
     generator = None if seed is None else torch.Generator().manual_seed(seed)
 
     def draw(fed: list[int]) -> Iterator[int]:
@@ -57,6 +53,16 @@ def sample(
             yield fed[0]
 
     return draw(prompt)
+
+
+def require_sampling_settings(
+    prompt_length: int, count: int, temperature: float, top_k: int
+) -> None:
+    if not prompt_length:
+        raise InputError("The prompt is empty; give at least one character.")
+    for name, value in (("tokens", count), ("temperature", temperature), ("top_k", top_k)):
+        if not 0 <= value < inf:
+            raise InputError(f"{name} must be a finite number from 0 up, not {value}.")
 
 
 def _choose(

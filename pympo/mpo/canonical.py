@@ -45,7 +45,8 @@ def _round(
     layout = choose_layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
     max_bonds = layout.clamp(bonds[:-1] if chi is None else chi)
 
-    chain = _right_orthonormalise([core.double() for core in chain])
+    chain = [core.double() for core in chain]
+    move_centre(chain, len(chain) - 1, 0)
     truncation = Truncation(max_bonds, tol, float(chain[0].norm()), dtype)
     for k in range(len(chain) - 1):
         basis, remainder = truncation.split(chain[k].flatten(0, 2))
@@ -54,11 +55,13 @@ def _round(
     return narrow(chain, dtype), truncation.singular_values
 
 
-def _right_orthonormalise(cores: list[Tensor]) -> list[Tensor]:
-    """The same MPO with all of its norm in the first core, by a sweep of QR from the right."""
-    cores = list(cores)
-    for k in reversed(range(1, len(cores))):
+def move_centre(cores: list[Tensor], start: int, end: int) -> None:
+    """Orthonormalise the cores from `start` towards `end`, which takes their norm. In place."""
+    for k in range(start, end):
+        q, r = torch.linalg.qr(cores[k].flatten(0, 2))
+        cores[k] = q.unflatten(0, cores[k].shape[:3])
+        cores[k + 1] = torch.tensordot(r, cores[k + 1], dims=1)
+    for k in range(start, end, -1):
         q, r = torch.linalg.qr(cores[k].flatten(1).T)
         cores[k] = q.T.unflatten(1, cores[k].shape[1:])
         cores[k - 1] = cores[k - 1] @ r.T
-    return cores

@@ -52,3 +52,8 @@ def narrow(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
     if any(not core.is_meta and core.abs().max() > torch.finfo(dtype).max for core in cores):
         cores = equalise(cores)
     return [core.to(dtype, memory_format=torch.contiguous_format, copy=True) for core in cores]
+
+
+def trainable(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """Fitted cores as a layer holds them: equalised, and in its dtype."""
+    return narrow(equalise([core.double() for core in cores]), dtype)

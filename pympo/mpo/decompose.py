@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from math import nan, prod, sqrt
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.mpo.cores import narrow, require_real_and_finite
-from pympo.mpo.layout import Chi, Layout, choose_layout
+from pympo.mpo.interleaving import interleave
+from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
 
 
@@ -59,7 +59,7 @@ def decompose(
             raise InputError("tol needs the weight's values, which a meta tensor lacks; use chi.")
         return Decomposition([W.new_empty(s) for s in layout.core_shapes(max_bonds)], [], nan)
 
-    remainder = _interleave(W.double(), layout).reshape(1, -1)
+    remainder = interleave(W.double(), layout).reshape(1, -1)
     truncation = Truncation(max_bonds, tol, float(remainder.norm()), W.dtype)
     *leading, last = zip(layout.out_modes, layout.in_modes, strict=True)
     cores = []
@@ -71,11 +71,3 @@ def decompose(
     return Decomposition(
         narrow(cores, W.dtype), truncation.singular_values, sqrt(truncation.discarded)
     )
-
-
-def _interleave(W: Tensor, layout: Layout) -> Tensor:
-    """(out, in) → (out₁, in₁, …, out_L, in_L), padded with zeros."""
-    rows, columns = prod(layout.out_modes), prod(layout.in_modes)
-    padded = F.pad(W, (0, columns - W.shape[1], 0, rows - W.shape[0]))
-    order = [axis for site in range(layout.sites) for axis in (site, layout.sites + site)]
-    return padded.reshape(*layout.out_modes, *layout.in_modes).permute(order)

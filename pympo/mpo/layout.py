@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, pairwise
 from math import ceil, isqrt, log, prod
 from numbers import Integral
 
@@ -76,6 +76,9 @@ class Layout:
         """(left bond, out, in, right bond) of each core, given the inner bonds."""
         return list(zip((1, *bonds), self.out_modes, self.in_modes, (*bonds, 1), strict=True))
 
+    def parameters(self, bonds: Sequence[int]) -> int:
+        return sum(map(prod, self.core_shapes(bonds)))
+
 
 def choose_layout(
     out_features: int,
@@ -103,6 +106,17 @@ def choose_layout(
     require_positive_integers("out_modes", out_modes)
     require_positive_integers("in_modes", in_modes)
     return Layout(out_features, in_features, tuple(map(int, out_modes)), tuple(map(int, in_modes)))
+
+
+def size_at(layouts: Sequence[Layout], chi: int) -> int:
+    """The parameters of these MPOs together, at one bond."""
+    return sum(layout.parameters(layout.clamp(chi)) for layout in layouts)
+
+
+def largest_chi(layouts: Sequence[Layout], parameters: float) -> int:
+    """The largest bond, from 1 up, that is not clamped away and fits in so many parameters."""
+    sizes = pairwise(size_at(layouts, chi) for chi in count(1))
+    return next(chi for chi, (now, then) in enumerate(sizes, 1) if not now < then <= parameters)
 
 
 def balanced_modes(size: int, sites: int) -> Modes:

@@ -9,6 +9,11 @@ from torch import Tensor
 from pympo.errors import InputError
 
 
+def require_tolerance(tol: float | None) -> None:
+    if tol is not None and not 0 <= tol < inf:
+        raise InputError(f"tol is a relative error, such as 0.1; it cannot be {tol!r}.")
+
+
 class Truncation:
     """Splits off one site after another, and keeps account of what it discards.
 
@@ -20,8 +25,7 @@ class Truncation:
     def __init__(
         self, max_bonds: Sequence[int], tol: float | None, norm: float, dtype: torch.dtype
     ) -> None:
-        if tol is not None and not 0 <= tol < inf:
-            raise InputError(f"tol is a relative error, such as 0.1; it cannot be {tol!r}.")
+        require_tolerance(tol)
         self._max_bonds = max_bonds
         self._budget = ((tol or 0.0) * norm) ** 2
         self._input_eps = min(torch.finfo(dtype).eps, torch.finfo(torch.float32).eps)
@@ -32,7 +36,7 @@ class Truncation:
     def split(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """M (m, n) ≈ U (m, r) · R (r, n), where U has orthonormal columns and R = diag(s) Vᵀ."""
         bond = len(self.singular_values)
-        u, s, vh = _svd(matrix)
+        u, s, vh = thin_svd(matrix)
         tails = s.square().flip(0).cumsum(0).flip(0)  # tails[r] is what keeping r values discards
         share = max(0.0, self._budget - self.discarded) / (len(self._max_bonds) - bond)
         noise = s[0] * max(self._input_eps, torch.finfo(s.dtype).eps * max(matrix.shape))
@@ -43,7 +47,7 @@ class Truncation:
         return u[:, :rank], s[:rank, None] * vh[:rank]
 
 
-def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def thin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD, taken of the tall orientation, where LAPACK is several times faster."""
     if matrix.shape[0] >= matrix.shape[1]:
         return torch.linalg.svd(matrix, full_matrices=False)

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.mpo.contraction import contract, to_matrix
-from pympo.mpo.cores import core_std, equalise, narrow, require_chain
-from pympo.mpo.decompose import tt_svd
+from pympo.mpo.cores import require_chain
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.plan import Path, choose_sweep
 from pympo.nn.kept import KeptWeight
+from pympo.nn.module import MPOModule, decomposed_parameters
 
 
-class MPOLinear(nn.Module):
+class MPOLinear(MPOModule):
     """y = x Wᵀ + b like `nn.Linear`, from (…, in_features) to (…, out_features), with W an MPO.
 
     `chi` is one size for all bonds or one for each; a size above a bond's largest possible rank is
@@ -41,27 +41,21 @@ class MPOLinear(nn.Module):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         layout = choose_layout(out_features, in_features, out_modes, in_modes)
+        super().__init__(layout, chi, device, dtype)
         self.in_features, self.out_features = in_features, out_features
-        self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
         self.path = path
         self._kept = KeptWeight()
         self._core_names = tuple(map(str, range(layout.sites)))
-
-        def parameter(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-
-        self.cores = nn.ParameterList(parameter(*s) for s in layout.core_shapes(layout.clamp(chi)))
         self.bias: nn.Parameter | None
-        self.register_parameter("bias", parameter(out_features) if bias else None)
+        offset = nn.Parameter(torch.empty(out_features, device=device, dtype=dtype))
+        self.register_parameter("bias", offset if bias else None)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         """Match `nn.Linear`: Var W = 1 / (3 · in_features), b uniform within ±1/√in_features."""
         bound = self.in_features**-0.5
-        for core in self.cores:
-            nn.init.normal_(core, std=core_std(bound / 3**0.5, self.bonds))
+        self.draw_cores(weight_std=bound / 3**0.5)
         if self.bias is not None:
             nn.init.uniform_(self.bias, -bound, bound)
 
@@ -74,11 +68,6 @@ class MPOLinear(nn.Module):
         if path not in get_args(Path):
             raise InputError(f'path is "auto", "direct" or "dense", not {path!r}.')
         self._path = path
-
-    @property
-    def bonds(self) -> tuple[int, ...]:
-        """The sizes of the L − 1 inner bonds."""
-        return tuple(core.shape[0] for core in self.cores)[1:]
 
     @property
     def weight(self) -> Tensor:
@@ -110,24 +99,22 @@ class MPOLinear(nn.Module):
         in_modes: Sequence[int] | None = None,
     ) -> Self:
         """The TT-SVD of a layer, with the cores rescaled to equal size for further training."""
-        if chi is None and tol is None:
-            raise InputError("Give chi (the largest bond), tol (the relative error), or both.")
-        weight = linear.weight
-        layout = choose_layout(linear.out_features, linear.in_features, out_modes, in_modes)
-        cores = tt_svd(weight, layout.out_modes, layout.in_modes, chi, tol)
-        cores = narrow(equalise([core.double() for core in cores]), weight.dtype)
-        layer = cls(
-            linear.in_features,
-            linear.out_features,
-            chi=1,
-            bias=False,
-            out_modes=layout.out_modes,
-            in_modes=layout.in_modes,
-            device="meta",
-        )
-        layer.cores = nn.ParameterList(nn.Parameter(core, weight.requires_grad) for core in cores)
-        layer.bias = _copy(linear.bias)
+        chain = decomposed_parameters(linear.weight, chi, tol, out_modes, in_modes)
+        layer = cls._holding(chain, linear.in_features, linear.out_features, _copy(linear.bias))
         return layer.train(linear.training)
+
+    @classmethod
+    def _holding(
+        cls, cores: nn.ParameterList, in_features: int, out_features: int, bias: nn.Parameter | None
+    ) -> Self:
+        """A layer around these very parameters."""
+        require_chain(core.shape for core in cores)
+        _, out_modes, in_modes, _ = zip(*(core.shape for core in cores), strict=True)
+        layer = cls(
+            in_features, out_features, 1, out_modes=out_modes, in_modes=in_modes, device="meta"
+        )
+        layer.cores, layer.bias = cores, bias
+        return layer
 
     def to_linear(self) -> nn.Linear:
         """An independent `nn.Linear` that computes the same function."""
@@ -155,29 +142,12 @@ class MPOLinear(nn.Module):
         self._kept.drop()
         return super()._apply(*args, **kwargs)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
+    def _load_from_state_dict(self, *args: Any) -> None:
         self._kept.drop()
-        incoming = [state_dict.get(f"{prefix}cores.{k}") for k in range(len(self.cores))]
-        shapes = [core.shape for core in incoming if isinstance(core, Tensor)]
-        if [shape[1:3] for shape in shapes] == [core.shape[1:3] for core in self.cores]:
-            require_chain(shapes)
-            for core, shape in zip(self.cores, shapes, strict=True):
-                if core.shape != shape:
-                    _resize(core, shape)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super()._load_from_state_dict(*args)
 
 
 def _copy(parameter: Tensor | None) -> nn.Parameter | None:
     if parameter is None:
         return None
     return nn.Parameter(parameter.detach().clone(), parameter.requires_grad)
-
-
-def _resize(parameter: nn.Parameter, shape: torch.Size) -> None:
-    """Give a parameter another shape but the same identity, so that optimisers still hold it."""
-    resized = parameter.new_empty(shape)
-    parameter.grad = None
-    # Autograd remembers a leaf's shape while any old graph lives, and forgets it on a new dtype.
-    parameter.data = parameter.new_empty(0, dtype=torch.complex64)
-    parameter.data = resized

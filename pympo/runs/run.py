@@ -15,6 +15,8 @@ from pympo.files.native import StoredModel
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
 from pympo.runs.settings import Request, RunSettings
+from pympo.runs.teacher import open_teacher
+from pympo.training.bonds import require_within_budget
 from pympo.training.devices import Workers
 from pympo.training.initialisation import fresh_model
 from pympo.training.loop import Metrics, require_trainable, train
@@ -38,7 +40,9 @@ class Run:
         self.folder, self.settings, self.workers = folder, settings, workers
         self.tokens = corpus.tokens(start.model.alphabet)
         require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)
-        self.trainer = Trainer(start.model, settings.recipe, workers)
+        require_within_budget(start.model, settings.recipe.budget)
+        teacher = open_teacher(settings.teacher, start.model) if settings.teacher else None
+        self.trainer = Trainer(start.model, settings.recipe, workers, teacher)
         self.trainer.steps_done = start.step
         self.trainer.optimiser.load_state(start.optimiser)
         self.history = folder.read_metrics(start.step) if start.step else []

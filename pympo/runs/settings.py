@@ -10,6 +10,8 @@ from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.nn.layers import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.runs.teacher import TeacherRecord, record_teacher
+from pympo.training.initialisation import chi_within
 from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, RECIPES, Recipe
 
 FORMAT_VERSION = 1
@@ -22,12 +24,13 @@ class RunSettings:
 
     config: GPTConfig
     chi: int | None
-    """The largest bond, or None for a dense model."""
+    """The largest bond at the start, or None for a dense model."""
     recipe_name: str
     recipe: Recipe
     seed: int
     corpus: CorpusRecord
     started_from: str | None = None
+    teacher: TeacherRecord | None = None
     version: int = FORMAT_VERSION
 
 
@@ -40,6 +43,7 @@ class Request:
     recipe_name: str | None = None
     seed: int | None = None
     start_from: Path | None = None
+    teacher: Path | None = None
     architecture: dict[str, int] = field(default_factory=dict)
     """Fields of `GPTConfig`."""
     hyperparameters: dict[str, Any] = field(default_factory=dict)
@@ -47,7 +51,7 @@ class Request:
 
     @property
     def names_a_model(self) -> bool:
-        return self.chi is not None or self.dense or self.start_from is not None
+        return bool(self.chi or self.dense or self.start_from or "budget" in self.hyperparameters)
 
     def new_settings(self, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
         """The settings of a new run. `start` is the model at `start_from`."""
@@ -55,6 +59,8 @@ class Request:
         recipe = RECIPES[name]
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
+            if chi is None and "budget" in self.hyperparameters:
+                chi = chi_within(self.hyperparameters["budget"], config, corpus.alphabet)
         else:
             config, chi = start.config, largest_bond(start)
             self._require_architecture(
@@ -64,7 +70,9 @@ class Request:
                 recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
         recipe = recipe.adjusted(**self.hyperparameters)
         origin = None if self.start_from is None else str(self.start_from.absolute())
-        return RunSettings(config, chi, name, recipe, self.seed or 0, corpus.record, origin)
+        teacher = record_teacher(self.teacher) if self.teacher else None
+        seed = self.seed or 0
+        return RunSettings(config, chi, name, recipe, seed, corpus.record, origin, teacher)
 
     def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
         """The settings of a stored run, if the request and the corpus agree with them."""
@@ -74,11 +82,17 @@ class Request:
                 f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
             )
         self._require_architecture(stored.config, stored.chi, "The run", remedy)
-        fixed = dict(self.hyperparameters, recipe=self.recipe_name, seed=self.seed)
-        free = {name: fixed.pop(name) for name in _FREE_ON_RESUMING if name in fixed}
+        fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
+        free: dict[str, Any] = {
+            name: fixed.pop(name) for name in _FREE_ON_RESUMING if name in fixed
+        }
         actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
         _require_agreement(fixed, actual, "The run", remedy)
-        return replace(stored, recipe=replace(stored.recipe, **free), corpus=corpus.record)
+        teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
+        if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
+            raise InputError(f"The run did not have {self.teacher} as its teacher; {remedy}.")
+        recipe = replace(stored.recipe, **free)
+        return replace(stored, recipe=recipe, corpus=corpus.record, teacher=teacher)
 
     def _require_architecture(
         self, config: GPTConfig, chi: int | None, subject: str, remedy: str

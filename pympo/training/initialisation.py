@@ -3,10 +3,12 @@
 import torch
 from torch import nn
 
+from pympo.compression.budget import require_reachable
 from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.nn.layers import linear_layers
+from pympo.mpo.layout import choose_layout, largest_chi, size_at
+from pympo.nn.layers import count_parameters, linear_layers, shape_of
 from pympo.nn.linear import MPOLinear
 from pympo.training.recipes import Recipe
 
@@ -22,6 +24,16 @@ def fresh_model(
         else:
             _attend_nearby(model, chi)
     return model
+
+
+def chi_within(budget: int, config: GPTConfig, alphabet: Alphabet) -> int:
+    """The largest uniform bond at which the model fits in `budget` parameters."""
+    with torch.device("meta"):
+        model = PicoGPT(config, alphabet)
+    layouts = [choose_layout(*shape_of(layer)) for layer in linear_layers(model).values()]
+    fixed = count_parameters(model) - sum(each.out_features * each.in_features for each in layouts)
+    require_reachable(budget, fixed + size_at(layouts, chi=1))
+    return largest_chi(layouts, budget - fixed)
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from pympo.training.step import Trainer
 from pympo.training.windows import random_windows, split
 
 Metrics = dict[str, float]
+_BOND_WINDOWS = 32
 
 
 def require_trainable(tokens: Tensor, context: int, recipe: Recipe, workers: int) -> None:
@@ -47,6 +48,9 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
 
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
         windows = random_windows(text, recipe.batch_size, context, key=(seed, step))
+        if recipe.adapts_bonds_before(step):
+            judges = random_windows(text, _BOND_WINDOWS, context, key=(seed, step, 1))
+            trainer.adapt_bonds(judges, seed + step)
         result = trainer.step(windows[:, :-1], windows[:, 1:])
         metrics: Metrics = {
             "step": step,
@@ -57,7 +61,9 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
         }
         is_last = step == recipe.steps
         if trainer.workers.is_leader and (is_last or step % recipe.eval_every == 0):
-            score = evaluate(model, validation) if is_last else score_windows(model, [probe])
+            score = (
+                evaluate(model, validation, context) if is_last else score_windows(model, [probe])
+            )
             metrics |= {f"val_{name}": value for name, value in vars(score).items()}
         if not all(map(isfinite, metrics.values())):
             raise PympoError(

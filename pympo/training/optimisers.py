@@ -12,7 +12,9 @@ from pympo.training.recipes import Recipe
 class Optimiser:
     def __init__(self, model: nn.Module, recipe: Recipe) -> None:
         self._recipe = recipe
-        self._names = {p: name for name, p in model.named_parameters() if p.requires_grad}
+        self._names: dict[Tensor, str] = {
+            p: name for name, p in model.named_parameters() if p.requires_grad
+        }
         for_muon, decayed, undecayed = [], [], []
         for parameter, name in self._names.items():
             if parameter.ndim == 1 and not recipe.decay_vectors:
@@ -46,6 +48,10 @@ class Optimiser:
             part.step()
             part.zero_grad()
         return norm
+
+    def moments(self, parameter: Tensor) -> dict[str, Tensor]:
+        """One parameter's live state, to be changed along with its shape."""
+        return next((part.state[parameter] for part in self._parts if parameter in part.state), {})
 
     def state(self) -> dict[str, Tensor]:
         """The moments and counters, as {"<parameter's name>/<kind>": tensor}."""

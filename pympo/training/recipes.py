@@ -27,6 +27,10 @@ class Recipe:
     decay_vectors: bool = False
     clip: float = 1.0
     """The largest global gradient norm; 0 turns clipping off."""
+    distillation: float = 0.75
+    """With a teacher, the share of each target that is the teacher's prediction."""
+    budget: int = 0
+    """If positive, bonds grow and shrink within this many parameters of the whole model."""
 
     initialisation: Literal["local", "paper"] = "local"
     bfloat16: bool = True
@@ -62,6 +66,12 @@ class Recipe:
         else:
             height = min(1.0, left / min(span, 0.6 * self.steps))
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
+
+    def adapts_bonds_before(self, step: int) -> bool:
+        """After each twentieth of the run, up to 60% of it; the rest lets the bonds settle."""
+        done = step - 1
+        is_due = done % max(1, self.steps // 20) == 0 and 0 < done <= 0.6 * self.steps
+        return self.budget > 0 and is_due
 
 
 RECIPES = {

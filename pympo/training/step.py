@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from pympo.gpt.model import PicoGPT
 from pympo.training.allocator import keep_freed_memory
+from pympo.training.bonds import adapt_bonds
 from pympo.training.devices import Workers
 from pympo.training.evaluation import tokens_per_pass
 from pympo.training.optimisers import Optimiser
@@ -26,12 +27,19 @@ class StepResult:
 class Trainer:
     """A model with its optimiser. `steps_done` and the optimiser's state are all that it adds."""
 
-    def __init__(self, model: PicoGPT, recipe: Recipe, workers: Workers | None = None) -> None:
+    def __init__(
+        self,
+        model: PicoGPT,
+        recipe: Recipe,
+        workers: Workers | None = None,
+        teacher: PicoGPT | None = None,
+    ) -> None:
         self.recipe, self.workers = recipe, workers or Workers()
         device = self.workers.device
         if device.type == "cpu":
             keep_freed_memory()
         self.model = model.to(device).train()
+        self._teacher = None if teacher is None else teacher.to(device).eval()
         self.optimiser = Optimiser(model, recipe)
         self.steps_done = 0
         self._tokens_per_pass = recipe.micro_batch * model.config.context or tokens_per_pass(device)
@@ -41,8 +49,18 @@ class Trainer:
             and torch.cuda.is_bf16_supported(including_emulation=False)
         )
         self._network: nn.Module = model
+        self._distribute()
+
+    def adapt_bonds(self, windows: Tensor, seed: int) -> None:
+        """Grow and prune the bonds, judged on windows (count, length + 1)."""
+        if isinstance(self._network, DistributedDataParallel):
+            self._network._remove_autograd_hooks()  # its buckets have the old shapes
+        adapt_bonds(self.model, self.optimiser, self.recipe.budget, windows, self.workers, seed)
+        self._distribute()
+
+    def _distribute(self) -> None:
         if self.workers.count > 1:
-            self._network = DistributedDataParallel(model)
+            self._network = DistributedDataParallel(self.model)
 
     def step(self, inputs: Tensor, targets: Tensor) -> StepResult:
         """Update the model on a batch (B, T). Every worker passes the same, whole batch."""
@@ -62,7 +80,12 @@ class Trainer:
         with network.no_sync() if defer else nullcontext():  # type: ignore[operator]
             with torch.autocast(pairs.device.type, torch.bfloat16, enabled=self._autocast):
                 logits = network(pairs[:, 0]).flatten(0, 1)
-                loss = F.cross_entropy(logits, pairs[:, 1].flatten(), reduction="sum")
-            loss = loss / batch_tokens
-            (loss * self.workers.count).backward()  # DistributedDataParallel averages; we sum
-        return loss.detach()
+                objective = loss = F.cross_entropy(logits, pairs[:, 1].flatten(), reduction="sum")
+                if self._teacher is not None:
+                    with torch.no_grad():
+                        taught = self._teacher(pairs[:, 0]).flatten(0, 1).softmax(-1)
+                    distilled = F.cross_entropy(logits, taught.to(loss.dtype), reduction="sum")
+                    objective = loss.lerp(distilled, self.recipe.distillation)
+            # DistributedDataParallel averages over the workers, and the parts are to be summed.
+            (objective * (self.workers.count / batch_tokens)).backward()
+        return loss.detach() / batch_tokens

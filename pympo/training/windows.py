@@ -28,3 +28,12 @@ def disjoint_windows(tokens: Tensor, length: int) -> list[Tensor]:
     full = [tokens.unfold(0, length + 1, length)] if covered else []
     rest = [tokens[None, covered:]] if covered < len(tokens) - 1 else []
     return full + rest
+
+
+def spread_batches(text: Tensor, length: int, tokens: int, at_once: int) -> list[Tensor]:
+    """Up to `tokens` in disjoint windows spread evenly over the text, in batches of `at_once`."""
+    length = min(length, len(text), tokens)
+    windows = text.unfold(0, length, length)
+    count = min(len(windows), tokens // length)
+    spread = windows[[index * len(windows) // count for index in range(count)]]
+    return list(spread.long().split(max(1, at_once // length)))

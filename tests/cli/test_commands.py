@@ -5,16 +5,9 @@ import unicodedata
 from pathlib import Path
 
 import pytest
-import torch
 
 import pympo
 from pympo.cli.output import printable
-
-
-@pytest.fixture
-def run(cli, tiny_flags):
-    cli("train", "--dense", *tiny_flags, "--steps", 10, "--out", "run")
-    return "run"
 
 
 def test_help_imports_nothing_heavy():
@@ -67,20 +60,3 @@ def test_info(cli, run, text):
 
 def test_control_characters_are_spelled_out():
     assert printable("a\x1b[2J\n") == "a\\x1b[2J\n"
-
-
-def test_compress_then_fine_tune(cli, run):
-    report = cli.json("compress", run, "--chi", 3, "--out", "small")
-    dense, small = pympo.load(run), pympo.load("small")
-    for layer in report["layers"]:
-        old, new = (model.get_submodule(layer["name"]).weight for model in (dense, small))
-        assert layer["bonds"] == [3]
-        assert layer["error"] == pytest.approx(((old - new).norm() / old.norm()).item(), abs=1e-6)
-    for name, tensor in small.state_dict().items():
-        assert ".cores." in name or torch.equal(tensor, dense.state_dict()[name])
-
-    assert "already exists" in cli.error("compress", run, "--chi", 2, "--out", "small")
-    assert "chi = 3, not 8" in cli.error("train", "--from", "small", "--chi", 8)
-    tuned = cli.json("train", "--from", "small", "--steps", 30)
-    assert tuned["parameters"] == report["parameters"] < report["parameters_before"]
-    assert tuned["loss"] < cli.json("eval", "small")["loss"]

@@ -33,7 +33,9 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and th
 
 @pytest.fixture
 def train(tiny_flags):
-    return ["train", "--chi", "3", *tiny_flags, "--steps", str(STEPS), "--save-every", "7"]
+    """A run whose bonds adapt, so that shapes as well as values must survive."""
+    schedule = ["--steps", str(STEPS), "--save-every", "7", "--context", "8"]
+    return ["train", "--chi", "3", "--budget", "1800", *tiny_flags, *schedule]
 
 
 def metrics(folder, key):

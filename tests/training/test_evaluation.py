@@ -20,7 +20,7 @@ def test_random_windows_reach_both_ends():
 def test_every_token_but_the_first_is_scored_once(tiny_model, length):
     tokens = torch.randint(7, (length,))
     logits = torch.cat([tiny_model(window[None])[0] for window in tokens[:-1].split(8)])
-    score = evaluate(tiny_model, tokens.to(torch.uint8))
+    score = evaluate(tiny_model, tokens.to(torch.uint8), context=8)
     assert score.tokens == length - 1
     assert score.loss == pytest.approx(F.cross_entropy(logits, tokens[1:]).item())
     assert score.accuracy == pytest.approx((logits.argmax(-1) == tokens[1:]).double().mean().item())

@@ -1,0 +1,1 @@
+"""Compressing the linear layers of any trained model: calibrate, allocate, fit."""

@@ -1,0 +1,43 @@
+"""The teacher of a run that learns by distillation."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from pympo.errors import InputError
+from pympo.files.models import read_model
+from pympo.gpt.model import PicoGPT
+
+
+@dataclass(frozen=True)
+class TeacherRecord:
+    path: str
+    sha256: str
+    """Of its weights, so that a resumed run is sure to have the same teacher."""
+
+
+def record_teacher(path: Path) -> TeacherRecord:
+    return TeacherRecord(str(path.absolute()), _fingerprint(read_model(path).model))
+
+
+def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:
+    teacher = read_model(Path(record.path)).model
+    if _fingerprint(teacher) != record.sha256:
+        raise InputError(
+            f"The teacher {record.path} has changed; name the original with --teacher."
+        )
+    if teacher.alphabet != student.alphabet or teacher.config.context < student.config.context:
+        raise InputError(
+            f"The teacher {record.path} needs the student's alphabet and at least its context; "
+            "choose one that was trained on the same corpus."
+        )
+    return teacher
+
+
+def _fingerprint(model: PicoGPT) -> str:
+    digest = hashlib.sha256()
+    for _, tensor in sorted(model.state_dict().items()):
+        digest.update(tensor.flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

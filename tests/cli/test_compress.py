@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+import pympo
+
+
+def test_tt_svd_then_fine_tune(cli, run):
+    report = cli.json("compress", run, "--chi", 3, "--out", "small")
+    dense, small = pympo.load(run), pympo.load("small")
+    for layer in report["layers"]:
+        old, new = (model.get_submodule(layer["name"]).weight for model in (dense, small))
+        assert layer["bonds"] == [3]
+        assert layer["error"] == pytest.approx(((old - new).norm() / old.norm()).item(), abs=1e-6)
+    for name, tensor in small.state_dict().items():
+        assert ".cores." in name or torch.equal(tensor, dense.state_dict()[name])
+
+    assert "already exists" in cli.error("compress", run, "--chi", 2, "--out", "small")
+    assert "chi = 3, not 8" in cli.error("train", "--from", "small", "--chi", 8)
+    tuned = cli.json("train", "--from", "small", "--steps", 30)
+    assert tuned["parameters"] == report["parameters"] < report["stages"]["before"]["parameters"]
+    assert tuned["loss"] < report["loss"] == cli.json("eval", "small")["loss"]
+
+
+def test_als_beats_tt_svd(cli, run):
+    svd, als = (
+        cli.json("compress", run, "--chi", 4, "--method", method, "--out", method)["loss"]
+        for method in ("svd", "als")
+    )
+    assert als < svd
+
+
+def test_a_healed_budget_exports_and_passes_its_checks(cli, run):
+    report = cli.json("compress", run, "--budget", 2_000, "--heal-steps", 20, "--out", "small")
+    assert 1_900 < cli.json("info", "small")["parameters"] == report["parameters"] <= 2_000
+    assert report["loss"] < report["stages"]["compressed"]["loss"]
+    for kind in ("picogpt", "mpo"):
+        cli("export", "small", "--format", kind, "--out", kind)
+        exported = cli.json("eval", kind, "--data", "corpus.txt")
+        assert exported["loss"] == pytest.approx(report["loss"], abs=1e-5)
+
+
+def test_only_tt_svd_does_without_the_corpus(cli, run, corpus_file):
+    corpus_file.unlink()
+    assert "not measured" in cli("compress", run, "--tol", 0.5, "--out", "small").stderr
+    assert "Cannot read" in cli.error("compress", run, "--budget", 0.5, "--out", "other")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Say how far"),
+        (["--budget", 10], "smallest possible"),
+        (["--tol", -1], "relative error"),
+        (["--chi", 2, "--target", "conv"], "matches no"),
+    ],
+)
+def test_bad_requests(cli, run, flags, message):
+    assert message in cli.error("compress", run, *flags, "--out", "small")
+    assert not Path("small").exists()
+
+
+def test_a_changed_teacher_stops_a_resume(cli, run, tiny_flags):
+    cli("train", "--chi", 2, *tiny_flags, "--teacher", run, "--steps", 2, "--out", "student")
+    cli("train", "--dense", *tiny_flags, "--steps", 1, "--out", run, "--force")
+    assert "has changed" in cli.error("train", "--resume", "--out", "student")

@@ -1,0 +1,184 @@
+from copy import deepcopy
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import pympo
+from pympo import InputError, MPOLinear, compress, decompress
+from pympo.nn.layers import count_parameters
+
+
+def mlp():
+    return nn.Sequential(nn.Linear(36, 64), nn.ReLU(inplace=True), nn.Linear(64, 36, bias=False))
+
+
+def correlated(rows):
+    mixing = torch.randn(36, 36, generator=torch.Generator().manual_seed(1))
+    return 1 + torch.randn(rows, 36) * 0.7 ** torch.arange(36) @ mixing
+
+
+def error(model, original, x):
+    return ((model(x) - original(x)).norm() / original(x).norm()).item()
+
+
+def kinds(model):
+    return [layer.kind for layer in model.compression_report]
+
+
+def test_the_original_is_left_alone_unless_asked():
+    model = mlp().train()
+    before = deepcopy(model.state_dict())
+    small = compress(model, budget=0.5, calibration=[correlated(50)])
+    assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert all(module.training for module in small.modules())
+    assert all(parameter.grad is None for parameter in small.parameters())
+    assert compress(model, chi=2, inplace=True) is model
+    assert isinstance(model[0], MPOLinear)
+
+
+def test_calibration_fits_the_outputs():
+    model, x = mlp(), correlated(500)
+    fitted = compress(model, chi=8, calibration=correlated(2_000).split(500))
+    assert error(fitted, model, x) < 0.5 * error(compress(model, chi=8, method="svd"), model, x)
+    assert all(layer.output_error < layer.error for layer in fitted.compression_report)
+
+
+def test_the_bias_takes_the_mean_error():
+    layer, x = nn.Linear(36, 64), correlated(100)
+    small = compress(layer, chi=2, calibration=x.split(30))
+    assert_close(small(x).mean(0), layer(x).mean(0), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("x", [torch.ones(1, 36), torch.zeros(9, 36), torch.eye(3, 36)])
+@pytest.mark.parametrize("size", [{"chi": 8}, {"budget": 0.5}])
+def test_little_or_singular_data_does_no_damage(x, size):
+    small = compress(mlp(), calibration=x, **size)
+    assert all(layer.error < 1.05 for layer in small.compression_report)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_dtype_and_frozen_state_are_kept(dtype):
+    model = mlp().to(dtype).requires_grad_(False)
+    small = compress(model, budget=0.5, calibration=[correlated(99).to(dtype)])
+    assert {(p.dtype, p.requires_grad) for p in small.parameters()} == {(dtype, False)}
+
+
+def test_tol_bounds_the_error_of_the_weights():
+    report = compress(mlp(), tol=0.8).compression_report
+    assert all(layer.kind == "mpo" and 0.7 < layer.error <= 0.8 for layer in report)
+
+
+def test_a_layer_that_would_not_shrink_stays_dense():
+    small = compress(mlp(), chi=999)
+    assert [layer.note for layer in small.compression_report] == ["would not shrink"] * 2
+    assert type(small[0]) is nn.Linear
+
+
+def test_patterns():
+    model = nn.ModuleDict({"a": mlp(), "b": mlp()})
+    for targets, names in (("0", ["a.0", "b.0"]), (["b.*", "a.2"], ["a.2", "b.0", "b.2"])):
+        assert [r.name for r in compress(model, 2, targets=targets).compression_report] == names
+    with pytest.raises(InputError, match="'c' matches no"):
+        compress(model, 2, targets=["0", "c"])
+
+
+def test_shared_layers_and_weights_stay_shared():
+    def build():
+        first, second = nn.Linear(36, 36), nn.Linear(36, 36)
+        second.weight = first.weight
+        return nn.Sequential(first, second, first)
+
+    x = correlated(50)
+    small = compress(build(), budget=500, calibration=[x])
+    for model in (small, pympo.load_state_dict(build(), small.state_dict())):
+        assert model[0] is model[2]
+        assert model[0].cores[0] is model[1].cores[0]
+        assert count_parameters(model) <= 500
+        dense = decompress(model)
+        assert dense[0].weight is dense[1].weight
+        assert_close(dense(x), small(x))
+
+
+def test_layers_that_cannot_be_swapped_are_left_and_explained():
+    class Doubling(nn.Linear):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    normed = nn.utils.parametrizations.weight_norm(nn.Linear(36, 36))
+    model = nn.Sequential(nn.Embedding(64, 36), Doubling(36, 36), normed, nn.Linear(36, 64))
+    model[3].weight = model[0].weight
+    small = compress(model, chi=2)
+    assert [r.note for r in small.compression_report] == [
+        *["not a plain linear layer"] * 2,
+        "tied to 0",
+    ]
+    assert small[3].weight is small[0].weight
+
+
+def test_multihead_attention():
+    model = nn.TransformerEncoderLayer(36, 2, 64, dropout=0, batch_first=True).eval()
+    x = correlated(400).view(20, 20, 36)
+    small = compress(model, budget=0.7, calibration=[{"src": x}])
+    assert isinstance(small.self_attn.out_proj, MPOLinear)
+    assert small.compression_report[0].output_error is not None
+    with torch.no_grad():
+        assert_close(small(x), decompress(small)(x), rtol=0, atol=1e-4)
+        assert error(small, model, x) < 0.2
+
+
+def test_a_budget_finds_each_layers_structure():
+    model = nn.Sequential(*(nn.Linear(36, 36, bias=False) for _ in range(3)))
+    model[0].weight.data = torch.kron(torch.randn(6, 6), torch.randn(6, 6))
+    model[1].weight.data = torch.randn(36, 2) @ torch.randn(2, 36)
+    small = compress(model, budget=72 + 144 + 36 * 36)
+    assert kinds(small) == ["mpo", "low-rank", "dense"]
+    assert error(small, model, correlated(9)) < 1e-4
+
+
+def test_a_budget_goes_to_the_layer_that_matters():
+    class Branches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.faint, self.loud, self.unused = (nn.Linear(36, 36) for _ in range(3))
+
+        def forward(self, x):
+            return 0.01 * self.faint(x) + self.loud(x)
+
+    small = compress(Branches(), budget=0.5, calibration=[torch.randn(500, 36)])
+    faint, loud, _ = small.compression_report
+    assert loud.parameters > 5 * faint.parameters
+
+
+def test_budgets_are_met_down_to_the_smallest():
+    model = mlp()
+    with pytest.raises(InputError, match="smallest possible") as caught:
+        compress(model, budget=1)
+    smallest = int(str(caught.value).split()[-1].rstrip("."))
+    for budget in (smallest, smallest + 150, 1_000, 3_000):
+        assert budget - 100 < count_parameters(compress(model, budget=budget)) <= budget
+    with pytest.raises(InputError, match="smallest possible"):
+        compress(model, budget=smallest - 1)
+
+
+def test_a_compressed_model_compresses_further():
+    once = compress(mlp(), chi=8)
+    assert [layer.bonds for layer in compress(once, chi=3).compression_report] == [(3,), (3,)]
+    assert count_parameters(compress(once, budget=900, calibration=correlated(99))) <= 900
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Give either"),
+        ({"chi": 2, "budget": 0.5}, "Give either"),
+        ({"budget": 1.5}, "fraction"),
+        ({"chi": 2, "calibration": []}, "reached no layer"),
+        ({"chi": 2, "calibration": [torch.full((2, 36), torch.nan)]}, "not finite"),
+        ({"chi": 2, "method": "svd", "calibration": []}, "no calibration"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(InputError, match=message):
+        compress(mlp(), **options)

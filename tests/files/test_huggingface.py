@@ -1,0 +1,103 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import pympo
+
+transformers = pytest.importorskip("transformers", reason="needs the extra hf")
+tokenizers = pytest.importorskip("tokenizers", reason="needs the extra hf")
+
+SIZES = {"vocab_size": 256, "hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+SIZES |= {"max_position_embeddings": 32, "bos_token_id": None, "eos_token_id": None}
+EXTRAS = {"gpt2": {}, "llama": {"intermediate_size": 67, "num_key_value_heads": 1}}
+
+
+@pytest.fixture(params=EXTRAS)
+def folder(request):
+    """A tiny model with a tokenizer of single bytes. GPT-2 has Conv1D layers and a tied head."""
+    config = transformers.AutoConfig.for_model(request.param, **SIZES, **EXTRAS[request.param])
+    transformers.AutoModelForCausalLM.from_config(config).save_pretrained("original")
+    symbols = sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet())
+    bytewise = tokenizers.Tokenizer(
+        tokenizers.models.BPE({s: i for i, s in enumerate(symbols)}, [])
+    )
+    bytewise.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
+    bytewise.decoder = tokenizers.decoders.ByteLevel()
+    transformers.PreTrainedTokenizerFast(tokenizer_object=bytewise).save_pretrained("original")
+    return Path("original")
+
+
+def edit_config(folder, **changes):
+    path = folder / "config.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_compress_reopen_and_export(cli, folder, corpus_file):
+    data = ["--data", corpus_file]
+    report = cli.json("compress", folder, "--budget", 0.7, *data, "--out", "small")
+    size = report["parameters"]
+    assert size == cli.json("info", "small")["parameters"]
+    assert size <= 0.7 * cli.json("info", folder)["parameters"]
+    assert Path("small/pympo.safetensors").stat().st_size < 4 * size + 8_000
+    assert cli.json("eval", "small", *data)["loss"] == pytest.approx(report["loss"])
+
+    cli("export", "small", "--format", "hf", "--out", "dense")
+    plain, ids = transformers.AutoModelForCausalLM.from_pretrained("dense"), torch.arange(9)[None]
+    assert_close(pympo.load("small")(ids).logits, plain(ids).logits)
+
+    tokenizer = transformers.AutoTokenizer.from_pretrained("dense")
+    greedy = plain.generate(**tokenizer("café", return_tensors="pt"), max_new_tokens=9)
+    text = cli("generate", "small", "--prompt", "café", "--tokens", 9, "--temperature", 0).stdout
+    assert text == tokenizer.decode(greedy[0]).rstrip("\ufffd")
+
+
+def test_sampling_is_seeded_and_bounded(cli, folder):
+    command = ["generate", folder, "--prompt", "a", "--tokens"]
+    first, again, other = (cli(*command, 20, "--seed", seed).stdout for seed in (1, 1, 2))
+    assert first == again != other
+    assert "32 positions" in cli.error(*command, 40)
+
+
+def test_a_lossless_compression_keeps_the_logits(folder):
+    model, ids = pympo.load(folder), torch.arange(9)[None]
+    for module in model.modules():
+        if hasattr(module, "nf") or isinstance(module, torch.nn.Linear):
+            rows, columns = module.weight.shape
+            module.weight.data = torch.randn(rows, 2) @ torch.randn(2, columns) / 50
+    pympo.save(pympo.compress(model, budget=0.7), "small")
+    assert_close(pympo.load("small")(ids).logits, model(ids).logits, rtol=0, atol=1e-4)
+
+
+def test_code_in_the_folder_is_not_run(cli, folder):
+    (folder / "custom.py").write_text("open('ran', 'w')")
+    edit_config(folder, model_type="custom", auto_map={"AutoConfig": "custom.Config"})
+    assert "Cannot open" in cli.error("info", folder)
+    assert not Path("ran").exists()
+
+
+def test_pickled_weights_are_not_opened(cli, folder):
+    torch.save(pympo.load(folder).state_dict(), folder / "pytorch_model.bin")
+    (folder / "model.safetensors").unlink()
+    assert "safetensors" in cli.error("info", folder)
+
+
+def test_missing_parts_are_named(cli, folder):
+    assert "takes a PicoGPT" in cli.error("train", "--from", folder)
+    assert "--heal-steps" in cli.error(
+        "compress", folder, "--chi", 2, "--heal-steps", 1, "--out", "x"
+    )
+    for file in folder.glob("tokenizer*"):
+        file.unlink()
+    assert "tokenizer" in cli.error("info", folder)
+    edit_config(folder, num_hidden_layers=2)
+    assert "lacks the weight" in cli.error("info", folder)
+
+
+def test_format_1_still_opens():
+    stored = Path(__file__).parents[1] / "formats" / "huggingface-1"
+    recorded = json.loads((stored / "expected.json").read_text())
+    logits = pympo.load(stored)(torch.tensor([recorded["ids"]])).logits[0, -1]
+    assert logits.tolist() == pytest.approx(recorded["logits"], abs=1e-5)

@@ -1,0 +1,57 @@
+from copy import deepcopy
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from pympo import MPOLinear
+from pympo.nn.layers import count_parameters
+from pympo.training.bonds import find_bonds
+from pympo.training.recipes import Recipe
+from pympo.training.step import Trainer
+
+
+@pytest.fixture(params=["muon", "adamw"])
+def trainer(request, tiny_model):
+    tiny_model.blocks[0].mlp.up = MPOLinear(12, 48, 3, out_modes=(3, 4, 4), dtype=torch.float64)
+    recipe = Recipe(optimiser=request.param, warmup=0, budget=count_parameters(tiny_model))
+    trainer = Trainer(tiny_model, recipe)
+    trainer.step(*torch.randint(7, (2, 4, 8)))
+    return trainer
+
+
+def test_sorting_and_growing_keep_the_function_and_the_moments(trainer):
+    tokens = torch.randint(7, (2, 8))
+    before = trainer.model(tokens)
+    bonds = find_bonds(trainer.model, trainer.optimiser)
+    for bond in bonds:
+        bond.sort()
+        old = {
+            kind: m.clone() for kind, m in trainer.optimiser.moments(bond.right).items() if m.ndim
+        }
+        bond.grow(torch.Generator())
+        assert old
+        assert_close({kind: trainer.optimiser.moments(bond.right)[kind][:-1] for kind in old}, old)
+    assert_close(trainer.model(tokens), before, rtol=0, atol=1e-12)
+    trainer.step(tokens, tokens)
+    assert all(bond.size == 4 and bond.right[-1].any() for bond in bonds)
+
+
+def test_the_budget_leaves_a_layer_that_does_not_matter(trainer):
+    mlp = trainer.model.blocks[1].mlp
+    mlp.up.bias.data.fill_(-1e3)  # no unit ever fires
+    for seed in range(3):
+        trainer.adapt_bonds(torch.randint(7, (8, 9)), seed)
+        assert count_parameters(trainer.model) <= trainer.recipe.budget
+    assert mlp.up.bonds == mlp.down.bonds == (1,)
+    assert max(bond.size for bond in find_bonds(trainer.model, trainer.optimiser)) > 3
+
+
+def test_a_student_follows_its_teacher_against_the_text(tiny_model):
+    teacher, tokens = deepcopy(tiny_model), torch.randint(6, (4, 8))
+    teacher.head.bias.data[6] = 100
+    trainer = Trainer(tiny_model, Recipe(warmup=0, learning_rate=0.05), teacher=teacher)
+    for _ in range(30):
+        trainer.step(tokens, tokens)
+    taught = tiny_model(tokens).softmax(-1)[..., 6].mean().item()
+    assert taught == pytest.approx(trainer.recipe.distillation, abs=0.1)
