@@ -1,8 +1,9 @@
-"""Run pympo's benchmarks and write their results into docs/performance.md.
+"""Run pympo's benchmarks and write their results into the pages under docs/.
 
-    python scripts/benchmark.py                 # every section
-    python scripts/benchmark.py layer           # one section; the others keep their results
-    python scripts/benchmark.py --render-only   # tables and figures from the stored results
+    python scripts/benchmark.py                   # every section of performance.md
+    python scripts/benchmark.py layer             # one section; the others keep their results
+    python scripts/benchmark.py compress-smollm   # a section of compression.md
+    python scripts/benchmark.py --render-only     # tables and figures from the stored results
 
 A section is a module of scripts/benchmarks/ that has the two functions of `report.Section` and is
 listed in SECTIONS.
@@ -12,14 +13,35 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import grid, layer, report
+from benchmarks import (
+    compress_large,
+    compress_picogpt,
+    compress_smollm,
+    grid,
+    layer,
+    model,
+    quality,
+    report,
+    scaling,
+)
 
 from pympo.errors import PympoError
 
-SECTIONS: dict[str, report.Section] = {"layer": layer, "grid": grid}
+PERFORMANCE: dict[str, report.Section] = {
+    "layer": layer,
+    "grid": grid,
+    "model": model,
+    "quality": quality,
+    "scaling": scaling,
+}
+SECTIONS: dict[str, report.Section] = PERFORMANCE | {
+    "compress-picogpt": compress_picogpt,
+    "compress-smollm": compress_smollm,
+    "compress-large": compress_large,
+}
 
 
-@click.command(help="Run the named sections, or all, and update performance.md.")
+@click.command(help="Run the named sections, or all of performance.md, and update their page.")
 @click.argument("names", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--render-only", is_flag=True, help="Measure nothing; use the stored results.")
 @click.option("--threads", type=click.IntRange(min=1), default=2, show_default=True)
@@ -27,12 +49,12 @@ SECTIONS: dict[str, report.Section] = {"layer": layer, "grid": grid}
     "--docs",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     default=Path(__file__).resolve().parents[1] / "docs",
-    help="The folder that holds performance.md, if not the project's.",
+    help="The folder that holds the pages, if not the project's.",
 )
 def main(names: tuple[str, ...], render_only: bool, threads: int, docs: Path) -> None:
     torch.set_num_threads(threads)
     try:
-        for name in names or SECTIONS:
+        for name in names or PERFORMANCE:
             if not render_only:
                 torch.manual_seed(0)
                 report.record(name, SECTIONS[name], docs)

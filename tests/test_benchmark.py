@@ -45,10 +45,12 @@ def test_missing_results_or_markers_leave_the_page_alone(script, tmp_path):
 
 
 def test_the_page_shows_the_stored_results(script, tmp_path):
-    page = (ROOT / "docs/performance.md").read_text("utf-8")
-    for name, section in script.SECTIONS.items():
-        stored = json.loads((ROOT / f"docs/benchmarks/{name}.json").read_text("utf-8"))
-        for markdown in section.render(stored["results"], tmp_path).values():
+    files = sorted(ROOT.glob("docs/benchmarks/*.json"))
+    assert files
+    for file in files:
+        page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")
+        results = json.loads(file.read_text("utf-8"))["results"]
+        for markdown in script.SECTIONS[file.stem].render(results, tmp_path).values():
             assert markdown in page
 
 

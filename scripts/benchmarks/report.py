@@ -1,4 +1,4 @@
-"""Storing a section's results as JSON, and writing them into performance.md."""
+"""Storing a section's results as JSON, and writing them into their page."""
 
 import json
 import platform
@@ -54,9 +54,13 @@ def record(name: str, section: Section, docs: Path) -> None:
     (docs / "benchmarks" / f"{name}.json").write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
 
 
+def page_of(name: str, docs: Path) -> Path:
+    return docs / ("compression.md" if name.startswith("compress-") else "performance.md")
+
+
 def publish(name: str, section: Section, docs: Path) -> str:
     """Rewrite a section's blocks of the page from its stored results, and return their text."""
-    source, page = docs / "benchmarks" / f"{name}.json", docs / "performance.md"
+    source, page = docs / "benchmarks" / f"{name}.json", page_of(name, docs)
     stored = json.loads(source.read_text("utf-8")) if source.exists() else {}
     if stored.get("format") != FORMAT:
         raise InputError(f"{source} holds no results of format {FORMAT}; run the section {name}.")
