@@ -137,6 +137,10 @@ def compress(
     if heal_steps and corpus is not None and isinstance(model, CharacterModel):
         model.network = heal(model.network, model_path, corpus, heal_steps, out, where, force)
         stages["healed"] = measure()
+        if stages["healed"]["loss"] > stages["compressed"]["loss"]:
+            remark("Healing raised the loss; give it more steps, or train with a lower --lr.")
+    if isinstance(model, CharacterModel) and corpus and (heal_steps or model.corpus is None):
+        model.corpus = corpus.record
     model.save(out)
 
     if as_json:
@@ -148,7 +152,7 @@ def compress(
     say(f"\nWrote {out}.")
     if isinstance(model, CharacterModel) and not heal_steps:
         command = ["--from", str(out), "--teacher", str(model_path), "--steps", "2000"]
-        command += ["--data", data] if data else []
+        command += [] if corpus else ["--data", "FILE"]
         say(f"Next: pympo train {shlex.join(command)}")
 
 

@@ -1,5 +1,7 @@
 """Which corpus a command works on."""
 
+from pathlib import Path
+
 from pympo.cli.output import remark, warn
 from pympo.errors import InputError
 from pympo.files.corpus import (
@@ -23,6 +25,8 @@ def find_corpus(
 ) -> Corpus:
     """The one named by --data, or else the one a model remembers, or else Tiny Shakespeare."""
     if data is not None:
+        if remembered is not None and remembered.name == str(Path(data).absolute()):
+            encoding = encoding or remembered.encoding
         corpus = read_corpus(data, encoding, raw or (remembered is not None and remembered.raw))
         if corpus.guessed_encoding:
             remark(

@@ -45,4 +45,4 @@ def heal(
 
 
 def _run_folder(out: Path) -> Path:
-    return out.with_name(f"{out.stem}-healing")
+    return out.with_name(f"{out.name.removesuffix('.safetensors')}-healing")

@@ -27,7 +27,7 @@ def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
         "--data",
         metavar="FILE",
         help="A text file, `shakespeare` or `python-docs`. "
-        "Default: the model's own corpus, or else Tiny Shakespeare.",
+        "Default: the model's own corpus; for a new model, Tiny Shakespeare.",
     )
     encoding = click.option("--encoding", metavar="NAME", help="Of the file. Default: detected.")
     raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")

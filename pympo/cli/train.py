@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ARCHITECTURE = ("width", "heads", "layers", "context", "mlp_width")
 _FROM_ZERO = click.FloatRange(min=0)
+_RATE = click.FloatRange(0, 1e30)  # within float32
 
 
 @click.command()
@@ -64,8 +65,8 @@ _FROM_ZERO = click.FloatRange(min=0)
 @click.option("--batch-size", type=POSITIVE, help="Windows in a step, over all devices.")
 @click.option("--micro-batch", type=POSITIVE, help="Windows in one pass; gradients accumulate.")
 @click.option("--optimiser", "--optimizer", type=click.Choice(["muon", "adamw"]))
-@click.option("--lr", "learning_rate", type=_FROM_ZERO, help="The peak learning rate.")
-@click.option("--final-lr", "final_learning_rate", type=_FROM_ZERO, help="That of the last step.")
+@click.option("--lr", "learning_rate", type=_RATE, help="The peak learning rate.")
+@click.option("--final-lr", "final_learning_rate", type=_RATE, help="That of the last step.")
 @click.option("--warmup", type=click.IntRange(min=0), help="Steps of warm-up.")
 @click.option("--weight-decay", type=_FROM_ZERO, help="Decoupled weight decay.")
 @click.option("--clip", type=_FROM_ZERO, help="The largest gradient norm; 0 for no clipping.")
@@ -133,7 +134,8 @@ def train(
 
 def _default_folder(chi: int | None, budget: int | None, start_from: Path | None) -> Path:
     if start_from is not None:
-        return Path("runs", f"{start_from.absolute().stem}-finetuned")
+        name = start_from.resolve().name.removesuffix(".safetensors")
+        return Path("runs", f"{name}-finetuned")
     return Path("runs", f"budget{budget}" if budget else f"chi{chi}" if chi else "dense")
 
 

@@ -27,8 +27,10 @@ def calibrate(
     # Added to every layer's output: its gradient passes them all, and skips the weights' gradients.
     anchor = torch.zeros((), device=device, requires_grad=True)
 
+    mask: Tensor | None = None  # of the batch under way
+
     def observe(seen: Statistics, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
-        seen.add_inputs([*args, *kwargs.values()][0].detach())
+        seen.add_inputs(_unpadded([*args, *kwargs.values()][0].detach(), mask))
         if torch.is_grad_enabled():
             output = output + anchor
             output.register_hook(seen.add_output_gradients)
@@ -46,9 +48,16 @@ def calibrate(
                 stack.enter_context(_calling_its_projection(module))
         for batch in batches:
             args, kwargs = _arguments(batch, device)
-            output = model(*args, **kwargs)
+            mask = kwargs.get("attention_mask")
+            try:
+                output = model(*args, **kwargs)
+            except TypeError as error:
+                raise InputError(
+                    f"The model does not take a calibration batch ({error}); give tensors, tuples "
+                    "of arguments or dicts of keywords, without labels."
+                ) from error
             if sensitivities:
-                probe = _probe(output, [*args, *kwargs.values()][0], generator)
+                probe = _probe(output, [*args, *kwargs.values()][0], mask, generator)
                 torch.autograd.grad(probe, anchor, allow_unused=True)
 
     reached = {target: seen for target, seen in statistics.items() if seen.rows}
@@ -68,7 +77,14 @@ def _arguments(batch: Any, device: torch.device) -> tuple[list[Any], dict[str, A
     return [moved(value) for value in (batch if isinstance(batch, tuple | list) else [batch])], {}
 
 
-def _probe(output: Any, first_input: Any, generator: torch.Generator) -> Tensor:
+def _unpadded(tensor: Tensor, mask: Tensor | None) -> Tensor:
+    """The rows of (B, T, features) that an attention mask (B, T) keeps."""
+    return tensor[mask.bool()] if mask is not None and mask.shape == tensor.shape[:-1] else tensor
+
+
+def _probe(
+    output: Any, first_input: Any, mask: Tensor | None, generator: torch.Generator
+) -> Tensor:
     """A random scalar whose squared gradients average to the curvature of the loss.
 
     For logits that loss is the divergence from the original's predictions, and the scalar is the
@@ -81,6 +97,7 @@ def _probe(output: Any, first_input: Any, generator: torch.Generator) -> Tensor:
         output = next(iter(output.values() if isinstance(output, Mapping) else output))
     if not isinstance(output, Tensor) or not output.requires_grad:
         raise InputError("A budget with calibration needs a model with a differentiable output.")
+    output = _unpadded(output, mask)
     if not output.isfinite().all():
         raise InputError(
             "The model's output on the calibration data is not finite; check the data."

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from math import prod
 from statistics import median
 from typing import Any, Literal
 
@@ -20,8 +21,7 @@ from pympo.errors import InputError
 from pympo.mpo.cores import trainable
 from pympo.mpo.layout import Layout, require_positive_integers
 from pympo.mpo.truncation import require_tolerance
-from pympo.nn.layers import count_parameters, weight_parameters
-from pympo.nn.linear import MPOLinear
+from pympo.nn.layers import count_parameters, shape_of, weight_parameters
 from pympo.nn.swap import Model, decompress, mpo_in_place_of, swap
 
 Progress = Callable[[Iterable[Any], str], Iterable[Any]]
@@ -37,6 +37,7 @@ class Plan:
     tol: float | None = None
 
 
+@torch.inference_mode(False)  # a budget needs gradients, and the result should be able to train
 def compress(
     model: Model,
     chi: int | None = None,
@@ -160,11 +161,13 @@ def _refit(
 ) -> tuple[list[Any], dict[str, Any]]:
     """The layers that replace a target's, and what its report should say."""
     if plan.layout is None:
-        return _dense(target), {"note": "worth its size"}
+        return _unchanged(target), {"note": "worth its size"}
     fitter = Fitter(target, seen)
     cores = trainable(fitter.fit(plan.layout, plan.chi, sweeps, plan.tol), target.dtype)
-    if sum(core.numel() for core in cores) >= fitter.weight.numel():
-        return _dense(target), {"note": "would not shrink"}
+    if sum(core.numel() for core in cores) >= min(
+        fitter.weight.numel(), weight_parameters(target.layers[0])
+    ):
+        return _unchanged(target), {"note": "would not shrink"}
 
     shared = nn.ParameterList(nn.Parameter(core, target.requires_grad) for core in cores)
     layers = [mpo_in_place_of(layer, shared) for layer in target.layers]
@@ -178,8 +181,9 @@ def _refit(
     return layers, findings
 
 
-def _dense(target: Target) -> list[Any]:
-    if not isinstance(target.layers[0], MPOLinear):
+def _unchanged(target: Target) -> list[Any]:
+    """The same function at no more than the dense size."""
+    if weight_parameters(target.layers[0]) <= prod(shape_of(target.layers[0])):
         return target.layers
     return list(decompress(nn.ModuleList(target.layers), inplace=True))
 

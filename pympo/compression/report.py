@@ -43,4 +43,4 @@ class LayerReport(LayerSummary):
     output_error: float | None = None
     """‖(W − Ŵ) S‖_F / ‖W S‖_F, where the calibration data reached the layer."""
     note: str | None = None
-    """Why the layer was not made an MPO."""
+    """Why the layer was left as it is."""

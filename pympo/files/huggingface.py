@@ -29,7 +29,7 @@ _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
 def is_huggingface(path: Path) -> bool:
-    return (path / "config.json").is_file()
+    return (path / "config.json").is_file() and not (path / "run.json").exists()
 
 
 def read_huggingface(folder: Path) -> Any:
@@ -43,8 +43,8 @@ def read_huggingface(folder: Path) -> Any:
         kind = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
         # A config may name kernels to be fetched from the Hub.
         kernels = {"attn_implementation": "sdpa" if kind._supports_sdpa else "eager"}
-        if (folder / WEIGHTS_FILE).exists():
-            return _read_compressed(folder, config, kernels, transformers).eval()
+        if files := _files_with_cores(folder):
+            return _read_compressed(files, config, kernels, transformers).eval()
         model, found = transformers.AutoModelForCausalLM.from_pretrained(
             folder, use_safetensors=True, output_loading_info=True, **kernels, **_LOCAL
         )
@@ -88,10 +88,10 @@ def write_huggingface(folder: Path, model: Any, tokenizer: Any | None) -> None:
         if not folder.exists():
             staged.rename(folder)
             return
-        for file in staged.iterdir():
-            file.replace(folder / file.name)
-        if not is_compressed:
-            (folder / WEIGHTS_FILE).unlink(missing_ok=True)  # it would hide the new weights
+        stale = {*folder.glob("model*.safetensors*"), folder / WEIGHTS_FILE}
+        stale -= {file.replace(folder / file.name) for file in list(staged.iterdir())}
+        for file in stale:  # the weights of the model that was here would pass for the new one's
+            file.unlink(missing_ok=True)
 
 
 def export_dense(source: Path, folder: Path) -> None:
@@ -117,17 +117,35 @@ def _write_weights(path: Path, model: nn.Module) -> None:
     path.chmod((path.parent / "config.json").stat().st_mode)  # safetensors makes it private
 
 
-def _read_compressed(folder: Path, config: Any, kernels: dict[str, str], transformers: Any) -> Any:
+def _files_with_cores(folder: Path) -> list[Path]:
+    """The weights of a compressed model: ours, or those that `save_pretrained` wrote of one."""
+    if (folder / WEIGHTS_FILE).exists():
+        return [folder / WEIGHTS_FILE]
+    files = sorted(folder.glob("model*.safetensors"))
+    for path in files:
+        with safetensors.safe_open(path, framework="pt") as file:
+            if any(".cores." in name for name in file.keys()):  # noqa: SIM118 (it is no dict)
+                return files
+    return []
+
+
+def _read_aliases(path: Path) -> dict[str, str]:
+    with reading(path), safetensors.safe_open(path, framework="pt") as file:
+        header = json.loads(file.metadata()["pympo"])
+        version = header["version"]
+    require_version(path, version, FORMAT_VERSION)
+    return header["aliases"]
+
+
+def _read_compressed(
+    files: list[Path], config: Any, kernels: dict[str, str], transformers: Any
+) -> Any:
     from accelerate import init_empty_weights
     from transformers.initialization import no_init_weights
 
-    path = folder / WEIGHTS_FILE
-    with safetensors.safe_open(path, framework="pt") as file:
-        with reading(path):
-            header = json.loads(file.metadata()["pympo"])
-            version = header["version"]
-        require_version(path, version, FORMAT_VERSION)
-        tensors = file.get_tensors()
+    path, folder = files[0], files[0].parent
+    aliases = _read_aliases(path) if path.name == WEIGHTS_FILE else None
+    tensors = {n: t for file in files for n, t in safetensors.torch.load_file(file).items()}
     with init_empty_weights(include_buffers=False), no_init_weights():
         model = transformers.AutoModelForCausalLM.from_config(
             config, trust_remote_code=False, **kernels
@@ -135,8 +153,8 @@ def _read_compressed(folder: Path, config: Any, kernels: dict[str, str], transfo
     buffers = dict(model.named_buffers())
     with reading(path):
         tensors = {n: t if n in buffers else nn.Parameter(t) for n, t in tensors.items()}
-        aliases = {name: tensors[first] for name, first in header["aliases"].items()}
-        load_state_dict(model, tensors | aliases)
+        ties = model.all_tied_weights_keys if aliases is None else aliases
+        load_state_dict(model, {name: tensors[first] for name, first in ties.items()} | tensors)
     if (folder / "generation_config.json").exists():
         model.generation_config = transformers.GenerationConfig.from_pretrained(folder)
     return model

@@ -73,7 +73,8 @@ def weight_table(config: GPTConfig) -> list[Weight]:
 
 def dense_weights(model: PicoGPT) -> dict[str, Tensor]:
     """The `state_dict` of the same function with every MPO contracted."""
-    contracted = {f"{name}.weight": layer.weight for name, layer in linear_layers(model).items()}
+    layers = {"embedding": model.embedding, **linear_layers(model)}
+    contracted = {f"{name}.weight": layer.weight for name, layer in layers.items()}
     tensors = model.state_dict() | contracted
     return {weight.name: tensors[weight.name].detach() for weight in weight_table(model.config)}
 

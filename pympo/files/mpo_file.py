@@ -1,11 +1,9 @@
 """The MPO file, which keeps the cores for PicoMPO.jl. docs/julia.md specifies it."""
 
-from math import prod
 from pathlib import Path
 
 import torch
 
-from pympo import limits
 from pympo.files.binary import Reader, encode_alphabet, encode_config, encode_integers
 from pympo.files.julia_names import to_numpy, weight_table
 from pympo.files.native import StoredModel
@@ -18,6 +16,7 @@ FORMAT_VERSION = 1
 
 def encode_mpo(stored: StoredModel) -> bytes:
     model, tensors = stored.model, stored.model.state_dict()
+    tensors["embedding.weight"] = model.embedding.weight.detach()  # the format has it dense
     itemsize = 8 if model.embedding.weight.dtype == torch.float64 else 4
     parts = [
         MAGIC,
@@ -63,8 +62,6 @@ def _read_model(reader: Reader) -> PicoGPT:
         for k, shape in enumerate(shapes):
             core = reader.array(dtype, *shape)
             tensors[f"{_cores(weight.name)}.{k}"] = torch.from_numpy(core.copy())
-        if prod(float(rows * columns) for _, rows, columns, _ in shapes) > limits.DENSE_PARAMETERS:
-            raise ValueError(f"the cores of {weight.name} contract to an absurdly large matrix")
     reader.require_end()
     return PicoGPT.from_state_dict(config, alphabet, tensors)
 

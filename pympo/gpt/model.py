@@ -1,6 +1,7 @@
 """The network. Shapes use PicoGPT.jl's letters: batch B, length T, width D, heads H, alphabet V."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any, Self
 
 import torch
@@ -8,11 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from pympo import limits
 from pympo.errors import InputError
 from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.nn.layers import Linear, linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.nn.module import MPOModule
 from pympo.nn.swap import load_state_dict
 
 
@@ -140,7 +143,11 @@ class PicoGPT(nn.Module):
         """The model that owns these tensors. A layer is dense or an MPO, as its tensors are."""
         with torch.device("meta"), _WithoutDrawing():
             model = cls(config, alphabet)
-        return load_state_dict(model, tensors)
+        for name, layer in load_state_dict(model, tensors).named_modules():
+            if isinstance(layer, MPOModule):
+                size, what = prod(layer.out_modes + layer.in_modes), f"The padded size of {name}"
+                limits.require_at_most(limits.DENSE_PARAMETERS, size, what, "use smaller modes")
+        return model
 
 
 class _WithoutDrawing(TorchFunctionMode):

@@ -27,6 +27,8 @@ def generate(
     Temperature 0 is greedy. A positive `top_k` drops the logits below the k-th largest. Without a
     seed, torch's global generator is used.
     """
+    if not isinstance(model, PicoGPT):
+        raise InputError("generate takes a PicoGPT; a Hugging Face model has its own `generate`.")
     ids = model.alphabet.encode(prompt)
     new = sample(model, ids, tokens, temperature=temperature, top_k=top_k, seed=seed)
     return prompt + model.alphabet.decode(new)

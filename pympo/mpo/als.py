@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pympo.mpo.canonical import move_centre
 from pympo.mpo.contraction import to_matrix
+from pympo.mpo.cores import modes_of
 from pympo.mpo.interleaving import deinterleave, interleave
 from pympo.mpo.layout import Layout
 
@@ -29,8 +30,7 @@ def als(
     `metric` (in, in) is positive semi-definite, in W's dtype; None stands for the identity.
     """
     cores = [core.to(W.dtype) for core in cores]
-    _, out_modes, in_modes, _ = zip(*(core.shape for core in cores), strict=True)
-    layout = Layout(W.shape[0], W.shape[1], out_modes, in_modes)
+    layout = Layout(W.shape[0], W.shape[1], *modes_of(cores))
     last = layout.sites - 1
     move_centre(cores, last, 0)
     fit = _Fit(W - to_matrix(cores, (W.shape[0], W.shape[1])), metric, layout)

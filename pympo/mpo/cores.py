@@ -23,6 +23,13 @@ def require_chain(shapes: Iterable[Sequence[int]]) -> None:
         )
 
 
+def modes_of(cores: Iterable[Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The out modes and the in modes of cores that form a chain."""
+    shapes = [core.shape for core in cores]
+    require_chain(shapes)
+    return tuple(shape[1] for shape in shapes), tuple(shape[2] for shape in shapes)
+
+
 def require_real_and_finite(name: str, tensor: Tensor) -> None:
     if not tensor.is_floating_point():
         raise InputError(

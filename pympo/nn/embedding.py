@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.mpo.contraction import to_matrix
+from pympo.mpo.cores import modes_of
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.nn.module import MPOModule, decomposed_parameters
 
@@ -80,16 +81,18 @@ class MPOEmbedding(MPOModule):
         """The TT-SVD of an embedding's table."""
         if embedding.max_norm is not None:
             raise InputError("An MPO cannot renormalise single rows; set max_norm to None first.")
+        cores = decomposed_parameters(embedding.weight, chi, tol, out_modes, in_modes)
+        return cls._like(embedding, cores)
+
+    @classmethod
+    def _like(cls, embedding: nn.Embedding, cores: nn.ParameterList) -> Self:
+        """A layer of the same shape around these very parameters."""
+        out_modes, in_modes = modes_of(cores)
+        sizes = embedding.num_embeddings, embedding.embedding_dim
         layer = cls(
-            embedding.num_embeddings,
-            embedding.embedding_dim,
-            chi=1,
-            padding_idx=embedding.padding_idx,
-            out_modes=out_modes,
-            in_modes=in_modes,
-            device="meta",
+            *sizes, 1, embedding.padding_idx, out_modes=out_modes, in_modes=in_modes, device="meta"
         )
-        layer.cores = decomposed_parameters(embedding.weight, chi, tol, out_modes, in_modes)
+        layer.cores = cores
         return layer.train(embedding.training)
 
     def to_embedding(self) -> nn.Embedding:

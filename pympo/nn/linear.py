@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.mpo.contraction import contract, to_matrix
-from pympo.mpo.cores import require_chain
+from pympo.mpo.cores import modes_of
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.plan import Path, choose_sweep
 from pympo.nn.kept import KeptWeight
@@ -108,8 +108,7 @@ class MPOLinear(MPOModule):
         cls, cores: nn.ParameterList, in_features: int, out_features: int, bias: nn.Parameter | None
     ) -> Self:
         """A layer around these very parameters."""
-        require_chain(core.shape for core in cores)
-        _, out_modes, in_modes, _ = zip(*(core.shape for core in cores), strict=True)
+        out_modes, in_modes = modes_of(cores)
         layer = cls(
             in_features, out_features, 1, out_modes=out_modes, in_modes=in_modes, device="meta"
         )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.layers import Linear, is_conv1d, linear_layers, shape_of
+from pympo.nn.layers import Linear, is_conv1d, is_linear, shape_of
 from pympo.nn.linear import MPOLinear
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -46,17 +46,25 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     """
     replacements: dict[nn.Module, nn.Module] = {}
     shared: dict[Tensor, nn.ParameterList] = {}  # by the dense weight
-    for name, layer in linear_layers(model).items():
+    for name, layer in model.named_modules():
+        if not (is_linear(layer) or isinstance(layer, nn.Embedding)):
+            continue
         prefix, cores = f"{name}.cores".lstrip("."), nn.ParameterList()
-        weight = next(layer.parameters()) if isinstance(layer, MPOLinear) else layer.weight
+        weight = layer.cores[0] if isinstance(layer, MPOLinear) else layer.weight
         while (core := state_dict.get(f"{prefix}.{len(cores)}")) is not None:
             cores.append(nn.Parameter(weight.new_empty(core.shape), weight.requires_grad))
         if cores:
-            replacements[layer] = mpo_in_place_of(layer, shared.setdefault(weight, cores))
+            cores = shared.setdefault(weight, cores)
+            replacements[layer] = (
+                mpo_in_place_of(layer, cores)
+                if is_linear(layer)
+                else MPOEmbedding._like(layer, cores)
+            )
     model = swap(model, replacements)
     try:
         model.load_state_dict(state_dict, assign=any(p.is_meta for p in model.parameters()))
     except RuntimeError as error:
+        swap(model, {new: old for old, new in replacements.items()})
         first_problem = str(error).splitlines()[1].strip()[:200]
         raise InputError(f"The weights do not fit the model ({first_problem})") from error
     return model
@@ -65,6 +73,7 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
 def decompress(model: Model, *, inplace: bool = False) -> Model:
     """The same function with plain dense layers. Layers that shared cores share their weight."""
     model = model if inplace else deepcopy(model)
+    vars(model).pop("compression_report", None)
     replacements: dict[nn.Module, nn.Module] = {}
     weights: dict[Tensor, Tensor] = {}  # by first core
     for module in model.modules():

@@ -37,6 +37,10 @@ class RunFolder:
     def is_used(self) -> bool:
         return any(file.exists() for file in self._files)
 
+    def holds(self, model: Path) -> bool:
+        """Whether `clear` would delete this model."""
+        return model.resolve() in (path.resolve() for path in (self.path, *self._files))
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder for one run. The system frees the lock however the process ends.
@@ -69,7 +73,7 @@ class RunFolder:
 
     def clear(self) -> None:
         """Delete the run's own files and no others."""
-        for file in self._files:
+        for file in reversed(self._files):  # run.json last: it marks the others as ours
             file.unlink(missing_ok=True)
 
     def read_settings(self) -> RunSettings:

@@ -82,7 +82,7 @@ class Run:
         if not all(parameter.isfinite().all() for parameter in trainer.model.parameters()):
             raise PympoError(
                 f"The weights are not finite after step {trainer.steps_done}. The last checkpoint "
-                "is intact; train again with a lower --lr."
+                "is intact; train again with a lower --lr and another --out."
             )
         self.folder.write_checkpoint(
             StoredModel(
@@ -109,21 +109,28 @@ def open_run(
                 stack.enter_context(folder.locked())
             if resume and folder.settings_file.exists():
                 plan = _resumed(folder, request, find_corpus)
-            elif not request.names_a_model:
-                raise InputError(
-                    f"There is no run to resume in {path}; name its folder with --out."
-                )
-            elif folder.is_used() and not replace:
-                raise InputError(
-                    f"{path} already holds a run; continue it with --resume, "
-                    "choose another --out, or replace it with --force."
-                )
             else:
+                _require_room(folder, request, replace)
                 plan = _new(request, find_corpus)
         run = Run(folder, *plan, workers)
         if replace and workers.is_leader:
             folder.clear()
         yield run
+
+
+def _require_room(folder: RunFolder, request: Request, replace: bool) -> None:
+    path = folder.path
+    if not request.names_a_model:
+        raise InputError(f"There is no run to resume in {path}; name its folder with --out.")
+    if folder.is_used() and not folder.settings_file.exists():
+        raise InputError(f"{path} holds a model or metrics but no run.json; choose another --out.")
+    if any(model and folder.holds(model) for model in (request.start_from, request.teacher)):
+        raise InputError("The run would replace the model it learns from; choose another --out.")
+    if folder.is_used() and not replace:
+        raise InputError(
+            f"{path} already holds a run; continue it with --resume, "
+            "choose another --out, or replace it with --force."
+        )
 
 
 def _new(request: Request, find_corpus: FindCorpus) -> tuple[RunSettings, StoredModel, Corpus]:

@@ -53,6 +53,10 @@ class Request:
     def names_a_model(self) -> bool:
         return bool(self.chi or self.dense or self.start_from or "budget" in self.hyperparameters)
 
+    @property
+    def _origin(self) -> str | None:
+        return None if self.start_from is None else str(self.start_from.resolve())
+
     def new_settings(self, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
         """The settings of a new run. `start` is the model at `start_from`."""
         name = self.recipe_name or "tuned"
@@ -69,14 +73,13 @@ class Request:
             if name == "paper":
                 recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
         recipe = recipe.adjusted(**self.hyperparameters)
-        origin = None if self.start_from is None else str(self.start_from.absolute())
         teacher = record_teacher(self.teacher) if self.teacher else None
         seed = self.seed or 0
-        return RunSettings(config, chi, name, recipe, seed, corpus.record, origin, teacher)
+        return RunSettings(config, chi, name, recipe, seed, corpus.record, self._origin, teacher)
 
     def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
         """The settings of a stored run, if the request and the corpus agree with them."""
-        remedy = "resume without that flag, or start a new run with --from and another --out"
+        remedy = "resume without that flag, or start a new run in another --out"
         if corpus.record.sha256 != stored.corpus.sha256:
             raise InputError(
                 f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
@@ -88,6 +91,9 @@ class Request:
         }
         actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
         _require_agreement(fixed, actual, "The run", remedy)
+        _require_agreement(
+            {"--from": self._origin}, {"--from": stored.started_from}, "The run", remedy
+        )
         teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
         if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
             raise InputError(f"The run did not have {self.teacher} as its teacher; {remedy}.")

@@ -46,7 +46,8 @@ class Bond:
     def sort(self) -> None:
         """Rotate the slices into falling order of weight. The function stays the same."""
         left, right = self.left.flatten(0, 2), self.right.flatten(1)
-        self._map(torch.linalg.eigh(left.T @ left + right @ right.T).eigenvectors.flip(1))
+        weights = (left.T @ left + right @ right.T).double()
+        self._map(torch.linalg.eigh(weights).eigenvectors.flip(1).to(left))
 
     @torch.no_grad()
     def prune(self) -> None:

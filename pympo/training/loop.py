@@ -68,6 +68,6 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
         if not all(map(isfinite, metrics.values())):
             raise PympoError(
                 f"The loss or its gradient is not finite at step {step}. The last checkpoint is "
-                "intact; train again with a lower --lr."
+                "intact; train again with a lower --lr and another --out."
             )
         yield metrics

@@ -65,3 +65,9 @@ def test_a_changed_teacher_stops_a_resume(cli, run, tiny_flags):
     cli("train", "--chi", 2, *tiny_flags, "--teacher", run, "--steps", 2, "--out", "student")
     cli("train", "--dense", *tiny_flags, "--steps", 1, "--out", run, "--force")
     assert "has changed" in cli.error("train", "--resume", "--out", "student")
+
+
+def test_a_run_keeps_the_models_that_it_learns_from(cli, run):
+    assert "learns from" in cli.error("train", "--from", run, "--out", run, "--force")
+    cli("train", "--from", run, "--steps", 2, "--out", "tuned")
+    assert "--from" in cli.error("train", "--from", "other", "--resume", "--out", "tuned")

@@ -165,6 +165,7 @@ def test_budgets_are_met_down_to_the_smallest():
 def test_a_compressed_model_compresses_further():
     once = compress(mlp(), chi=8)
     assert [layer.bonds for layer in compress(once, chi=3).compression_report] == [(3,), (3,)]
+    assert count_parameters(compress(once, tol=0)) == count_parameters(once)
     assert count_parameters(compress(once, budget=900, calibration=correlated(99))) <= 900
 
 
@@ -176,9 +177,18 @@ def test_a_compressed_model_compresses_further():
         ({"budget": 1.5}, "fraction"),
         ({"chi": 2, "calibration": []}, "reached no layer"),
         ({"chi": 2, "calibration": [torch.full((2, 36), torch.nan)]}, "not finite"),
+        ({"chi": 2, "calibration": [(torch.ones(36), "label")]}, "without labels"),
         ({"chi": 2, "method": "svd", "calibration": []}, "no calibration"),
     ],
 )
 def test_bad_arguments(options, message):
     with pytest.raises(InputError, match=message):
         compress(mlp(), **options)
+
+
+def test_under_inference_mode():
+    model, x = mlp(), correlated(50)
+    with torch.inference_mode():
+        small = compress(model, budget=0.5, calibration=[x])
+    small(x).sum().backward()
+    assert all(parameter.grad is not None for parameter in small.parameters())

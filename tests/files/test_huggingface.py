@@ -101,3 +101,22 @@ def test_format_1_still_opens():
     recorded = json.loads((stored / "expected.json").read_text())
     logits = pympo.load(stored)(torch.tensor([recorded["ids"]])).logits[0, -1]
     assert logits.tolist() == pytest.approx(recorded["logits"], abs=1e-5)
+
+
+def test_what_save_pretrained_writes_of_a_compressed_model_opens(folder):
+    small, ids = pympo.compress(pympo.load(folder), chi=2), torch.arange(9)[None]
+    small.save_pretrained("saved")
+    assert_close(pympo.load("saved")(ids).logits, small(ids).logits)
+
+
+def test_padding_is_not_calibrated_on(folder):
+    model, ids = pympo.load(folder), torch.randint(256, (4, 20))
+    padded = {"input_ids": ids, "attention_mask": (torch.arange(20) < 8).long().expand(4, 20)}
+    one, other = (pympo.compress(model, 2, calibration=[b]) for b in (padded, ids[:, :8]))
+    assert_close(one(ids).logits, other(ids).logits, rtol=0, atol=1e-3)
+
+
+def test_force_replaces_a_model_whole_and_train_never_does(cli, folder, tiny_flags):
+    assert "no run.json" in cli.error("train", "--dense", *tiny_flags, "--out", folder, "--force")
+    cli("compress", folder, "--chi", 2, "--out", folder, "--force")
+    assert [file.name for file in folder.glob("*.safetensors")] == ["pympo.safetensors"]

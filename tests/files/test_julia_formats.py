@@ -118,7 +118,7 @@ def test_a_newer_mpo_file_asks_for_an_upgrade():
 def test_small_cores_of_a_huge_matrix_are_refused():
     model = pympo.load(KEPT["mpo"])
     model.head = pympo.MPOLinear(4, 3, chi=1, out_modes=[2] * 30, in_modes=[2] * 30)
-    with pytest.raises(InputError, match="absurdly large"):
+    with pytest.raises(InputError, match="padded size"):
         round_trip(StoredModel(model), "mpo")
 
 

@@ -91,3 +91,20 @@ def test_spoiled_content(saved, spoil, message):
     with pytest.raises(InputError, match=message) as caught:
         pympo.load(saved)
     assert "\n" not in str(caught.value)
+
+
+def test_an_mpo_embedding_is_saved_and_exported(cli, tiny_model):
+    tiny_model.embedding = pympo.MPOEmbedding.from_embedding(tiny_model.embedding, chi=2)
+    pympo.save(tiny_model, "model")
+    tokens = torch.randint(7, (2, 8))
+    for kind in ("mpo", "picogpt"):
+        cli("export", "model", "--format", kind, "--out", kind)
+    for name in ("model", "mpo", "picogpt"):
+        assert_close(pympo.load(name)(tokens).float(), tiny_model(tokens).float())
+
+
+def test_small_cores_of_an_absurd_matrix_are_refused(tiny_model):
+    tiny_model.head = MPOLinear(12, 7, 1, out_modes=[9] * 9, in_modes=[9] * 9, dtype=torch.float64)
+    pympo.save(tiny_model, "model")
+    with pytest.raises(InputError, match="padded size of head"):
+        pympo.load("model")
