@@ -143,20 +143,19 @@ def _conclude(run: "Run", as_json: bool) -> None:
     from pympo.cli.progress import clock
     from pympo.gpt.sampling import generate
     from pympo.nn.layers import count_parameters
-    from pympo.training.evaluation import evaluate
-    from pympo.training.windows import split
 
     model, folder = run.trainer.model, str(run.folder.path)
-    score = evaluate(model, split(run.tokens)[1], model.config.context)
-    seconds = run.history[-1]["seconds"] if run.history else 0.0
+    last = run.history[-1]
+    score = {name: last[f"val_{name}"] for name in ("loss", "accuracy", "tokens")}
     opening = model.alphabet.decode(run.tokens[:40]).partition("\n")[0][:14]
     prompt = opening if opening.strip() and opening.isprintable() else model.alphabet.characters[-1]
     text = generate(model, prompt, 240, temperature=0.8, seed=run.settings.seed)
     if as_json:
         report = {"out": folder, "parameters": count_parameters(model)}
-        report |= {"steps": run.trainer.steps_done, "seconds": seconds}
-        print_json({**report, **vars(score), "sample": text})
+        report |= {"steps": run.trainer.steps_done, "seconds": last["seconds"]}
+        print_json({**report, **score, "sample": text})
         return
-    say(f"\nValidation loss {score.loss:.4f}, accuracy {score.accuracy:.2%}, in {clock(seconds)}.")
+    figures = "loss {loss:.4f}, accuracy {accuracy:.2%}".format(**score)
+    say(f"\nValidation {figures}, in {clock(last['seconds'])}.")
     say(f"\n{text}\n")
     say(f"Next: {shlex.join(['pympo', 'generate', folder, '--prompt', prompt, '--tokens', '500'])}")

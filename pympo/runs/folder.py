@@ -89,10 +89,10 @@ class RunFolder:
 
     def read_metrics(self, up_to_step: int) -> list[Metrics]:
         """The lines up to a checkpoint's step. Later ones may be torn, and will be run again."""
-        if not self.metrics_file.exists():
-            return []
         with reading(self.metrics_file):
             whole_lines = self.metrics_file.read_bytes().split(b"\n")[:-1]
+            if len(whole_lines) < up_to_step:
+                raise ValueError(f"it ends before step {up_to_step}, where the checkpoint is")
             return [json.loads(line) for line in whole_lines[:up_to_step]]
 
     def write_metrics(self, history: list[Metrics]) -> None:
