@@ -1,6 +1,7 @@
 """The forms that one weight could take, each with its size and its predicted harm."""
 
 from dataclasses import dataclass
+from functools import cache
 from math import inf, prod
 
 import torch
@@ -9,9 +10,9 @@ from torch import Tensor
 from pympo.compression.fitting import Fitter, low_rank_layout
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
 
-_TRIAL_SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8, 3 / 16, 1 / 8, 1 / 16, 1 / 32, 0)
-"""The sizes at which a layout is fitted, as shares of the dense size. The first is a test."""
-_HOPELESS = 1.25  # a layout that does this many times the harm of low rank in that test is dropped
+_LADDERS = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8), (1 / 4, 3 / 16, 1 / 8, 1 / 16, 1 / 32, 0)
+"""The sizes at which a layout is fitted, as shares of the dense size: upwards and downwards."""
+_MARGIN = 1.05  # a ladder ends where the layout does over this many times the harm of low rank
 
 
 @dataclass(frozen=True)
@@ -50,21 +51,22 @@ def candidates(
     dense = prod(fitter.shape)
     low_rank = _low_rank_candidates(fitter, sensitivity)
 
+    @cache
     def trial(layout: Layout, chi: int) -> Candidate:
         errors = fitter.row_errors(fitter.residual(fitter.fit(layout, chi, sweeps)))
         return Candidate(layout, chi, size_at([layout], chi), float(sensitivity @ errors))
 
+    whole = float(sensitivity @ fitter.row_errors(fitter.weight))
     found = [Candidate(None, 0, dense, 0.0), *low_rank]
     for layout in mpo_layouts(default):
-        test, *others = dict.fromkeys(largest_chi([layout], s * dense) for s in _TRIAL_SHARES)
-        first = trial(layout, test)
-        rival = min((c.harm for c in low_rank if c.parameters <= first.parameters), default=inf)
-        found.append(first)
-        if first.harm <= _HOPELESS * rival:
-            found += [trial(layout, chi) for chi in others]
-        else:  # kept for the tightest budgets, and taken to lose the whole layer
-            whole = float(sensitivity @ fitter.row_errors(fitter.weight))
-            found.append(Candidate(layout, 1, size_at([layout], 1), whole))
+        # Bond 1 is there for the tightest budgets. Unless it is tried, it counts as losing all.
+        found.append(Candidate(layout, 1, size_at([layout], 1), whole))
+        for ladder in _LADDERS:
+            for share in ladder:
+                found.append(tried := trial(layout, largest_chi([layout], share * dense)))
+                rivals = (c.harm for c in low_rank if c.parameters <= tried.parameters)
+                if tried.harm > _MARGIN * min(rivals, default=inf):
+                    break
     return [c for c in found if c.layout is None or c.parameters < dense]
 
 
