@@ -55,11 +55,10 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
             cores.append(nn.Parameter(weight.new_empty(core.shape), weight.requires_grad))
         if cores:
             cores = shared.setdefault(weight, cores)
-            replacements[layer] = (
-                mpo_in_place_of(layer, cores)
-                if is_linear(layer)
-                else MPOEmbedding._like(layer, cores)
-            )
+            if isinstance(layer, nn.Embedding):
+                replacements[layer] = MPOEmbedding._like(layer, cores)
+            else:
+                replacements[layer] = mpo_in_place_of(layer, cores)
     model = swap(model, replacements)
     try:
         model.load_state_dict(state_dict, assign=any(p.is_meta for p in model.parameters()))
