@@ -28,6 +28,8 @@ class MPOLinear(MPOModule):
     faster for the number of rows. They agree up to rounding.
     """
 
+    _pinned: Tensor | None = None  # set by `pinned_weights`
+
     def __init__(
         self,
         in_features: int,
@@ -80,6 +82,8 @@ class MPOLinear(MPOModule):
                 f"The input has shape {tuple(input.shape)}; "
                 f"this layer takes (..., {self.in_features})."
             )
+        if self._pinned is not None:
+            return F.linear(input, self._pinned, self.bias)
         cores, shape = self._core_list(), (self.out_features, self.in_features)
         keep = self._kept.check(cores, shape, input)
         sweep = choose_sweep(cores, input, self._path, keep)

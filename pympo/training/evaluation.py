@@ -21,8 +21,8 @@ class Score:
 
 
 def tokens_per_pass(device: torch.device) -> int:
-    """How many tokens to feed at once. A CPU gains no speed from more, and memory stays small."""
-    return 4_096 if device.type == "cpu" else 65_536
+    """How many tokens to feed at once. On a CPU, more would buy little speed with much memory."""
+    return 2_048 if device.type == "cpu" else 65_536
 
 
 def evaluate(model: nn.Module, tokens: Tensor, context: int, at_once: int | None = None) -> Score:

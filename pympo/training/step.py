@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from pympo.gpt.model import PicoGPT
+from pympo.nn.pinning import pinned_weights
 from pympo.training.allocator import keep_freed_memory
 from pympo.training.bonds import adapt_bonds
 from pympo.training.devices import Workers
@@ -69,7 +70,8 @@ class Trainer:
         passes = share.to(workers.device, torch.int64).split(
             max(1, self._tokens_per_pass // inputs.shape[1])
         )
-        loss = sum(self._backward(part, inputs.numel(), part is passes[-1]) for part in passes)
+        with pinned_weights(self.model) if len(passes) > 1 else nullcontext():
+            loss = sum(self._backward(part, inputs.numel(), part is passes[-1]) for part in passes)
         self.steps_done += 1
         return StepResult(workers.sum(float(loss)), self.optimiser.update(self.steps_done))
 

@@ -24,7 +24,7 @@ def measure() -> dict[str, Any]:
     _pympo("train", "--dense", "--data", "shakespeare", "--resume", "--out", DENSE)
     dense = pympo.load(DENSE)
     train, validation = split(read_corpus("shakespeare").tokens(dense.alphabet))
-    batches = spread_batches(train, 256, tokens=32_768, at_once=4_096)
+    batches = spread_batches(train, 256, tokens=32_768, at_once=2_048)
     run = partial(trial, score=lambda model: evaluate(model, validation, 256))
 
     rows = [
