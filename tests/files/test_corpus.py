@@ -73,7 +73,7 @@ def test_more_than_256_characters():
     [
         (b"", {}, "empty"),
         (codecs.BOM_UTF8 + b"\r\n", {}, "empty"),
-        (gzip.compress(b"some text"), {}, "binary"),
+        (gzip.compress(b"some text", mtime=0), {}, "binary"),
         (bytes(range(256)) * 8, {}, "binary"),
         (b"\1\0\0\0" * 99, {}, "binary"),
         ("é é é abc".encode() + b"\xff", {}, "not valid utf-8: byte 0xFF after 'é é é abc'"),
