@@ -14,6 +14,8 @@ from pympo.cli.generate import generate
 from pympo.cli.info import info
 from pympo.cli.output import printable
 from pympo.cli.parity import clone_reference, parity
+from pympo.cli.report import report
+from pympo.cli.sweep import sweep
 from pympo.cli.train import train
 from pympo.errors import PympoError
 
@@ -46,12 +48,24 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[train, evaluate, generate, compress, info, export, parity, clone_reference],
+    commands=[
+        train,
+        evaluate,
+        generate,
+        compress,
+        info,
+        sweep,
+        report,
+        export,
+        parity,
+        clone_reference,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)
 def main() -> None:
     """Train and compress transformers with Matrix Product Operator (MPO) layers.
 
-    Start with `pympo train --chi 16`. MODEL is a run folder or a model file.
+    Start with `pympo train --chi 16`. MODEL is a run folder, a model file, or shakespeare-chi16,
+    which ships with pympo.
     """

@@ -114,10 +114,7 @@ class HuggingFaceModel:
         huggingface.write_huggingface(path, self.network, self._tokenizer)
 
 
-LanguageModel = CharacterModel | HuggingFaceModel
-
-
-def open_language_model(path: Path, device: torch.device) -> LanguageModel:
+def open_language_model(path: Path, device: torch.device) -> CharacterModel | HuggingFaceModel:
     return (HuggingFaceModel if huggingface.is_huggingface(path) else CharacterModel)(path, device)
 
 

@@ -40,14 +40,15 @@ def track(items: Iterable[Item], description: str) -> Iterator[Item]:
         yield item
 
 
-def train_with_progress(run: Run) -> None:
+def train_with_progress(run: Run, to_continue: str | None = None) -> None:
     """Carry out a run. If a signal stops it, say how to resume, and exit."""
     _announce(run)
     with _training_progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
         signal_number = run.execute(show)
     if signal_number is not None:
         remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
-        remark(f"  pympo train --resume --out {shlex.quote(str(run.folder.path))}")
+        resume = f"pympo train --resume --out {shlex.quote(str(run.folder.path))}"
+        remark(f"  {to_continue or resume}")
         raise SystemExit(128 + signal_number)
 
 

@@ -16,13 +16,10 @@ from pympo.cli.options import (
     json_option,
 )
 from pympo.cli.output import print_json, say
+from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
 
 if TYPE_CHECKING:
     from pympo.runs.run import Run
-
-_ARCHITECTURE = ("width", "heads", "layers", "context", "mlp_width")
-_FROM_ZERO = click.FloatRange(min=0)
-_RATE = click.FloatRange(0, 1e30)  # within float32
 
 
 @click.command()
@@ -35,12 +32,7 @@ _RATE = click.FloatRange(0, 1e30)  # within float32
     metavar="MODEL",
     help="Fine-tune this model instead.",
 )
-@click.option(
-    "--teacher",
-    type=click.Path(path_type=Path),
-    metavar="MODEL",
-    help="Also learn from this model's predictions (distillation).",
-)
+@teacher_option
 @click.option(
     "--budget",
     type=POSITIVE,
@@ -61,23 +53,15 @@ _RATE = click.FloatRange(0, 1e30)  # within float32
     type=click.Choice(["tuned", "paper"]),
     help="tuned (the default) or the paper's protocol. It sets the defaults of the flags below.",
 )
-@click.option("--steps", type=POSITIVE, help="Steps in all; the schedule is rescaled to them.")
-@click.option("--batch-size", type=POSITIVE, help="Windows in a step, over all devices.")
-@click.option("--micro-batch", type=POSITIVE, help="Windows in one pass; gradients accumulate.")
-@click.option("--optimiser", "--optimizer", type=click.Choice(["muon", "adamw"]))
-@click.option("--lr", "learning_rate", type=_RATE, help="The peak learning rate.")
-@click.option("--final-lr", "final_learning_rate", type=_RATE, help="That of the last step.")
-@click.option("--warmup", type=click.IntRange(min=0), help="Steps of warm-up.")
-@click.option("--weight-decay", type=_FROM_ZERO, help="Decoupled weight decay.")
-@click.option("--clip", type=_FROM_ZERO, help="The largest gradient norm; 0 for no clipping.")
-@click.option("--bfloat16/--no-bfloat16", default=None, help="Autocast on CUDA.")
-@click.option("--eval-every", type=POSITIVE, help="Steps between validations.")
-@click.option("--save-every", type=POSITIVE, help="Steps between saves.")
-@click.option("--width", type=POSITIVE, help="Of the residual stream. Default: 128.")
-@click.option("--heads", type=POSITIVE, help="Attention heads. Default: 4.")
-@click.option("--layers", type=POSITIVE, help="Transformer blocks. Default: 4.")
-@click.option("--context", type=POSITIVE, help="Characters in a window. Default: 256.")
-@click.option("--mlp-width", type=POSITIVE, help="Default: 4 times the width.")
+@click.option("--lr", "learning_rate", type=RATE, help="The peak learning rate.")
+@click.option("--weight-decay", type=FROM_ZERO, help="Decoupled weight decay.")
+@training_options
+@click.option(
+    "--low-rank",
+    is_flag=True,
+    default=None,
+    help="Make every MPO a product of two matrices, of rank --chi.",
+)
 @click.option("--seed", type=SEED, metavar="N", help="Of the weights and batches. Default: 0.")
 @device_option
 @json_option
@@ -114,13 +98,11 @@ def train(
     from pympo.runs.settings import Request
     from pympo.training.devices import choose_device, join_workers
 
-    stated = {name: value for name, value in flags.items() if value is not None}
-    architecture = {name: stated.pop(name) for name in _ARCHITECTURE if name in stated}
-    request = Request(chi, dense, recipe, seed, start_from, teacher, architecture, stated)
+    request = Request(chi, dense, recipe, seed, start_from, teacher).with_flags(stated(flags))
     corpus = partial(
         find_corpus, data=data, encoding=encoding, raw=raw, may_fall_back=start_from is None
     )
-    out = out or _default_folder(chi, budget, start_from)
+    out = out or _default_folder(chi, budget, start_from, flags["low_rank"])
     with (
         join_workers(choose_device(device)) as workers,
         open_run(out, request, corpus, workers, resume=resume, replace=force) as run,
@@ -132,11 +114,14 @@ def train(
     _conclude(run, as_json)
 
 
-def _default_folder(chi: int | None, budget: int | None, start_from: Path | None) -> Path:
+def _default_folder(
+    chi: int | None, budget: int | None, start_from: Path | None, low_rank: bool
+) -> Path:
     if start_from is not None:
         name = start_from.resolve().name.removesuffix(".safetensors")
         return Path("runs", f"{name}-finetuned")
-    return Path("runs", f"budget{budget}" if budget else f"chi{chi}" if chi else "dense")
+    bond = "rank" if low_rank else "chi"
+    return Path("runs", f"budget{budget}" if budget else f"{bond}{chi}" if chi else "dense")
 
 
 def _conclude(run: "Run", as_json: bool) -> None:

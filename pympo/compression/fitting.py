@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pympo.compression.statistics import Statistics
 from pympo.compression.targets import Target
-from pympo.mpo.als import als
+from pympo.mpo.als import affordable_sweeps, als
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, Layout
@@ -37,7 +37,7 @@ class Fitter:
         cores = tt_svd(self.weight, layout.out_modes, layout.in_modes, chi, tol)
         if not sweeps or layout.parameters([c.shape[0] for c in cores[1:]]) >= self.weight.numel():
             return cores
-        return als(self.weight, cores, self.metric, sweeps)[0]
+        return als(self.weight, cores, self.metric, min(sweeps, affordable_sweeps(layout)))[0]
 
     @cached_property
     def whitened_svd(self) -> tuple[Tensor, Tensor]:

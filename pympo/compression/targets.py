@@ -49,7 +49,7 @@ class Target:
 def find_targets(model: nn.Module, patterns: str | Sequence[str] | None) -> list[Target]:
     """A pattern is a glob for a layer's dotted name or its last parts; None means every layer."""
     modules = dict(model.named_modules(remove_duplicate=False))
-    chosen = _match([name for name, module in modules.items() if is_linear(module)], patterns)
+    chosen = matching_names([name for name, m in modules.items() if is_linear(m)], patterns)
     users = defaultdict(list)
     for name, module in modules.items():
         for parameter in _own_parameters(module):
@@ -72,7 +72,7 @@ def find_targets(model: nn.Module, patterns: str | Sequence[str] | None) -> list
     return list(targets.values())
 
 
-def _match(names: list[str], patterns: str | Sequence[str] | None) -> list[str]:
+def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> list[str]:
     if not names:
         raise InputError("The model has no nn.Linear, Conv1D or MPOLinear layer to compress.")
     if patterns is None:

@@ -16,13 +16,15 @@ from pympo.gpt.model import PicoGPT
 
 MODEL_FILE = "model.safetensors"
 """The model's name inside a run folder."""
+_PRETRAINED = Path(__file__).parents[1] / "pretrained"
 _JULIA_READERS = {picogpt1.MAGIC: picogpt1.read_picogpt1, mpo_file.MAGIC: mpo_file.read_mpo}
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
     """The model at `path`, in evaluation mode. Nothing is unpickled.
 
-    A run folder or a model file gives a `PicoGPT`; a Hugging Face folder, a transformers model.
+    A run folder, a model file or a shipped model's name, such as "shakespeare-chi16", gives a
+    `PicoGPT`; a Hugging Face folder gives a transformers model.
     """
     path = Path(path)
     return (read_huggingface(path) if is_huggingface(path) else read_model(path).model).to(device)
@@ -49,7 +51,14 @@ def save(
         )
 
 
+def locate(path: Path) -> Path:
+    """The name of a model that ships with pympo means that one, unless it is a user's own path."""
+    shipped = {Path(file.stem): file for file in _PRETRAINED.glob("*.safetensors")}
+    return path if path.exists() else shipped.get(path, path)
+
+
 def read_model(path: Path) -> StoredModel:
+    path = locate(path)
     file = path / MODEL_FILE if path.is_dir() else path
     if is_huggingface(path):
         raise InputError(f"{path} is a Hugging Face model, and this takes a PicoGPT; name one.")

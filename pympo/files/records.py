@@ -45,6 +45,10 @@ def _convert(name: str, value: Any, hint: Any) -> Any:
     for option in get_args(hint) if isinstance(hint, UnionType) else [hint]:
         if isinstance(option, type) and is_dataclass(option) and isinstance(value, dict):
             return from_json(option, value)
+        if get_origin(option) in (list, tuple) and isinstance(value, list):
+            return get_origin(option)(_convert(name, item, get_args(option)[0]) for item in value)
+        if get_origin(option) is dict and isinstance(value, dict):
+            return {key: _convert(key, item, get_args(option)[1]) for key, item in value.items()}
         if get_origin(option) is Literal and value in get_args(option):
             return value
         if type(value) is option or (type(value), option) == (int, float):

@@ -20,6 +20,14 @@ from pympo.mpo.layout import Layout
 
 _STEPS_PER_CORE = 4
 _LEAST_GAIN = 2e-3  # of the error, for another sweep to be worth its time
+_MOST_MULTIPLICATIONS = 4e12  # about a minute of a CPU; the first sweeps bring most of the gain
+
+
+def affordable_sweeps(layout: Layout) -> int:
+    """How many sweeps under a metric stay within the work allowed for one layer. At least one."""
+    steps = 2 * max(1, layout.sites - 1) * _STEPS_PER_CORE
+    each = steps * layout.out_features * layout.in_features**2
+    return max(1, int(_MOST_MULTIPLICATIONS / each))
 
 
 def als(

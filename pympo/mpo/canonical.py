@@ -6,7 +6,7 @@ from math import prod
 import torch
 from torch import Tensor
 
-from pympo.mpo.cores import narrow, require_chain, require_real_and_finite
+from pympo.mpo.cores import modes_of, narrow, require_real_and_finite
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
 
@@ -37,13 +37,12 @@ def _round(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The rounded cores, and the singular values met at each bond."""
     chain = [core.detach() for core in cores]
-    require_chain(core.shape for core in chain)
+    out_modes, in_modes = modes_of(chain)
     for core in chain:
         require_real_and_finite("A core", core)
     dtype = chain[0].dtype
-    _, out_modes, in_modes, bonds = zip(*(core.shape for core in chain), strict=True)
     layout = choose_layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
-    max_bonds = layout.clamp(bonds[:-1] if chi is None else chi)
+    max_bonds = layout.clamp([len(core) for core in chain[1:]] if chi is None else chi)
 
     chain = [core.double() for core in chain]
     move_centre(chain, len(chain) - 1, 0)

@@ -10,15 +10,19 @@ from pympo.training.loop import Metrics
 _BLUE, _VERMILION = "#0072B2", "#D55E00"  # from Okabe and Ito's colour-blind-safe set
 
 
+def training_curve(history: list[Metrics], points: int) -> list[list[float]]:
+    """The steps and the losses, each as means over at most so many equal stretches."""
+    training = np.array([(m["step"], m["train_loss"]) for m in history]).reshape(-1, 2)
+    stretches = np.array_split(training, min(len(training), points)) if history else []
+    return np.array([stretch.mean(axis=0) for stretch in stretches]).reshape(-1, 2).T.tolist()
+
+
 def plot_curves(history: list[Metrics]) -> bytes:
     """A PNG of the loss and of the validation accuracy against the step."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     loss, accuracy = figure.subplots(1, 2, sharex=True)
 
-    training = np.array([(m["step"], m["train_loss"]) for m in history]).reshape(-1, 2)
-    stretches = np.array_split(training, min(len(training), 200)) if history else []
-    means = np.array([stretch.mean(axis=0) for stretch in stretches]).reshape(-1, 2)
-    loss.plot(*means.T, color=_BLUE, label="training")
+    loss.plot(*training_curve(history, 200), color=_BLUE, label="training")
 
     scored = [m for m in history if "val_loss" in m]
     steps = [m["step"] for m in scored]

@@ -26,12 +26,14 @@ class RunFolder:
         self.model_file = path / MODEL_FILE
         self.metrics_file = path / "metrics.jsonl"
         self.curves_file = path / "curves.png"
+        self.summary_file = path / "summary.json"
         self._files = (
             self.settings_file,
             self.checkpoint_file,
             self.model_file,
             self.metrics_file,
             self.curves_file,
+            self.summary_file,
         )
 
     def is_used(self) -> bool:

@@ -18,7 +18,6 @@ from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.training.bonds import require_within_budget
 from pympo.training.devices import Workers
-from pympo.training.initialisation import fresh_model
 from pympo.training.loop import Metrics, require_trainable, train
 from pympo.training.step import Trainer
 
@@ -159,9 +158,7 @@ def _resumed(
 def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
     if settings.started_from is not None:
         return StoredModel(read_model(Path(settings.started_from)).model)
-    return StoredModel(
-        fresh_model(settings.config, corpus.alphabet, settings.chi, settings.recipe, settings.seed)
-    )
+    return StoredModel(settings.fresh_model(corpus.alphabet))
 
 
 @contextmanager

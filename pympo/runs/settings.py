@@ -1,21 +1,26 @@
 """What a run was asked to do, and how that becomes its settings."""
 
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from pympo.errors import InputError
 from pympo.files.corpus import Corpus, CorpusRecord
+from pympo.files.models import locate
+from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.nn.layers import linear_layers
 from pympo.nn.linear import MPOLinear
 from pympo.runs.teacher import TeacherRecord, record_teacher
-from pympo.training.initialisation import chi_within
-from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, RECIPES, Recipe
+from pympo.training.initialisation import fresh_model
+from pympo.training.placement import Placement
+from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, Recipe, default_recipe
 
 FORMAT_VERSION = 1
-_FREE_ON_RESUMING = ("micro_batch", "save_every")
+FREE_ON_RESUMING = ("micro_batch", "save_every")
+"""Fields of a recipe that change how a run is carried out, and not what it finds."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,11 @@ class RunSettings:
     corpus: CorpusRecord
     started_from: str | None = None
     teacher: TeacherRecord | None = None
+    placement: Placement = field(default_factory=Placement)
     version: int = FORMAT_VERSION
+
+    def fresh_model(self, alphabet: Alphabet) -> PicoGPT:
+        return fresh_model(self.config, alphabet, self.chi, self.recipe, self.seed, self.placement)
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,18 @@ class Request:
     """Fields of `GPTConfig`."""
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     """Fields of `Recipe`."""
+    placement: dict[str, Any] = field(default_factory=dict)
+    """Fields of `Placement`."""
+
+    def with_flags(self, flags: Mapping[str, Any]) -> "Request":
+        """With fields of `GPTConfig`, `Recipe` and `Placement`, each sorted into its place."""
+
+        def of(kind: type) -> dict[str, Any]:
+            return {each.name: flags[each.name] for each in fields(kind) if each.name in flags}
+
+        return replace(
+            self, architecture=of(GPTConfig), hyperparameters=of(Recipe), placement=of(Placement)
+        )
 
     @property
     def names_a_model(self) -> bool:
@@ -55,27 +76,35 @@ class Request:
 
     @property
     def _origin(self) -> str | None:
-        return None if self.start_from is None else str(self.start_from.resolve())
+        return None if self.start_from is None else str(locate(self.start_from).resolve())
 
     def new_settings(self, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
         """The settings of a new run. `start` is the model at `start_from`."""
         name = self.recipe_name or "tuned"
-        recipe = RECIPES[name]
+        placement = Placement(**self.placement)
+        if self.placement and (self.dense or start is not None):
+            raise InputError(
+                "--target, --sites and --low-rank shape a new MPO model; "
+                "leave them out with --dense or --from."
+            )
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
             if chi is None and "budget" in self.hyperparameters:
-                chi = chi_within(self.hyperparameters["budget"], config, corpus.alphabet)
+                chi = placement.chi_within(self.hyperparameters["budget"], config)
         else:
             config, chi = start.config, largest_bond(start)
             self._require_architecture(
                 config, chi, "The starting model", "leave that flag out, or use `pympo compress`"
             )
-            if name == "paper":
-                recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
+        recipe = default_recipe(name, dense=chi is None)
+        if start is not None and name == "paper":
+            recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
         recipe = recipe.adjusted(**self.hyperparameters)
         teacher = record_teacher(self.teacher) if self.teacher else None
         seed = self.seed or 0
-        return RunSettings(config, chi, name, recipe, seed, corpus.record, self._origin, teacher)
+        return RunSettings(
+            config, chi, name, recipe, seed, corpus.record, self._origin, teacher, placement
+        )
 
     def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
         """The settings of a stored run, if the request and the corpus agree with them."""
@@ -86,11 +115,10 @@ class Request:
             )
         self._require_architecture(stored.config, stored.chi, "The run", remedy)
         fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
-        free: dict[str, Any] = {
-            name: fixed.pop(name) for name in _FREE_ON_RESUMING if name in fixed
-        }
+        free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}
         actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
         _require_agreement(fixed, actual, "The run", remedy)
+        _require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
         _require_agreement(
             {"--from": self._origin}, {"--from": stored.started_from}, "The run", remedy
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from pympo.errors import InputError
-from pympo.files.models import read_model
+from pympo.files.models import locate, read_model
 from pympo.gpt.model import PicoGPT
 
 
@@ -19,7 +19,7 @@ class TeacherRecord:
 
 
 def record_teacher(path: Path) -> TeacherRecord:
-    return TeacherRecord(str(path.absolute()), _fingerprint(read_model(path).model))
+    return TeacherRecord(str(locate(path).absolute()), _fingerprint(read_model(path).model))
 
 
 def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:

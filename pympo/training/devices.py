@@ -1,9 +1,12 @@
 """Where training runs: one device, or one for each process that torchrun started."""
 
 import os
+import platform
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -23,6 +26,19 @@ def choose_device(name: str) -> torch.device:
     if index >= torch.cuda.device_count():
         raise InputError("There are more processes than GPUs; lower --nproc-per-node.")
     return torch.device("cuda", index)
+
+
+def cpu_name() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return match[1] if match else platform.processor() or "a CPU"
+
+
+def describe_device(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    threads = torch.get_num_threads()
+    return f"{cpu_name()} with {threads} thread{'s' * (threads > 1)}"
 
 
 @dataclass(frozen=True)

@@ -3,41 +3,43 @@
 import torch
 from torch import nn
 
-from pympo.compression.budget import require_reachable
 from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.mpo.layout import choose_layout, largest_chi, size_at
-from pympo.nn.layers import count_parameters, linear_layers, shape_of
+from pympo.nn.layers import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.training.placement import Placement
 from pympo.training.recipes import Recipe
 
 
 def fresh_model(
-    config: GPTConfig, alphabet: Alphabet, chi: int | None, recipe: Recipe, seed: int
+    config: GPTConfig,
+    alphabet: Alphabet,
+    chi: int | None,
+    recipe: Recipe,
+    seed: int,
+    placement: Placement = Placement(),  # noqa: B008 (it is immutable)
 ) -> PicoGPT:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        model = PicoGPT(config, alphabet, chi)
+        model = PicoGPT(config, alphabet, chi if placement == Placement() else None)
+        if chi is not None and placement != Placement():
+            _place(model, chi, placement)
         if recipe.initialisation == "paper":
             _draw_like_the_paper(model, chi)
         else:
-            _attend_nearby(model, chi)
+            _attend_nearby(model, chi, placement.low_rank)
     return model
 
 
-def chi_within(budget: int, config: GPTConfig, alphabet: Alphabet) -> int:
-    """The largest uniform bond at which the model fits in `budget` parameters."""
-    with torch.device("meta"):
-        model = PicoGPT(config, alphabet)
-    layouts = [choose_layout(*shape_of(layer)) for layer in linear_layers(model).values()]
-    fixed = count_parameters(model) - sum(each.out_features * each.in_features for each in layouts)
-    require_reachable(budget, fixed + size_at(layouts, chi=1))
-    return largest_chi(layouts, budget - fixed)
+def _place(model: PicoGPT, chi: int, placement: Placement) -> None:
+    for name, layout in placement.layouts(model).items():
+        model.set_submodule(name, MPOLinear(chi=chi, **vars(layout)))
+    model.reset_parameters()
 
 
 @torch.no_grad()
-def _attend_nearby(model: PicoGPT, chi: int | None) -> None:
+def _attend_nearby(model: PicoGPT, chi: int | None, low_rank: bool) -> None:
     """Start every head with a leaning towards the last few characters.
 
     From random weights, finding them in the positional code takes hundreds of steps. So the
@@ -47,6 +49,8 @@ def _attend_nearby(model: PicoGPT, chi: int | None) -> None:
     config = model.config
     head_width = config.width // config.heads
     channels = min(head_width, config.width // 4)
+    if low_rank and chi is not None:
+        channels = min(channels, chi)  # or queries and keys would each keep different ones
     model.embedding.weight[:, :channels] = 0
     reader = torch.eye(head_width, config.width).repeat(config.heads, 1)
     reader[:, channels:] = 0
@@ -54,7 +58,11 @@ def _attend_nearby(model: PicoGPT, chi: int | None) -> None:
         if name.endswith(("query", "key")):
             dense = layer.to_linear() if isinstance(layer, MPOLinear) else layer
             dense.weight.mul_(0.5).add_(reader, alpha=1.5)
-            model.set_submodule(name, dense if chi is None else MPOLinear.from_linear(dense, chi))
+            if isinstance(layer, MPOLinear):
+                refitted = MPOLinear.from_linear(
+                    dense, chi, out_modes=layer.out_modes, in_modes=layer.in_modes
+                )
+                model.set_submodule(name, refitted)
 
 
 def _draw_like_the_paper(model: PicoGPT, chi: int | None) -> None:

@@ -23,7 +23,7 @@ class Recipe:
     final_learning_rate: float = 0.0
     warmup: int = 100
     schedule: Literal["linear", "cosine"] = "linear"
-    weight_decay: float = 0.05
+    weight_decay: float = 0.12
     decay_vectors: bool = False
     clip: float = 1.0
     """The largest global gradient norm; 0 turns clipping off."""
@@ -93,3 +93,10 @@ RECIPES = {
     ),
 }
 PAPER_FINE_TUNING_STEPS = 500
+_TUNED_DENSE_DECAY = 0.3  # an MPO's weight already shrinks once for each of its cores
+
+
+def default_recipe(name: str, *, dense: bool) -> Recipe:
+    if name == "tuned" and dense:
+        return replace(RECIPES[name], weight_decay=_TUNED_DENSE_DECAY)
+    return RECIPES[name]

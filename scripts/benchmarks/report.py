@@ -2,7 +2,6 @@
 
 import json
 import platform
-import re
 import time
 from collections.abc import Iterable
 from datetime import date
@@ -15,6 +14,7 @@ import torch
 
 from benchmarks.timing import foreign_cpu_seconds
 from pympo.errors import InputError
+from pympo.training.devices import cpu_name
 
 FORMAT = 1
 
@@ -37,7 +37,7 @@ def record(name: str, section: Section, docs: Path) -> None:
     results = section.measure()
     seconds = time.perf_counter() - start
     machine = {
-        "cpu": _cpu_name(),
+        "cpu": cpu_name(),
         "cores": psutil.cpu_count(),
         "threads": torch.get_num_threads(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),
@@ -92,9 +92,3 @@ def duration(seconds: float) -> str:
         if seconds >= size:
             return f"{seconds / size:.1f} {unit}"
     return f"{seconds * 1e6:.0f} µs"
-
-
-def _cpu_name() -> str:
-    info = Path("/proc/cpuinfo")
-    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return match[1] if match else platform.processor()

@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pympo import to_matrix, tt_svd
-from pympo.mpo.als import als
+from pympo.compression.pipeline import FINAL_SWEEPS
+from pympo.mpo.als import affordable_sweeps, als
+from pympo.mpo.layout import choose_layout
 
 LAYOUTS = [((3, 4), (4, 3)), ((2, 3, 2), (2, 2, 3)), ((2, 2, 2, 2), (2, 2, 2, 2)), ((12,), (11,))]
 
@@ -39,3 +41,8 @@ def test_improves_on_tt_svd_without_a_metric():
     W = torch.randn(64, 64)
     _, errors = als(W, tt_svd(W, (4, 4, 4), (4, 4, 4), chi=4), None, sweeps=5)
     assert errors[-1] < 0.995 * errors[0]
+
+
+def test_only_large_layers_get_fewer_sweeps():
+    sweeps = [affordable_sweeps(choose_layout(n, n)) for n in (1_024, 4_096, 16_384)]
+    assert sweeps[0] > FINAL_SWEEPS > sweeps[1] > sweeps[2] == 1

@@ -1,0 +1,132 @@
+"""The finished runs of a folder, with the seeds of each model gathered."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import get_args
+
+from pympo.errors import InputError
+from pympo.files.models import read_model
+from pympo.runs.folder import RunFolder
+from pympo.runs.settings import FREE_ON_RESUMING
+from pympo.study.grid import Family
+from pympo.study.summary import Summary, read_summary, summarise
+
+FAMILY_NAMES: dict[Family, str] = {
+    "dense": "dense",
+    "mpo": "MPO",
+    "finetuned": "MPO, fine-tuned",
+    "narrow": "narrow dense",
+    "low-rank": "low rank",
+}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The mean over seeds, and their sample standard deviation if there are several."""
+
+    mean: float
+    deviation: float | None
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Spread":
+        values = list(values)
+        return cls(fmean(values), stdev(values) if len(values) > 1 else None)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Runs that differ in their seed alone."""
+
+    setting: str
+    """The recipe, with the flags that not all of the study's runs share."""
+    runs: list[Summary]
+
+    @property
+    def first(self) -> Summary:
+        return self.runs[0]
+
+    @property
+    def model(self) -> str:
+        run = self.first
+        name = FAMILY_NAMES[run.family]
+        if run.family in ("narrow", "low-rank"):
+            return f"{name}, size of χ = {run.chi}"
+        return f"{name}, χ = {run.chi}" if run.chi else name
+
+    @property
+    def parameters(self) -> int:
+        """The mean, since bonds that adapt end differently for each seed."""
+        return round(fmean(run.parameters for run in self.runs))
+
+    def spread(self, figure: Callable[[Summary], float]) -> Spread:
+        return Spread.of(map(figure, self.runs))
+
+
+class Results:
+    def __init__(self, summaries: list[Summary], unfinished: list[str]) -> None:
+        self.unfinished, self.corpus = unfinished, summaries[0].corpus
+        if others := {s.corpus.name for s in summaries if s.corpus.sha256 != self.corpus.sha256}:
+            raise InputError(
+                f"The runs were trained on different texts ({self.corpus.name}, {min(others)}), so "
+                "their losses do not compare; give each corpus its own folder."
+            )
+        self.shared_flags = dict(set.intersection(*(set(s.flags.items()) for s in summaries)))
+        seeds: dict[object, dict[int, Summary]] = defaultdict(dict)
+        for summary in sorted(summaries, key=_order):
+            recipe = [v for k, v in asdict(summary.recipe).items() if k not in FREE_ON_RESUMING]
+            seeds[*_order(summary)[:-1], *recipe, summary.config][summary.seed] = summary
+        self.groups = [
+            Group(self._setting(runs[0]), runs)
+            for runs in (list(s.values()) for s in seeds.values())
+        ]
+
+    def _setting(self, summary: Summary) -> str:
+        own = {
+            flag: value for flag, value in summary.flags.items() if flag not in self.shared_flags
+        }
+        return f"{summary.recipe_name} {command_line(own)}".strip()
+
+    def of_family(self, *families: Family) -> list[Group]:
+        return [group for group in self.groups if group.first.family in families]
+
+    def dense_rival(self, group: Group) -> Group | None:
+        """The dense model of the group's recipe that shares most of its flags and has no others."""
+        rivals = [
+            dense
+            for dense in self.of_family("dense")
+            if dense.first.recipe_name == group.first.recipe_name
+            and dense.first.flags.items() <= group.first.flags.items()
+        ]
+        return max(rivals, key=lambda dense: len(dense.first.flags), default=None)
+
+
+def command_line(flags: dict[str, str]) -> str:
+    switches = {"True": "--{}", "False": "--no-{}"}
+    return " ".join(switches.get(v, "--{} {}").format(flag, v) for flag, v in sorted(flags.items()))
+
+
+def _order(run: Summary) -> tuple[str, str, int, int, int]:
+    family = get_args(Family).index(run.family)
+    return run.recipe_name, command_line(run.flags), family, run.chi or 0, run.seed
+
+
+def read_results(path: Path) -> Results:
+    """From the summaries of a sweep. A run of `pympo train` has none, and is summarised now."""
+    if not path.is_dir():
+        raise InputError(f"There is no folder {path}; name the --out of `pympo sweep`.")
+    summaries, unfinished = [], []
+    for folder in map(RunFolder, [path, *sorted(filter(Path.is_dir, path.iterdir()))]):
+        if folder.summary_file.exists():
+            summaries.append(read_summary(folder.summary_file))
+        elif folder.settings_file.exists():
+            steps = folder.read_settings().recipe.steps
+            if folder.model_file.exists() and read_model(folder.path).step == steps:
+                summaries.append(summarise(folder))
+            else:
+                unfinished.append(folder.path.name)
+    if not summaries:
+        raise InputError(f"{path} holds no finished run; name the --out of a `pympo sweep`.")
+    return Results(summaries, unfinished)

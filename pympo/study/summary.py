@@ -1,0 +1,134 @@
+"""All that a report needs of a finished run, in one small file. docs/files.md describes it."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from pympo.files.atomic import write_atomically
+from pympo.files.corpus import CorpusRecord
+from pympo.files.models import read_model
+from pympo.files.records import from_json, reading, require_version
+from pympo.gpt.config import GPTConfig
+from pympo.nn.layers import count_parameters
+from pympo.runs.curves import training_curve
+from pympo.runs.folder import RunFolder
+from pympo.runs.settings import RunSettings
+from pympo.study.grid import Family, spell
+from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
+from pympo.training.evaluation import Score
+from pympo.training.placement import Placement
+from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, Recipe, default_recipe
+
+FORMAT_VERSION = 1
+_USUAL_CHIS = {2, 4, 8, 16, 32, 64}
+
+
+@dataclass(frozen=True)
+class Curve:
+    steps: list[float]
+    values: list[float]
+
+    def __post_init__(self) -> None:
+        if not self.steps or len(self.steps) != len(self.values):
+            raise ValueError("a curve needs a value for each of its steps")
+
+
+@dataclass(frozen=True)
+class Summary:
+    family: Family
+    chi: int | None
+    flags: dict[str, str]
+    """What sets the run apart from its recipe's defaults."""
+    recipe_name: str
+    recipe: Recipe
+    config: GPTConfig
+    placement: Placement
+    seed: int
+    corpus: CorpusRecord
+    """With the file's name and not its path."""
+    parameters: int
+    score: Score
+    """On the whole validation split."""
+    seconds: float
+    machine: str | None
+    training_loss: Curve
+    validation_loss: Curve
+    validation_accuracy: Curve
+    weights: Weights
+    random_weights: Weights | None
+    version: int = FORMAT_VERSION
+
+    def __post_init__(self) -> None:
+        if self.parameters < 1 or (self.chi is not None and self.chi < 1):
+            raise ValueError("its size and its bond must be positive")
+
+
+def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
+    """Of a finished run. A dense one is also decomposed, at `chis` and the powers of two to 64."""
+    settings, model = folder.read_settings(), read_model(folder.path).model
+    history = folder.read_metrics(settings.recipe.steps)
+    with reading(folder.metrics_file):
+        last, scored = history[-1], [metrics for metrics in history if "val_loss" in metrics]
+        score = Score(last["val_loss"], last["val_accuracy"], int(last["val_tokens"]))
+        training = Curve(*([rounded(x) for x in axis] for axis in training_curve(history, 100)))
+        loss, accuracy = (
+            Curve([m["step"] for m in scored], [rounded(m[key]) for m in scored])
+            for key in ("val_loss", "val_accuracy")
+        )
+    is_dense, chis = settings.chi is None, _USUAL_CHIS.union(chis)
+    return Summary(
+        family=_family(settings),
+        chi=settings.chi,
+        flags=_departures(settings),
+        recipe_name=settings.recipe_name,
+        recipe=settings.recipe,
+        config=settings.config,
+        placement=settings.placement,
+        seed=settings.seed,
+        corpus=replace(settings.corpus, name=Path(settings.corpus.name).name),
+        parameters=count_parameters(model),
+        score=score,
+        seconds=last["seconds"],
+        machine=None,
+        training_loss=training,
+        validation_loss=loss,
+        validation_accuracy=accuracy,
+        weights=dense_weights(model, chis) if is_dense else mpo_weights(model),
+        random_weights=dense_weights(model, chis, random=True) if is_dense else None,
+    )
+
+
+def _family(settings: RunSettings) -> Family:
+    if settings.chi is None:
+        return "dense"
+    return "finetuned" if settings.started_from else "mpo"
+
+
+def _departures(settings: RunSettings) -> dict[str, str]:
+    """The flags with which `pympo train` would repeat the run."""
+    config, recipe = settings.config, settings.recipe
+    default = default_recipe(settings.recipe_name, dense=settings.chi is None)
+    if settings.started_from and settings.recipe_name == "paper":
+        default = default.adjusted(steps=PAPER_FINE_TUNING_STEPS)
+    usual = asdict(GPTConfig(config.vocab_size)) | {"mlp_width": 4 * config.width}
+    usual |= asdict(default.adjusted(steps=recipe.steps)) | {"steps": default.steps}
+    usual |= asdict(Placement())
+    actual = asdict(config) | asdict(recipe) | asdict(settings.placement)
+    flags = spell({name: actual[name] for name in actual if actual[name] != usual[name]}, settings)
+    return flags | ({"from": Path(settings.started_from).name} if settings.started_from else {})
+
+
+def write_summary(path: Path, summary: Summary) -> None:
+    """One line for each field."""
+    lines = (f' "{name}": {json.dumps(value)}' for name, value in asdict(summary).items())
+    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def read_summary(path: Path) -> Summary:
+    with reading(path):
+        fields = json.loads(path.read_bytes())
+        version = fields["version"]
+    require_version(path, version, FORMAT_VERSION)
+    with reading(path):
+        return from_json(Summary, fields)

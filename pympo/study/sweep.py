@@ -1,0 +1,137 @@
+"""Carrying out the runs of a grid, each in a folder of its own."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from pympo.compression.pipeline import Plan, carry_out
+from pympo.compression.targets import find_targets
+from pympo.errors import InputError
+from pympo.files.corpus import Corpus
+from pympo.files.models import read_model, write_model
+from pympo.files.native import StoredModel
+from pympo.runs.folder import RunFolder
+from pympo.runs.run import Run, open_run
+from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings
+from pympo.runs.teacher import open_teacher
+from pympo.study.grid import Trial
+from pympo.study.summary import Summary, read_summary, summarise, write_summary
+from pympo.training.devices import Workers, describe_device
+from pympo.training.evaluation import tokens_per_pass
+from pympo.training.loop import require_trainable
+from pympo.training.step import Trainer
+
+
+class Sweep:
+    """A run is finished once its folder has a summary."""
+
+    def __init__(
+        self, path: Path, trials: Sequence[Trial], corpus: Corpus, device: torch.device
+    ) -> None:
+        self._path, self._corpus, self._workers = path, corpus, Workers(device)
+        self._chis = {trial.chi for trial in trials if trial.chi}
+        self._time_step = cache(self._time_step_afresh)
+        tokens = corpus.tokens(corpus.alphabet)
+        self._require_same_corpus()
+        for trial in trials:
+            require_trainable(tokens, trial.settings.config.context, trial.settings.recipe, 1)
+            self._require_same_run(trial)
+
+    def folder(self, trial: Trial) -> RunFolder:
+        return RunFolder(self._path / trial.name)
+
+    def is_finished(self, trial: Trial) -> bool:
+        return self.folder(trial).summary_file.exists()
+
+    def steps_left(self, trial: Trial) -> int:
+        if self.is_finished(trial):
+            return 0
+        checkpoint = self.folder(trial).checkpoint_file
+        done = read_model(checkpoint).step if checkpoint.exists() else 0
+        return trial.settings.recipe.steps - done
+
+    def seconds_left(self, trial: Trial) -> float:
+        """An estimate, from a trial pass of such a model. Validation costs a third of training."""
+        steps, recipe = self.steps_left(trial), trial.settings.recipe
+        windows = steps * (recipe.batch_size + recipe.eval_windows / recipe.eval_every / 3)
+        return windows * self._time_step(replace(trial.settings, seed=0)) if steps else 0.0
+
+    def _time_step_afresh(self, settings: RunSettings) -> float:
+        """The seconds for one window."""
+        model, context = settings.fresh_model(self._corpus.alphabet), settings.config.context
+        teacher = open_teacher(settings.teacher, model) if settings.teacher else None
+        trainer = Trainer(model, settings.recipe, self._workers, teacher)
+        at_once = settings.recipe.micro_batch or tokens_per_pass(self._workers.device) // context
+        windows = torch.zeros(max(1, min(at_once, settings.recipe.batch_size)), context)
+        trainer.step(windows, windows)  # the first step allocates
+        start = time.perf_counter()
+        trainer.step(windows, windows)
+        return (time.perf_counter() - start) / len(windows)
+
+    def finish(self, trial: Trial, execute: Callable[[Run], object]) -> None:
+        """Start or resume a run, let `execute` take it to its end, and store its summary."""
+        folder, request = self.folder(trial), trial.request
+        if trial.source is not None and not folder.settings_file.exists():
+            request = replace(request, start_from=self._compress(trial, trial.source))
+        elif trial.source is not None:
+            request = Request()  # the run remembers its start, even if the sweep has moved
+        with open_run(
+            folder.path, request, lambda _: self._corpus, self._workers, resume=True
+        ) as run:
+            execute(run)
+            summary = replace(
+                summarise(folder, self._chis),
+                family=trial.family,
+                chi=trial.chi,
+                flags=trial.flags,
+                placement=trial.settings.placement,
+                machine=describe_device(self._workers.device),
+            )
+            write_summary(folder.summary_file, summary)
+
+    def _compress(self, trial: Trial, source: Trial) -> Path:
+        """Store the TT-SVD of the dense run as the trial's start."""
+        dense = self.folder(source)
+        if not dense.model_file.exists():
+            raise InputError(
+                f"Fine-tuning starts from {dense.model_file}, which is missing; "
+                f"restore it, or move {dense.path} away to train it again."
+            )
+        model = read_model(dense.path).model
+        layouts = trial.settings.placement.layouts(model)
+        targets = find_targets(model, list(layouts))
+        plans = {target: Plan(layouts[target.name], trial.chi) for target in targets}
+        carry_out(model, targets, plans, statistics={}, sweeps=0)
+        start = self.folder(trial).path / "compressed.safetensors"
+        write_model(start, StoredModel(model, self._corpus.record))
+        return start
+
+    def _require_same_corpus(self) -> None:
+        for folder in map(RunFolder, self._path.glob("*/")):
+            stored = _stored(folder)
+            if stored is not None and stored.corpus.sha256 != self._corpus.record.sha256:
+                raise InputError(
+                    f"{folder.path} was trained on another corpus; choose another --out."
+                )
+
+    def _require_same_run(self, trial: Trial) -> None:
+        """A folder of the trial's name may have been trained under other defaults."""
+        folder, wanted = self.folder(trial), trial.settings
+        if (stored := _stored(folder)) is None:
+            return
+        found = asdict(stored.recipe) | asdict(stored.config)
+        for name, value in (asdict(wanted.recipe) | asdict(wanted.config)).items():
+            if name not in FREE_ON_RESUMING and value != found[name]:
+                raise InputError(
+                    f"{folder.path} has {name} = {found[name]}, not {value}; choose another --out."
+                )
+
+
+def _stored(folder: RunFolder) -> Summary | RunSettings | None:
+    if folder.summary_file.exists():
+        return read_summary(folder.summary_file)
+    return folder.read_settings() if folder.settings_file.exists() else None

@@ -1,0 +1,101 @@
+"""Learning curves, and quality against size."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+
+from pympo.study.results import FAMILY_NAMES, Group, Results
+from pympo.study.style import FAMILY_STYLES, GREY, add_legend, bond_style, grid_of, panels, titled
+from pympo.study.summary import Curve, Summary
+
+
+def by_panel(groups: Sequence[Group]) -> dict[str, list[Group]]:
+    """By setting. Fine-tuning counts its steps afresh, so it has a panel of its own."""
+    titles = defaultdict(list)
+    for group in groups:
+        suffix = ", after TT-SVD" if group.first.family == "finetuned" else ""
+        titles[group.setting + suffix].append(group)
+    return titles
+
+
+def curves(
+    results: Results, curve_of: Callable[[Summary], Curve], label: str, scale: float = 1
+) -> Figure:
+    """The mean over seeds, in a band from the lowest seed to the highest."""
+    titles = by_panel(results.groups)
+    figure, all_axes = panels(list(titles))
+    for axes, groups in zip(all_axes, titles.values(), strict=True):
+        settled = []
+        for group in groups:
+            steps = curve_of(group.first).steps
+            seeds = scale * np.array(
+                [np.interp(steps, c.steps, c.values) for c in map(curve_of, group.runs)]
+            )
+            style = bond_style(results, group)
+            every = max(1, len(steps) // 8)
+            axes.plot(steps, seeds.mean(0), label=group.model, markevery=every, **style)
+            axes.fill_between(
+                steps, seeds.min(0), seeds.max(0), color=style["color"], alpha=0.2, lw=0
+            )
+            settled += seeds[:, len(steps) // 20 :].flatten().tolist()
+        if margin := 0.05 * (max(settled) - min(settled)):  # the first steps would flatten the rest
+            axes.set_ylim(min(settled) - margin, max(settled) + margin)
+        axes.set(xlabel="step", ylabel=label)
+    return add_legend(figure)
+
+
+def pareto(results: Results) -> Figure:
+    """A column for each recipe, with accuracy above and loss below."""
+    recipes = defaultdict(list)
+    for group in results.groups:
+        recipes[group.first.recipe_name].append(group)
+    figure, grid = grid_of(2, len(recipes), width=5.2, sharex=True)
+    for (above, below), (recipe, groups) in zip(grid.T, recipes.items(), strict=True):
+        titled(above, f"{recipe} recipe")
+        _against_size(above, groups, lambda run: 100 * run.score.accuracy, np.maximum)
+        _against_size(below, groups, lambda run: run.score.loss, np.minimum)
+        above.set(ylabel="validation accuracy (%)")
+        below.set(ylabel="validation loss (nats)", xlabel="parameters")
+    return add_legend(figure)
+
+
+def _against_size(
+    axes: Axes, groups: list[Group], figure: Callable[[Summary], float], better: np.ufunc
+) -> None:
+    groups = sorted(groups, key=lambda group: group.parameters)
+    best = better.accumulate([group.spread(figure).mean for group in groups])
+    sizes = [group.parameters for group in groups]
+    axes.step(sizes, best, where="post", color=GREY, alpha=0.3, lw=5, label="Pareto frontier")
+
+    series = defaultdict(list)
+    for group in groups:
+        series[group.setting, group.first.family].append(group)
+    for (_, family), members in series.items():
+        spreads = [group.spread(figure) for group in members]
+        axes.errorbar(
+            [group.parameters for group in members],
+            [spread.mean for spread in spreads],
+            [spread.deviation or 0 for spread in spreads],
+            label=FAMILY_NAMES[family],
+            markersize=6,
+            **FAMILY_STYLES[family],
+        )
+
+    axes.set_xscale("log")
+    axes.margins(0.1)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    if better is np.maximum:  # along the top, where no point can cover them
+        bonds = {
+            g.first.chi: g.parameters for g in groups if g.first.family in ("mpo", "finetuned")
+        }
+        top = axes.secondary_xaxis("top")
+        top.set_xticks(
+            list(bonds.values()), [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
+        )
+        top.minorticks_off()

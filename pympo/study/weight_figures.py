@@ -1,0 +1,97 @@
+"""How well weights fit an MPO: the errors of TT-SVD, and the spectra of the bonds."""
+
+from collections import defaultdict
+from itertools import cycle
+from statistics import fmean
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+
+from pympo.study.results import Results
+from pympo.study.style import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    add_legend,
+    bond_style,
+    grid_of,
+    panels,
+    titled,
+)
+from pympo.study.tables import decomposed
+from pympo.study.training_figures import by_panel
+from pympo.study.weights import Weights
+
+_BOND_LINES: Any = "-", "--", ":", "-."
+
+
+def errors(results: Results) -> Figure | None:
+    """The error of each kind of layer, as a mean over blocks and seeds."""
+    if not (models := decomposed(results)):
+        return None
+    figure, all_axes = panels([f"weights: {title}" for title, _, _ in models], sharey=True)
+    for axes, (_, _, seeds) in zip(all_axes, models, strict=True):
+        found: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for weights in seeds:
+            for each in weights.reconstructions:
+                for layer, error in zip(weights.layers, each.errors, strict=True):
+                    found[layer.role][each.chi].append(error)
+        for (role, by_chi), colour, marker in zip(found.items(), cycle(COLOURS), cycle(MARKERS)):
+            chis = sorted(by_chi)
+            means = [fmean(by_chi[chi]) for chi in chis]
+            axes.plot(chis, means, color=colour, marker=marker, label=role)
+        _powers(axes, 2)
+        axes.set(xlabel="bond χ", ylabel="relative error of TT-SVD", ylim=(-0.03, 1.03))
+    return add_legend(figure)
+
+
+def spectra(results: Results) -> Figure | None:
+    """A row for each setting and a column for each part of the network."""
+    rows = by_panel(results.of_family("dense", "mpo", "finetuned"))
+    layers = [r for groups in rows.values() for g in groups for r in g.first.weights.layers]
+    if not (parts := list(dict.fromkeys(_part(layer.role) for layer in layers))):
+        return None
+    figure, grid = grid_of(len(rows), len(parts), width=3.3, sharey=True)
+    for row, (title, groups) in zip(grid, rows.items(), strict=True):
+        for axes, part in zip(row, parts, strict=True):
+            for group in groups:
+                if random := group.first.random_weights:
+                    _draw_spectra(axes, [random], part, "random", {"color": GREY})
+                seeds = [run.weights for run in group.runs]
+                _draw_spectra(axes, seeds, part, group.model, bond_style(results, group))
+            titled(axes, part)
+            _powers(axes, 4)
+            axes.set(xlabel="index", yscale="log")
+        row[0].set_ylabel("σ / ‖σ‖")
+        row[0].set_title(f"{title}\n", loc="left", fontweight="bold", in_layout=False)
+    bonds = range(1, max(len(layer.spectra) for layer in layers) + 1)
+    lines = (Line2D([], [], color=GREY, linestyle=line) for line in cycle(_BOND_LINES))
+    return add_legend(figure, zip(lines, (f"bond {bond}" for bond in bonds), strict=False))
+
+
+def _draw_spectra(
+    axes: Axes, seeds: list[Weights], part: str, label: str, style: dict[str, Any]
+) -> None:
+    """A line for each bond: the mean over the part's layers and the seeds, of those that reach."""
+    found: dict[int, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for layer in (r for weights in seeds for r in weights.layers if _part(r.role) == part):
+        for bond, spectrum in enumerate(layer.spectra):
+            for index, sigma in enumerate(spectrum, start=1):
+                found[bond][index].append(sigma)
+    for (bond, by_index), line in zip(found.items(), cycle(_BOND_LINES)):
+        means = [max(1e-4, fmean(sigmas)) for sigmas in by_index.values()]
+        look = style | {"linestyle": line, "markevery": [len(means) - 1]}
+        axes.plot(list(by_index), means, label=label if bond == 0 else None, **look)
+
+
+def _part(role: str) -> str:
+    return "attention" if role.startswith("attention") else role
+
+
+def _powers(axes: Axes, base: int) -> None:
+    axes.set_xscale("log", base=base)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())

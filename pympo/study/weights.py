@@ -1,0 +1,82 @@
+"""What a study keeps of a model's weights: bond spectra, and the errors of TT-SVD."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from pympo.mpo.canonical import bond_spectra, round_mpo
+from pympo.mpo.contraction import to_matrix
+from pympo.mpo.decompose import tt_svd
+from pympo.mpo.layout import Layout, choose_layout
+from pympo.nn.layers import count_parameters, linear_layers, shape_of
+from pympo.nn.linear import MPOLinear
+
+
+@dataclass(frozen=True)
+class LayerRecord:
+    name: str
+    layout: Layout
+    """An MPO's own, or the default one of a dense layer."""
+    spectra: list[list[float]]
+    """For each bond, the singular values divided by the root of their sum of squares."""
+
+    @property
+    def role(self) -> str:
+        """The name without its block, such as "mlp.up"."""
+        return self.name.split(".", 2)[-1]
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    chi: int
+    parameters: int
+    """Of the whole model, with every linear layer at this bond."""
+    errors: list[float]
+    """‖W − Ŵ‖_F / ‖W‖_F of each layer."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    layers: list[LayerRecord]
+    reconstructions: list[Reconstruction]
+    """Of a dense model only."""
+
+
+def mpo_weights(model: nn.Module) -> Weights:
+    layers = [
+        _record(name, Layout(*shape_of(layer), layer.out_modes, layer.in_modes), layer.cores)
+        for name, layer in linear_layers(model).items()
+        if isinstance(layer, MPOLinear)
+    ]
+    return Weights(layers, [])
+
+
+def dense_weights(model: nn.Module, chis: Iterable[int], *, random: bool = False) -> Weights:
+    """With `random`, the same for normally distributed weights of the model's shapes."""
+    generator = torch.Generator().manual_seed(0)
+    layers, size = [], count_parameters(model)
+    sizes: dict[int, int] = dict.fromkeys(chis, size)
+    errors: dict[int, list[float]] = {chi: [] for chi in sizes}
+    for name, layer in linear_layers(model).items():
+        shape = shape_of(layer)
+        W = (torch.randn(shape, generator=generator) if random else layer.weight.detach()).double()
+        layout = choose_layout(*shape)
+        exact = tt_svd(W, layout.out_modes, layout.in_modes)
+        layers.append(_record(name, layout, exact))
+        for chi in sizes:
+            error = (W - to_matrix(round_mpo(exact, chi), shape)).norm() / (W.norm() or 1)
+            errors[chi].append(rounded(float(error)))
+            sizes[chi] += layout.parameters(layout.clamp(chi)) - W.numel()
+    return Weights(layers, [Reconstruction(chi, sizes[chi], errors[chi]) for chi in sorted(sizes)])
+
+
+def _record(name: str, layout: Layout, cores: Iterable[Tensor]) -> LayerRecord:
+    spectra = [(sigma / (sigma.norm() or 1)).tolist() for sigma in bond_spectra(cores)]
+    return LayerRecord(name, layout, [[rounded(s, 3) for s in sigma] for sigma in spectra])
+
+
+def rounded(value: float, digits: int = 5) -> float:
+    """To so many significant digits, which keeps a summary small enough to commit."""
+    return float(f"{value:.{digits}g}")

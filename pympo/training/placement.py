@@ -1,0 +1,62 @@
+"""Which layers of a new model are MPOs, and in what layout."""
+
+from dataclasses import dataclass
+from math import prod
+
+import torch
+from torch import nn
+
+from pympo.compression.budget import require_reachable
+from pympo.compression.fitting import low_rank_layout
+from pympo.compression.targets import matching_names
+from pympo.errors import InputError
+from pympo.gpt.alphabet import Alphabet
+from pympo.gpt.config import GPTConfig
+from pympo.gpt.model import PicoGPT
+from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
+from pympo.nn.layers import count_parameters, linear_layers, shape_of
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The default is the paper's: every linear layer, in its default layout."""
+
+    targets: tuple[str, ...] = ()
+    """Globs, as `compress` takes them. None at all means every layer."""
+    sites: int = 0
+    """If positive, balanced modes on so many sites."""
+    low_rank: bool = False
+
+    def __post_init__(self) -> None:
+        if self.sites and self.low_rank:
+            raise InputError("Low rank has two sites of its own; choose --sites or --low-rank.")
+
+    def layouts(self, model: nn.Module) -> dict[str, Layout]:
+        layers = linear_layers(model)
+        names = matching_names(list(layers), self.targets or None)
+        return {name: self._layout(*shape_of(layers[name])) for name in names}
+
+    def _layout(self, out_features: int, in_features: int) -> Layout:
+        if self.low_rank:
+            return low_rank_layout(out_features, in_features)
+        out_modes = balanced_modes(out_features, self.sites) if self.sites else None
+        return choose_layout(out_features, in_features, out_modes)
+
+    def parameters_at(self, chi: int, config: GPTConfig) -> int:
+        """The size of the whole model."""
+        layouts, others = self._split(config)
+        return others + size_at(layouts, chi)
+
+    def chi_within(self, budget: int, config: GPTConfig) -> int:
+        """The largest uniform bond at which the whole model fits in `budget` parameters."""
+        layouts, others = self._split(config)
+        require_reachable(budget, others + size_at(layouts, chi=1))
+        return largest_chi(layouts, budget - others)
+
+    def _split(self, config: GPTConfig) -> tuple[list[Layout], int]:
+        """The layouts of the MPO layers, and the number of all other parameters."""
+        with torch.device("meta"):
+            model = PicoGPT(config, Alphabet("".join(map(chr, range(config.vocab_size)))))
+        layers, layouts = linear_layers(model), self.layouts(model)
+        replaced = sum(prod(shape_of(layers[name])) for name in layouts)
+        return list(layouts.values()), count_parameters(model) - replaced

@@ -1,0 +1,107 @@
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import pympo
+from pympo.runs.folder import RunFolder
+from pympo.study.summary import read_summary
+
+
+@pytest.fixture
+def sweep(tiny_flags):
+    return ["sweep", *tiny_flags, "--steps", 8, "--save-every", 2, "--out", "grid"]
+
+
+def assert_same_weights(one, other):
+    torch.testing.assert_close(
+        pympo.load(one).state_dict(), pympo.load(other).state_dict(), rtol=0, atol=0
+    )
+
+
+def test_its_runs_are_those_of_train_and_compress(cli, sweep, tiny_flags):
+    report = cli.json(*sweep, "--preset", "paper", "--chi", 3)
+    runs = {run["name"]: run for run in report["runs"]}
+    dense, scratch, finetuned = (f"grid/{name}" for name in runs)
+
+    cli("train", "--chi", 3, "--recipe", "paper", *tiny_flags, "--steps", 8, "--out", "scratch")
+    assert_same_weights(scratch, "scratch")
+    cli("compress", dense, "--chi", 3, "--out", "small")
+    cli("train", "--from", "small", "--recipe", "paper", "--steps", 2, "--out", "finetuned")
+    assert_same_weights(finetuned, "finetuned")
+    assert runs[Path(scratch).name]["loss"] == cli.json("eval", "scratch")["loss"]
+
+
+def test_it_resumes_a_broken_run_and_skips_a_finished_one(cli, sweep, monkeypatch):
+    grid = ["--chi", 3, "--workflow", "finetune", "--finetune-steps", 6]
+    whole = cli.json(*sweep, *grid, "--out", "whole")["runs"]
+    append = RunFolder.append_metrics
+
+    def fail(folder, metrics, durable):
+        if "finetuned" in folder.path.name and metrics["step"] == 4:
+            raise OSError("the machine fails")
+        append(folder, metrics, durable=durable)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "append_metrics", fail)
+        cli.error(*sweep, *grid, "--json")
+    Path("grid").rename("moved")
+    plan = cli.json(*sweep, *grid, "--out", "moved", "--dry-run")["runs"]
+    assert [run["steps_left"] for run in plan] == [0, 4]
+    assert plan[0]["seconds_left"] == 0 < plan[1]["seconds_left"]
+
+    log = cli(*sweep, *grid, "--out", "moved").stderr
+    assert log.index("Estimated time") < log.index("Run 1 of 1") < log.index("Resuming at step 2")
+    assert_same_weights(f"moved/{whole[1]['name']}", f"whole/{whole[1]['name']}")
+
+
+def test_a_dry_run_writes_nothing(cli, sweep):
+    output = cli(*sweep, "--chi", "2,3", "--seed", 0, "--seed", 1, "--dry-run").stdout
+    assert output.count("tuned-mpo") == 4
+    assert not Path("grid").exists()
+
+
+def test_a_summary_holds_the_errors_that_compress_reports_and_no_path(cli, sweep, tmp_path):
+    (run,) = cli.json(*sweep, "--dense")["runs"]
+    file = Path("grid", run["name"], "summary.json")
+    stored = next(r for r in read_summary(file).weights.reconstructions if r.chi == 2)
+    compressed = cli.json("compress", file.parent, "--chi", 2, "--out", "small")
+    assert stored.errors == pytest.approx([r["error"] for r in compressed["layers"]], rel=1e-3)
+    assert stored.parameters == compressed["parameters"]
+    assert tmp_path.name not in file.read_text()
+
+
+def test_another_corpus_is_refused_before_any_training(cli, sweep, text):
+    cli(*sweep, "--chi", 3)
+    Path("other.txt").write_text(text[::-1], "utf-8")
+    assert "another corpus" in cli.error(*sweep, "--chi", "2,3", "--data", "other.txt")
+    assert "another corpus" in cli.error(*sweep, "--chi", 2, "--data", "other.txt")
+    assert len(list(Path("grid").iterdir())) == 1
+
+
+def test_fine_tuning_needs_the_dense_weights(cli, sweep):
+    (run,) = cli.json(*sweep, "--dense")["runs"]
+    Path("grid", run["name"], "model.safetensors").unlink()
+    line = cli.error(*sweep, "--chi", 3, "--workflow", "finetune", "--json")
+    assert "which is missing" in line
+
+
+def test_replacing_a_run_drops_its_summary(cli, sweep, tiny_flags):
+    (run,) = cli.json(*sweep, "--dense")["runs"]
+    shutil.move(f"grid/{run['name']}", "run")
+    cli("train", "--dense", *tiny_flags, "--steps", 2, "--out", "run", "--force")
+    assert not Path("run/summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Say what to train"),
+        (["--chi", "4,x"], "'x' is not a valid integer"),
+        (["--chi", "4", "--baseline", "wide"], "'wide' is not one of"),
+        (["--preset", "paper"], "Shakespeare"),
+    ],
+)
+def test_bad_flags(cli, flags, message):
+    assert message in cli.error("sweep", *flags)
