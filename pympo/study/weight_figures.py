@@ -3,6 +3,7 @@
 from collections import defaultdict
 from itertools import cycle
 from statistics import fmean
+from textwrap import fill
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -61,12 +62,13 @@ def spectra(results: Results) -> Figure | None:
                 if random := group.first.random_weights:
                     _draw_spectra(axes, [random], part, "random", {"color": GREY})
                 seeds = [run.weights for run in group.runs]
-                _draw_spectra(axes, seeds, part, group.model, bond_style(results, group))
+                label = f"MPO, χ = {group.first.chi}" if group.first.chi else "dense"
+                _draw_spectra(axes, seeds, part, label, bond_style(results, group))
             titled(axes, part)
             _powers(axes, 4)
             axes.set(xlabel="index", yscale="log")
-        row[0].set_ylabel("σ / ‖σ‖")
-        row[0].set_title(f"{title}\n", loc="left", fontweight="bold", in_layout=False)
+            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        row[0].set_ylabel(f"{fill(title, 30)}\nσ / ‖σ‖")
     bonds = range(1, max(len(layer.spectra) for layer in layers) + 1)
     lines = (Line2D([], [], color=GREY, linestyle=line) for line in cycle(_BOND_LINES))
     return add_legend(figure, zip(lines, (f"bond {bond}" for bond in bonds), strict=False))
