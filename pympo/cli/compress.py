@@ -53,7 +53,7 @@ _SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
     type=click.IntRange(min=0),
     default=0,
     metavar="N",
-    help="Then fine-tune, with MODEL as the teacher.",
+    help="Then fine-tune, with MODEL as the teacher. A small --budget is reached on the way.",
 )
 @click.option(
     "--out",
@@ -85,7 +85,7 @@ def compress(
     if (budget is None) == (chi is None and tol is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
     from pympo.cli.corpora import find_corpus
-    from pympo.cli.healing import heal, require_healable
+    from pympo.cli.healing import heal, plan_healing, pruned_layers, require_healable
     from pympo.cli.language_models import CharacterModel, open_language_model
     from pympo.cli.layers import print_layers
     from pympo.cli.progress import track
@@ -121,6 +121,9 @@ def compress(
         return {"parameters": count_parameters(model.network), **scores}
 
     stages = {"before": measure()}
+    prune_to = 0
+    if heal_steps and budget is not None:
+        chi, budget, prune_to = plan_healing(model.network, budget, targets or None, heal_steps)
     network = pipeline.compress(
         model.network,
         chi=chi,
@@ -135,9 +138,12 @@ def compress(
     layers = vars(network)["compression_report"]
     stages["compressed"] = measure()
     if heal_steps and corpus is not None and isinstance(model, CharacterModel):
-        model.network = heal(model.network, model_path, corpus, heal_steps, out, where, force)
+        recipe = {"steps": heal_steps, "budget": prune_to}
+        model.network = heal(model.network, model_path, corpus, recipe, out, where, force)
+        if prune_to:
+            layers = pruned_layers(layers, model.network, model_path)
         stages["healed"] = measure()
-        if stages["healed"]["loss"] > stages["compressed"]["loss"]:
+        if stages["healed"]["loss"] > stages["compressed"]["loss"] and not prune_to:
             remark("Healing raised the loss; give it more steps, or train with a lower --lr.")
     if isinstance(model, CharacterModel) and corpus and (heal_steps or model.corpus is None):
         model.corpus = corpus.record

@@ -1,20 +1,27 @@
 """`pympo compress --heal-steps`: an ordinary run, in a folder beside the result."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch import nn
 
+from pympo.cli.output import remark
 from pympo.cli.progress import train_with_progress
+from pympo.compression.budget import budget_in_parameters
+from pympo.compression.report import LayerReport
 from pympo.errors import InputError
 from pympo.files.atomic import require_destination
 from pympo.files.corpus import Corpus
 from pympo.files.huggingface import is_huggingface
-from pympo.files.models import write_model
+from pympo.files.models import read_model, write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
+from pympo.nn.layers import count_parameters, linear_layers
 from pympo.runs.run import open_run
 from pympo.runs.settings import Request
 from pympo.training.devices import Workers
+from pympo.training.headroom import starting_chi
 
 
 def require_healable(teacher: Path, out: Path, replace: bool) -> None:
@@ -26,11 +33,33 @@ def require_healable(teacher: Path, out: Path, replace: bool) -> None:
     require_destination(_run_folder(out), is_folder=True, replace=replace)
 
 
+def plan_healing(
+    model: nn.Module, budget: float, targets: Sequence[str] | None, steps: int
+) -> tuple[int | None, float | None, int]:
+    """The `chi` and the `budget` to compress with, and the budget to prune to while healing."""
+    parameters = budget_in_parameters(budget, count_parameters(model))
+    if (chi := starting_chi(model, parameters, targets, steps)) is None:
+        return None, budget, 0
+    remark(f"Healing starts at χ = {chi}, and prunes the bonds to {parameters:,} parameters.")
+    return chi, None, parameters
+
+
+@torch.no_grad()
+def pruned_layers(fitted: list[LayerReport], healed: PicoGPT, teacher: Path) -> list[LayerReport]:
+    """The report on the layers as they end, with their distance from the teacher's weights."""
+    old, new, reports = linear_layers(read_model(teacher).model), linear_layers(healed), []
+    for name, note in ((layer.name, layer.note) for layer in fitted):
+        W = old[name].weight
+        error = float((W - new[name].weight.to(W)).norm() / (W.norm() or 1))
+        reports.append(LayerReport.of(name, new[name], error=error, note=note))
+    return reports
+
+
 def heal(
     student: PicoGPT,
     teacher: Path,
     corpus: Corpus,
-    steps: int,
+    recipe: dict[str, int],
     out: Path,
     device: torch.device,
     replace: bool,
@@ -38,7 +67,7 @@ def heal(
     folder = _run_folder(out)
     start = folder / "compressed.safetensors"
     write_model(start, StoredModel(student, corpus.record))
-    request = Request(start_from=start, teacher=teacher, hyperparameters={"steps": steps})
+    request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
     with open_run(folder, request, lambda _: corpus, Workers(device), replace=replace) as run:
         train_with_progress(run)
     return run.trainer.model

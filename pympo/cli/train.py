@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     "--budget",
     type=POSITIVE,
     metavar="N",
-    help="Grow and prune the bonds during training, within N parameters in all.",
+    help="Grow and prune the bonds during training, to end with at most N parameters.",
 )
 @corpus_options
 @click.option(

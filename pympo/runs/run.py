@@ -16,7 +16,7 @@ from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
 from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
-from pympo.training.bonds import require_within_budget
+from pympo.training.adaptation import require_reachable_budget
 from pympo.training.devices import Workers
 from pympo.training.loop import Metrics, require_trainable, train
 from pympo.training.step import Trainer
@@ -39,7 +39,7 @@ class Run:
         self.folder, self.settings, self.workers = folder, settings, workers
         self.tokens = corpus.tokens(start.model.alphabet)
         require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)
-        require_within_budget(start.model, settings.recipe.budget)
+        require_reachable_budget(start.model, settings.recipe)
         teacher = open_teacher(settings.teacher, start.model) if settings.teacher else None
         self.trainer = Trainer(start.model, settings.recipe, workers, teacher)
         self.trainer.steps_done = start.step

@@ -85,7 +85,7 @@ def _draw_spectra(
                 found[bond][index].append(sigma)
     for (bond, by_index), line in zip(found.items(), cycle(_BOND_LINES)):
         means = [max(1e-4, fmean(sigmas)) for sigmas in by_index.values()]
-        look = style | {"linestyle": line, "markevery": [len(means) - 1]}
+        look: Any = style | {"linestyle": line, "markevery": [len(means) - 1]}
         axes.plot(list(by_index), means, label=label if bond == 0 else None, **look)
 
 

@@ -48,7 +48,7 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
 
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
         windows = random_windows(text, recipe.batch_size, context, key=(seed, step))
-        if recipe.adapts_bonds_before(step):
+        if step in recipe.bond_rounds():
             judges = random_windows(text, _BOND_WINDOWS, context, key=(seed, step, 1))
             trainer.adapt_bonds(judges, seed + step)
         result = trainer.step(windows[:, :-1], windows[:, 1:])

@@ -30,7 +30,7 @@ class Recipe:
     distillation: float = 0.75
     """With a teacher, the share of each target that is the teacher's prediction."""
     budget: int = 0
-    """If positive, bonds grow and shrink within this many parameters of the whole model."""
+    """If positive, bonds grow and shrink, and the model ends with at most so many parameters."""
 
     initialisation: Literal["local", "paper"] = "local"
     bfloat16: bool = True
@@ -67,11 +67,10 @@ class Recipe:
             height = min(1.0, left / min(span, 0.6 * self.steps))
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
 
-    def adapts_bonds_before(self, step: int) -> bool:
-        """After each twentieth of the run, up to 60% of it; the rest lets the bonds settle."""
-        done = step - 1
-        is_due = done % max(1, self.steps // 20) == 0 and 0 < done <= 0.6 * self.steps
-        return self.budget > 0 and is_due
+    def bond_rounds(self) -> range:
+        """The steps before which bonds adapt: after each twentieth of the run, up to 60% of it."""
+        every, last = max(1, self.steps // 20), int(0.6 * self.steps)
+        return range(every + 1, last + 2, every) if self.budget else range(0)
 
 
 RECIPES = {

@@ -10,8 +10,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from pympo.gpt.model import PicoGPT
 from pympo.nn.pinning import pinned_weights
+from pympo.training.adaptation import adapt_bonds
 from pympo.training.allocator import keep_freed_memory
-from pympo.training.bonds import adapt_bonds
 from pympo.training.devices import Workers
 from pympo.training.evaluation import tokens_per_pass
 from pympo.training.optimisers import Optimiser
@@ -56,7 +56,9 @@ class Trainer:
         """Grow and prune the bonds, judged on windows (count, length + 1)."""
         if isinstance(self._network, DistributedDataParallel):
             self._network._remove_autograd_hooks()  # its buckets have the old shapes
-        adapt_bonds(self.model, self.optimiser, self.recipe.budget, windows, self.workers, seed)
+        rounds_left = sum(step > self.steps_done for step in self.recipe.bond_rounds())
+        budget = self.recipe.budget
+        adapt_bonds(self.model, self.optimiser, budget, rounds_left, windows, self.workers, seed)
         self._distribute()
 
     def _distribute(self) -> None:

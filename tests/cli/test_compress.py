@@ -41,6 +41,15 @@ def test_a_healed_budget_exports_and_passes_its_checks(cli, run):
         assert exported["loss"] == pytest.approx(report["loss"], abs=1e-5)
 
 
+def test_healing_reaches_a_small_budget_by_pruning(cli, tiny_flags):
+    cli("train", "--dense", *tiny_flags, "--width", 48, "--steps", 10, "--out", "wide")
+    report = cli.json("compress", "wide", "--budget", 9_000, "--heal-steps", 20, "--out", "small")
+    info = cli.json("info", "small")
+    assert report["stages"]["compressed"]["parameters"] > 13_500
+    assert 8_500 < info["parameters"] == report["parameters"] <= 9_000
+    assert [r["bonds"] for r in report["layers"]] == [r["bonds"] for r in info["layers"]]
+
+
 def test_only_tt_svd_does_without_the_corpus(cli, run, corpus_file):
     corpus_file.unlink()
     assert "not measured" in cli("compress", run, "--tol", 0.5, "--out", "small").stderr

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from pympo import MPOLinear
 from pympo.nn.layers import count_parameters
 from pympo.training.bonds import find_bonds
+from pympo.training.loop import train
 from pympo.training.recipes import Recipe
 from pympo.training.step import Trainer
 
@@ -45,6 +46,25 @@ def test_the_budget_leaves_a_layer_that_does_not_matter(trainer):
         assert count_parameters(trainer.model) <= trainer.recipe.budget
     assert mlp.up.bonds == mlp.down.bonds == (1,)
     assert max(bond.size for bond in find_bonds(trainer.model, trainer.optimiser)) > 3
+
+
+def test_a_model_over_its_budget_is_pruned_gradually(tiny_model):
+    tiny_model.blocks[1].mlp.up.bias.data.fill_(-1e3)
+    sizes = [count_parameters(tiny_model)]
+    recipe = Recipe(steps=10, warmup=0, budget=sizes[0] - 400)
+    for _ in train(Trainer(tiny_model, recipe), torch.randint(7, (200,)), seed=0):
+        sizes.append(count_parameters(tiny_model))
+    assert sizes[0] > sizes[2] > sizes[3] > recipe.budget >= sizes[-1] > recipe.budget - 100
+    assert tiny_model.blocks[1].mlp.down.bonds == (1,)
+
+
+@pytest.mark.parametrize(
+    ("budget", "steps", "message"), [(500, 20, "every bond at 1"), (1_500, 1, "raise --steps")]
+)
+def test_a_budget_that_pruning_cannot_reach(cli, tiny_flags, budget, steps, message):
+    assert message in cli.error(
+        "train", "--chi", 4, *tiny_flags, "--budget", budget, "--steps", steps
+    )
 
 
 def test_a_student_follows_its_teacher_against_the_text(tiny_model):

@@ -5,13 +5,19 @@ from pympo import GPTConfig, InputError
 from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.model import positional_code
 from pympo.training.initialisation import fresh_model
-from pympo.training.recipes import RECIPES
+from pympo.training.recipes import RECIPES, default_recipe
 
 PAPER, TUNED = RECIPES["paper"], RECIPES["tuned"]
 
 
 def test_both_recipes_see_the_same_tokens():
     assert {256 * r.steps * r.batch_size for r in RECIPES.values()} == {16_384_000}
+
+
+def test_only_the_tuned_recipe_decays_dense_weights_more():
+    assert default_recipe("tuned", dense=True).weight_decay > TUNED.weight_decay
+    assert default_recipe("tuned", dense=False) == TUNED
+    assert default_recipe("paper", dense=True) == PAPER
 
 
 def test_paper_schedule():

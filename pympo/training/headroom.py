@@ -1,0 +1,43 @@
+"""How far above its budget a model starts to heal.
+
+Cut to a small budget at once, a model loses most of what it knew, and the cut is chosen for weights
+that healing then changes. It ends better if it starts larger and is pruned as it heals.
+"""
+
+from collections.abc import Sequence
+from itertools import takewhile
+
+from torch import nn
+
+from pympo.compression.targets import find_targets
+from pympo.mpo.layout import largest_chi, size_at
+from pympo.nn.layers import count_parameters, weight_parameters
+
+_LEAST, _MOST = 1.5, 2.5  # times the budget
+_FEWEST_STEPS = 20  # one for each twentieth of the run, after which bonds adapt
+
+
+def starting_chi(
+    model: nn.Module, budget: int, targets: Sequence[str] | None, steps: int
+) -> int | None:
+    """The uniform bond to start from, or None where the budget is best spent at once.
+
+    A layer that would not shrink stays as it is, so a larger bond leaves less to prune. At least
+    half of the budget must stay free to move.
+    """
+    free = [target for target in find_targets(model, targets) if target.obstacle is None]
+    layers = [(target.layout, weight_parameters(target.layers[0])) for target in free]
+    others = count_parameters(model) - sum(now for _, now in layers)
+
+    def size(chi: int, pruned_to: int) -> int:
+        return others + sum(
+            size_at([layout], pruned_to) if size_at([layout], chi) < now else now
+            for layout, now in layers
+        )
+
+    def fits(chi: int) -> bool:
+        return size(chi, chi) <= _MOST * budget and size(chi, 1) <= budget / 2
+
+    largest = largest_chi([layout for layout, _ in layers], count_parameters(model))
+    chi = max(takewhile(fits, range(1, largest + 1)), default=0)
+    return chi if chi and size(chi, chi) >= _LEAST * budget and steps >= _FEWEST_STEPS else None
