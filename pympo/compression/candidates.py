@@ -1,7 +1,9 @@
 """The forms that one weight could take, each with its size and its predicted harm."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from math import inf, prod
 
 import torch
@@ -10,8 +12,9 @@ from torch import Tensor
 from pympo.compression.fitting import Fitter, low_rank_layout
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
 
-_LADDERS = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8), (1 / 4, 3 / 16, 1 / 8, 1 / 16, 1 / 32, 0)
-"""The sizes at which a layout is fitted, as shares of the dense size: upwards and downwards."""
+_LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
+"""The sizes at which a layout is fitted, as shares of the dense size."""
+_HIGHEST_START = 1 / 2  # an MPO that loses to low rank here rarely wins above
 _MARGIN = 1.05  # a ladder ends where the layout does over this many times the harm of low rank
 
 
@@ -34,40 +37,49 @@ def mpo_layouts(default: Layout) -> list[Layout]:
 
 
 def smallest_size(default: Layout) -> int:
-    """The size of the smallest of `candidates`, known without fitting any."""
+    """The size of the smallest candidate, known without fitting any."""
     shape = default.out_features, default.in_features
     layouts = [low_rank_layout(*shape), *mpo_layouts(default)]
     return min(prod(shape), *(size_at([layout], 1) for layout in layouts))
 
 
-def candidates(
-    fitter: Fitter, default: Layout, sensitivity: Tensor, sweeps: int
-) -> list[Candidate]:
-    """Dense, low rank at every rank, and MPOs at a ladder of bonds.
+def quick_candidates(fitter: Fitter, default: Layout, sensitivity: Tensor) -> list[Candidate]:
+    """Those that need no ALS: dense, low rank at every rank, and bond 1 for the tightest budgets.
 
     The harm is Σᵢ sensitivityᵢ · (mean squared error of output i): the second-order term of the
-    loss, with its curvature taken as diagonal in the outputs.
+    loss, with its curvature taken as diagonal in the outputs. Bond 1 counts as losing everything.
     """
+    dense, whole = prod(fitter.shape), float(sensitivity @ fitter.row_errors(fitter.weight))
+    found = _low_rank_candidates(fitter, sensitivity)
+    found += [Candidate(each, 1, size_at([each], 1), whole) for each in mpo_layouts(default)]
+    return [Candidate(None, 0, dense, 0.0), *(c for c in found if c.parameters < dense)]
+
+
+def fitted_candidates(
+    fitter: Fitter,
+    default: Layout,
+    sensitivity: Tensor,
+    rivals: list[Candidate],
+    near: int,
+    sweeps: int,
+) -> list[Candidate]:
+    """MPOs of about `near` parameters, then larger and smaller while they keep up with `rivals`."""
     dense = prod(fitter.shape)
-    low_rank = _low_rank_candidates(fitter, sensitivity)
 
     @cache
     def trial(layout: Layout, chi: int) -> Candidate:
         errors = fitter.row_errors(fitter.residual(fitter.fit(layout, chi, sweeps)))
         return Candidate(layout, chi, size_at([layout], chi), float(sensitivity @ errors))
 
-    whole = float(sensitivity @ fitter.row_errors(fitter.weight))
-    found = [Candidate(None, 0, dense, 0.0), *low_rank]
-    for layout in mpo_layouts(default):
-        # Bond 1 is there for the tightest budgets. Unless it is tried, it counts as losing all.
-        found.append(Candidate(layout, 1, size_at([layout], 1), whole))
-        for ladder in _LADDERS:
-            for share in ladder:
-                found.append(tried := trial(layout, largest_chi([layout], share * dense)))
-                rivals = (c.harm for c in low_rank if c.parameters <= tried.parameters)
-                if tried.harm > _MARGIN * min(rivals, default=inf):
-                    break
-    return [c for c in found if c.layout is None or c.parameters < dense]
+    start = bisect(_LADDER, min(near / dense, _HIGHEST_START)) - 1
+    found = []
+    for layout, shares in product(mpo_layouts(default), (_LADDER[start:], _LADDER[start::-1])):
+        for share in shares:
+            found.append(tried := trial(layout, largest_chi([layout], share * dense)))
+            harms = (c.harm for c in rivals if c.parameters <= tried.parameters)
+            if tried.harm > _MARGIN * min(harms, default=inf):
+                break
+    return [candidate for candidate in found if candidate.parameters < dense]
 
 
 def _low_rank_candidates(fitter: Fitter, sensitivity: Tensor) -> list[Candidate]:

@@ -12,7 +12,12 @@ from torch import Tensor, nn
 
 from pympo.compression.budget import allocate, budget_in_parameters, require_reachable
 from pympo.compression.calibration import calibrate
-from pympo.compression.candidates import Candidate, candidates, smallest_size
+from pympo.compression.candidates import (
+    Candidate,
+    fitted_candidates,
+    quick_candidates,
+    smallest_size,
+)
 from pympo.compression.fitting import Fitter
 from pympo.compression.report import LayerReport
 from pympo.compression.statistics import Statistics
@@ -116,10 +121,14 @@ def _spend(
     sweeps: int,
     track: Progress,
 ) -> dict[Target, Plan]:
-    """A layer of unknown sensitivity is judged by its relative error, as a typical layer."""
+    """Allocate among the quick candidates, fit MPOs near the sizes chosen, and allocate again.
+
+    A layer of unknown sensitivity is judged by its relative error, as a typical layer.
+    """
     options: dict[Target, list[Candidate]] = {}
+    sensitivities: dict[Target, Tensor] = {}
     whole_harms: list[float] = []
-    for target in track(sorted(free, key=lambda t: t not in statistics), "Trying layouts"):
+    for target in track(sorted(free, key=lambda t: t not in statistics), "Trying low rank"):
         fitter = Fitter(target, statistics.get(target))
         whole = fitter.row_errors(fitter.weight)
         if target in statistics:
@@ -128,7 +137,15 @@ def _spend(
         else:
             typical = median(whole_harms or [1.0])
             sensitivity = torch.full_like(whole, typical / (float(whole.sum()) or 1.0))
-        options[target] = candidates(fitter, target.layout, sensitivity, sweeps)
+        options[target] = quick_candidates(fitter, target.layout, sensitivity)
+        sensitivities[target] = sensitivity
+
+    first = dict(zip(options, allocate(list(options.values()), allowance), strict=True))
+    for target in track(list(options), "Trying MPOs"):
+        fitter, near = Fitter(target, statistics.get(target)), first[target].parameters
+        options[target] += fitted_candidates(
+            fitter, target.layout, sensitivities[target], options[target], near, sweeps
+        )
     chosen = allocate(list(options.values()), allowance)
     return {target: Plan(c.layout, c.chi) for target, c in zip(options, chosen, strict=True)}
 
