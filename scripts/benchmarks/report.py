@@ -70,6 +70,11 @@ def publish(name: str, section: Section, docs: Path) -> str:
         "on {cores} cores, {memory_gb} GB, {system}, Python {python}, torch {torch}, "
         "pympo {pympo}. Other processes kept {foreign_load:.2f} cores busy."
     ).format(name=name, **stored["machine"])
+    fill_blocks(page, blocks)
+    return "\n\n".join(blocks.values())
+
+
+def fill_blocks(page: Path, blocks: dict[str, str]) -> None:
     text = page.read_text("utf-8")
     for block, markdown in blocks.items():
         opening, closing = f"<!-- {block} -->", f"<!-- /{block} -->"
@@ -79,7 +84,6 @@ def publish(name: str, section: Section, docs: Path) -> str:
             raise InputError(f"{page} has no place for a block; add {opening} and {closing}.")
         text = f"{before}{opening}\n{markdown}\n{closing}{after}"
     page.write_text(text, "utf-8")
-    return "\n\n".join(blocks.values())
 
 
 def table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
