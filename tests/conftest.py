@@ -67,12 +67,16 @@ class Commands:
 
     def error(self, *args):
         """The line with which a command fails."""
+        line = self.failure(*args).splitlines()[-1]
+        assert line.startswith("Error: ")
+        return line
+
+    def failure(self, *args):
+        """All that a failing command prints."""
         result = self._invoke(args)
         assert result.exit_code != 0
         assert not result.stdout
-        line = result.stderr.splitlines()[-1]
-        assert line.startswith("Error: ")
-        return line
+        return result.stderr
 
     def _invoke(self, args):
         return CliRunner().invoke(main, list(map(str, args)), catch_exceptions=False)

@@ -1,5 +1,6 @@
 """`pympo compress --heal-steps`: an ordinary run, in a folder beside the result."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from pympo.files.models import read_model, write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.nn.layers import count_parameters, linear_layers
+from pympo.runs.folder import RunFolder
 from pympo.runs.run import open_run
 from pympo.runs.settings import Request
 from pympo.training.devices import Workers
@@ -30,7 +32,15 @@ def require_healable(teacher: Path, out: Path, replace: bool) -> None:
             "--heal-steps trains PicoGPT models only; leave it out, and fine-tune the result of "
             "pympo.load in your own loop."
         )
-    require_destination(_run_folder(out), is_folder=True, replace=replace)
+    folder = RunFolder(_run_folder(out))
+    if teacher.resolve().is_relative_to(folder.path.resolve()):
+        raise InputError(f"Healing would replace the model in {folder.path}; choose another --out.")
+    if folder.settings_file.exists() and not replace:
+        raise InputError(
+            f"{folder.path} already holds a healing run; continue it with `pympo train --resume "
+            f"--out {shlex.quote(str(folder.path))}`, or replace it with --force."
+        )
+    require_destination(folder.path, is_folder=True, replace=replace)
 
 
 def plan_healing(
@@ -66,10 +76,12 @@ def heal(
 ) -> PicoGPT:
     folder = _run_folder(out)
     start = folder / "compressed.safetensors"
-    write_model(start, StoredModel(student, corpus.record))
+    with RunFolder(folder).locked():
+        write_model(start, StoredModel(student, corpus.record))
     request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
     with open_run(folder, request, lambda _: corpus, Workers(device), replace=replace) as run:
-        train_with_progress(run)
+        resume = f"pympo train --resume --out {shlex.quote(str(folder))}"
+        train_with_progress(run, f"{resume}\nThat folder is then the model; {out} is not written.")
     return run.trainer.model
 
 

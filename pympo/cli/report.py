@@ -21,7 +21,7 @@ from pympo.cli.output import print_json, print_table, remark, say
 def report(folder: Path, out: Path | None, force: bool, as_json: bool) -> None:
     """Write tables, figures and a page on the runs in DIR."""
     from pympo.files.atomic import require_destination, write_atomically
-    from pympo.study.report import report_files
+    from pympo.study.report import OPTIONAL_FILES, report_files
     from pympo.study.results import read_results
     from pympo.study.tables import scores
 
@@ -33,6 +33,8 @@ def report(folder: Path, out: Path | None, force: bool, as_json: bool) -> None:
     files = report_files(results)
     for name, content in files.items():
         write_atomically(out / name, content)
+    for name in set(OPTIONAL_FILES) - files.keys():  # of the report that this one replaces
+        (out / name).unlink(missing_ok=True)
 
     table = scores(results)
     if as_json:

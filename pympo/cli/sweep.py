@@ -9,6 +9,7 @@ import click
 from pympo.cli.options import POSITIVE, SEED, corpus_options, device_option, json_option
 from pympo.cli.output import print_json, print_table, remark, say
 from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
+from pympo.errors import PympoError
 
 if TYPE_CHECKING:
     from pympo.study.grid import Trial
@@ -20,7 +21,7 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 
     def split(context: click.Context, option: click.Parameter, texts: list[str]) -> tuple[Any, ...]:
         items = (item.strip() for text in texts for item in text.split(","))
-        return tuple(of.convert(item, option, context) for item in items)
+        return tuple(of.convert(item, option, context) for item in items if item)
 
     return click.option(*names, multiple=True, callback=split, metavar=f"{metavar},…", help=help)
 
@@ -89,7 +90,6 @@ def sweep(
     from dataclasses import fields
 
     from pympo.cli.corpora import find_corpus
-    from pympo.cli.progress import train_with_progress
     from pympo.files.corpus import SHAKESPEARE
     from pympo.study.grid import PRESETS, Grid
     from pympo.study.sweep import Sweep
@@ -106,11 +106,7 @@ def sweep(
 
     plan = _announce(runs, trials, quiet=as_json)
     if not dry_run:
-        pending = [trial for trial in trials if not runs.is_finished(trial)]
-        for number, trial in enumerate(pending, start=1):
-            remark(f"\nRun {number} of {len(pending)}: {trial.name}")
-            if not runs.is_finished(trial):  # another sweep may share the folder
-                runs.finish(trial, lambda run: train_with_progress(run, "the same command again"))
+        _finish(runs, trials)
     if as_json:
         print_json({"out": str(out), "runs": plan if dry_run else _outcomes(runs, trials)})
     elif not dry_run:
@@ -136,6 +132,25 @@ def _announce(runs: "Sweep", trials: list["Trial"], quiet: bool) -> list[dict[st
     finished, seconds = sum(map(runs.is_finished, trials)), sum(p["seconds_left"] for p in plan)
     remark(f"{finished} of {len(trials)} runs are finished. Estimated time: {clock(seconds)}.")
     return plan
+
+
+def _finish(runs: "Sweep", trials: list["Trial"]) -> None:
+    """A run that diverges, or that another sweep holds, does not keep the others waiting."""
+    from pympo.cli.progress import train_with_progress
+
+    pending = [trial for trial in trials if not runs.is_finished(trial)]
+    for number, trial in enumerate(pending, start=1):
+        remark(f"\nRun {number} of {len(pending)}: {trial.name}")
+        try:
+            if not runs.is_finished(trial):
+                runs.finish(trial, lambda run: train_with_progress(run, "the same command again"))
+        except PympoError as error:
+            remark(f"Left unfinished. {error}")
+    if left := [trial.name for trial in pending if not runs.is_finished(trial)]:
+        raise PympoError(
+            f"Unfinished, for the reasons above: {', '.join(left)}. "
+            "The same command tries these again, and `pympo report` shows the others."
+        )
 
 
 def _outcomes(runs: "Sweep", trials: list["Trial"]) -> list[dict[str, Any]]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
+from inspect import signature
+from math import isfinite
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
@@ -24,13 +26,20 @@ def require_version(path: Path, found: object, newest: int) -> None:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[None]:
     """Report whatever is wrong with a file's content as one line."""
     try:
         yield
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         detail = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise InputError(f"{path} is damaged: {detail}. Restore it from a copy.") from error
+        raise InputError(f"{path} is damaged: {detail}. {remedy}") from error
 
 
 def from_json(kind: type[Record], fields: dict[str, Any]) -> Record:
@@ -38,6 +47,9 @@ def from_json(kind: type[Record], fields: dict[str, Any]) -> Record:
     hints = get_type_hints(kind)
     if unknown := fields.keys() - hints.keys():
         raise ValueError(f"{min(unknown)!r} is no known setting")
+    for name, parameter in signature(kind).parameters.items():
+        if parameter.default is parameter.empty and name not in fields:
+            raise KeyError(name)
     return kind(**{name: _convert(name, value, hints[name]) for name, value in fields.items()})
 
 
@@ -51,6 +63,8 @@ def _convert(name: str, value: Any, hint: Any) -> Any:
             return {key: _convert(key, item, get_args(option)[1]) for key, item in value.items()}
         if get_origin(option) is Literal and value in get_args(option):
             return value
-        if type(value) is option or (type(value), option) == (int, float):
+        if option is float and type(value) in (int, float) and isfinite(value):
+            return value
+        if option is not float and type(value) is option:
             return value
     raise ValueError(f"{name} cannot be {value!r:.40}")

@@ -96,7 +96,7 @@ class Request:
             self._require_architecture(
                 config, chi, "The starting model", "leave that flag out, or use `pympo compress`"
             )
-        recipe = default_recipe(name, dense=chi is None)
+        recipe = default_recipe(name, None if chi else config.dense_parameters)
         if start is not None and name == "paper":
             recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
         recipe = recipe.adjusted(**self.hyperparameters)

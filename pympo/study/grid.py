@@ -13,7 +13,6 @@ from pympo.files.corpus import Corpus
 from pympo.gpt.config import GPTConfig
 from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings
 from pympo.training.placement import Placement
-from pympo.training.recipes import RECIPES
 
 Family = Literal["dense", "mpo", "finetuned", "narrow", "low-rank"]
 
@@ -68,8 +67,11 @@ class Grid:
 
     def trials(self, corpus: Corpus) -> list[Trial]:
         """One seed after another, and a dense run before those that start from it."""
-        if not self.chis and (self.baselines or "finetune" in self.workflows or not self.dense):
+        of_mpos = self.baselines or self.flags.keys() & _OF_MPOS_ONLY
+        if not self.chis and (of_mpos or "finetune" in self.workflows or not self.dense):
             raise InputError("Name the bonds, as in --chi 4,8,16, or use --preset paper.")
+        if self.finetune_steps and "finetune" not in self.workflows:
+            raise InputError("--finetune-steps needs --workflow finetune; add it, or leave it out.")
         trials: list[Trial] = []
         for seed, recipe, rate, decay in product(
             self.seeds, self.recipes, self.learning_rates, self.weight_decays
@@ -110,8 +112,7 @@ class Grid:
     def _finetuned(self, mpo: Trial, dense: Trial) -> Trial:
         """By default on a quarter of the dense run's steps, as in the paper."""
         steps = self.finetune_steps or max(1, dense.settings.recipe.steps // 4)
-        changes = {k: v for k, v in mpo.request.hyperparameters.items() if k != "warmup"}
-        recipe = RECIPES[mpo.settings.recipe_name].adjusted(**changes | {"steps": steps})
+        recipe = mpo.settings.recipe.adjusted(steps=steps)
         flags = mpo.flags | ({"finetune-steps": str(steps)} if self.finetune_steps else {})
         request = replace(mpo.request, chi=None, hyperparameters=asdict(recipe), placement={})
         settings = replace(mpo.settings, recipe=recipe)
@@ -133,18 +134,24 @@ def narrow_config(config: GPTConfig, parameters: int) -> GPTConfig:
     nearest = min(options, key=lambda option: abs(option.dense_parameters - parameters))
     per_unit = config.layers * (2 * nearest.width + 1)
     units = nearest.mlp_width + (parameters - nearest.dense_parameters) // per_unit
-    return replace(nearest, mlp_width=max(1, units))
+    if units < 1:
+        raise _none_as_small("dense", parameters)
+    return replace(nearest, mlp_width=units)
 
 
 def rank_within(config: GPTConfig, parameters: int) -> int:
     """The largest rank, the same in every linear layer, at which the model is no larger."""
     low_rank = Placement(low_rank=True)
     if low_rank.parameters_at(1, config) > parameters:
-        raise InputError(
-            f"No low-rank model is as small as the MPO model of {parameters:,} parameters; "
-            "leave out the smallest --chi, or that baseline."
-        )
+        raise _none_as_small("low-rank", parameters)
     return low_rank.chi_within(parameters, config)
+
+
+def _none_as_small(kind: str, parameters: int) -> InputError:
+    return InputError(
+        f"No {kind} model of this shape is as small as the MPO model of {parameters:,} parameters; "
+        "leave out the smallest --chi, or that baseline."
+    )
 
 
 def spell(flags: Mapping[str, Any], settings: RunSettings) -> dict[str, str]:
@@ -159,6 +166,9 @@ def spell(flags: Mapping[str, Any], settings: RunSettings) -> dict[str, str]:
     return spelled | ({"teacher": settings.teacher.sha256[:8]} if settings.teacher else {})
 
 
+def short_hash(text: str) -> str:
+    return sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
 def _file_safe(value: str) -> str:
-    is_plain = re.fullmatch(r"[\w.+-]{1,24}", value, re.ASCII)
-    return value if is_plain else f"_{sha256(value.encode(errors='replace')).hexdigest()[:8]}"
+    return value if re.fullmatch(r"[\w.+-]{1,24}", value, re.ASCII) else f"_{short_hash(value)}"

@@ -1,5 +1,6 @@
 """The files of a report: tables, figures, and a page that holds them all."""
 
+import warnings
 from base64 import b64encode
 from collections.abc import Iterator
 from html import escape
@@ -10,11 +11,17 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pympo.study import training_figures, weight_figures
-from pympo.study.results import Results, command_line
+from pympo.study.results import Results, command_line, visible
 from pympo.study.style import SETTINGS
 from pympo.study.table import escape_markdown
 from pympo.study.tables import all_tables
 
+OPTIONAL_FILES = (
+    "reconstruction.csv",
+    "factorisations.csv",
+    *(f"{name}.{kind}" for name in ("layer_errors", "spectra") for kind in ("png", "pdf")),
+)
+"""Those that only some studies give."""
 _SEEDS = "A line is the mean over seeds, and its band spans them."
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -50,10 +57,11 @@ def report_files(results: Results) -> dict[str, bytes]:
         markdown += [f"## {table.title}", table.caption, table.markdown()]
         sections.append(_section(table.title, table.caption, table.html()))
     images = []
-    with rc_context(SETTINGS):
+    with rc_context(SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
         for name, title, caption, figure in _figures(results):
             if figure is not None:
-                files[f"{name}.png"], files[f"{name}.pdf"] = png(figure), _pdf(figure)
+                files[f"{name}.png"], files[f"{name}.pdf"] = _png(figure), _pdf(figure)
                 source = f"data:image/png;base64,{b64encode(files[f'{name}.png']).decode()}"
                 width = round(96 * figure.get_figwidth())
                 image = f'<img alt="{title}" width="{width}" src="{source}">'
@@ -76,7 +84,7 @@ def overview(results: Results) -> str:
         text += f". All have {command_line(results.shared_flags)}"
     if results.unfinished:
         text += f". Not finished, and left out: {', '.join(results.unfinished)}"
-    return f"{text}.".encode(errors="backslashreplace").decode()
+    return visible(f"{text}.")
 
 
 def _figures(results: Results) -> Iterator[tuple[str, str, str, Figure | None]]:
@@ -107,7 +115,7 @@ def _section(title: str, caption: str, content: str) -> str:
     return f"<section>\n<h2>{title}</h2>\n<p>{caption}</p>\n{content}\n</section>"
 
 
-def png(figure: Figure) -> bytes:
+def _png(figure: Figure) -> bytes:
     content = BytesIO()
     figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
     return content.getvalue()

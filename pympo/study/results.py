@@ -21,6 +21,7 @@ FAMILY_NAMES: dict[Family, str] = {
     "narrow": "narrow dense",
     "low-rank": "low rank",
 }
+_OF_THE_LAYERS = "target", "sites", "low-rank", "budget", "from", "finetune-steps"
 
 
 @dataclass(frozen=True)
@@ -93,19 +94,24 @@ class Results:
         return [group for group in self.groups if group.first.family in families]
 
     def dense_rival(self, group: Group) -> Group | None:
-        """The dense model of the group's recipe that shares most of its flags and has no others."""
-        rivals = [
-            dense
-            for dense in self.of_family("dense")
-            if dense.first.recipe_name == group.first.recipe_name
-            and dense.first.flags.items() <= group.first.flags.items()
-        ]
-        return max(rivals, key=lambda dense: len(dense.first.flags), default=None)
+        """The dense model of the same architecture and training, if the study has it."""
+
+        def training(run: Summary) -> tuple[str, dict[str, str]]:
+            return run.recipe_name, {k: v for k, v in run.flags.items() if k not in _OF_THE_LAYERS}
+
+        same = [g for g in self.of_family("dense") if training(g.first) == training(group.first)]
+        return min(same, key=lambda dense: len(dense.first.flags), default=None)
 
 
 def command_line(flags: dict[str, str]) -> str:
     switches = {"True": "--{}", "False": "--no-{}"}
-    return " ".join(switches.get(v, "--{} {}").format(flag, v) for flag, v in sorted(flags.items()))
+    words = (switches.get(v, "--{} {}").format(flag, v) for flag, v in sorted(flags.items()))
+    return visible(" ".join(words))
+
+
+def visible(text: str) -> str:
+    """With control characters and undecodable bytes spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _order(run: Summary) -> tuple[str, str, int, int, int]:

@@ -25,7 +25,7 @@ SETTINGS: Any = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "lines.linewidth": 1.4,
-    "lines.markersize": 4.5,
+    "lines.markersize": 5,
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a $ in a user's flag is a $
 }
@@ -36,15 +36,20 @@ FAMILY_STYLES: dict[Family, dict[str, Any]] = {
     "narrow": {"color": COLOURS[5], "marker": "s", "linestyle": "--"},
     "low-rank": {"color": COLOURS[3], "marker": "D", "linestyle": ":"},
 }
+_FILLS = {"narrow": "none", "low-rank": "left"}
 
 
 def bond_style(results: Results, group: Group) -> dict[str, Any]:
-    """The colour and the marker tell the bond, and the line tells the kind of model."""
+    """The colour and the marker tell the bond, and the line and the filling the kind of model."""
     chis = sorted({each.first.chi for each in results.groups if each.first.chi})
     looks = dict(zip(chis, zip(cycle(COLOURS[:-1]), cycle(MARKERS[:-2])), strict=False))
     style = FAMILY_STYLES[group.first.family]
     colour, marker = looks.get(group.first.chi or 0, (style["color"], style["marker"]))
-    return style | {"color": colour, "marker": marker}
+    return style | {
+        "color": colour,
+        "marker": marker,
+        "fillstyle": _FILLS.get(group.first.family, "full"),
+    }
 
 
 def titled(axes: Axes, title: str) -> None:

@@ -14,7 +14,7 @@ from pympo.nn.layers import count_parameters
 from pympo.runs.curves import training_curve
 from pympo.runs.folder import RunFolder
 from pympo.runs.settings import RunSettings
-from pympo.study.grid import Family, spell
+from pympo.study.grid import Family, short_hash, spell
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
 from pympo.training.evaluation import Score
 from pympo.training.placement import Placement
@@ -108,7 +108,9 @@ def _family(settings: RunSettings) -> Family:
 def _departures(settings: RunSettings) -> dict[str, str]:
     """The flags with which `pympo train` would repeat the run."""
     config, recipe = settings.config, settings.recipe
-    default = default_recipe(settings.recipe_name, dense=settings.chi is None)
+    default = default_recipe(
+        settings.recipe_name, None if settings.chi else config.dense_parameters
+    )
     if settings.started_from and settings.recipe_name == "paper":
         default = default.adjusted(steps=PAPER_FINE_TUNING_STEPS)
     usual = asdict(GPTConfig(config.vocab_size)) | {"mlp_width": 4 * config.width}
@@ -116,7 +118,9 @@ def _departures(settings: RunSettings) -> dict[str, str]:
     usual |= asdict(Placement())
     actual = asdict(config) | asdict(recipe) | asdict(settings.placement)
     flags = spell({name: actual[name] for name in actual if actual[name] != usual[name]}, settings)
-    return flags | ({"from": Path(settings.started_from).name} if settings.started_from else {})
+    if start := settings.started_from:  # the hash tells apart files of one name
+        flags["from"] = f"{Path(start).name}#{short_hash(start)}"
+    return flags
 
 
 def write_summary(path: Path, summary: Summary) -> None:
@@ -126,9 +130,10 @@ def write_summary(path: Path, summary: Summary) -> None:
 
 
 def read_summary(path: Path) -> Summary:
-    with reading(path):
+    remedy = "Delete it, and repeat the sweep: a run that still has its model is not trained again."
+    with reading(path, remedy):
         fields = json.loads(path.read_bytes())
         version = fields["version"]
     require_version(path, version, FORMAT_VERSION)
-    with reading(path):
+    with reading(path, remedy):
         return from_json(Summary, fields)

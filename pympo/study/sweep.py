@@ -96,6 +96,8 @@ class Sweep:
     def _compress(self, trial: Trial, source: Trial) -> Path:
         """Store the TT-SVD of the dense run as the trial's start."""
         dense = self.folder(source)
+        if not self.is_finished(source):
+            raise InputError(f"Fine-tuning starts from {dense.path}; let that run finish first.")
         if not dense.model_file.exists():
             raise InputError(
                 f"Fine-tuning starts from {dense.model_file}, which is missing; "

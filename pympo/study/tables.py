@@ -28,7 +28,7 @@ def scores(results: Results) -> Table:
     ]
     caption = (
         "On the whole validation split. The ratio of sizes and the gap in accuracy are to the "
-        "dense model of the same recipe. ± is the standard deviation over seeds."
+        "dense model with the same flags. ± is the standard deviation over seeds."
     )
     rows = [_score_row(group, results.dense_rival(group)) for group in results.groups]
     return Table("scores", "Loss and accuracy", caption, columns, rows)
@@ -81,7 +81,9 @@ def reconstruction(results: Results) -> Table:
                 sizes = each.parameters, group.parameters / each.parameters
                 largest, mean = Spread.of(map(max, errors)), Spread.of(map(fmean, errors))
                 rows.append([title, each.chi, *sizes, largest, mean])
-    caption = "‖W − Ŵ‖ / ‖W‖ after TT-SVD, over the linear layers of a dense model."
+    caption = (
+        "‖W − Ŵ‖ / ‖W‖ after TT-SVD, over all layers of a dense model, in their default layouts."
+    )
     return Table("reconstruction", "Parameters and reconstruction errors", caption, columns, rows)
 
 

@@ -9,7 +9,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from pympo.study.results import FAMILY_NAMES, Group, Results
-from pympo.study.style import FAMILY_STYLES, GREY, add_legend, bond_style, grid_of, panels, titled
+from pympo.study.style import (
+    FAMILY_STYLES,
+    GREY,
+    MARKERS,
+    add_legend,
+    bond_style,
+    grid_of,
+    panels,
+    titled,
+)
 from pympo.study.summary import Curve, Summary
 
 
@@ -53,18 +62,30 @@ def pareto(results: Results) -> Figure:
     recipes = defaultdict(list)
     for group in results.groups:
         recipes[group.first.recipe_name].append(group)
+    variants = sorted({_variant(group) for group in results.groups})
+    sizes = [group.parameters for group in results.groups]
     figure, grid = grid_of(2, len(recipes), width=5.2, sharex=True)
+    grid[0, 0].set(xscale="log", xlim=(min(sizes) / 1.3, max(sizes) * 1.3))
     for (above, below), (recipe, groups) in zip(grid.T, recipes.items(), strict=True):
         titled(above, f"{recipe} recipe")
-        _against_size(above, groups, lambda run: 100 * run.score.accuracy, np.maximum)
-        _against_size(below, groups, lambda run: run.score.loss, np.minimum)
+        _against_size(above, groups, variants, lambda run: 100 * run.score.accuracy, np.maximum)
+        _against_size(below, groups, variants, lambda run: run.score.loss, np.minimum)
         above.set(ylabel="validation accuracy (%)")
         below.set(ylabel="validation loss (nats)", xlabel="parameters")
     return add_legend(figure)
 
 
+def _variant(group: Group) -> str:
+    """The setting without its recipe."""
+    return group.setting.removeprefix(group.first.recipe_name)
+
+
 def _against_size(
-    axes: Axes, groups: list[Group], figure: Callable[[Summary], float], better: np.ufunc
+    axes: Axes,
+    groups: list[Group],
+    variants: list[str],
+    figure: Callable[[Summary], float],
+    better: np.ufunc,
 ) -> None:
     groups = sorted(groups, key=lambda group: group.parameters)
     best = better.accumulate([group.spread(figure).mean for group in groups])
@@ -73,20 +94,25 @@ def _against_size(
 
     series = defaultdict(list)
     for group in groups:
-        series[group.setting, group.first.family].append(group)
-    for (_, family), members in series.items():
+        series[_variant(group), group.first.family].append(group)
+    for (variant, family), members in series.items():
+        style = dict(FAMILY_STYLES[family])
+        if variant:
+            style |= {
+                "marker": MARKERS[variants.index(variant) % len(MARKERS)],
+                "fillstyle": "none",
+            }
         spreads = [group.spread(figure) for group in members]
         axes.errorbar(
             [group.parameters for group in members],
             [spread.mean for spread in spreads],
             [spread.deviation or 0 for spread in spreads],
-            label=FAMILY_NAMES[family],
+            label=FAMILY_NAMES[family] + variant,
             markersize=6,
-            **FAMILY_STYLES[family],
+            **style,
         )
 
-    axes.set_xscale("log")
-    axes.margins(0.1)
+    axes.margins(y=0.1)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.xaxis.set_minor_formatter(NullFormatter())

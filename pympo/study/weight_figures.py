@@ -60,7 +60,9 @@ def spectra(results: Results) -> Figure | None:
         for axes, part in zip(row, parts, strict=True):
             for group in groups:
                 if random := group.first.random_weights:
-                    _draw_spectra(axes, [random], part, "random", {"color": GREY})
+                    _draw_spectra(
+                        axes, [random], part, "random", {"color": GREY, "lw": 4, "alpha": 0.4}
+                    )
                 seeds = [run.weights for run in group.runs]
                 label = f"MPO, χ = {group.first.chi}" if group.first.chi else "dense"
                 _draw_spectra(axes, seeds, part, label, bond_style(results, group))

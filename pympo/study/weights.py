@@ -43,6 +43,11 @@ class Weights:
     reconstructions: list[Reconstruction]
     """Of a dense model only."""
 
+    def __post_init__(self) -> None:
+        for each in self.reconstructions:
+            if not 0 < len(each.errors) == len(self.layers) or min(each.chi, each.parameters) < 1:
+                raise ValueError(f"the errors at χ = {each.chi} do not fit the layers")
+
 
 def mpo_weights(model: nn.Module) -> Weights:
     layers = [

@@ -92,10 +92,14 @@ RECIPES = {
     ),
 }
 PAPER_FINE_TUNING_STEPS = 500
-_TUNED_DENSE_DECAY = 0.3  # an MPO's weight already shrinks once for each of its cores
+_LARGE_DENSE_MODEL, _ITS_DECAY = 400_000, 0.3
 
 
-def default_recipe(name: str, *, dense: bool) -> Recipe:
-    if name == "tuned" and dense:
-        return replace(RECIPES[name], weight_decay=_TUNED_DENSE_DECAY)
+def default_recipe(name: str, dense_parameters: int | None) -> Recipe:
+    """For a dense model of this size, or for an MPO model.
+
+    A large dense model overfits sooner, and its weights shrink once a step, not once for each core.
+    """
+    if name == "tuned" and (dense_parameters or 0) > _LARGE_DENSE_MODEL:
+        return replace(RECIPES[name], weight_decay=_ITS_DECAY)
     return RECIPES[name]

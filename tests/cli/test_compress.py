@@ -50,6 +50,17 @@ def test_healing_reaches_a_small_budget_by_pruning(cli, tiny_flags):
     assert [r["bonds"] for r in report["layers"]] == [r["bonds"] for r in info["layers"]]
 
 
+def test_healing_keeps_its_teacher_and_an_earlier_run(cli, run):
+    heal = ["--chi", 2, "--heal-steps", 2, "--out", "small"]
+    cli("compress", run, *heal)
+    start = Path("small-healing/compressed.safetensors")
+    before = start.read_bytes()
+    assert "would replace" in cli.error("compress", start, *heal, "--force")
+    Path("small").unlink()
+    assert "train --resume" in cli.error("compress", run, *heal)
+    assert start.read_bytes() == before
+
+
 def test_only_tt_svd_does_without_the_corpus(cli, run, corpus_file):
     corpus_file.unlink()
     assert "not measured" in cli("compress", run, "--tol", 0.5, "--out", "small").stderr

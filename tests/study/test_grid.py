@@ -52,7 +52,9 @@ def test_every_run_has_a_plain_name_of_its_own(corpus):
     ("grid", "message"),
     [
         (Grid(dense=True, baselines=("narrow",)), "Name the bonds"),
-        (Grid(chis=(1,), baselines=("low-rank",)), "No low-rank model is as small"),
+        (Grid(chis=(1,), baselines=("low-rank",)), "No low-rank model"),
+        (Grid(chis=(4,), baselines=("narrow",), flags={"heads": 64}), "No dense model"),
+        (Grid(chis=(4,), finetune_steps=7), "needs --workflow finetune"),
         (Grid(chis=(4,), flags={"targets": ("nothing",)}), "matches no linear layer"),
     ],
 )

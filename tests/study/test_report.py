@@ -66,6 +66,18 @@ def test_runs_of_train_are_summarised_and_unfinished_ones_named(cli, tiny_flags)
     assert results.groups[0].first.score.loss == cli.json("eval", "runs/a")["loss"]
 
 
+def test_runs_from_different_models_of_one_name_stay_apart(cli, run):
+    for name in "ab":
+        shutil.copytree(run, name)
+        cli("train", "--from", f"{name}/model.safetensors", "--steps", 2, "--out", f"runs/{name}")
+    assert len(read_results(Path("runs")).groups) == 2
+
+
+def test_the_gap_is_to_a_dense_model_with_the_same_flags_only(stored_sweep):
+    edit(next(stored_sweep.glob("tuned-dense-*/summary.json")), flags={})
+    assert {row["Gap (points)"] for row in scores(read_results(stored_sweep)).records()} == {None}
+
+
 def test_cells_stay_text():
     table = Table("t", "", "", [Column("a"), Column("b", "+d")], [["=1|<i>*", -2]])
     assert table.csv().splitlines()[1] == "'=1|<i>*,-2"
@@ -77,7 +89,9 @@ def test_cells_stay_text():
     ("changes", "message"),
     [
         ({"version": 2}, "upgrade pympo"),
-        ({"parameters": "many"}, "is damaged"),
+        ({"parameters": "many"}, "repeat the sweep"),
+        ({"score": {"loss": float("nan"), "accuracy": 0, "tokens": 1}}, "loss cannot be nan"),
+        ({"score": {}}, "'loss' is missing"),
         ({"training_loss": {"steps": [1], "values": []}}, "is damaged"),
         ({"corpus": {"name": "other.txt", "sha256": "0"}}, "different texts"),
     ],

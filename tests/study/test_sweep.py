@@ -83,8 +83,16 @@ def test_another_corpus_is_refused_before_any_training(cli, sweep, text):
 def test_fine_tuning_needs_the_dense_weights(cli, sweep):
     (run,) = cli.json(*sweep, "--dense")["runs"]
     Path("grid", run["name"], "model.safetensors").unlink()
-    line = cli.error(*sweep, "--chi", 3, "--workflow", "finetune", "--json")
-    assert "which is missing" in line
+    assert "which is missing" in cli.failure(*sweep, "--chi", 3, "--workflow", "finetune", "--json")
+
+
+def test_a_run_that_diverges_or_is_held_does_not_stop_the_others(cli, sweep):
+    grid = [*sweep, "--chi", 3, "--workflow", "scratch,finetune", "--lr", "1e20,0.01", "--json"]
+    names = [run["name"] for run in cli.json(*grid, "--dry-run")["runs"]]
+    with RunFolder(Path("grid", names[3])).locked():
+        log = cli.failure(*grid)
+    assert "not finite" in log and "Another run" in log and "let that run finish" in log
+    assert [file.parent.name for file in Path("grid").glob("*/summary.json")] == [names[4]]
 
 
 def test_replacing_a_run_drops_its_summary(cli, sweep, tiny_flags):

@@ -14,10 +14,10 @@ def test_both_recipes_see_the_same_tokens():
     assert {256 * r.steps * r.batch_size for r in RECIPES.values()} == {16_384_000}
 
 
-def test_only_the_tuned_recipe_decays_dense_weights_more():
-    assert default_recipe("tuned", dense=True).weight_decay > TUNED.weight_decay
-    assert default_recipe("tuned", dense=False) == TUNED
-    assert default_recipe("paper", dense=True) == PAPER
+def test_only_the_tuned_recipe_decays_a_large_dense_model_more():
+    assert default_recipe("tuned", 810_049).weight_decay > TUNED.weight_decay
+    assert default_recipe("tuned", 179_009) == default_recipe("tuned", None) == TUNED
+    assert default_recipe("paper", 810_049) == PAPER
 
 
 def test_paper_schedule():
