@@ -54,6 +54,14 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
             assert markdown in page
 
 
+def test_the_results_page_shows_the_stored_runs(script):
+    results = import_module("results")
+    study, tuning = (results.read_results(ROOT / "docs" / name) for name in ("study", "tuning"))
+    page = (ROOT / "docs" / "results.md").read_text("utf-8")
+    for markdown in results.blocks(study, tuning).values():
+        assert markdown in page
+
+
 @pytest.mark.parametrize("fault", ["output", "core gradient"])
 def test_a_contestant_with_another_result_stops_the_grid(script, monkeypatch, fault):
     def peers(layer):
