@@ -1,6 +1,5 @@
 """`pympo compress --heal-steps`: an ordinary run, in a folder beside the result."""
 
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import torch
 from torch import nn
 
 from pympo.cli.output import remark
-from pympo.cli.progress import train_with_progress
+from pympo.cli.progress import resume_command, train_with_progress
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.report import LayerReport
 from pympo.errors import InputError
@@ -37,8 +36,8 @@ def require_healable(teacher: Path, out: Path, replace: bool) -> None:
         raise InputError(f"Healing would replace the model in {folder.path}; choose another --out.")
     if folder.settings_file.exists() and not replace:
         raise InputError(
-            f"{folder.path} already holds a healing run; continue it with `pympo train --resume "
-            f"--out {shlex.quote(str(folder.path))}`, or replace it with --force."
+            f"{folder.path} already holds a healing run; continue it with "
+            f"`{resume_command(folder.path)}`, or replace it with --force."
         )
     require_destination(folder.path, is_folder=True, replace=replace)
 
@@ -75,12 +74,12 @@ def heal(
     replace: bool,
 ) -> PicoGPT:
     folder = _run_folder(out)
-    start = folder / "compressed.safetensors"
+    start = RunFolder(folder).start_file
     with RunFolder(folder).locked():
         write_model(start, StoredModel(student, corpus.record))
     request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
     with open_run(folder, request, lambda _: corpus, Workers(device), replace=replace) as run:
-        resume = f"pympo train --resume --out {shlex.quote(str(folder))}"
+        resume = resume_command(folder)
         train_with_progress(run, f"{resume}\nThat folder is then the model; {out} is not written.")
     return run.trainer.model
 

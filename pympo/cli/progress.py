@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from statistics import fmean
 from typing import TypeVar
 
@@ -40,6 +41,10 @@ def track(items: Iterable[Item], description: str) -> Iterator[Item]:
         yield item
 
 
+def resume_command(folder: Path) -> str:
+    return f"pympo train --resume --out {shlex.quote(str(folder))}"
+
+
 def train_with_progress(run: Run, to_continue: str | None = None) -> None:
     """Carry out a run. If a signal stops it, say how to resume, and exit."""
     _announce(run)
@@ -47,8 +52,7 @@ def train_with_progress(run: Run, to_continue: str | None = None) -> None:
         signal_number = run.execute(show)
     if signal_number is not None:
         remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
-        resume = f"pympo train --resume --out {shlex.quote(str(run.folder.path))}"
-        remark(f"  {to_continue or resume}")
+        remark(f"  {to_continue or resume_command(run.folder.path)}")
         raise SystemExit(128 + signal_number)
 
 

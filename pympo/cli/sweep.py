@@ -122,10 +122,11 @@ def sweep(
 def _announce(runs: "Sweep", trials: list["Trial"], quiet: bool) -> list[dict[str, Any]]:
     from pympo.cli.progress import clock, track
 
-    plan: list[dict[str, Any]] = [
-        {"name": t.name, "steps_left": runs.steps_left(t), "seconds_left": runs.seconds_left(t)}
-        for t in track(trials, "Timing each model")
-    ]
+    plan: list[dict[str, Any]] = []
+    for trial in track(trials, "Timing each model"):
+        steps = runs.steps_left(trial)
+        left = {"steps_left": steps, "seconds_left": runs.seconds_for(trial, steps)}
+        plan.append({"name": trial.name, **left})
     if not quiet:
         rows = ([p["name"], f"{p['steps_left']:,}", clock(p["seconds_left"])] for p in plan)
         print_table(["run", "steps left", "time"], rows, text_columns=1)

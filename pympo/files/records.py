@@ -1,5 +1,6 @@
 """Dataclasses from JSON that a user may have damaged, or a later pympo may have written."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
@@ -12,6 +13,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 from pympo.errors import InputError
 
 Record = TypeVar("Record")
+_RESTORE = "Restore it from a copy."
 
 
 def require_version(path: Path, found: object, newest: int) -> None:
@@ -26,7 +28,7 @@ def require_version(path: Path, found: object, newest: int) -> None:
 
 
 @contextmanager
-def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[None]:
+def reading(path: Path, remedy: str = _RESTORE) -> Iterator[None]:
     """Report whatever is wrong with a file's content as one line."""
     try:
         yield
@@ -40,6 +42,16 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Non
     ) as error:
         detail = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{path} is damaged: {detail}. {remedy}") from error
+
+
+def read_record(kind: type[Record], path: Path, newest: int, remedy: str = _RESTORE) -> Record:
+    """A JSON file that holds one dataclass, with a `version` of at most `newest`."""
+    with reading(path, remedy):
+        fields = json.loads(path.read_bytes())
+        version = fields["version"]
+    require_version(path, version, newest)
+    with reading(path, remedy):
+        return from_json(kind, fields)
 
 
 def from_json(kind: type[Record], fields: dict[str, Any]) -> Record:

@@ -13,7 +13,7 @@ from pympo.errors import InputError
 from pympo.files.atomic import PARTIAL_SUFFIX, cannot_write, write_atomically
 from pympo.files.models import MODEL_FILE, write_model
 from pympo.files.native import StoredModel
-from pympo.files.records import from_json, reading, require_version
+from pympo.files.records import read_record, reading
 from pympo.runs.settings import FORMAT_VERSION, RunSettings
 from pympo.training.loop import Metrics
 
@@ -27,6 +27,7 @@ class RunFolder:
         self.metrics_file = path / "metrics.jsonl"
         self.curves_file = path / "curves.png"
         self.summary_file = path / "summary.json"
+        self.start_file = path / "compressed.safetensors"  # written before the run, so not cleared
         self._files = (
             self.settings_file,
             self.checkpoint_file,
@@ -79,12 +80,7 @@ class RunFolder:
             file.unlink(missing_ok=True)
 
     def read_settings(self) -> RunSettings:
-        with reading(self.settings_file):
-            fields = json.loads(self.settings_file.read_bytes())
-            version = fields["version"]
-        require_version(self.settings_file, version, FORMAT_VERSION)
-        with reading(self.settings_file):
-            return from_json(RunSettings, fields)
+        return read_record(RunSettings, self.settings_file, FORMAT_VERSION)
 
     def write_settings(self, settings: RunSettings) -> None:
         write_atomically(self.settings_file, f"{json.dumps(asdict(settings), indent=2)}\n".encode())

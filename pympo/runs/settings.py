@@ -16,7 +16,7 @@ from pympo.nn.linear import MPOLinear
 from pympo.runs.teacher import TeacherRecord, record_teacher
 from pympo.training.initialisation import fresh_model
 from pympo.training.placement import Placement
-from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, Recipe, default_recipe
+from pympo.training.recipes import Recipe, default_recipe
 
 FORMAT_VERSION = 1
 FREE_ON_RESUMING = ("micro_batch", "save_every")
@@ -96,9 +96,7 @@ class Request:
             self._require_architecture(
                 config, chi, "The starting model", "leave that flag out, or use `pympo compress`"
             )
-        recipe = default_recipe(name, None if chi else config.dense_parameters)
-        if start is not None and name == "paper":
-            recipe = recipe.adjusted(steps=PAPER_FINE_TUNING_STEPS)
+        recipe = default_recipe(name, None if chi else config.dense_parameters, start is not None)
         recipe = recipe.adjusted(**self.hyperparameters)
         teacher = record_teacher(self.teacher) if self.teacher else None
         seed = self.seed or 0
@@ -117,9 +115,9 @@ class Request:
         fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
         free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}
         actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
-        _require_agreement(fixed, actual, "The run", remedy)
-        _require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
-        _require_agreement(
+        require_agreement(fixed, actual, "The run", remedy)
+        require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
+        require_agreement(
             {"--from": self._origin}, {"--from": stored.started_from}, "The run", remedy
         )
         teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
@@ -132,7 +130,7 @@ class Request:
         self, config: GPTConfig, chi: int | None, subject: str, remedy: str
     ) -> None:
         stated = dict(self.architecture, chi="dense" if self.dense else self.chi)
-        _require_agreement(stated, dict(asdict(config), chi=chi or "dense"), subject, remedy)
+        require_agreement(stated, dict(asdict(config), chi=chi or "dense"), subject, remedy)
 
 
 def largest_bond(model: PicoGPT) -> int | None:
@@ -140,7 +138,7 @@ def largest_bond(model: PicoGPT) -> int | None:
     return max((max(layer.bonds, default=1) for layer in layers), default=None)
 
 
-def _require_agreement(
+def require_agreement(
     stated: dict[str, Any], actual: dict[str, Any], subject: str, remedy: str
 ) -> None:
     for name, value in stated.items():

@@ -8,7 +8,7 @@ from pathlib import Path
 from pympo.files.atomic import write_atomically
 from pympo.files.corpus import CorpusRecord
 from pympo.files.models import read_model
-from pympo.files.records import from_json, reading, require_version
+from pympo.files.records import read_record, reading
 from pympo.gpt.config import GPTConfig
 from pympo.nn.layers import count_parameters
 from pympo.runs.curves import training_curve
@@ -18,7 +18,7 @@ from pympo.study.grid import Family, short_hash, spell
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
 from pympo.training.evaluation import Score
 from pympo.training.placement import Placement
-from pympo.training.recipes import PAPER_FINE_TUNING_STEPS, Recipe, default_recipe
+from pympo.training.recipes import Recipe, default_recipe
 
 FORMAT_VERSION = 1
 _USUAL_CHIS = {2, 4, 8, 16, 32, 64}
@@ -108,11 +108,8 @@ def _family(settings: RunSettings) -> Family:
 def _departures(settings: RunSettings) -> dict[str, str]:
     """The flags with which `pympo train` would repeat the run."""
     config, recipe = settings.config, settings.recipe
-    default = default_recipe(
-        settings.recipe_name, None if settings.chi else config.dense_parameters
-    )
-    if settings.started_from and settings.recipe_name == "paper":
-        default = default.adjusted(steps=PAPER_FINE_TUNING_STEPS)
+    dense_parameters = None if settings.chi else config.dense_parameters
+    default = default_recipe(settings.recipe_name, dense_parameters, bool(settings.started_from))
     usual = asdict(GPTConfig(config.vocab_size)) | {"mlp_width": 4 * config.width}
     usual |= asdict(default.adjusted(steps=recipe.steps)) | {"steps": default.steps}
     usual |= asdict(Placement())
@@ -131,9 +128,4 @@ def write_summary(path: Path, summary: Summary) -> None:
 
 def read_summary(path: Path) -> Summary:
     remedy = "Delete it, and repeat the sweep: a run that still has its model is not trained again."
-    with reading(path, remedy):
-        fields = json.loads(path.read_bytes())
-        version = fields["version"]
-    require_version(path, version, FORMAT_VERSION)
-    with reading(path, remedy):
-        return from_json(Summary, fields)
+    return read_record(Summary, path, FORMAT_VERSION, remedy)

@@ -16,7 +16,7 @@ from pympo.files.models import read_model, write_model
 from pympo.files.native import StoredModel
 from pympo.runs.folder import RunFolder
 from pympo.runs.run import Run, open_run
-from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings
+from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings, require_agreement
 from pympo.runs.teacher import open_teacher
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
@@ -54,9 +54,9 @@ class Sweep:
         done = read_model(checkpoint).step if checkpoint.exists() else 0
         return trial.settings.recipe.steps - done
 
-    def seconds_left(self, trial: Trial) -> float:
+    def seconds_for(self, trial: Trial, steps: int) -> float:
         """An estimate, from a trial pass of such a model. Validation costs a third of training."""
-        steps, recipe = self.steps_left(trial), trial.settings.recipe
+        recipe = trial.settings.recipe
         windows = steps * (recipe.batch_size + recipe.eval_windows / recipe.eval_every / 3)
         return windows * self._time_step(replace(trial.settings, seed=0)) if steps else 0.0
 
@@ -108,7 +108,7 @@ class Sweep:
         targets = find_targets(model, list(layouts))
         plans = {target: Plan(layouts[target.name], trial.chi) for target in targets}
         carry_out(model, targets, plans, statistics={}, sweeps=0)
-        start = self.folder(trial).path / "compressed.safetensors"
+        start = self.folder(trial).start_file
         write_model(start, StoredModel(model, self._corpus.record))
         return start
 
@@ -126,11 +126,9 @@ class Sweep:
         if (stored := _stored(folder)) is None:
             return
         found = asdict(stored.recipe) | asdict(stored.config)
-        for name, value in (asdict(wanted.recipe) | asdict(wanted.config)).items():
-            if name not in FREE_ON_RESUMING and value != found[name]:
-                raise InputError(
-                    f"{folder.path} has {name} = {found[name]}, not {value}; choose another --out."
-                )
+        asked = asdict(wanted.recipe) | asdict(wanted.config)
+        fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
+        require_agreement(fixed, found, str(folder.path), "choose another --out")
 
 
 def _stored(folder: RunFolder) -> Summary | RunSettings | None:

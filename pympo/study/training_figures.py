@@ -67,9 +67,11 @@ def pareto(results: Results) -> Figure:
     figure, grid = grid_of(2, len(recipes), width=5.2, sharex=True)
     grid[0, 0].set(xscale="log", xlim=(min(sizes) / 1.3, max(sizes) * 1.3))
     for (above, below), (recipe, groups) in zip(grid.T, recipes.items(), strict=True):
+        groups.sort(key=lambda group: group.parameters)
         titled(above, f"{recipe} recipe")
         _against_size(above, groups, variants, lambda run: 100 * run.score.accuracy, np.maximum)
         _against_size(below, groups, variants, lambda run: run.score.loss, np.minimum)
+        _mark_bonds(above, groups)
         above.set(ylabel="validation accuracy (%)")
         below.set(ylabel="validation loss (nats)", xlabel="parameters")
     return add_legend(figure)
@@ -87,7 +89,7 @@ def _against_size(
     figure: Callable[[Summary], float],
     better: np.ufunc,
 ) -> None:
-    groups = sorted(groups, key=lambda group: group.parameters)
+    """The groups come in rising size."""
     best = better.accumulate([group.spread(figure).mean for group in groups])
     sizes = [group.parameters for group in groups]
     axes.step(sizes, best, where="post", color=GREY, alpha=0.3, lw=5, label="Pareto frontier")
@@ -116,12 +118,12 @@ def _against_size(
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    if better is np.maximum:  # along the top, where no point can cover them
-        bonds = {
-            g.first.chi: g.parameters for g in groups if g.first.family in ("mpo", "finetuned")
-        }
-        top = axes.secondary_xaxis("top")
-        top.set_xticks(
-            list(bonds.values()), [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
-        )
-        top.minorticks_off()
+
+
+def _mark_bonds(axes: Axes, groups: list[Group]) -> None:
+    """Along the top, where no point can cover them."""
+    bonds = {g.first.chi: g.parameters for g in groups if g.first.family in ("mpo", "finetuned")}
+    labels = [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
+    top = axes.secondary_xaxis("top")
+    top.set_xticks(list(bonds.values()), labels)
+    top.minorticks_off()

@@ -68,7 +68,10 @@ class Recipe:
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height
 
     def bond_rounds(self) -> range:
-        """The steps before which bonds adapt: after each twentieth of the run, up to 60% of it."""
+        """The steps before which bonds adapt: after each twentieth of the run, up to 60% of it.
+
+        The rest lets the bonds settle.
+        """
         every, last = max(1, self.steps // 20), int(0.6 * self.steps)
         return range(every + 1, last + 2, every) if self.budget else range(0)
 
@@ -91,15 +94,17 @@ RECIPES = {
         save_every=50,
     ),
 }
-PAPER_FINE_TUNING_STEPS = 500
+_PAPER_FINE_TUNING_STEPS = 500
 _LARGE_DENSE_MODEL, _ITS_DECAY = 400_000, 0.3
 
 
-def default_recipe(name: str, dense_parameters: int | None) -> Recipe:
+def default_recipe(name: str, dense_parameters: int | None, fine_tuning: bool = False) -> Recipe:
     """For a dense model of this size, or for an MPO model.
 
     A large dense model overfits sooner, and its weights shrink once a step, not once for each core.
     """
     if name == "tuned" and (dense_parameters or 0) > _LARGE_DENSE_MODEL:
         return replace(RECIPES[name], weight_decay=_ITS_DECAY)
+    if name == "paper" and fine_tuning:
+        return RECIPES[name].adjusted(steps=_PAPER_FINE_TUNING_STEPS)
     return RECIPES[name]
