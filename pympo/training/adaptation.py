@@ -1,7 +1,8 @@
 """Moving a model's parameters to the bonds where they matter, on the way to a budget."""
 
+from math import ceil, inf
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
@@ -9,12 +10,11 @@ from pympo.nn.layers import count_parameters
 from pympo.nn.linear import MPOLinear
 from pympo.training.bonds import Bond, find_bonds
 from pympo.training.devices import Workers
+from pympo.training.judge import Judge
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
 
 _PRUNED_SHARE = 0.2  # of the bonds, each of which gives up one slice in an exchange
-
-Saliencies = dict[Bond, list[float]]
 
 
 def require_reachable_budget(model: nn.Module, recipe: Recipe) -> None:
@@ -53,49 +53,47 @@ def adapt_bonds(
     bonds = find_bonds(model, optimiser)
     for bond in bonds:
         bond.sort()
-    saliencies = _saliencies(model, bonds, windows, workers)
-    excess = count_parameters(model) - budget
+    judge, excess = Judge(model, windows, workers), count_parameters(model) - budget
     if excess > 0:
-        _prune(saliencies, excess - int(excess * (1 - 1 / max(1, rounds_left)) ** 2))
+        _prune(bonds, judge, excess - int(excess * (1 - 1 / max(1, rounds_left)) ** 2))
     else:
-        _exchange(model, saliencies, budget, torch.Generator().manual_seed(seed))
+        ranking = sorted(bonds, key=lambda bond: judge.worth(bond, _tail(bond)), reverse=True)
+        _exchange(model, ranking, budget, torch.Generator().manual_seed(seed))
 
 
-def _saliencies(
-    model: nn.Module, bonds: list[Bond], windows: Tensor, workers: Workers
-) -> Saliencies:
-    """Σ (∂loss/∂gate)² over batches, for a gate on each slice (Molchanov et al. 2019)."""
-    cores = [bond.right for bond in bonds]
-    sums = [core.new_zeros(len(core)) for core in cores]
-    for batch in windows.split(2)[workers.rank :: workers.count]:
-        batch = batch.to(cores[0].device, torch.int64)
-        loss = F.cross_entropy(model(batch[:, :-1]).flatten(0, 1), batch[:, 1:].flatten())
-        for total, core, gradient in zip(
-            sums, cores, torch.autograd.grad(loss, cores), strict=True
-        ):
-            total += (gradient * core.detach()).flatten(1).sum(1).square()
-    return {b: workers.add_up(total).tolist() for b, total in zip(bonds, sums, strict=True)}
+def _tail(bond: Bond) -> int:
+    """The number of slices that are judged together: the weakest eighth."""
+    return max(1, bond.size // 8)
 
 
-def _worth(bond: Bond, saliencies: Saliencies) -> float:
-    """How much a slice of the bond's weakest quarter matters to the loss, per parameter."""
-    weakest = saliencies[bond][: bond.size][-max(1, bond.size // 4) :]
-    return sum(weakest) / len(weakest) / bond.slice_parameters
+def _prune(bonds: list[Bond], judge: Judge, parameters: int) -> None:
+    """Drop the tails of least worth until so many parameters are gone.
 
-
-def _prune(saliencies: Saliencies, parameters: int) -> None:
-    """Drop the slices of least worth, one at a time, until so many parameters are gone."""
+    Each cut changes what the others are worth. Only the cheapest is measured again, and it is cut
+    if it is still the cheapest (Minoux's lazy greedy method).
+    """
+    worth = {bond: -inf for bond in bonds if bond.size > 1}
+    fresh: set[Bond] = set()
     while parameters > 0:
-        bond = min((b for b in saliencies if b.size > 1), key=lambda b: _worth(b, saliencies))
-        parameters -= bond.slice_parameters
-        bond.prune()
+        bond = min(worth, key=worth.__getitem__)
+        slices = min(_tail(bond), ceil(parameters / bond.slice_parameters))
+        if bond not in fresh:
+            worth[bond] = judge.worth(bond, slices)
+            fresh.add(bond)
+            continue
+        parameters -= slices * bond.slice_parameters
+        for _ in range(slices):
+            bond.prune()
+        if bond.size == 1:
+            del worth[bond]
+        judge.notice_change()
+        fresh.clear()
 
 
 def _exchange(
-    model: nn.Module, saliencies: Saliencies, budget: int, generator: torch.Generator
+    model: nn.Module, ranking: list[Bond], budget: int, generator: torch.Generator
 ) -> None:
-    """The bonds of least worth lose a slice, and the others grow while the budget lasts."""
-    ranking = sorted(saliencies, key=lambda bond: _worth(bond, saliencies), reverse=True)
+    """The last bonds of the ranking lose a slice, and the others grow while the budget lasts."""
     pruned = [bond for bond in reversed(ranking) if bond.size > 1]
     pruned = pruned[: round(_PRUNED_SHARE * len(ranking))]
     for bond in pruned:

@@ -57,13 +57,9 @@ class Workers:
         """The sum of a number over all workers."""
         if self.count == 1:
             return value
-        return float(self.add_up(torch.tensor(value, dtype=torch.float64, device=self.device)))
-
-    def add_up(self, tensor: torch.Tensor) -> torch.Tensor:
-        """The sum of a tensor over all workers, in place."""
-        if self.count > 1:
-            dist.all_reduce(tensor)
-        return tensor
+        total = torch.tensor(value, dtype=torch.float64, device=self.device)
+        dist.all_reduce(total)
+        return float(total)
 
     @contextmanager
     def leader_first(self) -> Iterator[None]:

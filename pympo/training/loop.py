@@ -13,7 +13,7 @@ from pympo.training.step import Trainer
 from pympo.training.windows import random_windows, split
 
 Metrics = dict[str, float]
-_BOND_WINDOWS = 32
+_TOKENS_TO_JUDGE_BONDS = 2_048
 
 
 def require_trainable(tokens: Tensor, context: int, recipe: Recipe, workers: int) -> None:
@@ -45,11 +45,12 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
     text, validation = split(tokens)
     probe_length = min(context, len(validation) - 1)
     probe = random_windows(validation, recipe.eval_windows, probe_length, key=(seed, 0))
+    judge_count = max(trainer.workers.count, min(32, _TOKENS_TO_JUDGE_BONDS // context))
 
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
         windows = random_windows(text, recipe.batch_size, context, key=(seed, step))
         if step in recipe.bond_rounds():
-            judges = random_windows(text, _BOND_WINDOWS, context, key=(seed, step, 1))
+            judges = random_windows(text, judge_count, context, key=(seed, step, 1))
             trainer.adapt_bonds(judges, seed + step)
         result = trainer.step(windows[:, :-1], windows[:, 1:])
         metrics: Metrics = {

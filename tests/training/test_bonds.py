@@ -6,8 +6,11 @@ from torch.testing import assert_close
 
 from pympo import MPOLinear
 from pympo.nn.layers import count_parameters
+from pympo.training.adaptation import adapt_bonds
 from pympo.training.bonds import find_bonds
+from pympo.training.devices import Workers
 from pympo.training.loop import train
+from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
 from pympo.training.step import Trainer
 
@@ -75,3 +78,19 @@ def test_a_student_follows_its_teacher_against_the_text(tiny_model):
         trainer.step(tokens, tokens)
     taught = tiny_model(tokens).softmax(-1)[..., 6].mean().item()
     assert taught == pytest.approx(trainer.recipe.distillation, abs=0.1)
+
+
+def test_pruning_spares_a_saturated_softmax_though_it_has_no_gradient():
+    class TwoPaths(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.sharp, self.faint = MPOLinear(16, 16, 2), MPOLinear(16, 16, 2)
+
+        def forward(self, tokens):
+            x = torch.eye(16)[tokens]
+            return 5 * (1e6 * self.sharp(x)).softmax(-1) + 0.01 * self.faint(x)
+
+    model = TwoPaths()
+    budget, windows = count_parameters(model) - 1, torch.randint(16, (4, 33))
+    adapt_bonds(model, Optimiser(model, Recipe()), budget, 1, windows, Workers(), seed=0)
+    assert (model.sharp.bonds, model.faint.bonds) == ((2,), (1,))
