@@ -14,7 +14,7 @@ from pympo.errors import InputError
 from pympo.files.atomic import require_destination
 from pympo.files.corpus import Corpus
 from pympo.files.huggingface import is_huggingface
-from pympo.files.models import read_model, write_model
+from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.nn.layers import count_parameters, linear_layers
@@ -74,9 +74,7 @@ def heal(
     replace: bool,
 ) -> PicoGPT:
     folder = _run_folder(out)
-    start = RunFolder(folder).start_file
-    with RunFolder(folder).locked():
-        write_model(start, StoredModel(student, corpus.record))
+    start = RunFolder(folder).write_start(StoredModel(student, corpus.record))
     request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
     with open_run(folder, request, lambda _: corpus, Workers(device), replace=replace) as run:
         resume = resume_command(folder)

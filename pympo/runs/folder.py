@@ -27,7 +27,6 @@ class RunFolder:
         self.metrics_file = path / "metrics.jsonl"
         self.curves_file = path / "curves.png"
         self.summary_file = path / "summary.json"
-        self.start_file = path / "compressed.safetensors"  # written before the run, so not cleared
         self._files = (
             self.settings_file,
             self.checkpoint_file,
@@ -105,6 +104,13 @@ class RunFolder:
                     os.fsync(file.fileno())
         except OSError as error:
             raise cannot_write(self.metrics_file, error) from error
+
+    def write_start(self, start: StoredModel) -> Path:
+        """Keep the compressed model that a run is about to start from. `clear` leaves it."""
+        path = self.path / "compressed.safetensors"
+        with self.locked():
+            write_model(path, start)
+        return path
 
     def write_checkpoint(self, checkpoint: StoredModel) -> None:
         """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""

@@ -12,7 +12,7 @@ from pympo.compression.pipeline import Plan, carry_out
 from pympo.compression.targets import find_targets
 from pympo.errors import InputError
 from pympo.files.corpus import Corpus
-from pympo.files.models import read_model, write_model
+from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.folder import RunFolder
 from pympo.runs.run import Run, open_run
@@ -108,9 +108,7 @@ class Sweep:
         targets = find_targets(model, list(layouts))
         plans = {target: Plan(layouts[target.name], trial.chi) for target in targets}
         carry_out(model, targets, plans, statistics={}, sweeps=0)
-        start = self.folder(trial).start_file
-        write_model(start, StoredModel(model, self._corpus.record))
-        return start
+        return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
     def _require_same_corpus(self) -> None:
         for folder in map(RunFolder, self._path.glob("*/")):
