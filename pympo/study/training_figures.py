@@ -62,7 +62,7 @@ def pareto(results: Results) -> Figure:
     recipes = defaultdict(list)
     for group in results.groups:
         recipes[group.first.recipe_name].append(group)
-    variants = sorted({_variant(group) for group in results.groups})
+    variants = sorted({(_variant(g), g.first.family) for g in results.groups if _variant(g)})
     sizes = [group.parameters for group in results.groups]
     figure, grid = grid_of(2, len(recipes), width=5.2, sharex=True)
     grid[0, 0].set(xscale="log", xlim=(min(sizes) / 1.3, max(sizes) * 1.3))
@@ -85,7 +85,7 @@ def _variant(group: Group) -> str:
 def _against_size(
     axes: Axes,
     groups: list[Group],
-    variants: list[str],
+    variants: Sequence[tuple[str, str]],
     figure: Callable[[Summary], float],
     better: np.ufunc,
 ) -> None:
@@ -100,10 +100,8 @@ def _against_size(
     for (variant, family), members in series.items():
         style = dict(FAMILY_STYLES[family])
         if variant:
-            style |= {
-                "marker": MARKERS[variants.index(variant) % len(MARKERS)],
-                "fillstyle": "none",
-            }
+            marker = MARKERS[variants.index((variant, family)) % len(MARKERS)]
+            style |= {"marker": marker, "fillstyle": "none"}
         spreads = [group.spread(figure) for group in members]
         axes.errorbar(
             [group.parameters for group in members],
@@ -122,7 +120,11 @@ def _against_size(
 
 def _mark_bonds(axes: Axes, groups: list[Group]) -> None:
     """Along the top, where no point can cover them."""
-    bonds = {g.first.chi: g.parameters for g in groups if g.first.family in ("mpo", "finetuned")}
+    bonds = {
+        group.first.chi: group.parameters
+        for group in groups
+        if group.first.family in ("mpo", "finetuned") and not group.first.recipe.budget
+    }
     labels = [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
     top = axes.secondary_xaxis("top")
     top.set_xticks(list(bonds.values()), labels)
