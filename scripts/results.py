@@ -1,13 +1,17 @@
 """Write the tables and figures of docs/results.md from the stored summaries of its runs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
 from benchmarks.report import fill_blocks, table
+from record import FINAL, SEARCH, Candidate, Stage
 
+from pympo.study.grid import Family
 from pympo.study.report import overview, report_files
 from pympo.study.results import Group, Results, read_results
+from pympo.study.summary import Summary, read_summary
 from pympo.study.table import Column
 from pympo.study.tables import decomposed, reconstruction, scores
 from pympo.study.weights import Weights
@@ -23,8 +27,11 @@ CLAIMED = {  # the paper's tables: parameters, mean error on random weights, los
 }
 
 
-def blocks(study: Results, tuning: Results) -> dict[str, str]:
+def blocks() -> dict[str, str]:
+    study, tuning = read_results(DOCS / "study"), read_results(DOCS / "tuning")
     return {
+        "search": attempts(SEARCH, DOCS / "record" / "search"),
+        "final": attempts(FINAL, DOCS / "record" / "final"),
         "claims": claims(study),
         "scores": f"{scores(study).markdown()}\n\n{overview(study)}",
         "reconstruction": reconstruction(study).markdown(),
@@ -63,6 +70,36 @@ def decays(tuning: Results) -> str:
     return table(["Model", "Parameters", *(f"Loss at decay {decay}" for decay in values)], rows)
 
 
+def attempts(stage: Stage, folder: Path) -> str:
+    rows = [
+        [
+            name,
+            _origin(stage.candidates[name]),
+            f"`{stage.candidates[name].flags}`",
+            f"{run.parameters:,}",
+            f"{run.score.loss:.3f}",
+            f"{100 * run.score.accuracy:.2f}",
+            f"{run.seconds / 60:.0f}",
+        ]
+        for name, run in _finished(stage, folder).items()
+    ]
+    header = ["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)", "Minutes"]
+    return f"{table(header, rows)}\n\n{overview(read_results(folder))}"
+
+
+def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
+    files = {name: folder / name / "summary.json" for name in stage.candidates}
+    return {name: read_summary(file) for name, file in files.items() if file.exists()}
+
+
+def _origin(candidate: Candidate) -> str:
+    if candidate.start_chi:
+        return f"ALS, χ = {candidate.start_chi}"
+    if candidate.start_mlp_width:
+        return "halved"
+    return "random" if candidate.taught else "random, no teacher"
+
+
 def _mean_error(weights: Weights, chi: int) -> str:
     return f"{fmean(next(r.errors for r in weights.reconstructions if r.chi == chi)):.3f}"
 
@@ -75,13 +112,23 @@ def _accuracy(group: Group) -> str:
     return Column("", ".1f").show(group.spread(lambda run: 100 * run.score.accuracy))
 
 
-def main() -> None:
+def figures() -> dict[str, bytes]:
+    """Only the Pareto figure has the record's runs, whose curves are of another length."""
     study = read_results(DOCS / "study")
-    fill_blocks(DOCS / "results.md", blocks(study, read_results(DOCS / "tuning")))
     files = report_files(study)
+    for name, run in _finished(FINAL, DOCS / "record" / "final").items():
+        if name != "teacher":
+            family: Family = "mpo" if run.chi else "narrow"
+            study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))
+    files["pareto.png"] = report_files(study)["pareto.png"]
+    return {f"{name}.png": files[f"{name}.png"] for name in FIGURES}
+
+
+def main() -> None:
+    fill_blocks(DOCS / "results.md", blocks())
     (DOCS / "figures").mkdir(exist_ok=True)
-    for name in FIGURES:
-        (DOCS / "figures" / f"{name}.png").write_bytes(files[f"{name}.png"])
+    for name, content in figures().items():
+        (DOCS / "figures" / name).write_bytes(content)
 
 
 if __name__ == "__main__":

@@ -55,10 +55,8 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
 
 
 def test_the_results_page_shows_the_stored_runs(script):
-    results = import_module("results")
-    study, tuning = (results.read_results(ROOT / "docs" / name) for name in ("study", "tuning"))
     page = (ROOT / "docs" / "results.md").read_text("utf-8")
-    for markdown in results.blocks(study, tuning).values():
+    for markdown in import_module("results").blocks().values():
         assert markdown in page
 
 
