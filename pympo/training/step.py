@@ -16,6 +16,7 @@ from pympo.training.devices import Workers
 from pympo.training.evaluation import tokens_per_pass
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
+from pympo.training.subnormals import subnormals_flushed
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Trainer:
         if self.workers.count > 1:
             self._network = DistributedDataParallel(self.model)
 
+    @subnormals_flushed()
     def step(self, inputs: Tensor, targets: Tensor) -> StepResult:
         """Update the model on a batch (B, T). Every worker passes the same, whole batch."""
         workers = self.workers

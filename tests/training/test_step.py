@@ -59,3 +59,13 @@ def test_muon_on_a_core_equals_torchs_on_its_matrix():
         ours.step()
         theirs.step()
     assert_close(core.reshape(16, 12), matrix, rtol=0, atol=5e-3)  # torch's works in bfloat16
+
+
+def test_subnormals_are_flushed_during_a_step_only(tiny_model):
+    def survives():
+        return bool(torch.tensor(1e-37) / 1e3 > 0)
+
+    during, tokens = [], torch.randint(7, (2, 8))
+    tiny_model.register_forward_hook(lambda *_: during.append(survives()))
+    Trainer(tiny_model, Recipe()).step(tokens, tokens)
+    assert during == [False] and survives()
