@@ -66,6 +66,6 @@ class _Commands(click.Group):
 def main() -> None:
     """Train and compress transformers with Matrix Product Operator (MPO) layers.
 
-    Start with `pympo train --chi 16`. MODEL is a run folder, a model file, or shakespeare-chi16,
-    which ships with pympo.
+    Start with `pympo train --chi 16`. MODEL is a run folder, a model file, or a model that ships
+    with pympo: shakespeare-chi16 or shakespeare-best.
     """

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -61,13 +60,3 @@ def test_info(cli, run, text):
 
 def test_control_characters_are_spelled_out():
     assert printable("a\x1b[2J\n") == "a\\x1b[2J\n"
-
-
-def test_the_shipped_model_is_known_by_name_unless_a_path_has_that_name(cli, run):
-    summary = Path(__file__).parents[2] / "docs/study/tuned-mpo16-seed0/summary.json"
-    info = cli.json("info", "shakespeare-chi16")
-    assert info["parameters"] == json.loads(summary.read_text())["parameters"]
-    text = cli("generate", "shakespeare-chi16", "--prompt", "ROMEO:", "--temperature", 0).stdout
-    assert text.startswith("ROMEO:\n") and " the " in text
-    Path(run).rename("shakespeare-chi16")
-    assert cli.json("info", "shakespeare-chi16")["config"]["width"] == 16

@@ -1,0 +1,49 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import pympo
+from pympo.files.models import locate
+
+ROOT = Path(__file__).parents[2]
+SHAKESPEARE = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
+RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "record/final/mpo"}
+
+
+def summary_of(name):
+    return json.loads((ROOT / "docs" / RUNS[name] / "summary.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_writes_text_without_a_corpus(cli, name):
+    text = cli("generate", name, "--prompt", "ROMEO:", "--temperature", 0).stdout
+    assert text.startswith("ROMEO:\n") and " the " in text
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_is_small_and_exports_to_picogpt(cli, name):
+    assert locate(Path(name)).stat().st_size < 1_000_000
+    assert cli.json("info", name)["parameters"] == summary_of(name)["parameters"] <= 191_872
+    cli("export", name, "--format", "picogpt", "--out", "model.bin")
+    tokens = torch.randint(65, (2, 32))
+    exported = pympo.load("model.bin").float()
+    torch.testing.assert_close(exported(tokens), pympo.load(name)(tokens), atol=1e-3, rtol=0)
+
+
+@pytest.mark.skipif(not SHAKESPEARE, reason="PYMPO_SHAKESPEARE names no copy of Tiny Shakespeare")
+@pytest.mark.parametrize("name", RUNS)
+def test_eval_gives_the_figures_of_its_run_and_of_the_readme(cli, monkeypatch, name):
+    monkeypatch.setenv("PYMPO_SHAKESPEARE", str(SHAKESPEARE))
+    score = cli.json("eval", name)
+    assert score["loss"] == pytest.approx(summary_of(name)["score"]["loss"], abs=1e-5)
+    readme = (ROOT / "README.md").read_text("utf-8").splitlines()
+    (row,) = (line for line in readme if line.startswith("|") and name in line)
+    assert row.endswith(f"| {score['loss']:.3f} | {score['accuracy']:.2%} |")
+
+
+def test_a_path_of_the_same_name_comes_first(cli, run):
+    Path(run).rename("shakespeare-chi16")
+    assert cli.json("info", "shakespeare-chi16")["config"]["width"] == 16
