@@ -77,7 +77,6 @@ SEARCH = Stage(
         "dense-inherited-faster": _HALVED.given("--lr 0.012"),
         "dense-inherited-slower": _HALVED.given("--lr 0.003"),
         "dense-inherited-less-decay": _HALVED.given("--weight-decay 0.05"),
-        "dense-inherited-longer": _HALVED.given("--lr 0.003 --steps 4000 --weight-decay 0.1"),
     },
 )
 _LONGER = "--steps 16000 --weight-decay 0.025"

@@ -35,7 +35,7 @@ def blocks() -> dict[str, str]:
         "claims": claims(study),
         "scores": f"{scores(study).markdown()}\n\n{overview(study)}",
         "reconstruction": reconstruction(study).markdown(),
-        "tuning": f"{decays(tuning)}\n\n{overview(tuning)}",
+        "tuning": f"{rates_and_decays(tuning)}\n\n{overview(tuning)}",
     }
 
 
@@ -59,15 +59,19 @@ def claims(study: Results) -> str:
     return table(["Model", "Figure", "In the paper", "Here", "Here, `tuned` recipe"], rows)
 
 
-def decays(tuning: Results) -> str:
-    found = {(g.model, g.first.recipe.weight_decay): _loss(g) for g in tuning.groups}
-    values = sorted({decay for _, decay in found})
+def rates_and_decays(tuning: Results) -> str:
+    found = {
+        (g.model, g.first.recipe.learning_rate, g.first.recipe.weight_decay): _loss(g)
+        for g in tuning.groups
+    }
+    settings = sorted({key[1:] for key in found})
     sizes = {group.model: group.parameters for group in tuning.groups}
     rows = (
-        [model, f"{size:,}", *(found.get((model, decay), "not run") for decay in values)]
+        [model, f"{size:,}", *(found.get((model, *setting), "not run") for setting in settings)]
         for model, size in sizes.items()
     )
-    return table(["Model", "Parameters", *(f"Loss at decay {decay}" for decay in values)], rows)
+    columns = (f"Rate {rate}, decay {decay}" for rate, decay in settings)
+    return table(["Model", "Parameters", *columns], rows)
 
 
 def attempts(stage: Stage, folder: Path) -> str:
