@@ -30,7 +30,7 @@ def open_checkout(folder: Path) -> Checkout:
         if (folder / landmark).is_file():
             return Checkout(folder.resolve(), generation)
     raise InputError(
-        f"{folder} is not a checkout of PicoGPT.jl: it has neither "
+        f"The folder {folder} is not a checkout of PicoGPT.jl: it has neither "
         f"{' nor '.join(_LANDMARKS.values())}. Get one with `pympo clone-reference`."
     )
 

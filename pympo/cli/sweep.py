@@ -144,7 +144,7 @@ def _finish(runs: "Sweep", trials: list["Trial"]) -> None:
         remark(f"\nRun {number} of {len(pending)}: {trial.name}")
         try:
             if not runs.is_finished(trial):
-                runs.finish(trial, lambda run: train_with_progress(run, "the same command again"))
+                runs.finish(trial, lambda run: train_with_progress(run, "Repeat this command."))
         except PympoError as error:
             remark(f"Left unfinished. {error}")
     if left := [trial.name for trial in pending if not runs.is_finished(trial)]:
