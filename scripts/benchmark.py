@@ -49,7 +49,7 @@ SECTIONS: dict[str, report.Section] = PERFORMANCE | {
     "--docs",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     default=Path(__file__).resolve().parents[1] / "docs",
-    help="The folder that holds the pages, if not the project's.",
+    help="The folder that holds the pages, if not the project's. Results go beside it.",
 )
 def main(names: tuple[str, ...], render_only: bool, threads: int, docs: Path) -> None:
     torch.set_num_threads(threads)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo import PicoGPT
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 
 _RIDGE = 1e-4
 

@@ -18,11 +18,11 @@ from narrowing import halved
 import pympo
 from pympo import cli
 from pympo.errors import PympoError
-from pympo.files.corpus import SHAKESPEARE, read_corpus
 from pympo.runs.folder import RunFolder
 from pympo.study.summary import summarise, write_summary
-from pympo.training.devices import describe_device
-from pympo.training.windows import split, spread_batches
+from pympo.system.devices import describe_device
+from pympo.text.corpus import SHAKESPEARE, read_corpus
+from pympo.text.windows import split, spread_batches
 
 CALIBRATION_TOKENS = 32_768  # as in `pympo compress`
 QUARTER = 280_000  # characters, from the start of the training text

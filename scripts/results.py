@@ -9,7 +9,7 @@ from benchmarks.report import fill_blocks, table
 from record import FINAL, SEARCH, Candidate, Stage
 
 from pympo.study.grid import Family
-from pympo.study.report import overview, report_files
+from pympo.study.page import overview, report_files
 from pympo.study.results import Group, Results, read_results
 from pympo.study.summary import Summary, read_summary
 from pympo.study.table import Column
@@ -17,6 +17,7 @@ from pympo.study.tables import decomposed, reconstruction, scores
 from pympo.study.weights import Weights
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+EXPERIMENTS = DOCS.with_name("experiments")
 FIGURES = "pareto", "validation_loss", "layer_errors", "spectra"
 CLAIMED = {  # the paper's tables: parameters, mean error on random weights, loss, accuracy
     None: ("1,020,224", "", "1.860", "52.8"),
@@ -28,10 +29,10 @@ CLAIMED = {  # the paper's tables: parameters, mean error on random weights, los
 
 
 def blocks() -> dict[str, str]:
-    study, tuning = read_results(DOCS / "study"), read_results(DOCS / "tuning")
+    study, tuning = read_results(EXPERIMENTS / "study"), read_results(EXPERIMENTS / "tuning")
     return {
-        "search": attempts(SEARCH, DOCS / "record" / "search"),
-        "final": attempts(FINAL, DOCS / "record" / "final"),
+        "search": attempts(SEARCH, EXPERIMENTS / "record" / "search"),
+        "final": attempts(FINAL, EXPERIMENTS / "record" / "final"),
         "claims": claims(study),
         "scores": f"{scores(study).markdown()}\n\n{overview(study)}",
         "reconstruction": reconstruction(study).markdown(),
@@ -118,9 +119,9 @@ def _accuracy(group: Group) -> str:
 
 def figures() -> dict[str, bytes]:
     """Only the Pareto figure has the record's runs, whose curves are of another length."""
-    study = read_results(DOCS / "study")
+    study = read_results(EXPERIMENTS / "study")
     files = report_files(study)
-    for name, run in _finished(FINAL, DOCS / "record" / "final").items():
+    for name, run in _finished(FINAL, EXPERIMENTS / "record" / "final").items():
         if name != "teacher":
             family: Family = "mpo" if run.chi else "narrow"
             study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))

@@ -23,29 +23,35 @@ def script(monkeypatch):
     return import_module("benchmark")
 
 
-def test_only_the_marked_blocks_are_rewritten(script, tmp_path):
-    page = tmp_path / "performance.md"
+@pytest.fixture
+def docs(tmp_path):
+    (tmp_path / "docs").mkdir()
+    return tmp_path / "docs"
+
+
+def test_only_the_marked_blocks_are_rewritten(script, docs):
+    page = docs / "performance.md"
     page.write_text(PAGE)
-    script.report.record("toy", SECTION, tmp_path)
-    script.report.publish("toy", SECTION, tmp_path)
+    script.report.record("toy", SECTION, docs)
+    script.report.publish("toy", SECTION, docs)
     text = page.read_text("utf-8")
     assert text.startswith("a\n<!-- toy-answer -->\n4\\2\n<!-- /toy-answer -->\nb ")
     assert torch.__version__ in text
 
 
-def test_missing_results_or_markers_leave_the_page_alone(script, tmp_path):
-    page, text = tmp_path / "performance.md", PAGE.replace("/toy-machine", "")
+def test_missing_results_or_markers_leave_the_page_alone(script, docs):
+    page, text = docs / "performance.md", PAGE.replace("/toy-machine", "")
     page.write_text(text)
     with pytest.raises(InputError, match="run the section toy"):
-        script.report.publish("toy", SECTION, tmp_path)
-    script.report.record("toy", SECTION, tmp_path)
+        script.report.publish("toy", SECTION, docs)
+    script.report.record("toy", SECTION, docs)
     with pytest.raises(InputError, match="add <!-- toy-machine -->"):
-        script.report.publish("toy", SECTION, tmp_path)
+        script.report.publish("toy", SECTION, docs)
     assert page.read_text() == text
 
 
 def test_the_page_shows_the_stored_results(script, tmp_path):
-    files = sorted(ROOT.glob("docs/benchmarks/*.json"))
+    files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pympo.errors import InputError, PympoError
-from pympo.files.download import is_offline
+from pympo.text.download import is_offline
 
 REPOSITORY = "https://github.com/tobiasosborne/PicoGPT.jl"
 PINNED = {

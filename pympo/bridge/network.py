@@ -13,7 +13,7 @@ from pympo.bridge.checks import TOLERANCE, Check, count_unequal, largest_differe
 from pympo.files.julia_names import dense_weights, to_theta, weight_table
 from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import generate
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
 from pympo.training.recipes import Recipe
 from pympo.training.step import Trainer

@@ -18,7 +18,7 @@ from typing import Any, Self
 
 from pympo.bridge import JULIA_PACKAGE, wire
 from pympo.errors import PympoError
-from pympo.files.download import is_offline
+from pympo.text.download import is_offline
 
 FUNCTIONS = JULIA_PACKAGE / "bridge" / "functions.jl"
 _OLDEST_JULIA_OF_JULIACALL = (1, 10)

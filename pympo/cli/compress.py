@@ -84,17 +84,17 @@ def compress(
     """Turn a model's linear layers into MPOs."""
     if (budget is None) == (chi is None and tol is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
-    from pympo.cli.corpora import find_corpus
-    from pympo.cli.healing import heal, plan_healing, pruned_layers, require_healable
-    from pympo.cli.language_models import CharacterModel, open_language_model
     from pympo.cli.layers import print_layers
     from pympo.cli.progress import track
     from pympo.compression import pipeline
-    from pympo.files.atomic import require_destination
     from pympo.files.huggingface import is_huggingface
-    from pympo.nn.layers import count_parameters
-    from pympo.training.devices import choose_device
-    from pympo.training.windows import spread_batches
+    from pympo.nn.discovery import count_parameters
+    from pympo.system.atomic import require_destination
+    from pympo.system.devices import choose_device
+    from pympo.text.windows import spread_batches
+    from pympo.workflows.corpora import find_corpus
+    from pympo.workflows.healing import heal, plan_healing, pruned_layers, require_healable
+    from pympo.workflows.language_models import CharacterModel, open_language_model
 
     require_destination(out, is_folder=is_huggingface(model_path), replace=force)
     if heal_steps:

@@ -29,9 +29,9 @@ def evaluate(
     as_json: bool,
 ) -> None:
     """Measure a model's loss and accuracy on a text."""
-    from pympo.cli.corpora import find_corpus
-    from pympo.cli.language_models import open_language_model
-    from pympo.training.devices import choose_device
+    from pympo.system.devices import choose_device
+    from pympo.workflows.corpora import find_corpus
+    from pympo.workflows.language_models import open_language_model
 
     model = open_language_model(model_path, choose_device(device))
     corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw)

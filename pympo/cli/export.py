@@ -30,10 +30,10 @@ from pympo.cli.output import print_json, say
 def export(model_path: Path, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for Julia, NumPy or plain transformers."""
     from pympo.bridge import JULIA_PACKAGE
-    from pympo.files.atomic import require_destination
     from pympo.files.export import export_model
     from pympo.files.huggingface import export_dense
     from pympo.files.models import read_model
+    from pympo.system.atomic import require_destination
 
     require_destination(out, is_folder=file_format == "hf", replace=force)
     if file_format == "hf":

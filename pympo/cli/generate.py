@@ -33,8 +33,8 @@ def generate(
     device: str,
 ) -> None:
     """Stream a prompt and the model's continuation of it."""
-    from pympo.cli.language_models import open_language_model
-    from pympo.training.devices import choose_device
+    from pympo.system.devices import choose_device
+    from pympo.workflows.language_models import open_language_model
 
     model = open_language_model(model_path, choose_device(device))
     if sys.getfilesystemencoding() == "ascii":  # the C locale hands UTF-8 on undecoded

@@ -15,11 +15,11 @@ from pympo.cli.output import print_json, say
 @json_option
 def info(model_path: Path, as_json: bool) -> None:
     """Show a model's size, alphabet, config and layers."""
-    from pympo.cli.language_models import open_language_model
     from pympo.cli.layers import print_layers
-    from pympo.compression.report import LayerSummary
-    from pympo.nn.layers import count_parameters, linear_layers
-    from pympo.training.devices import choose_device
+    from pympo.compression.summary import LayerSummary
+    from pympo.nn.discovery import count_parameters, linear_layers
+    from pympo.system.devices import choose_device
+    from pympo.workflows.language_models import open_language_model
 
     model = open_language_model(model_path, choose_device("cpu"))
     layers = [LayerSummary.of(*named) for named in linear_layers(model.network).items()]

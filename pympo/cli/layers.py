@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from pympo.cli.output import print_table
-from pympo.compression.report import LayerReport, LayerSummary
+from pympo.compression.summary import LayerReport, LayerSummary
 
 
 def print_layers(layers: Sequence[LayerSummary]) -> None:

@@ -16,10 +16,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from pympo.cli.output import remark
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
+from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
-from pympo.training.loop import Metrics
 
 Item = TypeVar("Item")
 _SECONDS_BETWEEN_LINES = 15

@@ -20,10 +20,10 @@ from pympo.cli.output import print_json, print_table, remark, say
 @json_option
 def report(folder: Path, out: Path | None, force: bool, as_json: bool) -> None:
     """Write tables, figures and a page on the runs in DIR."""
-    from pympo.files.atomic import require_destination, write_atomically
-    from pympo.study.report import OPTIONAL_FILES, report_files
+    from pympo.study.page import OPTIONAL_FILES, report_files
     from pympo.study.results import read_results
     from pympo.study.tables import scores
+    from pympo.system.atomic import require_destination, write_atomically
 
     out = out or folder / "report"
     require_destination(out, is_folder=True, replace=force)

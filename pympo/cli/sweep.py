@@ -13,7 +13,7 @@ from pympo.errors import PympoError
 
 if TYPE_CHECKING:
     from pympo.study.grid import Trial
-    from pympo.study.sweep import Sweep
+    from pympo.study.runner import Sweep
 
 
 def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
@@ -89,11 +89,11 @@ def sweep(
         raise click.UsageError("Say what to train: --chi N,N,…, --dense or --preset paper.")
     from dataclasses import fields
 
-    from pympo.cli.corpora import find_corpus
-    from pympo.files.corpus import SHAKESPEARE
     from pympo.study.grid import PRESETS, Grid
-    from pympo.study.sweep import Sweep
-    from pympo.training.devices import choose_device
+    from pympo.study.runner import Sweep
+    from pympo.system.devices import choose_device
+    from pympo.text.corpus import SHAKESPEARE
+    from pympo.workflows.corpora import find_corpus
 
     flags = stated(options)
     axes = {each.name: flags.pop(each.name) for each in fields(Grid) if each.name in flags}

@@ -92,11 +92,11 @@ def train(
         raise click.UsageError(
             "Say what to train: --chi N, --dense, --budget N, --from MODEL, or --resume --out DIR."
         )
-    from pympo.cli.corpora import find_corpus
     from pympo.cli.progress import train_with_progress
     from pympo.runs.run import open_run
     from pympo.runs.settings import Request
-    from pympo.training.devices import choose_device, join_workers
+    from pympo.system.devices import choose_device, join_workers
+    from pympo.workflows.corpora import find_corpus
 
     request = Request(chi, dense, recipe, seed, start_from, teacher).with_flags(stated(flags))
     corpus = partial(
@@ -127,7 +127,7 @@ def _default_folder(
 def _conclude(run: "Run", as_json: bool) -> None:
     from pympo.cli.progress import clock
     from pympo.gpt.sampling import generate
-    from pympo.nn.layers import count_parameters
+    from pympo.nn.discovery import count_parameters
 
     model, folder = run.trainer.model, str(run.folder.path)
     last = run.history[-1]

@@ -19,14 +19,14 @@ from pympo.compression.candidates import (
     smallest_size,
 )
 from pympo.compression.fitting import Fitter
-from pympo.compression.report import LayerReport
 from pympo.compression.statistics import Statistics
+from pympo.compression.summary import LayerReport
 from pympo.compression.targets import Target, find_targets
 from pympo.errors import InputError
 from pympo.mpo.cores import trainable
 from pympo.mpo.layout import Layout, require_positive_integers
 from pympo.mpo.truncation import require_tolerance
-from pympo.nn.layers import count_parameters, shape_of, weight_parameters
+from pympo.nn.discovery import count_parameters, shape_of, weight_parameters
 from pympo.nn.swap import Model, decompress, mpo_in_place_of, swap
 
 Progress = Callable[[Iterable[Any], str], Iterable[Any]]

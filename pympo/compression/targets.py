@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.mpo.cores import require_real_and_finite
 from pympo.mpo.layout import Layout, choose_layout
-from pympo.nn.layers import Linear, is_conv1d, is_linear, matrix_of, shape_of
+from pympo.nn.discovery import Linear, is_conv1d, is_linear, matrix_of, shape_of
 from pympo.nn.linear import MPOLinear
 
 

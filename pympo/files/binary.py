@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 
 from pympo.errors import InputError
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
+from pympo.text.alphabet import Alphabet
 
 
 def encode_integers(*integers: int) -> bytes:

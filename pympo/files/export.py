@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pympo.files.atomic import write_atomically
 from pympo.files.julia_names import dense_weights, to_numpy
 from pympo.files.mpo_file import encode_mpo
 from pympo.files.native import StoredModel
 from pympo.files.picogpt1 import encode_picogpt1
-from pympo.gpt.alphabet import code_points
+from pympo.system.atomic import write_atomically
+from pympo.text.alphabet import code_points
 
 NPZ_VERSION = 1
 

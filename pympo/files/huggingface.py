@@ -16,10 +16,10 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
-from pympo.files.atomic import PARTIAL_SUFFIX
 from pympo.files.records import reading, require_version
 from pympo.nn.module import MPOModule
 from pympo.nn.swap import decompress, load_state_dict
+from pympo.system.atomic import PARTIAL_SUFFIX
 
 FORMAT_VERSION = 1
 WEIGHTS_FILE = "pympo.safetensors"

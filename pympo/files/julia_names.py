@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 
 # Our name, generation 0.1's, 0.2's, and the shape in Julia; in the order of θ.
 _EMBEDDING = ("embedding.weight", "E_tok", "E", "DV")

@@ -9,10 +9,10 @@ from torch import nn
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
-from pympo.files.atomic import write_atomically
 from pympo.files.huggingface import is_huggingface, read_huggingface, write_huggingface
 from pympo.files.native import StoredModel, encode_native, read_native
 from pympo.gpt.model import PicoGPT
+from pympo.system.atomic import write_atomically
 
 MODEL_FILE = "model.safetensors"
 """The model's name inside a run folder."""

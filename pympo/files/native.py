@@ -9,10 +9,10 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.files.corpus import CorpusRecord
 from pympo.files.records import from_json, reading, require_version
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
+from pympo.text.corpus import CorpusRecord
 
 FORMAT_VERSION = 1
 _OPTIMISER = "optimiser/"

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.gpt.model import Block, PicoGPT, positional_code
-from pympo.nn.layers import Linear
+from pympo.nn.discovery import Linear
 
 _LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger MPO layer keeps its memory saving
 

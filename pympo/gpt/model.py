@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 
 from pympo import limits
 from pympo.errors import InputError
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
-from pympo.nn.layers import Linear, linear_layers
+from pympo.nn.discovery import Linear, linear_layers
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import MPOModule
 from pympo.nn.swap import load_state_dict
+from pympo.text.alphabet import Alphabet
 
 
 def positional_code(length: int, width: int, like: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.mpo.cost import Tree
+from pympo.mpo.direct import run_sweep
 from pympo.mpo.plan import Sweep, merge_order
-from pympo.mpo.sweep import run_sweep
 
 
 def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
+from pympo.nn.discovery import Linear, is_conv1d, is_linear, shape_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.layers import Linear, is_conv1d, is_linear, shape_of
 from pympo.nn.linear import MPOLinear
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -10,12 +10,12 @@ from pathlib import Path
 import filelock
 
 from pympo.errors import InputError
-from pympo.files.atomic import PARTIAL_SUFFIX, cannot_write, write_atomically
 from pympo.files.models import MODEL_FILE, write_model
 from pympo.files.native import StoredModel
 from pympo.files.records import read_record, reading
+from pympo.runs.loop import Metrics
 from pympo.runs.settings import FORMAT_VERSION, RunSettings
-from pympo.training.loop import Metrics
+from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, write_atomically
 
 
 class RunFolder:

@@ -8,17 +8,17 @@ from pathlib import Path
 from threading import current_thread, main_thread
 
 from pympo.errors import InputError, PympoError
-from pympo.files.atomic import write_atomically
-from pympo.files.corpus import Corpus, CorpusRecord
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
+from pympo.runs.loop import Metrics, require_trainable, train
 from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
+from pympo.system.atomic import write_atomically
+from pympo.system.devices import Workers
+from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.adaptation import require_reachable_budget
-from pympo.training.devices import Workers
-from pympo.training.loop import Metrics, require_trainable, train
 from pympo.training.step import Trainer
 
 FindCorpus = Callable[[CorpusRecord | None], Corpus]

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from pympo.errors import InputError
-from pympo.files.corpus import Corpus, CorpusRecord
 from pympo.files.models import locate
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.runs.initialisation import fresh_model
+from pympo.runs.placement import Placement
 from pympo.runs.teacher import TeacherRecord, record_teacher
-from pympo.training.initialisation import fresh_model
-from pympo.training.placement import Placement
+from pympo.text.alphabet import Alphabet
+from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.recipes import Recipe, default_recipe
 
 FORMAT_VERSION = 1

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pympo.errors import InputError
-from pympo.files.corpus import Corpus
 from pympo.gpt.config import GPTConfig
+from pympo.runs.placement import Placement
 from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings
-from pympo.training.placement import Placement
+from pympo.text.corpus import Corpus
 
 Family = Literal["dense", "mpo", "finetuned", "narrow", "low-rank"]
 

@@ -5,19 +5,19 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from pympo.files.atomic import write_atomically
-from pympo.files.corpus import CorpusRecord
 from pympo.files.models import read_model
 from pympo.files.records import read_record, reading
 from pympo.gpt.config import GPTConfig
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
 from pympo.runs.curves import training_curve
 from pympo.runs.folder import RunFolder
+from pympo.runs.placement import Placement
 from pympo.runs.settings import RunSettings
 from pympo.study.grid import Family, short_hash, spell
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
-from pympo.training.evaluation import Score
-from pympo.training.placement import Placement
+from pympo.system.atomic import write_atomically
+from pympo.text.corpus import CorpusRecord
+from pympo.text.scoring import Score
 from pympo.training.recipes import Recipe, default_recipe
 
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ from pympo.mpo.canonical import bond_spectra, round_mpo
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Layout, choose_layout
-from pympo.nn.layers import count_parameters, linear_layers, shape_of
+from pympo.nn.discovery import count_parameters, linear_layers, shape_of
 from pympo.nn.linear import MPOLinear
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
 from pympo.nn.linear import MPOLinear
+from pympo.system.devices import Workers
 from pympo.training.bonds import Bond, find_bonds
-from pympo.training.devices import Workers
 from pympo.training.judge import Judge
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe

@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from pympo.system.devices import Workers
 from pympo.training.bonds import Bond
-from pympo.training.devices import Workers
 
 
 class Judge:

@@ -10,13 +10,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 from pympo.gpt.model import PicoGPT
 from pympo.nn.pinning import pinned_weights
+from pympo.system.allocator import keep_freed_memory
+from pympo.system.devices import Workers
+from pympo.system.subnormals import subnormals_flushed
+from pympo.text.scoring import tokens_per_pass
 from pympo.training.adaptation import adapt_bonds
-from pympo.training.allocator import keep_freed_memory
-from pympo.training.devices import Workers
-from pympo.training.evaluation import tokens_per_pass
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
-from pympo.training.subnormals import subnormals_flushed
 
 
 @dataclass(frozen=True)

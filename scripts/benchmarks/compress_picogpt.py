@@ -12,10 +12,10 @@ from torch import nn
 import pympo
 from benchmarks.compressing import COMMON_HEADER, common_cells, trial, uniform
 from benchmarks.report import table
-from pympo.files.corpus import read_corpus
 from pympo.mpo.layout import size_at
-from pympo.training.evaluation import evaluate
-from pympo.training.windows import split, spread_batches
+from pympo.text.corpus import read_corpus
+from pympo.text.scoring import evaluate
+from pympo.text.windows import split, spread_batches
 
 DENSE = "runs/dense"
 

@@ -12,13 +12,13 @@ import pympo
 from benchmarks.compressing import COMMON_HEADER, common_cells, dense_size, trial, uniform
 from benchmarks.report import table
 from benchmarks.timing import in_fresh_process
-from pympo.cli.language_models import HuggingFaceModel
 from pympo.cli.progress import track
 from pympo.compression.targets import find_targets
-from pympo.files.corpus import read_corpus
-from pympo.nn.layers import count_parameters
-from pympo.training.evaluation import evaluate
-from pympo.training.windows import spread_batches
+from pympo.nn.discovery import count_parameters
+from pympo.text.corpus import read_corpus
+from pympo.text.scoring import evaluate
+from pympo.text.windows import spread_batches
+from pympo.workflows.language_models import HuggingFaceModel
 
 KEPT, TOKENS, WINDOW = 0.8, 8_192, 512
 

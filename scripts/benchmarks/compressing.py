@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from pympo.compression.calibration import calibrate
 from pympo.compression.fitting import low_rank_layout
 from pympo.compression.pipeline import Plan, carry_out
-from pympo.compression.report import LayerSummary
+from pympo.compression.summary import LayerSummary
 from pympo.compression.targets import Target, find_targets
 from pympo.mpo.layout import largest_chi
-from pympo.nn.layers import count_parameters, linear_layers, shape_of
-from pympo.training.evaluation import Score
+from pympo.nn.discovery import count_parameters, linear_layers, shape_of
+from pympo.text.scoring import Score
 
 
 def uniform(

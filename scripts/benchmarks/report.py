@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.timing import foreign_cpu_seconds
 from pympo.errors import InputError
-from pympo.training.devices import cpu_name
+from pympo.system.devices import cpu_name
 
 FORMAT = 1
 
@@ -24,7 +24,7 @@ class Section(Protocol):
         """Run the benchmarks and return their results, fit for JSON."""
 
     def render(self, results: dict[str, Any], folder: Path) -> dict[str, str]:
-        """Markdown by block name. Figures go in `folder`, which the page knows as `benchmarks/`.
+        """Markdown by block name. Figures go in `folder`, which the page knows as `figures/`.
 
         Block NAME replaces what the page has between `<!-- NAME -->` and `<!-- /NAME -->`.
         The page also needs a block SECTION-machine, which says where the results come from.
@@ -32,7 +32,7 @@ class Section(Protocol):
 
 
 def record(name: str, section: Section, docs: Path) -> None:
-    """Measure a section, and store its results with the machine in docs/benchmarks/NAME.json."""
+    """Measure a section, and store its results with the machine."""
     start, foreign = time.perf_counter(), foreign_cpu_seconds()
     results = section.measure()
     seconds = time.perf_counter() - start
@@ -50,8 +50,12 @@ def record(name: str, section: Section, docs: Path) -> None:
         "foreign_load": round(max(0, foreign_cpu_seconds() - foreign) / seconds, 3),
     }
     stored = {"format": FORMAT, "machine": machine, "results": results}
-    (docs / "benchmarks").mkdir(exist_ok=True)
-    (docs / "benchmarks" / f"{name}.json").write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
+    results_file(name, docs).parent.mkdir(parents=True, exist_ok=True)
+    results_file(name, docs).write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
+
+
+def results_file(name: str, docs: Path) -> Path:
+    return docs.resolve().with_name("experiments") / "benchmarks" / f"{name}.json"
 
 
 def page_of(name: str, docs: Path) -> Path:
@@ -60,11 +64,11 @@ def page_of(name: str, docs: Path) -> Path:
 
 def publish(name: str, section: Section, docs: Path) -> str:
     """Rewrite a section's blocks of the page from its stored results, and return their text."""
-    source, page = docs / "benchmarks" / f"{name}.json", page_of(name, docs)
+    source, page = results_file(name, docs), page_of(name, docs)
     stored = json.loads(source.read_text("utf-8")) if source.exists() else {}
     if stored.get("format") != FORMAT:
         raise InputError(f"{source} holds no results of format {FORMAT}; run the section {name}.")
-    blocks = section.render(stored["results"], source.parent)
+    blocks = section.render(stored["results"], docs / "figures")
     blocks[f"{name}-machine"] = (
         "`python scripts/benchmark.py {name}` took {seconds} s on {date}: {cpu}, {threads} threads "
         "on {cores} cores, {memory_gb} GB, {system}, Python {python}, torch {torch}, "

@@ -14,7 +14,7 @@ RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "rec
 
 
 def summary_of(name):
-    return json.loads((ROOT / "docs" / RUNS[name] / "summary.json").read_text("utf-8"))
+    return json.loads((ROOT / "experiments" / RUNS[name] / "summary.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("name", RUNS)

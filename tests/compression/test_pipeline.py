@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError, MPOLinear, compress, decompress
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
 
 
 def mlp():

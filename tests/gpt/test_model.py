@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from pympo import GPTConfig, InputError, PicoGPT
-from pympo.nn.layers import count_parameters, linear_layers
+from pympo.nn.discovery import count_parameters, linear_layers
 
 ALPHABET = "".join(map(chr, range(40, 105)))
 

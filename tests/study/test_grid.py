@@ -1,9 +1,9 @@
 import pytest
 
 from pympo import GPTConfig, InputError
-from pympo.files.corpus import read_corpus
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
 from pympo.study.grid import PRESETS, Grid, narrow_config
+from pympo.text.corpus import read_corpus
 
 
 @pytest.fixture

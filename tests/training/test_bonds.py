@@ -5,11 +5,11 @@ import torch
 from torch.testing import assert_close
 
 from pympo import MPOLinear
-from pympo.nn.layers import count_parameters
+from pympo.nn.discovery import count_parameters
+from pympo.runs.loop import train
+from pympo.system.devices import Workers
 from pympo.training.adaptation import adapt_bonds
 from pympo.training.bonds import find_bonds
-from pympo.training.devices import Workers
-from pympo.training.loop import train
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
 from pympo.training.step import Trainer

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from pympo import GPTConfig, InputError
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.model import positional_code
-from pympo.training.initialisation import fresh_model
+from pympo.runs.initialisation import fresh_model
+from pympo.text.alphabet import Alphabet
 from pympo.training.recipes import RECIPES, default_recipe
 
 PAPER, TUNED = RECIPES["paper"], RECIPES["tuned"]

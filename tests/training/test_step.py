@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pympo.training.devices import Workers
+from pympo.system.devices import Workers
 from pympo.training.muon import Muon, orthogonalise
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import RECIPES, Recipe

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from pympo import limits
 from pympo.errors import InputError
-from pympo.files import download
-from pympo.files.text import detect_encoding, read_text
-from pympo.gpt.alphabet import Alphabet, code_points
+from pympo.text import download
+from pympo.text.alphabet import Alphabet, code_points
+from pympo.text.decoding import detect_encoding, read_text
 
 SHAKESPEARE = "shakespeare"
 PYTHON_DOCS = "python-docs"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pympo.cli.output import remark, warn
 from pympo.errors import InputError
-from pympo.files.corpus import (
+from pympo.text.corpus import (
     PYTHON_DOCS,
     SHAKESPEARE,
     Corpus,
@@ -12,7 +12,7 @@ from pympo.files.corpus import (
     read_corpus,
     reopen_corpus,
 )
-from pympo.files.download import Unavailable
+from pympo.text.download import Unavailable
 
 
 def find_corpus(

@@ -11,7 +11,7 @@ from torch import nn
 
 from pympo.compression.targets import find_targets
 from pympo.mpo.layout import largest_chi, size_at
-from pympo.nn.layers import count_parameters, weight_parameters
+from pympo.nn.discovery import count_parameters, weight_parameters
 
 _LEAST, _MOST = 1.5, 2.5  # times the budget
 _FEWEST_STEPS = 20  # one for each twentieth of the run, after which bonds adapt

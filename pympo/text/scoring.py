@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.training.windows import disjoint_windows
+from pympo.text.windows import disjoint_windows
 
 
 @dataclass(frozen=True)

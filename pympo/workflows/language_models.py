@@ -11,13 +11,13 @@ from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.files import huggingface
-from pympo.files.corpus import Corpus
 from pympo.files.models import read_model, write_model
 from pympo.files.native import StoredModel
-from pympo.files.text import normalise
 from pympo.gpt.sampling import require_sampling_settings, sample
-from pympo.training.evaluation import Score, evaluate, tokens_per_pass
-from pympo.training.windows import split
+from pympo.text.corpus import Corpus
+from pympo.text.decoding import normalise
+from pympo.text.scoring import Score, evaluate, tokens_per_pass
+from pympo.text.windows import split
 
 Write = Callable[[str], None]
 _LONGEST_WINDOW = 512  # tokens; the logits of a large model's whole context take gigabytes

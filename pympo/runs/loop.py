@@ -7,10 +7,10 @@ from torch import Tensor
 
 from pympo import limits
 from pympo.errors import InputError, PympoError
-from pympo.training.evaluation import evaluate, score_windows
+from pympo.text.scoring import evaluate, score_windows
+from pympo.text.windows import random_windows, split
 from pympo.training.recipes import Recipe
 from pympo.training.step import Trainer
-from pympo.training.windows import random_windows, split
 
 Metrics = dict[str, float]
 _TOKENS_TO_JUDGE_BONDS = 2_048

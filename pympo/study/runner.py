@@ -11,18 +11,18 @@ import torch
 from pympo.compression.pipeline import Plan, carry_out
 from pympo.compression.targets import find_targets
 from pympo.errors import InputError
-from pympo.files.corpus import Corpus
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.folder import RunFolder
+from pympo.runs.loop import require_trainable
 from pympo.runs.run import Run, open_run
 from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings, require_agreement
 from pympo.runs.teacher import open_teacher
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
-from pympo.training.devices import Workers, describe_device
-from pympo.training.evaluation import tokens_per_pass
-from pympo.training.loop import require_trainable
+from pympo.system.devices import Workers, describe_device
+from pympo.text.corpus import Corpus
+from pympo.text.scoring import tokens_per_pass
 from pympo.training.step import Trainer
 
 

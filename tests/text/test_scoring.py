@@ -2,8 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pympo.training.evaluation import evaluate
-from pympo.training.windows import random_windows, split
+from pympo.text.scoring import evaluate
+from pympo.text.windows import random_windows, split
 
 
 @pytest.mark.parametrize(("length", "train"), [(1_115_394, 1_003_855), (5, 4), (15, 14), (25, 22)])

@@ -9,20 +9,20 @@ from torch import nn
 from pympo.cli.output import remark
 from pympo.cli.progress import resume_command, train_with_progress
 from pympo.compression.budget import budget_in_parameters
-from pympo.compression.report import LayerReport
+from pympo.compression.summary import LayerReport
 from pympo.errors import InputError
-from pympo.files.atomic import require_destination
-from pympo.files.corpus import Corpus
 from pympo.files.huggingface import is_huggingface
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
-from pympo.nn.layers import count_parameters, linear_layers
+from pympo.nn.discovery import count_parameters, linear_layers
 from pympo.runs.folder import RunFolder
 from pympo.runs.run import open_run
 from pympo.runs.settings import Request
-from pympo.training.devices import Workers
-from pympo.training.headroom import starting_chi
+from pympo.system.atomic import require_destination
+from pympo.system.devices import Workers
+from pympo.text.corpus import Corpus
+from pympo.workflows.headroom import starting_chi
 
 
 def require_healable(teacher: Path, out: Path, replace: bool) -> None:

@@ -10,11 +10,11 @@ from pympo.compression.budget import require_reachable
 from pympo.compression.fitting import low_rank_layout
 from pympo.compression.targets import matching_names
 from pympo.errors import InputError
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
-from pympo.nn.layers import count_parameters, linear_layers, shape_of
+from pympo.nn.discovery import count_parameters, linear_layers, shape_of
+from pympo.text.alphabet import Alphabet
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@ import pytest
 
 import pympo
 from pympo import MPOLinear
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 
 
 def mpo_layers(path):

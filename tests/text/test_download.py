@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from pympo import InputError
-from pympo.files import download
-from pympo.files.corpus import read_corpus
+from pympo.text import download
+from pympo.text.corpus import read_corpus
 
 TEXT = b"A stand-in for the plays.\n" * 5_000
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from pympo import InputError, limits
-from pympo.files import text as text_module
-from pympo.files.corpus import read_corpus, reopen_corpus
+from pympo.text import decoding as text_module
+from pympo.text.corpus import read_corpus, reopen_corpus
 
 
 def read(data, **options):

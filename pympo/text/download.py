@@ -12,7 +12,7 @@ from urllib.request import urlopen
 import platformdirs
 
 from pympo.errors import PympoError
-from pympo.files.atomic import write_atomically
+from pympo.system.atomic import write_atomically
 
 SHAKESPEARE_URL = (
     "https://raw.githubusercontent.com/karpathy/char-rnn/master/data/tinyshakespeare/input.txt"

@@ -3,12 +3,12 @@
 import torch
 from torch import nn
 
-from pympo.gpt.alphabet import Alphabet
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.nn.layers import linear_layers
+from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
-from pympo.training.placement import Placement
+from pympo.runs.placement import Placement
+from pympo.text.alphabet import Alphabet
 from pympo.training.recipes import Recipe
 
 

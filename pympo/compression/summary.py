@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pympo.compression.fitting import low_rank_layout
 from pympo.mpo.layout import Layout, Modes
-from pympo.nn.layers import Linear, shape_of, weight_parameters
+from pympo.nn.discovery import Linear, shape_of, weight_parameters
 from pympo.nn.linear import MPOLinear
 
 

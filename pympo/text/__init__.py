@@ -1,0 +1,1 @@
+"""Text as tokens: alphabets, corpora, windows and scoring."""
