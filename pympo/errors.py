@@ -1,5 +1,9 @@
 """The errors that pympo raises on purpose. Each message names the cause and the remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 
 class PympoError(Exception):
     """A failure that the command line reports as one line, without a traceback."""
@@ -7,3 +11,34 @@ class PympoError(Exception):
 
 class InputError(PympoError, ValueError):
     """An argument, a text or a file that pympo cannot use."""
+
+
+_on_command_line = ContextVar("on_command_line", default=False)
+_FLAGS = {"overwrite": "force", "start_from": "from", "targets": "target"}
+
+
+def option(name: str, value: object = None) -> str:
+    """An argument as the user would write it, for a message.
+
+    In Python that is `top_k`, `top_k=5` or `resume=True`; in a command, `--top-k`, `--top-k 5` or
+    `--resume`. Call it when the message is made, not when a module is imported.
+    """
+    if not _on_command_line.get():
+        return name if value is None else f"{name}={value!r}"
+    flag = _FLAGS.get(name, name).replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    return f"--{flag} {value}"
+
+
+def on_command_line() -> bool:
+    return _on_command_line.get()
+
+
+@contextmanager
+def options_as_flags() -> Iterator[None]:
+    token = _on_command_line.set(True)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)

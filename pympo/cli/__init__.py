@@ -12,12 +12,13 @@ from pympo.cli.evaluate import evaluate
 from pympo.cli.export import export
 from pympo.cli.generate import generate
 from pympo.cli.info import info
-from pympo.cli.output import printable
 from pympo.cli.parity import clone_reference, parity
 from pympo.cli.report import report
 from pympo.cli.sweep import sweep
 from pympo.cli.train import train
-from pympo.errors import PympoError
+from pympo.errors import PympoError, options_as_flags
+from pympo.system.progress import showing
+from pympo.system.terminal import printable
 
 _OUT_OF_MEMORY = "Out of memory; choose a smaller model, --context or --micro-batch."
 
@@ -33,7 +34,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with options_as_flags(), showing(True):
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly
         except (PympoError, OSError) as error:

@@ -15,8 +15,9 @@ from pympo.cli.options import (
     json_option,
     model_argument,
 )
-from pympo.cli.output import print_json, remark, say
+from pympo.cli.output import print_json, say
 from pympo.errors import PympoError
+from pympo.system.progress import remark
 
 _SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
 
@@ -85,12 +86,12 @@ def compress(
     if (budget is None) == (chi is None and tol is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
     from pympo.cli.layers import print_layers
-    from pympo.cli.progress import track
     from pympo.compression import pipeline
     from pympo.files.huggingface import is_huggingface
     from pympo.nn.discovery import count_parameters
     from pympo.system.atomic import require_destination
     from pympo.system.devices import choose_device
+    from pympo.system.progress import track
     from pympo.text.windows import spread_batches
     from pympo.workflows.corpora import find_corpus
     from pympo.workflows.healing import heal, plan_healing, pruned_layers, require_healable

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from pympo.cli.options import SEED, device_option, model_argument
-from pympo.cli.output import printable
+from pympo.system.terminal import printable
 
 
 @click.command()

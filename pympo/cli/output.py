@@ -1,29 +1,15 @@
-"""Printing. Results go to standard output; progress and remarks go to standard error."""
+"""Printing results, on standard output."""
 
 import json
-import re
 from collections.abc import Iterable, Sequence
 
 import click
 
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-
-
-def printable(text: str) -> str:
-    """A user's text with its control characters spelled out, so that no terminal obeys them."""
-    return _CONTROLS.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
+from pympo.system.terminal import printable
 
 
 def say(text: str = "") -> None:
     click.echo(printable(text))
-
-
-def remark(text: str) -> None:
-    click.echo(printable(text), err=True)
-
-
-def warn(text: str) -> None:
-    click.secho(f"\nWARNING: {printable(text)}\n", fg="yellow", bold=True, err=True)
 
 
 def print_json(report: object) -> None:

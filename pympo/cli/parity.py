@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pympo.cli.options import json_option
-from pympo.cli.output import print_json, print_table, remark, say
+from pympo.cli.output import print_json, print_table, say
 from pympo.errors import PympoError
+from pympo.system.progress import remark
 
 if TYPE_CHECKING:
     from pympo.bridge.checkout import Checkout

@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from pympo.cli.options import force_option, json_option
-from pympo.cli.output import print_json, print_table, remark, say
+from pympo.cli.output import print_json, print_table, say
+from pympo.system.progress import remark
 
 
 @click.command()

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pympo.cli.options import POSITIVE, SEED, corpus_options, device_option, json_option
-from pympo.cli.output import print_json, print_table, remark, say
+from pympo.cli.output import print_json, print_table, say
 from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
 from pympo.errors import PympoError
+from pympo.system.progress import remark
 
 if TYPE_CHECKING:
     from pympo.study.grid import Trial
@@ -120,7 +121,7 @@ def sweep(
 
 
 def _announce(runs: "Sweep", trials: list["Trial"], quiet: bool) -> list[dict[str, Any]]:
-    from pympo.cli.progress import clock, track
+    from pympo.system.progress import clock, track
 
     plan: list[dict[str, Any]] = []
     for trial in track(trials, "Timing each model"):
@@ -137,7 +138,7 @@ def _announce(runs: "Sweep", trials: list["Trial"], quiet: bool) -> list[dict[st
 
 def _finish(runs: "Sweep", trials: list["Trial"]) -> None:
     """A run that diverges, or that another sweep holds, does not keep the others waiting."""
-    from pympo.cli.progress import train_with_progress
+    from pympo.runs.progress import train_with_progress
 
     pending = [trial for trial in trials if not runs.is_finished(trial)]
     for number, trial in enumerate(pending, start=1):

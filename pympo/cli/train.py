@@ -92,7 +92,7 @@ def train(
         raise click.UsageError(
             "Say what to train: --chi N, --dense, --budget N, --from MODEL, or --resume --out DIR."
         )
-    from pympo.cli.progress import train_with_progress
+    from pympo.runs.progress import train_with_progress
     from pympo.runs.run import open_run
     from pympo.runs.settings import Request
     from pympo.system.devices import choose_device, join_workers
@@ -125,9 +125,9 @@ def _default_folder(
 
 
 def _conclude(run: "Run", as_json: bool) -> None:
-    from pympo.cli.progress import clock
     from pympo.gpt.sampling import generate
     from pympo.nn.discovery import count_parameters
+    from pympo.system.progress import clock
 
     model, folder = run.trainer.model, str(run.folder.path)
     last = run.history[-1]

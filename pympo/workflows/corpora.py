@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pympo.cli.output import remark, warn
 from pympo.errors import InputError
+from pympo.system.progress import remark, warn
 from pympo.text.corpus import (
     PYTHON_DOCS,
     SHAKESPEARE,

@@ -6,8 +6,6 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from pympo.cli.output import remark
-from pympo.cli.progress import resume_command, train_with_progress
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.summary import LayerReport
 from pympo.errors import InputError
@@ -17,10 +15,12 @@ from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.nn.discovery import count_parameters, linear_layers
 from pympo.runs.folder import RunFolder
+from pympo.runs.progress import resume_command, train_with_progress
 from pympo.runs.run import open_run
 from pympo.runs.settings import Request
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers
+from pympo.system.progress import remark
 from pympo.text.corpus import Corpus
 from pympo.workflows.headroom import starting_chi
 

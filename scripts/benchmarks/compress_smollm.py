@@ -12,9 +12,9 @@ import pympo
 from benchmarks.compressing import COMMON_HEADER, common_cells, dense_size, trial, uniform
 from benchmarks.report import table
 from benchmarks.timing import in_fresh_process
-from pympo.cli.progress import track
 from pympo.compression.targets import find_targets
 from pympo.nn.discovery import count_parameters
+from pympo.system.progress import track
 from pympo.text.corpus import read_corpus
 from pympo.text.scoring import evaluate
 from pympo.text.windows import spread_batches

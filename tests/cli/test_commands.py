@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pympo
-from pympo.cli.output import printable
+from pympo.system.terminal import printable
 
 
 def test_help_imports_nothing_heavy():

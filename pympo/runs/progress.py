@@ -1,44 +1,22 @@
-"""Progress: a bar on a terminal, and plain lines elsewhere."""
+"""The progress of a training run."""
 
 import shlex
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
 from statistics import fmean
-from typing import TypeVar
 
-from rich import progress
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from pympo.cli.output import remark
 from pympo.nn.discovery import count_parameters
 from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
-
-Item = TypeVar("Item")
-_SECONDS_BETWEEN_LINES = 15
-
-
-def clock(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))
-
-
-def track(items: Iterable[Item], description: str) -> Iterator[Item]:
-    if sys.stderr.isatty():
-        yield from progress.track(items, description, console=Console(stderr=True), transient=True)
-        return
-    items, next_line = list(items), 0.0
-    for done, item in enumerate(items):
-        if time.monotonic() >= next_line:
-            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-            remark(f"{description}: {done}/{len(items)}")
-        yield item
+from pympo.system.progress import SECONDS_BETWEEN_LINES, clock, remark
 
 
 def resume_command(folder: Path) -> str:
@@ -94,7 +72,7 @@ def _training_progress(done: int, steps: int) -> Iterator[Callable[[Metrics], No
         bar.update(task, completed=metrics["step"], description=status)
         prefix = f"step {metrics['step']}/{steps}"
         if bar.disable and time.monotonic() >= next_line:
-            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+            next_line = time.monotonic() + SECONDS_BETWEEN_LINES
             remark(f"{prefix}  {status}")
         if "val_loss" in metrics:
             bar.console.out(
