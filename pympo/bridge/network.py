@@ -15,8 +15,9 @@ from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import generate
 from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
-from pympo.training.step import Trainer
+from pympo.training.trainer import Trainer
 
 ADAMW = Recipe(
     steps=25,
@@ -28,6 +29,7 @@ ADAMW = Recipe(
     weight_decay=0.1,
     decay_vectors=False,
     clip=1.0,
+    bfloat16=False,
 )
 """The settings of the recorded training run, which the live one repeats."""
 _KEY_BIAS_TOLERANCE = 1e-8  # its gradient is rounding noise, which Adam divides by ε = 1e-8
@@ -116,8 +118,9 @@ def _pull_back(model: PicoGPT, seen: Observation) -> tuple[Tensor, ...]:
 
 def compare_training(model: PicoGPT, seen: TrainingObservation) -> Iterator[Check]:
     """The same steps through pympo's own trainer, with its schedule, clipping and decay."""
-    trainer = Trainer(copy.deepcopy(model), ADAMW)
-    losses = np.array([trainer.step(seen.inputs, seen.targets).loss for _ in range(ADAMW.steps)])
+    trainer = Trainer(copy.deepcopy(model), ADAMW, NextToken())
+    passes = [(seen.inputs, seen.targets)]
+    losses = np.array([trainer.step(passes).loss for _ in range(ADAMW.steps)])
     weights = trainer.model.state_dict()
     theta = to_theta(model.config, weights)
     noisy = to_theta(

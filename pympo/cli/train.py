@@ -129,7 +129,7 @@ def _conclude(run: "Run", as_json: bool) -> None:
     from pympo.nn.discovery import count_parameters
     from pympo.system.progress import clock
 
-    model, folder = run.trainer.model, str(run.folder.path)
+    model, folder = run.model, str(run.folder.path)
     last = run.history[-1]
     score = {name: last[f"val_{name}"] for name in ("loss", "accuracy", "tokens")}
     opening = model.alphabet.decode(run.tokens[:40]).partition("\n")[0][:14]

@@ -6,11 +6,13 @@ from math import isfinite
 from torch import Tensor
 
 from pympo import limits
-from pympo.errors import InputError, PympoError
-from pympo.text.scoring import evaluate, score_windows
-from pympo.text.windows import random_windows, split
+from pympo.errors import InputError, PympoError, option
+from pympo.gpt.model import PicoGPT
+from pympo.text.scoring import score_windows, tokens_per_pass
+from pympo.text.windows import disjoint_windows, random_windows, split
+from pympo.training.batches import Batch, in_passes
 from pympo.training.recipes import Recipe
-from pympo.training.step import Trainer
+from pympo.training.trainer import Trainer
 
 Metrics = dict[str, float]
 _TOKENS_TO_JUDGE_BONDS = 2_048
@@ -22,37 +24,41 @@ def require_trainable(tokens: Tensor, context: int, recipe: Recipe, workers: int
         raise InputError(
             f"The corpus is too short: it has {len(tokens):,} characters, and a context of "
             f"{context} needs about {max(20, (context + 2) * 10 // 9):,}. "
-            "Use a longer text or a smaller --context."
+            f"Use a longer text or a smaller {option('context')}."
         )
     limits.require_at_most(
         limits.TOKENS_PER_STEP,
         recipe.batch_size * context,
         "The number of tokens in a step",
-        "lower --batch-size",
+        f"lower {option('batch_size')}",
     )
     if recipe.batch_size < workers:
-        raise InputError(f"{workers} processes need a --batch-size of at least {workers}.")
+        raise InputError(
+            f"{workers} processes need a {option('batch_size')} of at least {workers}."
+        )
 
 
-def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
+def train(trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int) -> Iterator[Metrics]:
     """Run the remaining steps, and yield the metrics of each once it is known to be finite.
 
     Validation along the way uses one fixed random set of windows; the last step's uses the whole
     split. Between two yields the trainer is in a state that can be saved and resumed.
     """
-    model, recipe = trainer.model, trainer.recipe
-    context = model.config.context
+    recipe, workers, context = trainer.recipe, trainer.workers, model.config.context
+    at_once = recipe.micro_batch * context or tokens_per_pass(workers.device, len(model.alphabet))
     text, validation = split(tokens)
     probe_length = min(context, len(validation) - 1)
     probe = random_windows(validation, recipe.eval_windows, probe_length, key=(seed, 0))
-    judge_count = max(trainer.workers.count, min(32, _TOKENS_TO_JUDGE_BONDS // context))
+    judge_count = max(workers.count, min(32, _TOKENS_TO_JUDGE_BONDS // context))
+
+    def passes(count: int, key: tuple[int, ...]) -> list[Batch]:
+        windows = random_windows(text, count, context, key)
+        return in_passes((windows[:, :-1], windows[:, 1:]), at_once // context, workers.count)
 
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
-        windows = random_windows(text, recipe.batch_size, context, key=(seed, step))
-        if step in recipe.bond_rounds():
-            judges = random_windows(text, judge_count, context, key=(seed, step, 1))
-            trainer.adapt_bonds(judges, seed + step)
-        result = trainer.step(windows[:, :-1], windows[:, 1:])
+        if trainer.bonds_are_due:
+            trainer.adapt_bonds(passes(judge_count, key=(seed, step, 1)))
+        result = trainer.step(passes(recipe.batch_size, key=(seed, step)))
         metrics: Metrics = {
             "step": step,
             "tokens": step * recipe.batch_size * context,
@@ -60,15 +66,13 @@ def train(trainer: Trainer, tokens: Tensor, seed: int) -> Iterator[Metrics]:
             "train_loss": result.loss,
             "gradient_norm": result.gradient_norm,
         }
-        is_last = step == recipe.steps
-        if trainer.workers.is_leader and (is_last or step % recipe.eval_every == 0):
-            score = (
-                evaluate(model, validation, context) if is_last else score_windows(model, [probe])
-            )
+        if step == recipe.steps or step % recipe.eval_every == 0:
+            groups = disjoint_windows(validation, context) if step == recipe.steps else [probe]
+            score = score_windows(model, groups, at_once, workers)
             metrics |= {f"val_{name}": value for name, value in vars(score).items()}
         if not all(map(isfinite, metrics.values())):
             raise PympoError(
                 f"The loss or its gradient is not finite at step {step}. The last checkpoint is "
-                "intact; train again with a lower --lr and another --out."
+                f"intact; train again with a lower {option('lr')} and another {option('out')}."
             )
         yield metrics

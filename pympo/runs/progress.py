@@ -36,10 +36,10 @@ def train_with_progress(run: Run, to_continue: str | None = None) -> None:
 
 def _announce(run: Run) -> None:
     settings, done = run.settings, run.trainer.steps_done
-    chi = largest_bond(run.trainer.model)
+    chi = largest_bond(run.model)
     kind = f"MPO model with bonds up to {chi}" if chi else "Dense model"
     processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
-    remark(f"{kind}: {count_parameters(run.trainer.model):,} parameters")
+    remark(f"{kind}: {count_parameters(run.model):,} parameters")
     remark(f"Corpus {settings.corpus.name}: {len(run.tokens):,} characters")
     remark(
         f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "

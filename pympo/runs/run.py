@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from threading import current_thread, main_thread
 
-from pympo.errors import InputError, PympoError
+from pympo.errors import InputError, PympoError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.curves import plot_curves
@@ -18,8 +18,8 @@ from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
 from pympo.text.corpus import Corpus, CorpusRecord
-from pympo.training.adaptation import require_reachable_budget
-from pympo.training.step import Trainer
+from pympo.training.objectives import NextToken
+from pympo.training.trainer import Trainer
 
 FindCorpus = Callable[[CorpusRecord | None], Corpus]
 """Gives the corpus to train on, told the one that the run or its starting model remembers."""
@@ -39,11 +39,16 @@ class Run:
         self.folder, self.settings, self.workers = folder, settings, workers
         self.tokens = corpus.tokens(start.model.alphabet)
         require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)
-        require_reachable_budget(start.model, settings.recipe)
         teacher = open_teacher(settings.teacher, start.model) if settings.teacher else None
-        self.trainer = Trainer(start.model, settings.recipe, workers, teacher)
-        self.trainer.steps_done = start.step
-        self.trainer.optimiser.load_state(start.optimiser)
+        self.model, objective = start.model, NextToken(teacher, settings.recipe.distillation)
+        self.trainer = Trainer(self.model, settings.recipe, objective, workers, seed=settings.seed)
+        try:
+            self.trainer.resume(start.step, start.optimiser)
+        except InputError as error:
+            raise InputError(
+                f"{folder.checkpoint_file} is damaged. {error} Restore it from a copy, or start "
+                f"anew with {option('start_from', str(folder.path))} and another {option('out')}."
+            ) from error
         self.history = folder.read_metrics(start.step) if start.step else []
 
     @property
@@ -59,7 +64,7 @@ class Run:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
                 self._save()
-            for metrics in train(self.trainer, self.tokens, self.settings.seed):
+            for metrics in train(self.trainer, self.model, self.tokens, self.settings.seed):
                 metrics["seconds"] = round(time.perf_counter() - began, 3)
                 self.history.append(metrics)
                 stop = self.workers.sum(len(received)) > 0
@@ -78,14 +83,14 @@ class Run:
 
     def _save(self) -> None:
         trainer = self.trainer
-        if not all(parameter.isfinite().all() for parameter in trainer.model.parameters()):
+        if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
             raise PympoError(
                 f"The weights are not finite after step {trainer.steps_done}. The last checkpoint "
                 "is intact; train again with a lower --lr and another --out."
             )
         self.folder.write_checkpoint(
             StoredModel(
-                trainer.model, self.settings.corpus, trainer.steps_done, trainer.optimiser.state()
+                self.model, self.settings.corpus, trainer.steps_done, trainer.optimiser.state()
             )
         )
 

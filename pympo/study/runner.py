@@ -23,7 +23,8 @@ from pympo.study.summary import Summary, read_summary, summarise, write_summary
 from pympo.system.devices import Workers, describe_device
 from pympo.text.corpus import Corpus
 from pympo.text.scoring import tokens_per_pass
-from pympo.training.step import Trainer
+from pympo.training.objectives import NextToken
+from pympo.training.trainer import Trainer
 
 
 class Sweep:
@@ -64,12 +65,14 @@ class Sweep:
         """The seconds for one window."""
         model, context = settings.fresh_model(self._corpus.alphabet), settings.config.context
         teacher = open_teacher(settings.teacher, model) if settings.teacher else None
-        trainer = Trainer(model, settings.recipe, self._workers, teacher)
+        trainer = Trainer(
+            model, replace(settings.recipe, budget=0), NextToken(teacher), self._workers
+        )
         at_once = settings.recipe.micro_batch or tokens_per_pass(self._workers.device) // context
         windows = torch.zeros(max(1, min(at_once, settings.recipe.batch_size)), context)
-        trainer.step(windows, windows)  # the first step allocates
+        trainer.step([(windows, windows)])  # the first step allocates
         start = time.perf_counter()
-        trainer.step(windows, windows)
+        trainer.step([(windows, windows)])
         return (time.perf_counter() - start) / len(windows)
 
     def finish(self, trial: Trial, execute: Callable[[Run], object]) -> None:

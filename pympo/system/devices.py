@@ -3,29 +3,69 @@
 import os
 import platform
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
-from pympo.errors import InputError, PympoError
+from pympo.errors import InputError, PympoError, option
+
+Item = TypeVar("Item")
+_BUCKET_BYTES = 2**25
 
 
-def choose_device(name: str) -> torch.device:
-    """The device for `auto`, `cpu` or `cuda`."""
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+def choose_device(name: str | torch.device) -> torch.device:
+    """The device for `auto`, `cpu`, `cuda`, `cuda:N`, `mps`, or another backend that torch has.
+
+    `auto` is CUDA if there is one. Under torchrun, `cuda` is the GPU of this process.
+    """
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, colon, number = str(name).partition(":")
+    on_cpu = option("device", "cpu")
+    backend = getattr(torch, kind, None)
+    if (
+        not hasattr(backend, "device_count")
+        or kind == "accelerator"
+        or (colon and not number.isdecimal())
+    ):
+        raise InputError(f"{option('device')} is auto, cpu, cuda, cuda:N or mps, not {name!r}.")
+    if kind == "cpu":
         return torch.device("cpu")
-    if not torch.cuda.is_available():
+    if backend is None or not backend.is_available():
+        needs = {"cuda": "a GPU driver and torch for CUDA", "mps": "torch on a Mac with Metal"}
         raise InputError(
-            "CUDA is not available; use --device cpu, or install a GPU driver and torch for CUDA."
+            f"{kind.upper()} is not available; use {on_cpu}, "
+            f"or install {needs.get(kind, 'torch for it')}."
         )
-    index = int(os.environ.get("LOCAL_RANK", "0"))
-    if index >= torch.cuda.device_count():
+    if number and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
+        raise InputError(f"Each process needs a GPU of its own; use {option('device', kind)}.")
+    index, count = int(number or os.environ.get("LOCAL_RANK", "0")), backend.device_count()
+    if number and index >= count:
+        raise InputError(f"There is no {name}; the last is {kind}:{count - 1}.")
+    if index >= count:
         raise InputError("There are more processes than GPUs; lower --nproc-per-node.")
-    return torch.device("cuda", index)
+    return torch.device(kind, index)
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """On its own device, or on the CPU if that has no float64."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
 
 
 def cpu_name() -> str:
@@ -37,6 +77,8 @@ def cpu_name() -> str:
 def describe_device(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return device.type.upper()
     threads = torch.get_num_threads()
     return f"{cpu_name()} with {threads} thread{'s' * (threads > 1)}"
 
@@ -53,13 +95,40 @@ class Workers:
     def is_leader(self) -> bool:
         return self.rank == 0
 
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+        """This worker's part of a list that all of them have."""
+        return items[self.rank :: self.count]
+
     def sum(self, value: float) -> float:
-        """The sum of a number over all workers."""
+        """The sum of a number over all workers. It does not wait for the device."""
+        return self.sums([value])[0]
+
+    def sums(self, values: Sequence[float]) -> list[float]:
         if self.count == 1:
-            return value
-        total = torch.tensor(value, dtype=torch.float64, device=self.device)
-        dist.all_reduce(total)
-        return float(total)
+            return list(values)
+        totals = torch.tensor(values, dtype=torch.float64, device="cpu")
+        dist.all_reduce(totals)
+        return totals.tolist()
+
+    def add_up(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor by its sum over all workers."""
+        self._exchange(tensors, dist.all_reduce)
+
+    def follow_leader(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor by the leader's."""
+        self._exchange(tensors, partial(dist.broadcast, src=0))
+
+    @torch.no_grad()
+    def _exchange(self, tensors: Iterable[Tensor], collective: Callable[[Tensor], object]) -> None:
+        """In a few large messages, and by way of the CPU where gloo cannot reach the device."""
+        if self.count == 1:
+            return
+        for bucket in _buckets(tensors):
+            flat = torch.cat([tensor.flatten() for tensor in bucket])
+            flat = flat if flat.is_cuda else flat.cpu()
+            collective(flat)
+            for tensor, part in zip(bucket, flat.split([t.numel() for t in bucket]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
 
     @contextmanager
     def leader_first(self) -> Iterator[None]:
@@ -71,22 +140,45 @@ class Workers:
             self.sum(0)
 
 
+def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """Neighbours of one dtype, about `_BUCKET_BYTES` of them at a time."""
+    bucket: list[Tensor] = []
+    size = 0
+    for tensor in tensors:
+        if bucket and (size >= _BUCKET_BYTES or tensor.dtype != bucket[0].dtype):
+            yield bucket
+            bucket, size = [], 0
+        bucket.append(tensor)
+        size += tensor.nbytes
+    if bucket:
+        yield bucket
+
+
 @contextmanager
 def join_workers(device: torch.device) -> Iterator[Workers]:
-    """Join torchrun's process group, if there is one: gloo on the CPU, NCCL on CUDA."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    """Join torchrun's process group, if there is one: NCCL for CUDA where torch has it, else gloo.
+
+    A group that the caller has made is used, and left open. It must take CPU tensors too.
+    """
+    joined = dist.is_available() and dist.is_initialized()
+    if not joined and int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Workers(device)
         return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if not joined:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        with_nccl = device.type == "cuda" and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
+    elif dist.get_world_size() > 1 and dist.get_backend() == "nccl":
+        raise InputError('The process group needs gloo too; open it with "cpu:gloo,cuda:nccl".')
     try:
         yield Workers(device, dist.get_rank(), dist.get_world_size())
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or "gloo" in str(error):  # gloo has no error type
             raise PympoError(
-                "Another worker stopped; --resume continues from the last save."
+                f"Another worker stopped; {option('resume', True)} continues from the last save."
             ) from error
         raise
     finally:
-        dist.destroy_process_group()
+        if not joined:
+            dist.destroy_process_group()

@@ -1,1 +1,1 @@
-"""Recipes, optimisers, the training loop and evaluation."""
+"""The one trainer, for any module: its objectives, optimisers, recipes and bonds that adapt."""

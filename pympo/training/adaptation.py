@@ -5,11 +5,10 @@ from math import ceil, inf
 import torch
 from torch import Tensor, nn
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
-from pympo.nn.linear import MPOLinear
-from pympo.system.devices import Workers
-from pympo.training.bonds import Bond, find_bonds
+from pympo.nn.module import MPOModule
+from pympo.training.bonds import Bond, find_bonds, free_bonds
 from pympo.training.judge import Judge
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
@@ -20,32 +19,33 @@ _PRUNED_SHARE = 0.2  # of the bonds, each of which gives up one slice in an exch
 def require_reachable_budget(model: nn.Module, recipe: Recipe) -> None:
     if not recipe.budget:
         return
-    if not any(isinstance(module, MPOLinear) for module in model.modules()):
-        raise InputError("A dense model has no bonds to adapt; use `pympo compress` on it first.")
+    if not any(isinstance(module, MPOModule) for module in model.modules()):
+        raise InputError("A dense model has no bonds to adapt; compress it first.")
     if (smallest := size_at_bond_one(model)) > recipe.budget:
         raise InputError(
             f"With every bond at 1 the model has {smallest:,} parameters, over the budget of "
-            f"{recipe.budget:,}; raise --budget, or start from a smaller model."
+            f"{recipe.budget:,}; raise {option('budget')}, or start from a smaller model."
         )
     if count_parameters(model) > recipe.budget and not recipe.bond_rounds():
-        raise InputError("One step is too few to prune the model to its budget; raise --steps.")
+        raise InputError(
+            f"One step is too few to prune the model to its budget; raise {option('steps')}."
+        )
 
 
 def size_at_bond_one(model: nn.Module) -> int:
-    cores = [c for layer in model.modules() if isinstance(layer, MPOLinear) for c in layer.cores]
-    return count_parameters(model) - sum(c.numel() - c.shape[1] * c.shape[2] for c in cores)
+    """The model's parameters once every bond that may change has shrunk to one slice."""
+    bonds = free_bonds(model)
+    sizes: dict[Tensor, int] = {core: core.numel() for cores in bonds for core in cores}
+    for left, right in bonds:
+        sizes[left] //= len(right)
+        sizes[right] //= len(right)
+    return count_parameters(model) - sum(core.numel() - size for core, size in sizes.items())
 
 
 def adapt_bonds(
-    model: nn.Module,
-    optimiser: Optimiser,
-    budget: int,
-    rounds_left: int,
-    windows: Tensor,
-    workers: Workers,
-    seed: int,
+    model: nn.Module, optimiser: Optimiser, judge: Judge, budget: int, rounds_left: int, seed: int
 ) -> None:
-    """One round, judged on these windows. `rounds_left` counts this one too.
+    """One round. `rounds_left` counts this one too.
 
     A model over its budget is pruned, so that the excess falls with the square of the rounds left.
     One within it exchanges slices between its bonds.
@@ -53,8 +53,8 @@ def adapt_bonds(
     bonds = find_bonds(model, optimiser)
     for bond in bonds:
         bond.sort()
-    judge, excess = Judge(model, windows, workers), count_parameters(model) - budget
-    if excess > 0:
+    judge.take_reference()
+    if (excess := count_parameters(model) - budget) > 0:
         _prune(bonds, judge, excess - int(excess * (1 - 1 / max(1, rounds_left)) ** 2))
     else:
         ranking = sorted(bonds, key=lambda bond: judge.worth(bond, _tail(bond)), reverse=True)

@@ -3,13 +3,14 @@
 Every change maps the bond's index linearly, and the optimiser's moments go through the same map.
 """
 
+from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.linear import MPOLinear
-from pympo.nn.module import reshape_parameter
+from pympo.nn.module import MPOModule, reshape_parameter
 from pympo.training.optimisers import Optimiser
 
 
@@ -38,8 +39,8 @@ class Bond:
     def sort(self) -> None:
         """Rotate the slices into falling order of weight. The function stays the same."""
         left, right = self.left.flatten(0, 2), self.right.flatten(1)
-        weights = (left.T @ left + right @ right.T).double()
-        self._map(torch.linalg.eigh(weights).eigenvectors.flip(1).to(left))
+        weights = (left.T @ left + right @ right.T).cpu().double()
+        self._map(torch.linalg.eigh(weights).eigenvectors.flip(1).to(left.dtype).to(left.device))
 
     @torch.no_grad()
     def prune(self) -> None:
@@ -69,9 +70,20 @@ class Bond:
 
 
 def find_bonds(model: nn.Module, optimiser: Optimiser) -> list[Bond]:
+    return [Bond(left, right, optimiser) for left, right in free_bonds(model)]
+
+
+def free_bonds(model: nn.Module) -> list[tuple[nn.Parameter, nn.Parameter]]:
+    """The cores on both sides of each bond that may change, once however many layers share them.
+
+    A bond is fixed if one of its cores is frozen, or has another neighbour in another layer.
+    """
+    chains = [layer.cores for layer in model.modules() if isinstance(layer, MPOModule)]
+    pairs = {(id(a), id(b)): (a, b) for cores in chains for a, b in pairwise(cores)}
+    lefts, rights = Counter(a for a, _ in pairs), Counter(b for _, b in pairs)
     return [
-        Bond(layer.cores[k], layer.cores[k + 1], optimiser)
-        for layer in model.modules()
-        if isinstance(layer, MPOLinear)
-        for k in range(len(layer.cores) - 1)
+        cores
+        for (a, b), cores in pairs.items()
+        if lefts[a] == rights[b] == 1
+        and all(isinstance(core, nn.Parameter) and core.requires_grad for core in cores)
     ]

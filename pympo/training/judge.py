@@ -4,39 +4,58 @@ A gradient would be cheaper, but it misses a saturated softmax: the sharpest att
 next to no gradient, and the model depends on them most.
 """
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
 from pympo.system.devices import Workers
+from pympo.system.modes import without_dropout
+from pympo.training.batches import Batch, to_device
 from pympo.training.bonds import Bond
+from pympo.training.objectives import Objective
 
 
 class Judge:
-    """Compares a model's predictions on windows (count, length + 1) with those it makes now."""
+    """Measures how far a model's predictions on some passes have moved, without dropout."""
 
-    def __init__(self, model: nn.Module, windows: Tensor, workers: Workers) -> None:
-        self._model, self._workers = model, workers
-        self._inputs = windows[workers.rank :: workers.count, :-1].to(workers.device, torch.int64)
-        self._original = self._predict()
-        self._divergence = 0.0
+    def __init__(
+        self, model: nn.Module, objective: Objective, passes: Sequence[Batch], workers: Workers
+    ) -> None:
+        self._model, self._objective, self._workers = model, objective, workers
+        self._passes = [to_device(batch, workers.device) for batch in workers.share(passes)]
+        self._reference: list[Any] = []
+        self._departure = 0.0
+
+    @torch.no_grad()
+    def take_reference(self) -> None:
+        """Later predictions are compared with those that the model makes now."""
+        with without_dropout(self._model):
+            self._reference = list(self._predictions())
+        self.notice_change()  # a caller's loss need not be zero between equals
 
     @torch.no_grad()
     def worth(self, bond: Bond, slices: int) -> float:
-        """The KL divergence that losing the bond's last slices would add, per parameter."""
+        """The departure that losing the bond's last slices would add, per parameter."""
         kept = bond.right[-slices:].clone()
         bond.right[-slices:] = 0
-        added = self._measure() - self._divergence
-        bond.right[-slices:] = kept
+        try:
+            added = self._measure() - self._departure
+        finally:
+            bond.right[-slices:] = kept
         return added / (slices * bond.slice_parameters)
 
     def notice_change(self) -> None:
-        self._divergence = self._measure()
-
-    def _measure(self) -> float:
-        divergence = F.kl_div(self._predict(), self._original, reduction="sum", log_target=True)
-        return self._workers.sum(float(divergence))
+        self._departure = self._measure()
 
     @torch.no_grad()
-    def _predict(self) -> Tensor:
-        return self._model(self._inputs).double().log_softmax(-1)
+    def _measure(self) -> float:
+        objective = self._objective
+        with without_dropout(self._model):
+            triples = zip(self._passes, self._predictions(), self._reference, strict=True)
+            total = sum(objective.weight(b) * objective.departure(p, r, b) for b, p, r in triples)
+        return self._workers.sum(float(total))
+
+    def _predictions(self) -> Iterator[Any]:
+        return (self._objective.predict(self._model, batch) for batch in self._passes)

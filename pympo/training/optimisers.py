@@ -1,25 +1,47 @@
 """A recipe's parameter update: clipping, the schedule, Muon and AdamW."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
+from pympo.errors import InputError
+from pympo.nn.discovery import linear_layers
 from pympo.training.muon import Muon
 from pympo.training.recipes import Recipe
 
+Group = Literal["hidden", "outer", "vector"]
+"""Muon takes the hidden weights, if the recipe has Muon. Vectors decay only if it says so."""
+Grouping = Callable[[str, Tensor], Group]
+"""The rule that puts a parameter, given with its name, in its group."""
+
+
+def by_position(model: nn.Module) -> Grouping:
+    """The linear layers of numbered blocks are hidden. Embeddings, heads and the rest are outer."""
+    hidden = {
+        parameter
+        for name, layer in linear_layers(model).items()
+        if any(part.isdecimal() for part in name.split("."))
+        for parameter in layer.parameters()
+    }
+    return lambda _, p: "vector" if p.ndim < 2 else "hidden" if p in hidden else "outer"
+
 
 class Optimiser:
-    def __init__(self, model: nn.Module, recipe: Recipe) -> None:
-        self._recipe = recipe
+    def __init__(self, model: nn.Module, recipe: Recipe, grouping: Grouping | None = None) -> None:
+        self._recipe, grouping = recipe, grouping or by_position(model)
         self._names: dict[Tensor, str] = {
             p: name for name, p in model.named_parameters() if p.requires_grad
         }
+        if not self._names:
+            raise InputError("The model has nothing to train; let a parameter require gradients.")
         for_muon, decayed, undecayed = [], [], []
         for parameter, name in self._names.items():
-            if parameter.ndim == 1 and not recipe.decay_vectors:
+            group = grouping(name, parameter)
+            if group == "vector" and not recipe.decay_vectors:
                 undecayed.append(parameter)
-            elif parameter.ndim > 1 and recipe.optimiser == "muon" and name.startswith("blocks."):
+            elif group == "hidden" and recipe.optimiser == "muon":
                 for_muon.append(parameter)
             else:
                 decayed.append(parameter)
@@ -27,47 +49,95 @@ class Optimiser:
             {"params": decayed, "weight_decay": recipe.weight_decay},
             {"params": undecayed, "weight_decay": 0.0},
         ]
+        fused = all(p.device.type in ("cpu", "cuda", "mps") for p in self._names)
         self._parts: list[torch.optim.Optimizer] = [
-            torch.optim.AdamW(groups, recipe.learning_rate, betas=(0.9, 0.95), fused=True)
+            torch.optim.AdamW(groups, recipe.learning_rate, betas=(0.9, 0.95), fused=fused)
         ]
         if for_muon:
             self._parts.append(Muon(for_muon, recipe.learning_rate, recipe.weight_decay))
 
-    def update(self, step: int) -> float:
-        """Apply and clear the gradients, as step number `step`. Returns their norm before clipping.
+    @property
+    def parameters(self) -> list[Tensor]:
+        return list(self._names)
+
+    def gradient_norm(self) -> Tensor:
+        return nn.utils.get_total_norm([p.grad for p in self._names if p.grad is not None])
+
+    def clear_gradients(self) -> None:
+        for parameter in self._names:
+            parameter.grad = None
+
+    def update(self, step: int, norm: float) -> None:
+        """Apply the gradients, whose norm this is, as step number `step`.
 
         Like PicoGPT.jl and unlike `clip_grad_norm_`, clipping scales by clip / norm exactly.
         """
-        gradients = [p.grad for p in self._names if p.grad is not None]
-        norm = float(nn.utils.get_total_norm(gradients))
         if norm > self._recipe.clip > 0:
+            gradients = [p.grad for p in self._names if p.grad is not None]
             torch._foreach_mul_(gradients, self._recipe.clip / norm)
         for part in self._parts:
             for group in part.param_groups:
                 group["lr"] = self._recipe.learning_rate_at(step)
             part.step()
-            part.zero_grad()
-        return norm
 
     def moments(self, parameter: Tensor) -> dict[str, Tensor]:
         """One parameter's live state, to be changed along with its shape."""
         return next((part.state[parameter] for part in self._parts if parameter in part.state), {})
 
     def state(self) -> dict[str, Tensor]:
-        """The moments and counters, as {"<parameter's name>/<kind>": tensor}."""
+        """The moments and counters, as {"<parameter's name>/<kind>": tensor}.
+
+        It is empty before the first update. After it, a parameter that has had no gradient has
+        zeros, so that a key that is missing always means damage.
+        """
+        if not any(part.state for part in self._parts):
+            return {}
         return {
-            f"{self._names[parameter]}/{kind}": tensor
-            for part in self._parts
-            for parameter, state in part.state.items()
-            for kind, tensor in state.items()
+            key: self.moments(p)[kind] if kind in self.moments(p) else _zero(p, kind)
+            for key, (p, kind) in self._keys().items()
         }
 
     def load_state(self, tensors: Mapping[str, Tensor]) -> None:
-        by_name: dict[str, dict[str, Tensor]] = {}
-        for key, tensor in tensors.items():
-            name, _, kind = key.partition("/")
-            by_name.setdefault(name, {})[kind] = tensor
+        """Take on what `state` gave after an update. Anything else is refused by its key."""
+        keys = self._keys()
+        faults = [f"lacks {key!r}" for key in keys if key not in tensors][:1]
+        faults += [f"has an unknown {key!r}" for key in tensors if key not in keys][:1]
+        if faults:
+            raise InputError(f"The optimiser's state {' and '.join(faults)}.")
+        for key, (parameter, kind) in keys.items():
+            tensor, shape = tensors[key], () if kind == "step" else tuple(parameter.shape)
+            if tensor.shape != shape:
+                raise InputError(f"The optimiser's {key!r} is {tuple(tensor.shape)}, not {shape}.")
+            never_negative = kind in ("step", "exp_avg_sq")
+            if (
+                not tensor.is_floating_point()
+                or tensor.isnan().any()
+                or (never_negative and (tensor < 0).any())
+            ):
+                raise InputError(f"The optimiser's {key!r} holds impossible values.")
         for part in self._parts:
-            names = [self._names[p] for group in part.param_groups for p in group["params"]]
-            state = {index: by_name[name] for index, name in enumerate(names) if name in by_name}
+            state = {
+                index: {kind: tensors[f"{self._names[p]}/{kind}"].clone() for kind in _kinds(part)}
+                for index, p in enumerate(_parameters(part))
+            }
             part.load_state_dict({**part.state_dict(), "state": state})
+
+    def _keys(self) -> dict[str, tuple[Tensor, str]]:
+        return {
+            f"{self._names[parameter]}/{kind}": (parameter, kind)
+            for part in self._parts
+            for parameter in _parameters(part)
+            for kind in _kinds(part)
+        }
+
+
+def _parameters(part: torch.optim.Optimizer) -> list[Tensor]:
+    return [parameter for group in part.param_groups for parameter in group["params"]]
+
+
+def _kinds(part: torch.optim.Optimizer) -> tuple[str, ...]:
+    return ("momentum",) if isinstance(part, Muon) else ("step", "exp_avg", "exp_avg_sq")
+
+
+def _zero(parameter: Tensor, kind: str) -> Tensor:
+    return torch.zeros(()) if kind == "step" else torch.zeros_like(parameter)

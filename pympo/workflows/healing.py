@@ -79,7 +79,7 @@ def heal(
     with open_run(folder, request, lambda _: corpus, Workers(device), replace=replace) as run:
         resume = resume_command(folder)
         train_with_progress(run, f"{resume}\nThat folder is then the model; {out} is not written.")
-    return run.trainer.model
+    return run.model
 
 
 def _run_folder(out: Path) -> Path:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from pympo import MPOLinear, PicoGPT
 from pympo.gpt.model import Attention, Block, positional_code
 from pympo.training.recipes import Recipe
-from pympo.training.step import StepResult
+from pympo.training.trainer import StepResult
 
 
 def rebuilt_linear(layer: nn.Module, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A training step and sampling of the χ = 16 model, against the paper's implementation."""
 
+from functools import partial
 from pathlib import Path
 from string import printable
 from typing import Any
@@ -11,8 +12,11 @@ from benchmarks.report import table
 from benchmarks.timing import in_fresh_process, race, turn
 from pympo import GPTConfig, PicoGPT, PympoError
 from pympo.gpt.sampling import sample
+from pympo.system.allocator import keep_freed_memory
+from pympo.training.batches import in_passes
+from pympo.training.objectives import NextToken
 from pympo.training.recipes import RECIPES
-from pympo.training.step import Trainer
+from pympo.training.trainer import Trainer
 
 PAPER = RECIPES["paper"]
 
@@ -30,9 +34,12 @@ def time_step(contestant: str, batch: int = 32, width: int = 128) -> tuple[float
     model = seeded_model(width, chi=None if contestant == "dense" else 16)
     windows = torch.randint(65, (batch, 257))
     batch_pair = windows[:, :-1], windows[:, 1:]
-    stepper = Baseline(model, PAPER) if contestant == "baseline" else Trainer(model, PAPER)
-    first = stepper.step(*batch_pair)
-    return first.loss, turn(lambda: stepper.step(*batch_pair), seconds=6)
+    if contestant == "baseline":
+        step = partial(Baseline(model, PAPER).step, *batch_pair)
+    else:
+        keep_freed_memory()
+        step = partial(Trainer(model, PAPER, NextToken()).step, in_passes(batch_pair, rows=8))
+    return step().loss, turn(step, seconds=6)
 
 
 def measure() -> dict[str, Any]:

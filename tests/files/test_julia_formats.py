@@ -19,8 +19,9 @@ from pympo.files.export import ENCODERS, export_model
 from pympo.files.julia_names import dense_weights
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
+from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
-from pympo.training.step import Trainer
+from pympo.training.trainer import Trainer
 
 DATA = Path(__file__).parent / "data"
 KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version1.mpo"}
@@ -83,8 +84,10 @@ def test_a_checkpoint_holds_the_contracted_weights(tiny_model):
     [(None, "adamw", True), (None, "muon", False), (2, "adamw", False)],
 )
 def test_adam_state_goes_to_julia_where_it_fits(chi, optimiser, kept):
-    trainer = Trainer(PicoGPT(GPTConfig(3, 4, 2, 1, 2), "abc", chi), Recipe(optimiser=optimiser))
-    trainer.step(torch.tensor([[0, 1]]), torch.tensor([[1, 2]]))
+    trainer = Trainer(
+        PicoGPT(GPTConfig(3, 4, 2, 1, 2), "abc", chi), Recipe(optimiser=optimiser), NextToken()
+    )
+    trainer.step([(torch.tensor([[0, 1]]), torch.tensor([[1, 2]]))])
     state = trainer.optimiser.state()
     back = round_trip(StoredModel(trainer.model, optimiser=state), "picogpt")
     torch.testing.assert_close(back.optimiser, state if kept else {}, check_dtype=False)

@@ -135,6 +135,7 @@ def test_a_run_of_format_1_still_opens_and_resumes(cli):
 def test_two_processes_follow_one_even_after_a_worker_is_killed(cli, train, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     train = [*train, "--batch-size", "5", "--micro-batch", "2", "--lr", "1e-3"]  # uneven shares
+    train += ["--no-bfloat16"]
     with under_way([*TORCHRUN, *train], "two") as launcher:
         children = Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children").read_text().split()
         os.kill(int(children[-1]), signal.SIGKILL)

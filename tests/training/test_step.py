@@ -5,18 +5,21 @@ import torch
 from torch.testing import assert_close
 
 from pympo.system.devices import Workers
+from pympo.training.batches import in_passes
 from pympo.training.muon import Muon, orthogonalise
+from pympo.training.objectives import NextToken
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import RECIPES, Recipe
-from pympo.training.step import Trainer
+from pympo.training.trainer import Trainer
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
 def losses(model, recipe, device="cpu"):
     windows = torch.randint(7, (5, 9), generator=torch.Generator().manual_seed(0))
-    trainer = Trainer(deepcopy(model), recipe, Workers(torch.device(device)))
-    return [trainer.step(windows[:, :-1], windows[:, 1:]).loss for _ in range(5)]
+    trainer = Trainer(deepcopy(model), recipe, NextToken(), Workers(torch.device(device)))
+    passes = in_passes((windows[:, :-1], windows[:, 1:]), recipe.micro_batch or 5)
+    return [trainer.step(passes).loss for _ in range(5)]
 
 
 def test_accumulation_changes_nothing(tiny_model):
@@ -37,7 +40,7 @@ def test_what_decays(tiny_model, name, decays_vectors):
     before = deepcopy(tiny_model)
     for parameter in tiny_model.parameters():
         parameter.grad = torch.zeros_like(parameter)
-    Optimiser(tiny_model, RECIPES[name]).update(step=100)
+    Optimiser(tiny_model, RECIPES[name]).update(step=100, norm=0)
     for old, new in zip(before.parameters(), tiny_model.parameters(), strict=True):
         assert (new.norm() < old.norm()) == (decays_vectors or new.ndim > 1)
 
@@ -67,5 +70,5 @@ def test_subnormals_are_flushed_during_a_step_only(tiny_model):
 
     during, tokens = [], torch.randint(7, (2, 8))
     tiny_model.register_forward_hook(lambda *_: during.append(survives()))
-    Trainer(tiny_model, Recipe()).step(tokens, tokens)
+    Trainer(tiny_model, Recipe(), NextToken()).step([(tokens, tokens)])
     assert during == [False] and survives()

@@ -1,0 +1,96 @@
+"""What a trainer minimises. An objective alone knows what is in a batch and in a model's output."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pympo.system.devices import in_float64
+from pympo.training.batches import Batch, call, count_rows
+
+Model = Callable[..., Any]
+"""The module that is trained, or its compiled form."""
+
+
+class Loss(NamedTuple):
+    """Two means over one pass."""
+
+    minimised: Tensor
+    reported: Tensor
+
+
+class Objective(ABC):
+    teacher: nn.Module | None = None
+    """The trainer moves it to the device, and runs it without dropout."""
+
+    def weight(self, batch: Batch) -> float:
+        """How much a pass counts among those of its step: the number of terms in its mean."""
+        return count_rows(batch)
+
+    def predict(self, model: Model, batch: Batch) -> Any:
+        return call(model, batch)
+
+    @abstractmethod
+    def loss(self, model: Model, batch: Batch) -> Loss: ...
+
+    @abstractmethod
+    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
+        """The mean distance of a prediction from an earlier one, by which bonds are judged."""
+
+
+class NextToken(Objective):
+    """Cross-entropy on batches (inputs, targets), each (B, T).
+
+    With a teacher, `share` of each target is its prediction. The reported loss stays the text's.
+    """
+
+    def __init__(self, teacher: nn.Module | None = None, share: float = 0.0) -> None:
+        self.teacher, self._share = teacher, share
+
+    def weight(self, batch: Batch) -> float:
+        return batch[1].numel()
+
+    def predict(self, model: Model, batch: Batch) -> Tensor:
+        """Logits (B · T, V)."""
+        output = model(batch[0].long())
+        return getattr(output, "logits", output).flatten(0, -2)
+
+    def loss(self, model: Model, batch: Batch) -> Loss:
+        logits = self.predict(model, batch)
+        on_text = F.cross_entropy(logits, batch[1].flatten().long())
+        if self.teacher is None:
+            return Loss(on_text, on_text)
+        with torch.no_grad():
+            taught = self.predict(self.teacher, batch).softmax(-1, dtype=on_text.dtype)
+        return Loss(on_text.lerp(F.cross_entropy(logits, taught), self._share), on_text)
+
+    def departure(self, prediction: Tensor, reference: Tensor, batch: Batch) -> Tensor:
+        return divergence(in_float64(prediction), in_float64(reference))
+
+
+class Distillation(Objective):
+    """`distance(student's output, teacher's output)`, a mean, on batches that `call` takes."""
+
+    def __init__(self, teacher: nn.Module, distance: Callable[[Any, Any], Tensor]) -> None:
+        self.teacher, self._distance = teacher, distance
+
+    def loss(self, model: Model, batch: Batch) -> Loss:
+        assert self.teacher is not None
+        with torch.no_grad():
+            taught = self.predict(self.teacher, batch)
+        distance = self.departure(self.predict(model, batch), taught, batch)
+        return Loss(distance, distance)
+
+    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
+        return self._distance(prediction, reference)
+
+
+def divergence(logits: Tensor, reference: Tensor) -> Tensor:
+    """KL(softmax(reference) ‖ softmax(logits)) of (…, V), averaged, in float32 or better."""
+    dtype = torch.promote_types(logits.dtype, torch.float32)
+    log_q, log_p = (x.log_softmax(-1, dtype=dtype) for x in (logits, reference))
+    gaps = torch.where(log_p.isneginf(), 0, log_p - log_q)  # a class that is masked out adds 0
+    return (log_p.exp() * gaps).sum(-1).mean()
