@@ -21,7 +21,8 @@ from pympo.errors import PympoError
 from pympo.runs.folder import RunFolder
 from pympo.study.summary import summarise, write_summary
 from pympo.system.devices import describe_device
-from pympo.text.corpus import SHAKESPEARE, read_corpus
+from pympo.text.corpus import read_corpus
+from pympo.text.sources import SHAKESPEARE
 from pympo.text.windows import split, spread_batches
 
 CALIBRATION_TOKENS = 32_768  # as in `pympo compress`

@@ -72,9 +72,10 @@ def compress(
     budget: float | None,
     method: Literal["svd", "als"] | None,
     targets: tuple[str, ...],
-    data: str | None,
+    data: tuple[str, ...] | None,
     encoding: str | None,
     raw: bool,
+    text_field: str | None,
     calibration_tokens: int,
     heal_steps: int,
     out: Path,
@@ -104,9 +105,11 @@ def compress(
     model = open_language_model(model_path, where)
     method = method or ("svd" if budget is None and data is None else "als")
     try:
-        corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw)
+        corpus = find_corpus(
+            model.corpus, data=data, encoding=encoding, raw=raw, text_field=text_field
+        )
     except PympoError as error:
-        if data or encoding or raw or heal_steps or method == "als":
+        if data or encoding or raw or text_field or heal_steps or method == "als":
             raise
         corpus = None
         remark(f"The loss is not measured. {error}")

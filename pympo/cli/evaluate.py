@@ -21,9 +21,10 @@ from pympo.cli.output import print_json, say
 @json_option
 def evaluate(
     model_path: Path,
-    data: str | None,
+    data: tuple[str, ...] | None,
     encoding: str | None,
     raw: bool,
+    text_field: str | None,
     split: str,
     device: str,
     as_json: bool,
@@ -34,7 +35,7 @@ def evaluate(
     from pympo.workflows.language_models import open_language_model
 
     model = open_language_model(model_path, choose_device(device))
-    corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw)
+    corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw, text_field=text_field)
     score = model.score(model.tokens(corpus, split))
     if as_json:
         print_json({**vars(score), "split": split, "corpus": corpus.record.name})

@@ -23,12 +23,19 @@ device_option = click.option(
 
 
 def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The keywords of `find_corpus`: data (None or a tuple), encoding, raw and text_field."""
     data = click.option(
         "--data",
-        metavar="FILE",
-        help="A text file, `shakespeare` or `python-docs`. "
+        metavar="PATH",
+        multiple=True,
+        callback=lambda _context, _option, names: names or None,
+        help="A text or .jsonl file (also .gz), a folder, a quoted pattern, - for standard input, "
+        "`shakespeare` or `python-docs`. May be repeated. "
         "Default: the model's own corpus; for a new model, Tiny Shakespeare.",
     )
-    encoding = click.option("--encoding", metavar="NAME", help="Of the file. Default: detected.")
+    encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: detected.")
     raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")
-    return data(encoding(raw(command)))
+    text_field = click.option(
+        "--text-field", metavar="NAME", help="The field to read from JSON Lines. Default: text."
+    )
+    return data(encoding(raw(text_field(command))))

@@ -76,9 +76,10 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 @json_option
 def sweep(
     preset: str | None,
-    data: str | None,
+    data: tuple[str, ...] | None,
     encoding: str | None,
     raw: bool,
+    text_field: str | None,
     out: Path,
     dry_run: bool,
     device: str,
@@ -93,7 +94,7 @@ def sweep(
     from pympo.study.grid import PRESETS, Grid
     from pympo.study.runner import Sweep
     from pympo.system.devices import choose_device
-    from pympo.text.corpus import SHAKESPEARE
+    from pympo.text.sources import SHAKESPEARE
     from pympo.workflows.corpora import find_corpus
 
     flags = stated(options)
@@ -101,7 +102,9 @@ def sweep(
     grid = Grid(**(PRESETS[preset] if preset else {}) | axes, flags=flags)
     where = choose_device(device)
     data = SHAKESPEARE if preset and data is None else data
-    corpus = find_corpus(None, data=data, encoding=encoding, raw=raw, may_fall_back=True)
+    corpus = find_corpus(
+        None, data=data, encoding=encoding, raw=raw, text_field=text_field, may_fall_back=True
+    )
     trials = grid.trials(corpus)
     runs = Sweep(out, trials, corpus, where)
 

@@ -70,9 +70,10 @@ def train(
     dense: bool,
     start_from: Path | None,
     teacher: Path | None,
-    data: str | None,
+    data: tuple[str, ...] | None,
     encoding: str | None,
     raw: bool,
+    text_field: str | None,
     out: Path | None,
     resume: bool,
     force: bool,
@@ -100,7 +101,12 @@ def train(
 
     request = Request(chi, dense, recipe, seed, start_from, teacher).with_flags(stated(flags))
     corpus = partial(
-        find_corpus, data=data, encoding=encoding, raw=raw, may_fall_back=start_from is None
+        find_corpus,
+        data=data,
+        encoding=encoding,
+        raw=raw,
+        text_field=text_field,
+        may_fall_back=start_from is None,
     )
     out = out or _default_folder(chi, budget, start_from, flags["low_rank"])
     with (

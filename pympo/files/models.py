@@ -1,6 +1,7 @@
 """Opening and saving models, whatever names them."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,7 @@ def read_model(path: Path) -> StoredModel:
     if not all(parameter.isfinite().all() for parameter in stored.model.parameters()):
         raise InputError(f"{file} holds NaN or infinite weights; use an earlier save.")
     stored.model.eval()
-    return stored
+    return replace(stored, corpus=stored.corpus and stored.corpus.seen_from(file.parent))
 
 
 def write_model(path: Path, stored: StoredModel) -> None:

@@ -115,10 +115,12 @@ def open_run(
                 plan = _resumed(folder, request, find_corpus)
             else:
                 _require_room(folder, request, replace)
-                plan = _new(request, find_corpus)
+                plan = _new(folder, request, find_corpus)
         run = Run(folder, *plan, workers)
         if replace and workers.is_leader:
             folder.clear()
+        if workers.is_leader:
+            plan[2].keep(folder.path)
         yield run
 
 
@@ -137,9 +139,11 @@ def _require_room(folder: RunFolder, request: Request, replace: bool) -> None:
         )
 
 
-def _new(request: Request, find_corpus: FindCorpus) -> tuple[RunSettings, StoredModel, Corpus]:
+def _new(
+    folder: RunFolder, request: Request, find_corpus: FindCorpus
+) -> tuple[RunSettings, StoredModel, Corpus]:
     origin = None if request.start_from is None else read_model(request.start_from)
-    corpus = find_corpus(origin.corpus if origin else None)
+    corpus = find_corpus(origin.corpus if origin else None).bound_for(folder.path)
     settings = request.new_settings(corpus, origin.model if origin else None)
     return settings, _first_checkpoint(settings, corpus), corpus
 
@@ -148,7 +152,7 @@ def _resumed(
     folder: RunFolder, request: Request, find_corpus: FindCorpus
 ) -> tuple[RunSettings, StoredModel, Corpus]:
     stored = folder.read_settings()
-    corpus = find_corpus(stored.corpus)
+    corpus = find_corpus(stored.corpus.seen_from(folder.path)).bound_for(folder.path)
     settings = request.resumed_settings(stored, corpus)
     if folder.checkpoint_file.exists():
         return settings, read_model(folder.checkpoint_file), corpus

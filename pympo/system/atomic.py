@@ -1,11 +1,14 @@
 """Writing a file so that a crash or a full disk leaves either the old one or the new one."""
 
 import os
+import time
+from collections.abc import Iterable
 from pathlib import Path
 
-from pympo.errors import InputError, PympoError
+from pympo.errors import InputError, PympoError, option
 
 PARTIAL_SUFFIX = ".partial"
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 5)  # seconds, about ten in all
 
 
 def require_destination(path: Path, *, is_folder: bool, replace: bool) -> None:
@@ -14,10 +17,13 @@ def require_destination(path: Path, *, is_folder: bool, replace: bool) -> None:
         wanted = "folder" if is_folder else "file"
         raise InputError(f"{path} exists and is not a {wanted}; name a {wanted} to write.")
     if not replace and path.exists() and (not is_folder or any(path.iterdir())):
-        raise InputError(f"{path} already exists; choose another name, or replace it with --force.")
+        raise InputError(
+            f"{path} already exists; choose another name, "
+            f"or replace it with {option('overwrite', True)}."
+        )
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
     """Write beside `path`, flush to the disk, then rename. Missing folders are created."""
     path = path.resolve()  # through a symbolic link, not over it
     if path.exists() and not path.is_file():
@@ -27,18 +33,33 @@ def write_atomically(path: Path, content: bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
-                file.write(content)
+                file.writelines([content] if isinstance(content, bytes) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            rename_patiently(partial, path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from error
 
 
+def rename_patiently(source: Path, target: Path) -> None:
+    """Windows refuses to rename a file, or over one, while a reader or a virus scanner holds it."""
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    source.replace(target)
+
+
 def cannot_write(path: Path, error: OSError) -> PympoError:
+    remedy = "check the free space and the path"
+    if isinstance(error, PermissionError):
+        remedy = "close any program that has it open, check its permissions"
     return PympoError(
         f"Cannot write {path}: {error.strerror}. What was saved before is intact; "
-        "check the free space and the path, and try again."
+        f"{remedy}, and try again."
     )

@@ -1,9 +1,11 @@
-"""Corpora: a user's file, Tiny Shakespeare, or the text that comes with Python."""
+"""Corpora: a user's files, Tiny Shakespeare, or the text that comes with Python."""
 
 import hashlib
 import os
 import sys
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +13,20 @@ import torch
 from torch import Tensor
 
 from pympo import limits
-from pympo.errors import InputError
+from pympo.errors import InputError, option
+from pympo.system.atomic import write_atomically
 from pympo.text import download
 from pympo.text.alphabet import Alphabet, code_points
-from pympo.text.decoding import detect_encoding, read_text
-
-SHAKESPEARE = "shakespeare"
-PYTHON_DOCS = "python-docs"
+from pympo.text.json_lines import DEFAULT_FIELD
+from pympo.text.reader import Reader
+from pympo.text.sources import (
+    PYTHON_DOCS,
+    SHAKESPEARE,
+    Document,
+    Names,
+    absolute_sources,
+    find_documents,
+)
 
 
 @dataclass(frozen=True)
@@ -25,12 +34,28 @@ class CorpusRecord:
     """What a model remembers of its corpus: enough to find it again and to know it."""
 
     name: str
-    """A built-in corpus, or the absolute path of a file."""
+    """A built-in corpus, or the absolute path of a file, a folder or a pattern."""
     sha256: str
     """Of the cleaned text in UTF-8, so the same whichever way the file was saved."""
     encoding: str | None = None
     """The one that the user named, if any."""
     raw: bool = False
+    text_field: str | None = None
+    """Of JSON Lines. None if every file was read as plain text, whatever its suffix."""
+    sources: tuple[str, ...] = ()
+    """Where several were named. `name` then only describes them."""
+    piped: bool = False
+    """The text cannot be read twice, so a run keeps a copy, and `name` is that copy."""
+
+    def copy_in(self, folder: Path) -> "CorpusRecord":
+        """The record of a piped text's copy, which is plain UTF-8."""
+        path = folder.absolute() / f"corpus-{self.sha256[:12]}.txt"
+        return CorpusRecord(str(path), self.sha256, raw=self.raw, piped=True)
+
+    def seen_from(self, folder: Path) -> "CorpusRecord":
+        """The record, as read from a file in `folder`. A piped text moves with its run."""
+        copy = self.copy_in(folder)
+        return copy if self.piped and Path(copy.name).is_file() else self
 
 
 @dataclass(frozen=True)
@@ -39,9 +64,12 @@ class Corpus:
     alphabet: Alphabet
     """The distinct characters, in code-point order."""
     length: int
-    guessed_encoding: str | None
     pieces: list[bytes] = field(repr=False)
     """The text in UTF-8. As one `str`, a single emoji would quadruple its size."""
+    guesses: dict[str, str] = field(default_factory=dict)
+    """File → encoding, where that was a guess."""
+    skipped: tuple[str, ...] = ()
+    """The binary files that a folder or a pattern held."""
 
     def tokens(self, alphabet: Alphabet) -> Tensor:
         """The ids in a model's alphabet, shaped (length,), in the smallest integer dtype."""
@@ -56,67 +84,123 @@ class Corpus:
             start += len(ids)
         return tokens
 
+    def bound_for(self, folder: Path) -> "Corpus":
+        """The corpus as a run in `folder` will remember it, once `keep` has been called."""
+        return replace(self, record=self.record.copy_in(folder)) if self.record.piped else self
 
-def read_corpus(source: str, encoding: str | None = None, raw: bool = False) -> Corpus:
-    """`source` is `shakespeare`, `python-docs` or a path."""
-    if source == SHAKESPEARE:
-        return _shakespeare()
-    if source == PYTHON_DOCS:
-        from pydoc_data.topics import topics
+    def keep(self, folder: Path) -> None:
+        """Write a piped text into a run's folder. Any other stays where it is."""
+        copy = Path(self.record.copy_in(folder).name)
+        if self.record.piped and not copy.exists():
+            mark = "\ufeff".encode()  # reading takes one off
+            start = [mark] if self.pieces[0].startswith(mark) else []
+            write_atomically(copy, [*start, *self.pieces])
 
-        return _decode("\n".join(topics[name] for name in sorted(topics)).encode(), PYTHON_DOCS)
-    return _decode(_read_file(Path(source)), str(Path(source).absolute()), encoding, raw)
+
+def read_corpus(
+    data: Names,
+    encoding: str | None = None,
+    raw: bool = False,
+    text_field: str | None = None,
+    *,
+    remembered: CorpusRecord | None = None,
+) -> Corpus:
+    """`data` is `shakespeare`, `python-docs`, `-`, a file, a folder, a pattern, or several.
+
+    If it holds the `remembered` corpus, even under another name, it is read as it was then.
+    """
+    sources = absolute_sources(data)
+    documents = _documents(sources)
+    usual_field = (remembered and remembered.text_field) or DEFAULT_FIELD
+    if remembered is not None:
+        raw = raw or remembered.raw
+        if sources == (remembered.sources or (remembered.name,)):
+            encoding = encoding or remembered.encoding
+
+    def as_remembered() -> Corpus | None:
+        if remembered is None or text_field or encoding not in (None, remembered.encoding):
+            return None
+        with suppress(InputError):
+            return _read_again(sources, documents, replace(remembered, raw=raw))
+        return None
+
+    try:
+        corpus = _read(sources, documents, Reader(encoding, raw, text_field or usual_field))
+    except InputError:
+        if former := as_remembered():
+            return former
+        raise
+    if text_field and not corpus.record.text_field:
+        raise InputError(
+            f"{corpus.record.name} is not JSON Lines with a field {text_field!r}; "
+            f"drop {option('text_field')}, or rename the file to .jsonl."
+        )
+    is_new = remembered is not None and remembered.sha256 != corpus.record.sha256
+    may_read_otherwise = corpus.record.text_field or corpus.guesses
+    return (as_remembered() if is_new and may_read_otherwise else None) or corpus
 
 
 def reopen_corpus(record: CorpusRecord) -> Corpus:
     """The very text that a model was trained on."""
-    corpus = read_corpus(record.name, record.encoding, record.raw)
-    if corpus.record.sha256 != record.sha256:
-        raise InputError(
-            f"{record.name} has changed since the model was trained on it; "
-            "name the text to use with --data."
-        )
-    return corpus
+    remedy = f"name the text to use with {option('data')}"
+    if record.piped and not Path(record.name).is_file():
+        raise InputError(f"The model's corpus was piped in, and no copy is beside it; {remedy}.")
+    sources = record.sources or (record.name,)
+    corpus = _read_again(sources, _documents(sources), record)
+    if corpus is None:
+        raise InputError(f"{record.name} has changed since the model was trained on it; {remedy}.")
+    return replace(corpus, record=record)
 
 
-def _shakespeare() -> Corpus:
+def _read_again(
+    sources: tuple[str, ...], documents: list[Document], record: CorpusRecord
+) -> Corpus | None:
+    """The hash vouches for the text, so no encoding is doubted. None if the hash differs."""
+    reader = Reader(record.encoding, record.raw, record.text_field, is_wary=False)
+    corpus = _read(sources, documents, reader)
+    return corpus if corpus.record.sha256 == record.sha256 else None
+
+
+def _documents(sources: Iterable[str]) -> list[Document]:
+    """A file that is named twice is read once, or it could be both trained on and held out."""
+    documents: dict[str, Document] = {}
+    for source in sources:
+        if source in (SHAKESPEARE, PYTHON_DOCS):
+            content = _shakespeare() if source == SHAKESPEARE else _python_docs()
+            documents[source] = Document(source, content)
+        else:
+            for document in find_documents(source):
+                documents.setdefault(os.path.realpath(document.name), document)
+    return list(documents.values())
+
+
+def _python_docs() -> bytes:
+    from pydoc_data.topics import topics
+
+    return "\n".join(topics[name] for name in sorted(topics)).encode()
+
+
+def _shakespeare() -> bytes:
     local_copy = os.environ.get("PYMPO_SHAKESPEARE")
     if not local_copy:
-        return _decode(download.fetch_shakespeare(), SHAKESPEARE)
+        return download.fetch_shakespeare()
     if Path(local_copy).is_file():
-        corpus = _decode(_read_file(Path(local_copy)), SHAKESPEARE)
-        if corpus.record.sha256 == download.SHAKESPEARE_SHA256:
-            return corpus
+        data = "".join(Reader().read([Document(local_copy)])).encode()
+        if hashlib.sha256(data).hexdigest() == download.SHAKESPEARE_SHA256:
+            return data
     raise InputError(
         f"PYMPO_SHAKESPEARE names {local_copy}, which is missing or is not Tiny Shakespeare "
-        "(by its SHA-256). Correct or unset it; another text is passed with --data."
+        f"(by its SHA-256). Correct or unset it; another text is passed with {option('data')}."
     )
 
 
-def _read_file(path: Path) -> bytes:
-    def require_size(size: int) -> None:
-        what = f"The size of {path} in bytes"
-        limits.require_at_most(limits.CORPUS_BYTES, size, what, "use a part of it")
-
-    try:
-        require_size(path.stat().st_size)
-        if path.is_file():
-            return path.read_bytes()
-        with path.open("rb") as stream:  # a pipe has no size to ask for
-            data = stream.read(limits.CORPUS_BYTES + 1)
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the corpus {path}: {error.strerror}. Name a text file with --data."
-        ) from error
-    require_size(len(data))
-    return data
-
-
-def _decode(data: bytes, name: str, encoding: str | None = None, raw: bool = False) -> Corpus:
-    used, is_guess = (encoding, False) if encoding else detect_encoding(data)
+def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -> Corpus:
+    piped = any(document.is_piped for document in documents)
+    name = documents[0].name if piped else sources[0]
+    name += f" and {len(sources) - 1} more" if sources[1:] else ""
     seen = np.zeros(sys.maxunicode + 1, dtype=bool)
     digest, pieces, length = hashlib.sha256(), [], 0
-    for text in read_text(data, name, used, raw):
+    for text in _gathered(reader.read(documents)):
         seen[code_points(text)] = True
         pieces.append(text.encode())
         digest.update(pieces[-1])
@@ -126,5 +210,28 @@ def _decode(data: bytes, name: str, encoding: str | None = None, raw: bool = Fal
         raise InputError(f"{name} is empty; name a file with text in it.")
     what = f"The number of distinct characters in {name}"
     limits.require_at_most(limits.ALPHABET, len(characters), what, "remove the rare ones")
-    record = CorpusRecord(name, digest.hexdigest(), encoding, raw)
-    return Corpus(record, Alphabet(characters), length, used if is_guess else None, pieces)
+    record = CorpusRecord(
+        name,
+        digest.hexdigest(),
+        reader.encoding,
+        reader.raw,
+        text_field=reader.text_field if reader.met_json_lines else None,
+        sources=sources if sources[1:] else (),
+        piped=piped,
+    )
+    return Corpus(
+        record, Alphabet(characters), length, pieces, reader.guesses, tuple(reader.skipped)
+    )
+
+
+def _gathered(texts: Iterable[str], least: int = 2**16) -> Iterator[str]:
+    """Short texts joined, since each piece costs several calls to NumPy."""
+    waiting: list[str] = []
+    length = 0
+    for text in texts:
+        waiting.append(text)
+        length += len(text)
+        if length >= least:
+            yield "".join(waiting)
+            waiting, length = [], 0
+    yield "".join(waiting)

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
+from pympo.text import code_pages
 
 _PIECE_BYTES = 2**18
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -16,6 +17,10 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+class BinaryFile(InputError):
+    pass
 
 
 def detect_encoding(data: bytes) -> tuple[str, bool]:
@@ -40,8 +45,17 @@ def detect_encoding(data: bytes) -> tuple[str, bool]:
     return ("utf-8", False) if invalid <= valid else ("windows-1252", True)
 
 
-def read_text(data: bytes, name: str, encoding: str, raw: bool) -> Iterator[str]:
-    """Pieces of the text, without a byte-order mark, and normalised unless `raw`."""
+def evident_encoding(data: bytes) -> str | None:
+    """The one that a byte-order mark names, or UTF-8 if that is valid and more than ASCII."""
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    try:
+        return None if all(list(map(str.isascii, _decode(data, "utf-8", "strict")))) else "utf-8"
+    except UnicodeError:
+        return None
+
+
+def require_text(data: bytes, name: str, encoding: str) -> None:
     try:
         "".encode(encoding)
         head = data[:_PIECE_BYTES].decode(encoding, "replace")
@@ -50,21 +64,48 @@ def read_text(data: bytes, name: str, encoding: str, raw: bool) -> Iterator[str]
             f"{encoding!r} is not a text encoding; name one such as utf-8 or windows-1252."
         ) from error
     if "\0" in head or len(_CONTROLS.findall(head)) > len(head) / 100:
-        raise InputError(
-            f"{name} is a binary file, not text; unpack or convert it, or name its --encoding."
+        raise BinaryFile(
+            f"{name} is a binary file, not text; unpack or convert it, "
+            f"or name its {option('encoding')}."
         )
-    pieces = _decode(data, encoding, errors="strict")
+
+
+def require_plausible(data: bytes, name: str, encoding: str) -> None:
+    """Refuse a detected encoding that would garble the text."""
+    if encoding == "utf-8" and (escaped := code_pages.escaped_encoding(data)):
+        raise InputError(f"{name} is not UTF-8; {_advice([escaped])}.")
+    if encoding == "windows-1252" and not code_pages.is_western(data):
+        raise InputError(
+            f"{name} is not UTF-8, and does not read as Windows-1252; "
+            f"{_advice(code_pages.likely_encodings(data))}."
+        )
+
+
+def decode(data: bytes, name: str, encoding: str) -> Iterator[str]:
+    """Pieces of the text, without a byte-order mark."""
     try:
-        yield from pieces if raw else map(normalise, _recut(pieces))
+        yield from _decode(data, encoding, errors="strict")
     except UnicodeError as error:
         raise InputError(
-            f"{name} is not valid {encoding}{_locate(error)}; mend it, or name its --encoding."
+            f"{name} is not valid {encoding}{_locate(error)}; "
+            f"mend it, or name its {option('encoding')}."
         ) from error
+
+
+def normalise_pieces(pieces: Iterable[str]) -> Iterator[str]:
+    return map(normalise, _recut(pieces))
 
 
 def normalise(text: str) -> str:
     """Line ends become \\n, and accents are composed (NFC)."""
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _advice(likely: list[str]) -> str:
+    if not likely:
+        return f"name its {option('encoding')}"
+    others = f" (or {' or '.join(likely[1:])})" if likely[1:] else ""
+    return f"it is likely to need {option('encoding', likely[0])}{others}"
 
 
 def _decode(data: bytes, encoding: str, errors: str) -> Iterator[str]:

@@ -11,7 +11,7 @@ from urllib.request import urlopen
 
 import platformdirs
 
-from pympo.errors import PympoError
+from pympo.errors import PympoError, option
 from pympo.system.atomic import write_atomically
 
 SHAKESPEARE_URL = (
@@ -28,7 +28,7 @@ class Unavailable(PympoError):
     def __init__(self, reason: str) -> None:
         super().__init__(
             f"Tiny Shakespeare cannot be had: {reason}. "
-            "Set PYMPO_SHAKESPEARE to a local copy, or pass --data FILE."
+            f"Set PYMPO_SHAKESPEARE to a local copy, or name another text with {option('data')}."
         )
 
 

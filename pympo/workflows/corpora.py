@@ -1,49 +1,63 @@
-"""Which corpus a command works on."""
+"""Which corpus a workflow works on."""
 
-from pathlib import Path
+from collections.abc import Collection
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.system.progress import remark, warn
-from pympo.text.corpus import (
-    PYTHON_DOCS,
-    SHAKESPEARE,
-    Corpus,
-    CorpusRecord,
-    read_corpus,
-    reopen_corpus,
-)
+from pympo.text.corpus import Corpus, CorpusRecord, read_corpus, reopen_corpus
 from pympo.text.download import Unavailable
+from pympo.text.sources import PYTHON_DOCS, SHAKESPEARE, Names
+
+Data = Names | Corpus | None
+"""What `data` may be: a name, a path or a sequence of them, or a corpus that is already read."""
 
 
 def find_corpus(
     remembered: CorpusRecord | None,
     *,
-    data: str | None,
-    encoding: str | None,
-    raw: bool,
+    data: Data = None,
+    encoding: str | None = None,
+    raw: bool = False,
+    text_field: str | None = None,
     may_fall_back: bool = False,
 ) -> Corpus:
-    """The one named by --data, or else the one a model remembers, or else Tiny Shakespeare."""
+    """The one that `data` names, or else the one a model remembers, or else Tiny Shakespeare."""
+    if isinstance(data, Corpus):
+        return data
     if data is not None:
-        if remembered is not None and remembered.name == str(Path(data).absolute()):
-            encoding = encoding or remembered.encoding
-        corpus = read_corpus(data, encoding, raw or (remembered is not None and remembered.raw))
-        if corpus.guessed_encoding:
-            remark(
-                f"{data} is not UTF-8; reading it as {corpus.guessed_encoding}, which is a guess. "
-                "--encoding overrides it."
-            )
+        corpus = read_corpus(data, encoding, raw, text_field, remembered=remembered)
+        _disclose(corpus)
         return corpus
-    if encoding is not None or raw:
-        raise InputError("--encoding and --raw describe a file; name it with --data.")
+    if encoding is not None or raw or text_field is not None:
+        raise InputError(
+            f"{option('encoding')}, {option('raw')} and {option('text_field')} describe a file; "
+            f"name it with {option('data')}."
+        )
     if remembered is not None:
         return reopen_corpus(remembered)
     if not may_fall_back:
         raise InputError(
-            "The model does not record its corpus; name one with --data FILE or --data shakespeare."
+            f"The model does not record its corpus; name a file with {option('data')}, "
+            f"or use {option('data', SHAKESPEARE)}."
         )
     try:
         return read_corpus(SHAKESPEARE)
     except Unavailable as error:
         warn(f"{error}\nTraining on Python's built-in documentation ({PYTHON_DOCS}) instead.")
         return read_corpus(PYTHON_DOCS)
+
+
+def _disclose(corpus: Corpus) -> None:
+    for encoding in dict.fromkeys(corpus.guesses.values()):
+        names = [name for name, guess in corpus.guesses.items() if guess == encoding]
+        remark(
+            f"Not UTF-8: {_some(names)}. Reading as {encoding}, which is a guess; "
+            f"{option('encoding')} overrides it."
+        )
+    if corpus.skipped:
+        warn(f"Left out of the corpus as binary: {_some(corpus.skipped)}.")
+
+
+def _some(names: Collection[str], most: int = 3) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(list(names)[:most]) + more

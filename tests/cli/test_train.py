@@ -65,7 +65,7 @@ def test_an_existing_run_is_replaced_only_when_asked(cli, tiny_flags):
         (["--dense", "--width", 10**6], "limit"),
         (["--dense", "--batch-size", 10**9], "limit"),
         (["--dense", "--lr", "nan"], "finite"),
-        (["--dense", "--data", "."], "Cannot read"),
+        (["--dense", "--data", "*.missing"], "no files"),
         (["--resume", "--out", "nowhere"], "no run to resume"),
         (["--from", "nowhere"], "no model"),
     ],

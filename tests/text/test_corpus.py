@@ -39,7 +39,8 @@ FORMS = {
 @pytest.mark.parametrize(("encode", "guess"), FORMS.values(), ids=FORMS)
 def test_every_form_gives_the_clean_text(text, encode, guess):
     corpus = read(encode(text))
-    assert (decoded(corpus), corpus.guessed_encoding) == (text, guess)
+    assert decoded(corpus) == text
+    assert list(corpus.guesses.values()) == ([guess] if guess else [])
     assert corpus.record.sha256 == read(text.encode()).record.sha256
     assert corpus.alphabet.characters == "".join(sorted(set(text)))
 
@@ -59,7 +60,7 @@ def test_raw_keeps_line_ends_and_accents():
 
 def test_encoding_overrides_the_guess():
     corpus = read("привет".encode("cp1251"), encoding="cp1251")
-    assert (decoded(corpus), corpus.guessed_encoding) == ("привет", None)
+    assert (decoded(corpus), corpus.guesses) == ("привет", {})
     assert decoded(reopen_corpus(corpus.record)) == "привет"
 
 
@@ -73,7 +74,7 @@ def test_more_than_256_characters():
     [
         (b"", {}, "empty"),
         (codecs.BOM_UTF8 + b"\r\n", {}, "empty"),
-        (gzip.compress(b"some text", mtime=0), {}, "binary"),
+        (gzip.compress(b"some text")[:-6], {}, "damaged gzip"),
         (bytes(range(256)) * 8, {}, "binary"),
         (b"\1\0\0\0" * 99, {}, "binary"),
         ("é é é abc".encode() + b"\xff", {}, "not valid utf-8: byte 0xFF after 'é é é abc'"),

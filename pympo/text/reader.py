@@ -1,0 +1,69 @@
+"""From documents to one clean text."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from pympo.text import decoding, json_lines
+from pympo.text.sources import Document, require_size
+
+
+@dataclass
+class Reader:
+    """How to read, and what was met on the way."""
+
+    encoding: str | None = None
+    raw: bool = False
+    text_field: str | None = None
+    """None reads JSON Lines as plain text."""
+    is_wary: bool = True
+    """Whether to refuse a named file that looks binary, or garbled in its detected encoding."""
+
+    guesses: dict[str, str] = field(default_factory=dict, init=False)
+    skipped: list[str] = field(default_factory=list, init=False)
+    met_json_lines: bool = field(default=False, init=False)
+
+    def read(self, documents: Sequence[Document]) -> Iterator[str]:
+        """Pieces of the text. Each file, and each record of JSON Lines, starts on a new line."""
+        size, is_line_open = 0, False
+        for document in documents:
+            data = document.read()
+            require_size(size := size + len(data), "the corpus")
+            for passage in self._passages(document, data, is_alone=len(documents) == 1):
+                separator = "\n" if is_line_open else ""
+                for piece in filter(None, passage):
+                    yield separator + piece
+                    separator, is_line_open = "", not piece.endswith("\n")
+
+    def _passages(self, document: Document, data: bytes, is_alone: bool) -> Iterator[Iterable[str]]:
+        name = document.name
+        try:
+            encoding = self._choose_encoding(document, data, is_alone)
+        except decoding.BinaryFile:
+            if document.is_named:
+                raise
+            self.skipped.append(name)
+            return
+        pieces = decoding.decode(data, name, encoding)
+        if self.text_field is None or not json_lines.is_json_lines(
+            document, decoding.decode(data, name, encoding), self.text_field
+        ):
+            yield pieces if self.raw else decoding.normalise_pieces(pieces)
+            return
+        self.met_json_lines = True
+        for text in json_lines.read_field(pieces, name, self.text_field):
+            yield [text if self.raw else decoding.normalise(text)]
+
+    def _choose_encoding(self, document: Document, data: bytes, is_alone: bool) -> str:
+        """Among several files, those that are plainly Unicode ignore a stated encoding."""
+        encoding, is_guess = self.encoding, False
+        if encoding is None:
+            encoding, is_guess = decoding.detect_encoding(data)
+        elif not is_alone:
+            encoding = decoding.evident_encoding(data) or encoding
+        if self.is_wary or not document.is_named or self.encoding:
+            decoding.require_text(data, document.name, encoding)
+        if self.is_wary and self.encoding is None:
+            decoding.require_plausible(data, document.name, encoding)
+        if is_guess:
+            self.guesses[document.name] = encoding
+        return encoding

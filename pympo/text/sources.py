@@ -1,0 +1,156 @@
+"""From the names that a user gives, to the files behind them and their bytes."""
+
+import glob
+import gzip
+import io
+import os
+import sys
+import unicodedata
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO
+
+from pympo import limits
+from pympo.errors import InputError, option
+
+SHAKESPEARE = "shakespeare"
+PYTHON_DOCS = "python-docs"
+STANDARD_INPUT = "-"
+
+Name = str | os.PathLike[str]
+Names = Name | Sequence[Name]
+
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+
+
+@dataclass(frozen=True)
+class Document:
+    """A file, a pipe or a built-in corpus."""
+
+    name: str
+    content: bytes | None = field(default=None, repr=False)
+    """Of what is not a file."""
+    is_piped: bool = False
+    is_named: bool = True
+    """By the user, rather than found in a folder or by a pattern."""
+
+    def read(self) -> bytes:
+        """The bytes, unpacked if they are gzip."""
+        data = _read_file(Path(self.name)) if self.content is None else self.content
+        if not data.startswith(_GZIP_MAGIC):
+            return data
+        try:
+            return _read_stream(gzip.open(io.BytesIO(data)), self.name)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(
+                f"{self.name} is a damaged gzip file ({error}); fetch or pack it again."
+            ) from error
+
+
+def absolute_sources(data: Names) -> tuple[str, ...]:
+    """The names, written so that they mean the same from any working directory."""
+    names = data if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    if not names or not all(isinstance(name, str | os.PathLike) and name != "" for name in names):
+        raise InputError(
+            f"{option('data')} takes the names of files, folders or patterns, not {data!r:.60}."
+        )
+    return tuple(dict.fromkeys(map(_absolute, names)))
+
+
+def find_documents(source: str) -> list[Document]:
+    """Of one absolute source. A folder's or a pattern's files are sorted by path, on any system."""
+    if source == STANDARD_INPUT:
+        return [Document("standard input", _read_standard_input(), is_piped=True)]
+    path = Path(source)
+    if _is_pattern(source):
+        matches = map(Path, glob.iglob(source, recursive=True))  # noqa: PTH207 (it is absolute)
+        files = [match for match in matches if match.is_file()]
+    elif path.is_dir():
+        files = list(_walk(path))
+    elif os.path.isfile(source):  # noqa: PTH113 (Path's raises on a name that is too long)
+        return [Document(source)]
+    else:
+        return [Document(source, _read_file(path), is_piped=True)]
+    if not files:
+        raise InputError(f"There are no files in {source}; name a text file with {option('data')}.")
+    files.sort(key=lambda file: [unicodedata.normalize("NFC", part) for part in file.parts])
+    return [Document(str(file), is_named=False) for file in files]
+
+
+def require_size(size: int, name: object) -> None:
+    what = f"The size of {name} in bytes"
+    limits.require_at_most(limits.CORPUS_BYTES, size, what, "use a part of it")
+
+
+def _absolute(name: Name) -> str:
+    if name in (SHAKESPEARE, PYTHON_DOCS, STANDARD_INPUT):
+        return str(name)
+    path = os.fspath(name)
+    if "\0" in path or ("\n" in path and not os.path.exists(path)):  # noqa: PTH110
+        raise InputError(f"{option('data')} takes the name of a file, not the text itself.")
+    if not os.path.lexists(path):
+        path = os.path.expanduser(path)  # noqa: PTH111 (Path's raises on an unknown user)
+    here = str(Path.cwd())
+    return str(Path(glob.escape(here) if _is_pattern(path) else here, path))
+
+
+def _is_pattern(name: str) -> bool:
+    """A file that is really called `notes[1].txt` is no pattern."""
+    return any(sign in name for sign in "*?[") and not os.path.lexists(name)
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Without hidden entries, links to folders, and runs, which change as they train."""
+    try:
+        entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+    except OSError as error:
+        raise _cannot_read(folder, error) from error
+    for entry in entries:
+        if entry.is_file():
+            yield entry
+        elif entry.is_dir() and not entry.is_symlink() and not _is_run(entry):
+            yield from _walk(entry)
+
+
+def _is_run(folder: Path) -> bool:
+    return all(os.path.lexists(folder / name) for name in ("run.json", "metrics.jsonl"))
+
+
+def _read_standard_input() -> bytes:
+    if int(os.environ.get("WORLD_SIZE") or 1) > 1:
+        raise InputError(
+            f"Several processes cannot share standard input; name a file with {option('data')}."
+        )
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError(f"Nothing is piped in; pipe a text, or name a file with {option('data')}.")
+    if not hasattr(sys.stdin, "buffer"):
+        return sys.stdin.read().encode()
+    return _read_stream(sys.stdin.buffer, "standard input")
+
+
+def _read_file(path: Path) -> bytes:
+    try:
+        require_size(path.stat().st_size, path)
+        if path.is_file():
+            return path.read_bytes()
+        with path.open("rb") as stream:
+            return _read_stream(stream, path)
+    except OSError as error:
+        raise _cannot_read(path, error) from error
+
+
+def _read_stream(stream: IO[bytes] | gzip.GzipFile, name: object) -> bytes:
+    """A stream has no size to ask for, so it is stopped where it passes the limit."""
+    collected = io.BytesIO()
+    while chunk := stream.read(2**20):
+        collected.write(chunk)
+        require_size(collected.tell(), name)
+    return collected.getvalue()
+
+
+def _cannot_read(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot read the corpus {path}: {error.strerror}. Name a text file with {option('data')}."
+    )

@@ -1,0 +1,205 @@
+import gzip
+import io
+import json
+import os
+import shutil
+import sys
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from pympo import InputError, limits
+from pympo.cli import main
+from pympo.text import decoding
+from pympo.text.corpus import CorpusRecord, read_corpus, reopen_corpus
+from pympo.workflows.corpora import find_corpus
+
+
+def write(files):
+    for name, content in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def text_of(corpus):
+    return b"".join(corpus.pieces).decode()
+
+
+def pipe(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+
+
+@pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        (["d/b.txt", Path("d/a.txt")], "b\na"),
+        (["d/a.txt", "d/b.txt", "./d/../d/a.txt"], "a\nb\n"),
+        ("d", "Z\nnested\na\nb\nc"),
+        ("d/?.txt", "Z\na\nb\n"),
+        ("d/**/[ax].txt", "nested\na"),
+        ("[1].txt", "bracketed"),
+    ],
+)
+def test_the_order_is_as_named_and_then_by_path(data, expected, monkeypatch):
+    write({"d/b.txt": "b\r\n", "d/a.txt": "a", "d/Z.txt": "Z".encode("utf-16"), "d/empty": ""})
+    write({"d/a/x.txt": "nested", "d/c.gz": gzip.compress(b"c"), "[1].txt": "bracketed"})
+    write({"d/.hidden": "no", "d/run/run.json": "{}", "d/run/metrics.jsonl": "{}"})
+    corpus = read_corpus(data)
+    assert text_of(corpus) == expected
+    monkeypatch.chdir("d/a")
+    assert text_of(reopen_corpus(corpus.record)) == expected
+
+
+def test_a_pattern_in_a_folder_whose_name_looks_like_one(monkeypatch):
+    write({"[old]/a.txt": "a"})
+    monkeypatch.chdir("[old]")
+    assert text_of(reopen_corpus(read_corpus("*.txt").record)) == "a"
+
+
+def test_a_binary_file_is_left_out_of_a_folder_and_refused_by_name():
+    write({"d/a.txt": "a", "d/b.png": b"\x89PNG\0\0\0\rIHDR\0\0"})
+    with pytest.warns(UserWarning, match=r"binary: .*b\.png"):
+        corpus = find_corpus(None, data="d")
+    assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a"
+    with pytest.raises(InputError, match="binary"):
+        read_corpus(["d/a.txt", "d/b.png"])
+
+
+def test_a_stated_encoding_spares_the_unicode_files_of_a_folder():
+    write({"d/a": "да\n".encode("cp1251"), "d/b": "нет\n", "d/c": "ну".encode("utf-16")})
+    assert text_of(read_corpus("d", "cp1251")) == "да\nнет\nну"
+
+
+def test_the_limit_is_on_all_files_as_unpacked(monkeypatch):
+    monkeypatch.setattr(limits, "CORPUS_BYTES", 100)
+    write({"a": "a" * 60, "b": "b" * 60, "c.gz": gzip.compress(b"c" * 120)})
+    for data in (["a", "b"], "c.gz"):
+        with pytest.raises(InputError, match="is 120, and the limit is 100"):
+            read_corpus(data)
+
+
+@pytest.mark.parametrize("data", [[], "", 7, b"a.txt", ["a.txt", None], "some\ntext"])
+def test_what_names_no_file(data):
+    with pytest.raises(InputError, match="data takes the name"):
+        read_corpus(data)
+
+
+RECORDS = [{"id": 1, "text": 'Café "one"\r\nline\u2028'}, {"text": None}, {"text": "e\u0301 🙂"}]
+LINES = "\n".join(map(json.dumps, RECORDS)) + "\n"
+UNESCAPED = "\r\n\r\n".join(json.dumps(record, ensure_ascii=False) for record in RECORDS)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.jsonl", LINES),
+        ("a.NDJSON", UNESCAPED.encode("utf-8-sig")),
+        ("a.jsonl.gz", gzip.compress(UNESCAPED.encode("utf-16"), mtime=0)),
+        ("a.json", LINES),
+    ],
+    ids=["escaped", "marked", "packed", "by its first line"],
+)
+def test_json_lines_give_their_text(name, content, monkeypatch):
+    monkeypatch.setattr(decoding, "_PIECE_BYTES", 8)
+    write({name: content})
+    corpus = read_corpus(name)
+    assert text_of(corpus) == 'Café "one"\nline\u2028\né 🙂'
+    assert reopen_corpus(corpus.record).pieces == corpus.pieces
+
+
+def test_another_field_is_remembered_for_other_files():
+    write({"a.jsonl": '{"body": "a", "text": "no"}', "b.jsonl": '{"body": "b"}', "c.txt": LINES})
+    record = read_corpus("a.jsonl", text_field="body").record
+    assert text_of(reopen_corpus(record)) == "a"
+    assert text_of(find_corpus(record, data="b.jsonl")) == "b"
+    assert text_of(read_corpus("c.txt")) == LINES
+    with pytest.raises(InputError, match="not JSON Lines"):
+        read_corpus("c.txt", text_field="text")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('{"body": "b"}', "Line 3 .* text_field. It has text in 'body'"),
+        ('{"text": ["b"]}', "Line 3 .* no text in a field 'text'"),
+        ('{"text": "b', "Line 3 .* is not JSON"),
+        ("[" * 10**5, "Line 3 .* is not JSON"),
+        ('"b"', "Line 3 .* not a JSON object"),
+        ('{"text": "\\ud83d"}', "Line 3 .* half a character"),
+    ],
+    ids=range(6),
+)
+def test_a_bad_line_is_named(line, message):
+    write({"a.jsonl": f'{{"text": "a"}}\r\n\r\n{line}'})
+    with pytest.raises(InputError, match=message):
+        read_corpus("a.jsonl")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.jsonl", LINES.encode()),
+        ("a.jsonl", b'{"body": "b"}\n'),
+        ("a.txt", "Вечером пошёл дождь".encode("cp1251")),
+        ("a.txt", ("雨" * 200).encode("iso2022_jp")),
+    ],
+    ids=["json lines", "without the field", "garbled", "escaped"],
+)
+def test_a_corpus_that_was_once_read_as_plain_windows_1252_still_is(name, content):
+    write({name: content, f"moved/{name}": content})
+    as_it_began = content.decode("cp1252")
+    record = CorpusRecord(str(Path(name).absolute()), sha256(as_it_began.encode()).hexdigest())
+    for data in (None, name, f"moved/{name}"):
+        corpus = find_corpus(record, data=data)
+        assert text_of(corpus) == as_it_began
+        assert replace(corpus.record, name=record.name) == record
+
+
+def test_standard_input_is_read_like_a_file(monkeypatch):
+    pipe(monkeypatch, gzip.compress(b'{"text": "a"}\n{"text": "b"}'))
+    corpus = read_corpus("-")
+    assert text_of(corpus) == "a\nb"
+    with pytest.raises(InputError, match="piped in"):
+        reopen_corpus(corpus.record)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(InputError, match="cannot share"):
+        read_corpus("-")
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="this system has no /dev/fd")
+def test_a_named_pipe_is_kept_too():
+    reading, writing = os.pipe()
+    os.write(writing, "да".encode("cp1251"))
+    os.close(writing)
+    corpus = read_corpus(f"/dev/fd/{reading}", "cp1251").bound_for(Path("run"))
+    os.close(reading)
+    corpus.keep(Path("run"))
+    assert text_of(reopen_corpus(corpus.record)) == "да"
+
+
+def test_a_piped_run_resumes_and_is_scored_after_it_moves(cli, tiny_flags, text):
+    command = ["train", "--dense", *tiny_flags[2:], "--steps", "2", "--data", "-", "--json"]
+    result = CliRunner().invoke(main, [*command, "--out", "run"], input=text.encode("utf-16"))
+    loss = json.loads(result.stdout)["loss"]
+    shutil.move("run", "moved")
+    assert cli.json("eval", "moved")["loss"] == loss
+    assert cli.json("eval", "moved/model.safetensors")["loss"] == loss
+    assert cli.json("train", "--resume", "--out", "moved")["loss"] == loss
+
+
+def test_every_command_takes_several_files_and_a_field(cli, tiny_flags, text):
+    half = text.index("\n", len(text) // 2) + 1
+    write({"a.jsonl": json.dumps({"body": text[:half]}), "b.txt": text[half:]})
+    data = ["--data", "a.jsonl", "--data", "b.txt", "--text-field", "body"]
+    sizes = [*tiny_flags[2:], "--dense", "--steps", 1]
+    loss = cli.json("train", *data, *sizes, "--out", "run")["loss"]
+    assert cli.json("eval", "run", "--data", "corpus.txt")["loss"] == loss
+    assert cli.json("eval", "run")["loss"] == loss
+    cli("train", *tiny_flags[:2], *sizes, "--out", "plain")
+    assert cli.json("eval", "plain", *data)["loss"] == loss
+    compressed = cli.json("compress", "plain", *data, "--chi", 2, "--method", "svd", "--out", "c")
+    assert compressed["stages"]["before"]["loss"] == loss
+    assert cli.json("sweep", *data, *sizes)["runs"][0]["loss"] == loss
