@@ -77,7 +77,8 @@ def require_plausible(data: bytes, name: str, encoding: str) -> None:
     if encoding == "windows-1252" and not code_pages.is_western(data):
         raise InputError(
             f"{name} is not UTF-8, and does not read as Windows-1252; "
-            f"{_advice(code_pages.likely_encodings(data))}."
+            f"{_advice(code_pages.likely_encodings(data))}. "
+            f"If it is Western text after all, state {option('encoding', encoding)}."
         )
 
 
@@ -86,9 +87,10 @@ def decode(data: bytes, name: str, encoding: str) -> Iterator[str]:
     try:
         yield from _decode(data, encoding, errors="strict")
     except UnicodeError as error:
+        likely = [each for each in code_pages.likely_encodings(data) if each != encoding]
         raise InputError(
-            f"{name} is not valid {encoding}{_locate(error)}; "
-            f"mend it, or name its {option('encoding')}."
+            f"{name} is not valid {encoding}{_locate(error)}. Mend it if it is damaged; "
+            f"otherwise {_advice(likely)}."
         ) from error
 
 
