@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from pympo.mpo.decompose import tt_svd as tt_svd
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
     from pympo.nn.linear import MPOLinear as MPOLinear
+    from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.swap import decompress as decompress
-    from pympo.nn.swap import load_state_dict as load_state_dict
+    from pympo.nn.swap import free_gauge as free_gauge
 
 __version__ = "0.1.0"
 
@@ -41,9 +42,10 @@ _HOMES = {
     "compress": "compression.pipeline",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
+    "free_gauge": "nn.swap",
     "generate": "gpt.sampling",
     "load": "files.models",
-    "load_state_dict": "nn.swap",
+    "load_state_dict": "nn.loading",
     "round_mpo": "mpo.canonical",
     "save": "files.models",
     "to_matrix": "mpo.contraction",

@@ -6,7 +6,7 @@ from math import prod
 import torch
 from torch import Tensor
 
-from pympo.mpo.cores import modes_of, narrow, require_real_and_finite
+from pympo.mpo.cores import modes_of, narrow, precise, require_real_and_finite
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
 
@@ -40,18 +40,18 @@ def _round(
     out_modes, in_modes = modes_of(chain)
     for core in chain:
         require_real_and_finite("A core", core)
-    dtype = chain[0].dtype
+    dtype, device = chain[0].dtype, chain[0].device
     layout = choose_layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
     max_bonds = layout.clamp([len(core) for core in chain[1:]] if chi is None else chi)
 
-    chain = [core.double() for core in chain]
+    chain = [precise(core) for core in chain]
     move_centre(chain, len(chain) - 1, 0)
     truncation = Truncation(max_bonds, tol, float(chain[0].norm()), dtype)
     for k in range(len(chain) - 1):
         basis, remainder = truncation.split(chain[k].flatten(0, 2))
         chain[k] = basis.unflatten(0, chain[k].shape[:3])
         chain[k + 1] = torch.tensordot(remainder, chain[k + 1], dims=1)
-    return narrow(chain, dtype), truncation.singular_values
+    return narrow(chain, dtype, device), truncation.singular_values
 
 
 def move_centre(cores: list[Tensor], start: int, end: int) -> None:

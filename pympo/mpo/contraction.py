@@ -1,6 +1,7 @@
 """Contracting an MPO: into its matrix, or directly with an input."""
 
 from collections.abc import Iterable, Sequence
+from math import prod
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from pympo.mpo.cost import Tree
 from pympo.mpo.direct import run_sweep
-from pympo.mpo.plan import Sweep, merge_order
+from pympo.mpo.plan import Path, Sweep, choose_sweep, merge_order
 
 
 def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> Tensor:
@@ -17,6 +18,35 @@ def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> 
     merged = _merge(cores, merge_order(cores))
     matrix = merged.view(merged.shape[1:3])
     return matrix if shape in (None, matrix.shape) else matrix[: shape[0], : shape[1]]
+
+
+def multiply(
+    cores: Sequence[Tensor], x: Tensor, bias: Tensor | None, out_features: int, path: Path = "auto"
+) -> Tensor:
+    """x Wᵀ + bias by the cheapest plan on this path."""
+    sweep = choose_sweep(cores, x, path, kept=False)
+    if sweep is None:
+        return F.linear(x, to_matrix(cores, (out_features, x.shape[-1])), bias)
+    return contract(cores, sweep, x, bias, out_features)
+
+
+def look_up(cores: Sequence[Tensor], ids: Tensor, shape: tuple[int, int]) -> Tensor:
+    """W[ids] (n, in) without forming W: an id's digits pick the slices A₁[:, i₁] ⋯ A_L[:, i_L]."""
+    count = ids.shape[0]
+    rest = ids.where(ids < shape[0], -1)  # the first look-up refuses a negative id
+    rows = None  # (ids, columns so far, bond)
+    for site, core in enumerate(cores):
+        left, _, columns, right = core.shape
+        stride = prod([later.shape[1] for later in cores[site + 1 :]])
+        digits, rest = rest // stride, rest % stride
+        slices = F.embedding(digits, core.transpose(0, 1).flatten(1))
+        if rows is None:
+            rows = slices.view(count, columns, right)
+        else:
+            product = rows @ slices.view(count, left, columns * right)
+            rows = product.reshape(count, rows.shape[1] * columns, right)
+    assert rows is not None
+    return rows[:, : shape[1], 0].to(cores[0].dtype).contiguous()
 
 
 def contract(

@@ -39,6 +39,14 @@ def require_real_and_finite(name: str, tensor: Tensor) -> None:
         raise InputError(f"{name} holds NaN or infinite values; replace them first.")
 
 
+def precise(tensor: Tensor) -> Tensor:
+    """In float64: on its own device, or on the CPU if that has no float64, like Apple's."""
+    try:
+        return tensor.double()
+    except (TypeError, NotImplementedError, RuntimeError):
+        return tensor.cpu().double()
+
+
 def core_std(weight_std: float, bonds: Sequence[int]) -> float:
     """The σ of independent normal cores whose contraction has the standard deviation `weight_std`.
 
@@ -54,13 +62,14 @@ def equalise(cores: Sequence[Tensor]) -> list[Tensor]:
     return [core * factor for core, factor in zip(cores, factors, strict=True)]
 
 
-def narrow(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+def narrow(cores: Sequence[Tensor], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Contiguous cores in `dtype`, equalised first if one of them would overflow it."""
     if any(not core.is_meta and core.abs().max() > torch.finfo(dtype).max for core in cores):
         cores = equalise(cores)
-    return [core.to(dtype, memory_format=torch.contiguous_format, copy=True) for core in cores]
+    layout = torch.contiguous_format
+    return [core.to(dtype, memory_format=layout, copy=True).to(device) for core in cores]
 
 
 def trainable(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
     """Fitted cores as a layer holds them: equalised, and in its dtype."""
-    return narrow(equalise([core.double() for core in cores]), dtype)
+    return narrow(equalise([precise(core) for core in cores]), dtype, cores[0].device)

@@ -108,6 +108,11 @@ def choose_layout(
     return Layout(out_features, in_features, tuple(map(int, out_modes)), tuple(map(int, in_modes)))
 
 
+def low_rank_layout(out_features: int, in_features: int) -> Layout:
+    """All rows on one site and all columns on the other: the bond is then the matrix's rank."""
+    return Layout(out_features, in_features, (out_features, 1), (1, in_features))
+
+
 def size_at(layouts: Sequence[Layout], chi: int) -> int:
     """The parameters of these MPOs together, at one bond."""
     return sum(layout.parameters(layout.clamp(chi)) for layout in layouts)

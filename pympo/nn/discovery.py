@@ -1,13 +1,18 @@
-"""Finding and measuring the linear layers of any model."""
+"""Finding and measuring the linear layers and the embeddings of any model."""
 
 from typing import TypeGuard
 
 from torch import Tensor, nn
 
+from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formed import FormEmbedding, FormLinear
 from pympo.nn.linear import MPOLinear
+from pympo.nn.module import CompactLayer
 
-Linear = nn.Linear | MPOLinear
+Linear = nn.Linear | MPOLinear | FormLinear
 """GPT-2's `Conv1D` passes for one too; `matrix_of` and `shape_of` hide its transposed weight."""
+Embedding = nn.Embedding | MPOEmbedding | FormEmbedding
+Layer = Linear | Embedding
 
 
 def is_conv1d(module: nn.Module) -> bool:
@@ -19,18 +24,30 @@ def is_linear(module: nn.Module) -> TypeGuard[Linear]:
     return isinstance(module, Linear) or is_conv1d(module)
 
 
+def is_layer(module: nn.Module) -> TypeGuard[Layer]:
+    return isinstance(module, Layer) or is_conv1d(module)
+
+
+def is_compressed(model: nn.Module) -> bool:
+    return any(isinstance(module, CompactLayer) for module in model.modules())
+
+
 def linear_layers(model: nn.Module) -> dict[str, Linear]:
-    """The dense and the MPO linear layers, by their dotted names."""
+    """The linear layers of every kind, by their dotted names."""
     return {name: module for name, module in model.named_modules() if is_linear(module)}
 
 
-def matrix_of(layer: Linear) -> Tensor:
-    """The weight as (out, in)."""
+def matrix_of(layer: Layer) -> Tensor:
+    """The weight as (out, in), or a table as (rows, width)."""
+    if isinstance(layer, CompactLayer):
+        return layer.matrix()
     return layer.weight.T if is_conv1d(layer) else layer.weight
 
 
-def shape_of(layer: Linear) -> tuple[int, int]:
-    """(out, in), without contracting an MPO."""
+def shape_of(layer: Layer) -> tuple[int, int]:
+    """That of `matrix_of`, without contracting anything."""
+    if isinstance(layer, Embedding):
+        return layer.num_embeddings, layer.embedding_dim
     if is_conv1d(layer):
         return layer.weight.shape[1], layer.weight.shape[0]
     return layer.out_features, layer.in_features
@@ -40,6 +57,7 @@ def count_parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def weight_parameters(layer: Linear) -> int:
-    """How many numbers hold the layer's weight; the bias is not counted."""
-    return count_parameters(layer) - (0 if layer.bias is None else layer.bias.numel())
+def weight_parameters(layer: Layer) -> int:
+    """How many numbers hold the layer's weight; a bias is not counted."""
+    bias = getattr(layer, "bias", None)
+    return count_parameters(layer) - (0 if bias is None else bias.numel())

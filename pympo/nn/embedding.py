@@ -1,15 +1,13 @@
 """An embedding whose table is an MPO."""
 
 from collections.abc import Sequence
-from math import prod
-from typing import Self
+from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.contraction import to_matrix
+from pympo.mpo.contraction import look_up, to_matrix
 from pympo.mpo.cores import modes_of
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.nn.module import MPOModule, decomposed_parameters
@@ -46,27 +44,14 @@ class MPOEmbedding(MPOModule):
         """Match `nn.Embedding`: the table's entries have variance 1."""
         self.draw_cores(weight_std=1.0)
 
-    @property
-    def weight(self) -> Tensor:
-        """The table (num_embeddings, embedding_dim), contracted from the cores."""
+    def matrix(self) -> Tensor:
         table = to_matrix(self.cores, (self.num_embeddings, self.embedding_dim))
         return self._zero_padding(table, torch.arange(self.num_embeddings, device=table.device))
 
     def forward(self, input: Tensor) -> Tensor:
         ids = input.flatten()
-        rest = ids.where(ids < self.num_embeddings, -1)  # the first look-up refuses a negative id
-        rows = None  # (ids, columns so far, bond)
-        for site, core in enumerate(self.cores):
-            left, _, columns, right = core.shape
-            stride = prod(self.out_modes[site + 1 :])
-            digits, rest = rest // stride, rest % stride
-            slices = F.embedding(digits, core.transpose(0, 1).flatten(1))
-            slices = slices.view(len(ids), left, columns * right)
-            product = slices if rows is None else rows @ slices
-            rows = product.reshape(len(ids), prod(self.in_modes[: site + 1]), right)
-        assert rows is not None
-        found = self._zero_padding(rows[:, : self.embedding_dim, 0], ids)
-        return found.to(self.cores[0].dtype).contiguous().view(*input.shape, self.embedding_dim)
+        rows = look_up(list(self.cores), ids, (self.num_embeddings, self.embedding_dim))
+        return self._zero_padding(rows, ids).view(*input.shape, self.embedding_dim)
 
     @classmethod
     def from_embedding(
@@ -85,7 +70,7 @@ class MPOEmbedding(MPOModule):
         return cls._like(embedding, cores)
 
     @classmethod
-    def _like(cls, embedding: nn.Embedding, cores: nn.ParameterList) -> Self:
+    def _like(cls, embedding: Any, cores: nn.ParameterList) -> Self:
         """A layer of the same shape around these very parameters."""
         out_modes, in_modes = modes_of(cores)
         sizes = embedding.num_embeddings, embedding.embedding_dim
@@ -97,7 +82,7 @@ class MPOEmbedding(MPOModule):
 
     def to_embedding(self) -> nn.Embedding:
         """An independent `nn.Embedding` with the same rows."""
-        table = self.weight.detach().clone(memory_format=torch.contiguous_format)
+        table = self.matrix().detach().clone(memory_format=torch.contiguous_format)
         frozen = not any(core.requires_grad for core in self.cores)
         embedding = nn.Embedding.from_pretrained(table, frozen, self.padding_idx)
         return embedding.train(self.training)

@@ -71,17 +71,12 @@ class MPOLinear(MPOModule):
             raise InputError(f'path is "auto", "direct" or "dense", not {path!r}.')
         self._path = path
 
-    @property
-    def weight(self) -> Tensor:
-        """W (out_features, in_features), contracted from the cores. Gradients reach the cores."""
+    def matrix(self) -> Tensor:
         return to_matrix(self._core_list(), (self.out_features, self.in_features))
 
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 0 or input.shape[-1] != self.in_features:
-            raise InputError(
-                f"The input has shape {tuple(input.shape)}; "
-                f"this layer takes (..., {self.in_features})."
-            )
+            raise wrong_width(input, self.in_features)
         if self._pinned is not None:
             return F.linear(input, self._pinned, self.bias)
         cores, shape = self._core_list(), (self.out_features, self.in_features)
@@ -122,8 +117,8 @@ class MPOLinear(MPOModule):
     def to_linear(self) -> nn.Linear:
         """An independent `nn.Linear` that computes the same function."""
         linear = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
-        weight = self.weight.detach().clone(memory_format=torch.contiguous_format)
-        linear.weight = nn.Parameter(weight, any(core.requires_grad for core in self.cores))
+        weight = self.matrix().detach().clone(memory_format=torch.contiguous_format)
+        linear.weight = nn.Parameter(weight, any(p.requires_grad for p in self.holders()))
         linear.register_parameter("bias", _copy(self.bias))
         return linear.train(self.training)
 
@@ -148,6 +143,12 @@ class MPOLinear(MPOModule):
     def _load_from_state_dict(self, *args: Any) -> None:
         self._kept.drop()
         super()._load_from_state_dict(*args)
+
+
+def wrong_width(x: Tensor, in_features: int) -> InputError:
+    return InputError(
+        f"The input has shape {tuple(x.shape)}; this layer takes (..., {in_features})."
+    )
 
 
 def _copy(parameter: Tensor | None) -> nn.Parameter | None:

@@ -12,7 +12,24 @@ from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, Layout, choose_layout
 
 
-class MPOModule(nn.Module):
+class CompactLayer(nn.Module):
+    """A linear layer or an embedding of ours. Its `weight` is computed from what it holds."""
+
+    def holders(self) -> list[Tensor]:
+        """The parameters that hold the weight."""
+        raise NotImplementedError
+
+    def matrix(self) -> Tensor:
+        """The weight, contracted. Gradients reach the holders."""
+        raise NotImplementedError
+
+    @property
+    def weight(self) -> Tensor:
+        """(out, in), or (rows, width) for an embedding, computed anew and differentiably."""
+        return self.matrix()
+
+
+class MPOModule(CompactLayer):
     """Holds the cores. A `state_dict` with the same modes loads whatever its bonds."""
 
     def __init__(
@@ -29,6 +46,9 @@ class MPOModule(nn.Module):
     def bonds(self) -> tuple[int, ...]:
         """The sizes of the L − 1 inner bonds."""
         return tuple(core.shape[0] for core in self.cores)[1:]
+
+    def holders(self) -> list[Tensor]:
+        return list(self.cores.parameters())
 
     def draw_cores(self, weight_std: float) -> None:
         """Fill the cores with normal values, so that the weight has this standard deviation."""

@@ -17,6 +17,7 @@ def pinned_weights(model: nn.Module) -> Iterator[None]:
         layer: layer.weight
         for layer in model.modules()
         if isinstance(layer, MPOLinear)
+        and not hasattr(layer, "form")
         and layer.path != "direct"
         and layer.in_features * layer.out_features <= LARGEST_KEPT_WEIGHT
         and all(core.requires_grad for core in layer.cores)

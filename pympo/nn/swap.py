@@ -1,95 +1,83 @@
-"""Exchanging the layers of a model: dense for MPO, and back."""
+"""Changing how all the weights of a model are held, while it computes the same function."""
 
-from collections.abc import Mapping
 from copy import deepcopy
-from typing import TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from pympo.errors import InputError
-from pympo.nn.discovery import Linear, is_conv1d, is_linear, shape_of
+from pympo.mpo.canonical import move_centre
+from pympo.mpo.cores import precise, trainable
+from pympo.nn.building import Held
+from pympo.nn.discovery import Linear, matrix_of
 from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.forms import GaugedForm
 from pympo.nn.linear import MPOLinear
+from pympo.nn.loading import load_state_dict as load_state_dict
+from pympo.nn.module import CompactLayer, decomposed_parameters
+from pympo.nn.weights import Model as Model
+from pympo.nn.weights import Weight, find_weights, replace
+from pympo.nn.weights import swap as swap
 
-Model = TypeVar("Model", bound=nn.Module)
-_CONV1D = "_stands_for_conv1d"  # an MPOLinear's note of the class to turn back into
+
+def decompress(model: Model, *, inplace: bool = False) -> Model:
+    """The same function with plain dense layers. Layers that shared a weight still do.
+
+    >>> import pympo
+    >>> pympo.decompress(pympo.MPOLinear(64, 32, chi=2))
+    Linear(in_features=64, out_features=32, bias=True)
+    """
+    model = model if inplace else deepcopy(model)
+    vars(model).pop("compression_report", None)
+    compact = [w for w in find_weights(model) if isinstance(w.layers[0], CompactLayer)]
+    with torch.no_grad():
+        parts = [part for weight in compact for part in _by_padding(weight)]
+        return replace(model, {part: matrix_of(part.layers[0]).clone() for part in parts})
 
 
-def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
-    """Replace modules under all of their names, in place. The model itself may be one of them."""
-    for name, module in list(model.named_modules(remove_duplicate=False)):
-        if name and module in replacements:
-            model.set_submodule(name, replacements[module])
-    return replacements.get(model, model)  # type: ignore[return-value]
+def free_gauge(model: Model) -> Model:
+    """Give the gauge-fixed layers that a budget makes plain, trainable cores, in place.
+
+    The function stays the same, and each bond χ costs χ² more parameters. Banded tables stay, and
+    so do tables with a `padding_idx`, whose row plain cores would make zero.
+
+    >>> import pympo, torch
+    >>> small = pympo.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), budget=0.5)
+    >>> isinstance(pympo.free_gauge(small)[0].cores[0], torch.nn.Parameter)
+    True
+    """
+    changes: dict[Weight, Held] = {}
+    for weight in find_weights(model):
+        is_padded = any(table.padding_idx is not None for table in weight.embeddings)
+        if isinstance(weight.form, GaugedForm) and not is_padded:
+            cores = [precise(core.detach()) for core in weight.form.cores()]
+            move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
+            changes[weight] = trainable(cores, weight.dtype)
+    return replace(model, changes)
+
+
+def decompose_layers(model: nn.Module, chi: int) -> None:
+    """Make every dense linear weight its TT-SVD, in place. Unlike `compress`, even if it grows."""
+    changes: dict[Weight, Held] = {}
+    for weight in find_weights(model):
+        if weight.kind == "dense" and weight.linears:
+            matrix = matrix_of(weight.linears[0])
+            changes[weight] = list(decomposed_parameters(matrix, chi, None, None, None))
+    replace(model, changes)
+
+
+def _by_padding(weight: Weight) -> list[Weight]:
+    """Part the layers that see different matrices: an `MPOEmbedding` zeroes its padding row."""
+    parts: dict[int | None, dict] = {}
+    for name, layer in weight.users.items():
+        zeroed = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
+        parts.setdefault(zeroed, {})[name] = layer
+    return [Weight(users) for users in parts.values()]
 
 
 def mpo_in_place_of(layer: Linear, cores: nn.ParameterList) -> MPOLinear:
     """A layer of the same shape around these cores and the old layer's bias."""
-    out_features, in_features = shape_of(layer)
-    mpo = MPOLinear._holding(cores, in_features, out_features, layer.bias)
-    setattr(mpo, _CONV1D, type(layer) if is_conv1d(layer) else getattr(layer, _CONV1D, None))
-    return mpo.train(layer.training)
-
-
-def decompose_layers(model: nn.Module, chi: int) -> None:
-    """Make every `nn.Linear` its TT-SVD, in place. Unlike `compress`, even if it then grows."""
-    layers = [module for module in model.modules() if isinstance(module, nn.Linear)]
-    swap(model, {layer: MPOLinear.from_linear(layer, chi) for layer in layers})
-
-
-def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
-    """Make a dense model the compressed one that `state_dict` came from, in place, and return it.
-
-    A layer becomes an MPO where the tensors are cores. A model on the meta device takes the tensors
-    themselves, so that its dense weights are never allocated.
-    """
-    replacements: dict[nn.Module, nn.Module] = {}
-    shared: dict[Tensor, nn.ParameterList] = {}  # by the dense weight
-    for name, layer in model.named_modules():
-        if not (is_linear(layer) or isinstance(layer, nn.Embedding)):
-            continue
-        prefix, cores = f"{name}.cores".lstrip("."), nn.ParameterList()
-        weight = layer.cores[0] if isinstance(layer, MPOLinear) else layer.weight
-        while (core := state_dict.get(f"{prefix}.{len(cores)}")) is not None:
-            cores.append(nn.Parameter(weight.new_empty(core.shape), weight.requires_grad))
-        if cores:
-            cores = shared.setdefault(weight, cores)
-            if isinstance(layer, nn.Embedding):
-                replacements[layer] = MPOEmbedding._like(layer, cores)
-            else:
-                replacements[layer] = mpo_in_place_of(layer, cores)
-    model = swap(model, replacements)
-    try:
-        model.load_state_dict(state_dict, assign=any(p.is_meta for p in model.parameters()))
-    except RuntimeError as error:
-        swap(model, {new: old for old, new in replacements.items()})
-        first_problem = str(error).splitlines()[1].strip()[:200]
-        raise InputError(f"The weights do not fit the model ({first_problem})") from error
-    return model
-
-
-def decompress(model: Model, *, inplace: bool = False) -> Model:
-    """The same function with plain dense layers. Layers that shared cores share their weight."""
-    model = model if inplace else deepcopy(model)
-    vars(model).pop("compression_report", None)
-    replacements: dict[nn.Module, nn.Module] = {}
-    weights: dict[Tensor, Tensor] = {}  # by first core
-    for module in model.modules():
-        if isinstance(module, MPOEmbedding):
-            replacements[module] = module.to_embedding()
-        elif isinstance(module, MPOLinear):
-            dense = replacements[module] = _dense_layer(module)
-            dense.weight = weights.setdefault(module.cores[0], dense.weight)
-            dense.register_parameter("bias", module.bias)
-    return swap(model, replacements)
-
-
-def _dense_layer(layer: MPOLinear) -> nn.Linear:
-    linear = layer.to_linear()
-    if (conv1d_class := getattr(layer, _CONV1D, None)) is None:
-        return linear
-    with torch.device("meta"):
-        conv1d = conv1d_class(layer.out_features, layer.in_features)
-    conv1d.weight = nn.Parameter(linear.weight.T.contiguous(), linear.weight.requires_grad)
-    return conv1d.train(layer.training)
+    weight = Weight({"": layer})
+    mpo: Any = replace(layer, {weight: list(cores)})
+    mpo.cores = cores
+    return mpo

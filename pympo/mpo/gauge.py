@@ -1,0 +1,88 @@
+"""Fixing the gauge of an MPO's bonds.
+
+Any invertible G on a bond, A G · G⁻¹ B, leaves the matrix as it is, so χ² numbers are redundant.
+Choosing G to make χ rows of A the identity removes them, as in a cross interpolation.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from pympo.mpo.cores import modes_of, precise, require_real_and_finite
+
+_LARGEST_COEFFICIENT = 1.02
+
+
+def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """An order of the rows of F (n, r) and float64 C (n − r, r), with F[others] = C · F[pivots].
+
+    The order is the r rising pivots, and then the rising others. Pivoted LU proposes the pivots,
+    and swaps that enlarge their volume (maxvol) bring every |C| down to about 1. Both work on an
+    orthonormal basis that spans F, so F's scales and rank do not matter. If r > n, r is taken as n.
+    """
+    basis = torch.linalg.qr(precise(factor).cpu()).Q
+    size, rank = basis.shape
+    lu, exchanges = torch.linalg.lu_factor(basis)
+    rows = list(range(size))
+    for row, other in enumerate(exchanges.tolist()):
+        rows[row], rows[other - 1] = rows[other - 1], rows[row]
+    coefficients = torch.linalg.solve_triangular(
+        lu[:rank], lu[rank:], upper=False, left=False, unitriangular=True
+    ).contiguous()
+
+    while size > rank:  # each swap multiplies the volume, which is at most 1, by over 1.02
+        magnitudes = coefficients.abs()
+        row = int(magnitudes.amax(1).argmax())
+        column = int(magnitudes[row].argmax())
+        if abs(largest := float(coefficients[row, column])) <= _LARGEST_COEFFICIENT:
+            break
+        down, across = coefficients[:, column].clone(), coefficients[row].clone()
+        down[row] += 1
+        across[column] -= 1
+        coefficients.addr_(down, across, alpha=-1 / largest)
+        rows[column], rows[rank + row] = rows[rank + row], rows[column]
+
+    pivots, others = (part.sort() for part in torch.tensor(rows).tensor_split([rank]))
+    return torch.cat([pivots.values, others.values]), coefficients[others.indices][
+        :, pivots.indices
+    ]
+
+
+def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """The pivots and coefficients of every core but the last, and the last, in float64 on the CPU.
+
+    A core is taken as the matrix (left bond · out · in, right bond). The last one comes to hold
+    entries of W itself, so nothing overflows where W does not.
+    """
+    chain = [core.detach() for core in cores]
+    modes_of(chain)
+    for core in chain:
+        require_real_and_finite("A core", core)
+    current, *later = (precise(core).cpu() for core in chain)
+    pivots, coefficients = [], []
+    for following in later:
+        factor = current.flatten(0, 2)
+        order, others = interpolate(factor)
+        pivots.append(order[: others.shape[1]])
+        coefficients.append(others)
+        current = torch.tensordot(factor[pivots[-1]], following, dims=1)
+    return pivots, coefficients, current
+
+
+def with_identity(coefficients: Tensor, places: Tensor) -> Tensor:
+    """These rows of the identity stacked on C."""
+    rank = coefficients.shape[1]
+    identity = torch.eye(rank, dtype=coefficients.dtype, device=coefficients.device)
+    return torch.cat([identity, coefficients]).index_select(0, places)
+
+
+def whole_factor(pivots: Tensor, coefficients: Tensor) -> Tensor:
+    """(n, r): the identity in the rows of the rising pivots, and C in the others."""
+    others, rank = coefficients.shape
+    is_other = pivots.new_ones(others + rank).index_fill(0, pivots.long(), 0)
+    others_so_far = is_other.cumsum(0)
+    pivots_before = torch.arange(others + rank, device=pivots.device) - others_so_far
+    return with_identity(
+        coefficients, (others_so_far + rank - 1).where(is_other > 0, pivots_before)
+    )

@@ -1,0 +1,107 @@
+"""The linear layer and the embedding that hold a `Form`. Tied layers hold the same one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import PympoError
+from pympo.mpo.contraction import multiply
+from pympo.mpo.cores import core_std
+from pympo.nn.forms import Form, GaugedForm, LowRank
+from pympo.nn.linear import MPOLinear, wrong_width
+from pympo.nn.module import CompactLayer
+
+
+class FormLayer(CompactLayer):
+    def __init__(self, form: Form) -> None:
+        nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
+        self.form = form
+
+    def holders(self) -> list[Tensor]:
+        return list(self.form.parameters())
+
+    def matrix(self) -> Tensor:
+        return self.form.matrix()
+
+
+class FormLinear(FormLayer):
+    """y = x Wᵀ + b like `nn.Linear`."""
+
+    def __init__(self, form: Form, bias: nn.Parameter | None) -> None:
+        super().__init__(form)
+        self.out_features, self.in_features = form.shape
+        self.bias: nn.Parameter | None
+        self.register_parameter("bias", bias)
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.ndim == 0 or input.shape[-1] != self.in_features:
+            raise wrong_width(input, self.in_features)
+        return self._multiply(input)
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        return self.form.multiply(x, self.bias)
+
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, out_features={self.out_features}, "
+            f"bias={self.bias is not None}"
+        )
+
+
+class GaugedLinear(FormLinear, MPOLinear):
+    """An `MPOLinear` with its gauge fixed. Its `cores` are computed from the form's parameters."""
+
+    form: GaugedForm
+
+    def __init__(self, form: GaugedForm, bias: nn.Parameter | None) -> None:
+        super().__init__(form, bias)
+        self.out_modes, self.in_modes = form.layout.out_modes, form.layout.in_modes
+        self.path = "auto"
+
+    @property
+    def cores(self) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return tuple(self.form.cores())
+
+    @property
+    def bonds(self) -> tuple[int, ...]:
+        return self.form.bonds
+
+    def draw_cores(self, weight_std: float) -> None:
+        std = core_std(weight_std, self.bonds)
+        cores = [std * torch.randn_like(core) for core in self.cores]
+        self.form.load_state_dict(self.form.from_cores(cores, self.form.shape).state_dict())
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        form = self.form
+        if self._path == "auto" or (self._path == "direct" and isinstance(form, LowRank)):
+            return form.multiply(x, self.bias)
+        return multiply(form.cores(), x, self.bias, self.out_features, self._path)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cores":
+            raise PympoError(
+                "This layer's cores are computed; call pympo.free_gauge(model) to set them."
+            )
+        super().__setattr__(name, value)
+
+    _apply = nn.Module._apply  # type: ignore[assignment]
+    _load_from_state_dict = nn.Module._load_from_state_dict  # type: ignore[assignment]
+
+
+class FormEmbedding(FormLayer):
+    """Ids (…) → rows (…, width). As in `nn.Embedding`, looking up `padding_idx` trains nothing."""
+
+    def __init__(self, form: Form, padding_idx: int | None) -> None:
+        super().__init__(form)
+        self.num_embeddings, self.embedding_dim = form.shape
+        self.padding_idx = padding_idx
+
+    def forward(self, input: Tensor) -> Tensor:
+        rows = self.form.rows(input)
+        if self.padding_idx is None or not rows.requires_grad:
+            return rows
+        return rows.where((input != self.padding_idx)[..., None], rows.detach())
+
+    def extra_repr(self) -> str:
+        return f"{self.num_embeddings}, {self.embedding_dim}, padding_idx={self.padding_idx}"

@@ -1,0 +1,84 @@
+"""A table whose rows are cut into bands, each held in its own form."""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, count, takewhile
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.mpo.plan import is_traced
+from pympo.nn.forms.form import Form, damaged, under
+from pympo.nn.forms.permutation import inverse, is_permutation, permuted, stored_permutation
+
+
+class Bands(Form, mark="places"):
+    """Row `rows[b][k]` of W is row k of `forms[b]`.
+
+    `places` gives each row's place among those of all the `bands`, one band after another.
+    """
+
+    kind = "banded"
+    places: Tensor
+
+    def __init__(self, rows: Sequence[Tensor], forms: Sequence[Form]) -> None:
+        super().__init__()
+        heights = [form.shape[0] for form in forms]
+        if heights != [len(ids) for ids in rows] or len({form.shape[1] for form in forms}) != 1:
+            raise InputError("Give each band a form with a row for each id, all of one width.")
+        order = torch.cat(list(rows))
+        if not is_permutation(order):
+            raise InputError(f"The bands must name each of the rows 0 to {len(order) - 1} once.")
+        self.bands: Any = nn.ModuleList(forms)
+        self.register_buffer("places", inverse(order).int().to(next(self.parameters()).device))
+        self.shape = len(order), forms[0].shape[1]
+        self._starts = [0, *accumulate(heights[:-1])]
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        stored = takewhile(bool, (under(f"bands.{band}.", tensors) for band in count()))
+        forms = [Form.restore(band) for band in stored]
+        if len({form.shape[1] for form in forms}) != 1:
+            raise damaged("a table's bands are missing, or differ in width")
+        heights = [form.shape[0] for form in forms]
+        places = stored_permutation("places", tensors["places"], sum(heights))
+        return cls(inverse(places).split(heights), forms)
+
+    def matrix(self) -> Tensor:
+        return torch.cat([band.matrix() for band in self.bands]).index_select(0, self.places)
+
+    def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        rows = x.reshape(-1, self.shape[1])
+        y = permuted([band.multiply(rows) for band in self.bands], self.places)
+        if bias is not None:
+            y = y + bias.to(y.dtype)
+        return y.view(*x.shape[:-1], self.shape[0])
+
+    def rows(self, ids: Tensor) -> Tensor:
+        places = self.places.index_select(0, ids.flatten())
+        found = self._from_every_band(places) if is_traced() else self._from_their_bands(places)
+        return found.view(*ids.shape, self.shape[1])
+
+    def _from_their_bands(self, places: Tensor) -> Tensor:
+        places, order = places.sort()
+        cuts = torch.searchsorted(places, places.new_tensor(self._starts[1:])).tolist()
+        # DistributedDataParallel wants a gradient for every band, even one that no id is in.
+        needs_all = torch.is_grad_enabled() or not len(places)
+        found = [
+            band.rows(own - start)
+            for band, start, own in zip(
+                self.bands, self._starts, places.tensor_split(cuts), strict=True
+            )
+            if needs_all or len(own)
+        ]
+        return torch.cat(found).index_select(0, inverse(order))
+
+    def _from_every_band(self, places: Tensor) -> Tensor:
+        """More arithmetic, but with no shape that depends on the ids, as a graph needs."""
+        found = None
+        for band, start in zip(self.bands, self._starts, strict=True):
+            rows = band.rows((places - start).clamp(0, band.shape[0] - 1))
+            found = rows if found is None else rows.where((places >= start)[:, None], found)
+        assert found is not None
+        return found

@@ -1,0 +1,164 @@
+"""Loading a `state_dict` into a model whose weights may be of other kinds."""
+
+from collections import OrderedDict, defaultdict
+from collections.abc import Hashable, Mapping
+from copy import deepcopy
+from itertools import count, takewhile
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.nn.building import Held
+from pympo.nn.discovery import Layer
+from pympo.nn.forms import Form
+from pympo.nn.forms.form import under
+from pympo.nn.module import CompactLayer
+from pympo.nn.weights import Model, Weight, find_weights, replace, swap
+
+Tensors = dict[str, Tensor]
+
+
+def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
+    """Make a dense model the compressed one that `state_dict` came from, in place, and return it.
+
+    Each weight takes the kind that its tensors describe. Parameters are tied where the tensors are
+    the same memory, and stay tied where the model ties them and the tensors are equal or given
+    once. A model on the meta device takes the tensors themselves, so that its dense weights are
+    never allocated.
+
+    >>> import pympo, torch
+    >>> small = torch.nn.Sequential(pympo.MPOLinear(64, 64, chi=2))
+    >>> dense = torch.nn.Sequential(torch.nn.Linear(64, 64))
+    >>> pympo.load_state_dict(dense, small.state_dict())[0].bonds
+    (2,)
+    """
+    assign = any(parameter.is_meta for parameter in model.parameters())
+    modules = dict(model.named_modules(remove_duplicate=False))
+    parameters = dict(model.named_parameters(remove_duplicate=False))
+    changes = _changes(model, state_dict, copy=not assign)
+    loaded = replace(model, changes)
+    try:
+        loaded.load_state_dict(_tie(loaded, state_dict, assign), assign=assign)
+    except (RuntimeError, InputError) as error:
+        names = [name for weight in changes for name in weight.names]
+        swap(model, {loaded.get_submodule(name): modules[name] for name in names})
+        for name, parameter in parameters.items():
+            _set_parameter(model, name, parameter)
+        if isinstance(error, InputError):
+            raise
+        first_problem = str(error).splitlines()[:2][-1].strip()[:200]
+        raise InputError(f"The weights do not fit the model ({first_problem})") from error
+    return loaded
+
+
+def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[Weight, Held]:
+    """How to hold the weights that are compact, in the model or in the state."""
+    changes: dict[Weight, Held] = {}
+    forms: dict[Hashable, Form] = {}
+    for weight in find_weights(model):
+        for part, tensors in _parts(weight, state):
+            if "cores.0" in tensors:
+                names = takewhile(tensors.__contains__, (f"cores.{site}" for site in count()))
+                changes[part] = [tensors[name].clone() if copy else tensors[name] for name in names]
+            elif stored := under("form.", tensors):
+                key = frozenset(
+                    (n, _memory(t))
+                    for n, t in stored.items()
+                    if t.is_floating_point() and t.numel()
+                )
+                if key not in forms:
+                    form = _restore(part.name, stored)
+                    forms[key] = deepcopy(form) if copy else form
+                changes[part] = forms[key]
+            elif isinstance(part.layers[0], CompactLayer):  # its values come with the others
+                changes[part] = torch.empty(part.shape, dtype=part.dtype, device=part.device)
+    return changes
+
+
+def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Tensors]]:
+    """The weight with its tensors; or several, where the state has untied its layers."""
+    given: dict[Layer, Tensors] = defaultdict(dict)
+    for name, layer in weight.users.items():
+        for key, tensor in under(f"{name}.".lstrip("."), state).items():
+            if key == "weight" or key.startswith(("cores.", "form.")):
+                given[layer][key] = tensor
+    parts: list[tuple[dict[str, Layer], Tensors]] = []
+    for name, layer in weight.users.items() if given else ():
+        tensors = given.get(layer) or next(iter(given.values()))
+        for users, known in parts:
+            if _agree(known, tensors):
+                users[name] = layer
+                break
+        else:
+            parts.append(({name: layer}, tensors))
+    return [(Weight(users), tensors) for users, tensors in parts]
+
+
+def _restore(name: str, tensors: Tensors) -> Form:
+    try:
+        return Form.restore(tensors)
+    except InputError as error:
+        raise InputError(f"{name or 'The layer'}: {error}") from error
+
+
+def _tie(model: nn.Module, state_dict: Mapping[str, Tensor], assign: bool) -> Tensors:
+    """Tie and untie the model's parameters as the state has them, and complete the state."""
+    state: Tensors = dict(state_dict)
+    if hasattr(state_dict, "_metadata"):  # the versions of torch's own modules
+        state = OrderedDict(state)
+        state._metadata = state_dict._metadata  # type: ignore[attr-defined]
+    aliases: dict[Tensor, list[str]] = defaultdict(list)
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        if isinstance(tensor, Tensor):
+            aliases[tensor].append(name)
+
+    owners: dict[Hashable, nn.Parameter] = {}
+    for old, names in aliases.items():
+        first = next((state[name] for name in names if name in state), None)
+        if not isinstance(first, Tensor):
+            continue
+        for name in names:
+            if name not in state or _equal(state[name], first):
+                state[name] = first
+            values = state[name]
+            if not isinstance(old, nn.Parameter) or not _fits(values, old):
+                continue
+            if (memory := _memory(values)) not in owners:
+                data = (
+                    values.detach()
+                    if assign
+                    else torch.empty_like(old)
+                    if values is not first
+                    else None
+                )
+                owners[memory] = old if data is None else nn.Parameter(data, old.requires_grad)
+            if assign:
+                state[name] = owners[memory]
+            elif owners[memory] is not old:
+                _set_parameter(model, name, owners[memory])
+    return state
+
+
+def _fits(values: Tensor, parameter: Tensor) -> bool:
+    return values.shape == parameter.shape and values.is_floating_point()
+
+
+def _set_parameter(model: nn.Module, name: str, parameter: nn.Parameter) -> None:
+    owner, _, attribute = name.rpartition(".")
+    model.get_submodule(owner)._parameters[attribute] = parameter
+
+
+def _memory(tensor: Tensor) -> Hashable:
+    """Equal for tensors that are the same view of the same memory."""
+    if type(tensor) not in (Tensor, nn.Parameter) or tensor.is_sparse or not tensor.data_ptr():
+        return id(tensor)
+    return tensor.device, tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    return _memory(a) == _memory(b) or (a.dtype == b.dtype and (a.is_meta or torch.equal(a, b)))
+
+
+def _agree(a: Tensors, b: Tensors) -> bool:
+    return a.keys() == b.keys() and all(_equal(a[name], b[name]) for name in a)

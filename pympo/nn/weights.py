@@ -1,0 +1,252 @@
+"""The owner of weights: each one once, with all the layers that use it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.mpo.cores import require_real_and_finite
+from pympo.mpo.layout import Layout, choose_layout, low_rank_layout
+from pympo.nn.building import Held, layers_around
+from pympo.nn.discovery import (
+    Embedding,
+    Layer,
+    Linear,
+    is_conv1d,
+    is_layer,
+    is_linear,
+    matrix_of,
+    shape_of,
+    weight_parameters,
+)
+from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
+from pympo.nn.forms import Form, GaugedForm
+from pympo.nn.linear import MPOLinear
+from pympo.nn.module import CompactLayer, MPOModule
+
+Model = TypeVar("Model", bound=nn.Module)
+_PLAIN = (nn.Linear, nn.Embedding, MPOLinear, MPOEmbedding, FormLinear, FormEmbedding)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weight:
+    """One matrix of a model. A tied head and embedding are one weight.
+
+    It describes the layers that it was found in, so after `replace`, find the weights again.
+    """
+
+    users: Mapping[str, Layer]
+    """Every layer that uses it, under each of its dotted names, in the model's order."""
+    obstacle: str | None = None
+    """Why it must stay as it is, if it must."""
+
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.users)
+
+    @property
+    def layers(self) -> list[Layer]:
+        return list(dict.fromkeys(self.users.values()))
+
+    @property
+    def linears(self) -> list[Linear]:
+        return [layer for layer in self.layers if is_linear(layer)]
+
+    @property
+    def embeddings(self) -> list[Embedding]:
+        return [layer for layer in self.layers if isinstance(layer, Embedding)]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(out, in), or (rows, width) for a table."""
+        return shape_of(self._layer)
+
+    @property
+    def parameters(self) -> int:
+        """How many numbers hold it. Biases and indices are not counted."""
+        return weight_parameters(self._layer)
+
+    @property
+    def form(self) -> Form | None:
+        """None for a plain matrix, and for plain cores."""
+        return self._layer.form if isinstance(self._layer, FormLayer) else None
+
+    @property
+    def kind(self) -> str:
+        """One of "dense", "mpo", "low-rank" and "banded"."""
+        if self.form is not None:
+            return self.form.kind
+        if self.bonds is None:
+            return "dense"
+        return "low-rank" if self.layout == low_rank_layout(*self.shape) else "mpo"
+
+    @property
+    def layout(self) -> Layout:
+        """Its own, or else the default for its shape."""
+        if isinstance(self.form, GaugedForm):
+            return self.form.layout
+        if isinstance(self._layer, MPOModule):
+            return Layout(*self.shape, self._layer.out_modes, self._layer.in_modes)
+        return choose_layout(*self.shape)
+
+    @property
+    def bonds(self) -> tuple[int, ...] | None:
+        if isinstance(self.form, GaugedForm):
+            return self.form.bonds
+        return self._layer.bonds if isinstance(self._layer, MPOModule) else None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _holders(self._layer)[0].dtype
+
+    @property
+    def device(self) -> torch.device:
+        return _holders(self._layer)[0].device
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(holder.requires_grad for holder in _holders(self._layer))
+
+    def matrix(self) -> Tensor:
+        """W, detached and in at least float32. It may be the layer's own: do not write to it."""
+        with torch.no_grad():
+            matrix = matrix_of(self._layer).detach()
+        return matrix.to(torch.promote_types(matrix.dtype, torch.float32))
+
+    def require_values(self) -> None:
+        """Refuse a weight that is not loaded, not real or not finite."""
+        for holder in _holders(self._layer):
+            require_real_and_finite(f"The weight of {self.name or 'the layer'}", holder)
+            if holder.is_meta:
+                raise InputError(
+                    f"{self.name or 'The layer'} is on the meta device; load its weights first."
+                )
+
+    @property
+    def _layer(self) -> Layer:
+        """A linear one if there is any, for an `MPOEmbedding` hides its padding row."""
+        return (self.linears or self.layers)[0]
+
+    def __repr__(self) -> str:
+        return f"Weight({', '.join(self.names)}: {self.kind} {self.shape})"
+
+
+def find_weights(model: nn.Module) -> list[Weight]:
+    """The weights of all the linear layers and embeddings, in the model's order."""
+    groups: dict[object, dict[str, Layer]] = defaultdict(dict)
+    sharers: dict[Tensor, dict[str, nn.Module]] = defaultdict(dict)
+    for name, module in _modules(model):
+        for parameter in _own_parameters(module):
+            sharers[parameter][name] = module
+        if is_layer(module):
+            groups[_identity(module)][name] = module
+
+    weights = []
+    for users in groups.values():
+        holders = _holders(next(iter(users.values())))
+        others = {n: m for h in holders for n, m in sharers.get(h, {}).items() if n not in users}
+        weights.append(Weight(users, _obstacle(list(users.values()), others)))
+    return weights
+
+
+def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
+    """Hold each weight in a new way, in place: as a `Form`, as plain cores or as a dense matrix.
+
+    Ties, biases, `padding_idx`, training modes, dtypes, devices and `requires_grad` are kept, and a
+    dense weight is a `Conv1D` again if it was one. A weight on the meta device takes the dtype and
+    device of what it is given. Nothing is copied without need, and an error changes nothing.
+    Use the result, for the model itself may be one of the layers.
+    """
+    new: dict[nn.Module, nn.Module] = {}
+    for weight, held in changes.items():
+        new.update(zip(weight.layers, layers_around(weight, held), strict=True))
+    return swap(model, new)
+
+
+def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
+    """Exchange modules under all of their names. Only `replace`, and undoing it, need this."""
+    for name, module in list(model.named_modules(remove_duplicate=False)):
+        if name and module in replacements:
+            model.set_submodule(name, replacements[module])
+    return replacements.get(model, model)  # type: ignore[return-value]
+
+
+def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> list[str]:
+    """A pattern is a glob for a layer's dotted name or its last parts; None means every name."""
+    if not names:
+        raise InputError("The model has no nn.Linear, Conv1D or MPOLinear layer to compress.")
+    if patterns is None:
+        return names
+    matched = set()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns or [""]:
+        found = [n for n in names if fnmatchcase(n, pattern) or fnmatchcase(n, f"*.{pattern}")]
+        if not found:
+            raise InputError(
+                f"The pattern {pattern!r} matches no linear layer; "
+                f"the names are like {', '.join(map(repr, names[:3]))}."
+            )
+        matched.update(found)
+    return [name for name in names if name in matched]
+
+
+def _modules(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Every module under each of its names, except for the parts of our own layers."""
+    layers = (module for module in model.modules() if isinstance(module, CompactLayer))
+    parts = {part for layer in layers for child in layer.children() for part in child.modules()}
+    return (each for each in model.named_modules(remove_duplicate=False) if each[1] not in parts)
+
+
+def _holders(layer: Layer) -> list[Tensor]:
+    return layer.holders() if isinstance(layer, CompactLayer) else [layer.weight]
+
+
+def _own_parameters(module: nn.Module) -> list[Tensor]:
+    if isinstance(module, CompactLayer):
+        return module.holders()
+    return list(module.parameters(recurse=False))
+
+
+def _is_computed(layer: Layer) -> bool:
+    """Whether pruning or a parametrisation stands between the layer and its parameters."""
+    if isinstance(layer, FormLayer):
+        return False
+    if isinstance(layer, MPOModule):
+        return not all(isinstance(core, nn.Parameter) for core in layer.cores)
+    return "weight" not in layer._parameters
+
+
+def _identity(layer: Layer) -> object:
+    """Equal for layers with the same matrix."""
+    if _is_computed(layer):
+        return layer
+    is_plain_mpo = isinstance(layer, MPOModule) and not isinstance(layer, FormLayer)
+    holders = layer.cores if is_plain_mpo else _holders(layer)  # one core may be at two sites
+    return is_conv1d(layer), shape_of(layer), *map(id, holders)
+
+
+def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
+    for name, module in others.items():
+        is_partial = isinstance(module, CompactLayer)
+        return f"shares some cores with {name}" if is_partial else f"tied to {name}"
+    for layer in layers:
+        has_own_forward = all(type(layer).forward is not plain.forward for plain in _PLAIN)
+        if _is_computed(layer) or (has_own_forward and not is_conv1d(layer)):
+            return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
+        if layer._forward_hooks or layer._forward_pre_hooks:
+            return "has forward hooks"
+        if getattr(layer, "max_norm", None) is not None:
+            return "has max_norm"
+        for setting in ("scale_grad_by_freq", "sparse"):
+            if isinstance(layer, nn.Embedding) and getattr(layer, setting):
+                return f"has {setting}"
+    return None

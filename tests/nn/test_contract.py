@@ -1,0 +1,182 @@
+"""What every kind of weight must do, in a table that is tied to a head."""
+
+import copy
+import pickle
+
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import pympo
+from pympo.mpo.layout import Layout
+from pympo.nn.discovery import count_parameters
+from pympo.nn.forms import Bands, Chain, Dense, LowRank
+from pympo.nn.weights import find_weights, replace
+
+ROWS, WIDTH = 23, 12
+
+
+def cores(rows, width):
+    layout = Layout(rows, width, (2, 3, 4), (2, 3, 5))
+    return [torch.randn(shape) / 2 for shape in layout.core_shapes((3, 4))]
+
+
+def low_rank(rows, width, rank=3):
+    return LowRank.from_factors(torch.randn(rows, rank), torch.randn(rank, width) / 2)
+
+
+def bands(rows, width):
+    forms = [
+        Dense(torch.randn(4, width)),
+        low_rank(rows - 10, width),
+        Chain.from_cores(cores(6, width), (6, width)),
+    ]
+    return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
+
+
+KINDS = {  # how to make it, its width, its kind and its size
+    "dense": (torch.randn, WIDTH, "dense", 23 * 12),
+    "cores": (cores, WIDTH, "mpo", 12 + 108 + 80),
+    "chain": (lambda *s: Chain.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
+    "tall": (low_rank, WIDTH, "low-rank", 3 * 35 - 9),
+    "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
+    "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
+    "bands": (bands, WIDTH, "banded", 48 + (3 * 25 - 9) + 175),
+}
+
+
+class Tied(nn.Module):
+    def __init__(self, width, tied=True):
+        super().__init__()
+        self.table, self.head = nn.Embedding(ROWS, width), nn.Linear(width, ROWS)
+        if tied:
+            self.head.weight = self.table.weight
+
+    def forward(self, ids):
+        return self.head(self.table(ids).tanh())
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    torch.manual_seed(0)
+    return KINDS[request.param]
+
+
+@pytest.fixture
+def model(kind):
+    make, width, *_ = kind
+    model = Tied(width).eval()
+    return replace(model, {the_weight(model): make(ROWS, width)})
+
+
+@pytest.fixture
+def ids():
+    return torch.arange(ROWS).flip(0).repeat(2, 1)
+
+
+def the_weight(model):
+    (weight,) = find_weights(model)
+    return weight
+
+
+def by_the_matrix(model, ids):
+    matrix = model.head.weight
+    return matrix[ids].tanh() @ matrix.T + model.head.bias
+
+
+def test_count_and_description(model, kind):
+    _, width, name, size = kind
+    weight = the_weight(model)
+    assert (weight.kind, weight.shape, weight.parameters) == (name, (ROWS, width), size)
+    assert (weight.names, weight.obstacle) == (["table", "head"], None)
+    assert (weight.linears, weight.embeddings) == ([model.head], [model.table])
+    assert count_parameters(model) == size + ROWS
+    assert isinstance(model.head, pympo.MPOLinear) == (weight.bonds is not None)
+    assert not any(layer.training for layer in weight.layers)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (1, 1), (2, 3, 4), (12_000,)])
+def test_forward_and_gradients(model, shape):
+    ids, parameters = torch.randint(ROWS, shape), list(model.double().parameters())
+    ours, theirs = model(ids), by_the_matrix(model, ids)
+    assert_close(ours, theirs)
+    assert_close(*(torch.autograd.grad(y.sin().sum(), parameters) for y in (ours, theirs)))
+    with torch.inference_mode():
+        assert_close(model(ids), theirs)
+
+
+@pytest.mark.parametrize("index", [-1, ROWS])
+def test_ids_out_of_range_are_refused(model, index):
+    with pytest.raises((IndexError, RuntimeError), match="out of"):
+        model(torch.tensor([index]))
+
+
+def test_make_dense(model, ids):
+    dense = pympo.decompress(model.requires_grad_(False))
+    assert (type(dense.table), type(dense.head)) == (nn.Embedding, nn.Linear)
+    assert dense.head.weight is dense.table.weight
+    assert not dense.head.weight.requires_grad
+    assert_close(dense(ids), model(ids), atol=1e-4, rtol=1e-4)
+
+
+def through_a_file(state):
+    return safetensors.torch.load(safetensors.torch.save({k: t.clone() for k, t in state.items()}))
+
+
+def without_aliases(state):
+    return {k: t for k, t in state.items() if k.startswith("table") or k == "head.bias"}
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+@pytest.mark.parametrize(
+    ("store", "tied"), [(through_a_file, True), (without_aliases, True), (dict, False)]
+)
+def test_save_and_load(model, kind, ids, device, store, tied):
+    with torch.device(device):
+        fresh = Tied(kind[1], tied)
+    loaded = pympo.load_state_dict(fresh, store(model.state_dict()))
+    assert torch.equal(loaded(ids), model(ids))
+    assert the_weight(loaded).kind == kind[2]
+    assert count_parameters(loaded) == count_parameters(model)
+    memory = [{p.data_ptr() for p in each.parameters() if p.numel()} for each in (model, loaded)]
+    assert device == "meta" or not set.intersection(*memory)
+
+
+def test_loads_a_dense_state(model, kind, ids):
+    dense = Tied(kind[1])
+    assert torch.equal(pympo.load_state_dict(model, dense.state_dict())(ids), dense(ids))
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+def test_copies_are_tied_and_independent(model, ids, clone):
+    twin, before = clone(model), model(ids)
+    assert torch.equal(twin(ids), before)
+    assert the_weight(twin).names == ["table", "head"]
+    for parameter in twin.parameters():
+        parameter.data.zero_()
+    assert torch.equal(model(ids), before)
+
+
+def test_dtype_and_device(model, kind, ids):
+    exact = model(ids)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert model.table(ids).dtype == torch.float32
+        mixed = model(ids)
+    mixed.sum().backward()
+    for rounded in (mixed, model.bfloat16()(ids)):
+        assert rounded.dtype == torch.bfloat16
+        assert (rounded - exact).norm() < 0.03 * exact.norm()
+    assert the_weight(model).matrix().dtype == torch.float32
+    replace(model, {the_weight(model): kind[0](ROWS, kind[1])})
+    assert the_weight(model).dtype == torch.bfloat16
+    assert model.to("meta").head(exact.new_empty(5, kind[1], device="meta").bfloat16()).is_meta
+
+
+def test_free_gauge(model, kind, ids):
+    before, bonds = model(ids), the_weight(model).bonds
+    weight = the_weight(pympo.free_gauge(model))
+    assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
+    assert (weight.kind, weight.bonds) == (kind[2], bonds)
+    assert bonds is None or all(isinstance(core, nn.Parameter) for core in model.head.cores)
