@@ -20,6 +20,14 @@ def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> 
     return matrix if shape in (None, matrix.shape) else matrix[: shape[0], : shape[1]]
 
 
+def to_matrices(mpos: Sequence[Sequence[Tensor]], shape: tuple[int, int]) -> Tensor:
+    """`to_matrix` of several MPOs whose cores have the same shapes, in batched products."""
+    stacks = [torch.stack(cores) for cores in zip(*mpos, strict=True)]
+    merged = _merge(stacks, merge_order(mpos[0]))
+    matrices = merged.view(len(mpos), *merged.shape[2:4])
+    return matrices if shape == matrices.shape[1:] else matrices[:, : shape[0], : shape[1]]
+
+
 def multiply(
     cores: Sequence[Tensor], x: Tensor, bias: Tensor | None, out_features: int, path: Path = "auto"
 ) -> Tensor:
@@ -68,10 +76,14 @@ def contract(
 
 
 def _merge(cores: Sequence[Tensor], tree: Tree) -> Tensor:
-    """One core for the sites of `tree`: C[a, (o p), (i j), b] = Σₓ L[a, o, i, x] R[x, p, j, b]."""
+    """One core for the sites of `tree`: C[a, (o p), (i j), b] = Σₓ L[a, o, i, x] R[x, p, j, b].
+
+    The cores may all have a leading batch axis.
+    """
     if isinstance(tree, int):
         return cores[tree]
     left, right = _merge(cores, tree[0]), _merge(cores, tree[1])
-    (a, o, i, bond), (_, p, j, b) = left.shape, right.shape
-    product = torch.mm(left.reshape(-1, bond), right.reshape(bond, -1))
-    return product.view(a * o, i, p, j * b).transpose(1, 2).reshape(a, o * p, i * j, b)
+    (*batch, a, o, i, bond), (p, j, b) = left.shape, right.shape[-3:]
+    times = torch.bmm if batch else torch.mm
+    product = times(left.reshape(*batch, -1, bond), right.reshape(*batch, bond, -1))
+    return product.view(-1, i, p, j * b).transpose(1, 2).reshape(*batch, a, o * p, i * j, b)

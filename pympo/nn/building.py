@@ -13,6 +13,7 @@ from pympo.nn.discovery import Embedding, Layer, is_conv1d
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formed import FormEmbedding, FormLinear, GaugedLinear
 from pympo.nn.forms import Dense, Form, GaugedForm
+from pympo.nn.forms.form import damaged
 from pympo.nn.linear import MPOLinear
 
 if TYPE_CHECKING:
@@ -93,6 +94,8 @@ def _around_matrix(weight: "Weight", matrix: Tensor) -> list[nn.Module]:
 
 
 def _parameter(weight: "Weight", values: Tensor) -> nn.Parameter:
+    if not values.is_floating_point():
+        raise damaged(f"{weight.name or 'the layer'} is given as {values.dtype}")
     if weight.device.type != "meta":
         values = values.to(weight.dtype).to(weight.device)
     return nn.Parameter(values.detach().contiguous(), weight.requires_grad)

@@ -1,4 +1,4 @@
-"""The dense weight that a small MPO layer keeps between calls without gradients."""
+"""The dense weight that a small MPO layer keeps while its cores stay the same."""
 
 import ctypes
 from collections.abc import Sequence
@@ -14,13 +14,15 @@ LARGEST_KEPT_WEIGHT = 2**16
 
 
 class KeptWeight:
-    """A weight, with the bytes of the cores that it was built from.
+    """In a training step it is `pinned`, since the trainer knows when the cores change.
 
-    Those bytes are compared on every use. Version counters would be cheaper, but fused optimisers
-    and writes through `.data` do not move them. Copies and pickles of this object are empty.
+    In inference nobody does, so the bytes of the cores that it was built from are compared on every
+    use. Version counters would be cheaper, but fused optimisers and writes through `.data` do not
+    move them. Copies and pickles of this object are empty.
     """
 
     def __init__(self) -> None:
+        self.pinned: Tensor | None = None
         self._entry: tuple[object, Tensor] | None = None
 
     def check(self, cores: Sequence[Tensor], shape: tuple[int, int], x: Tensor) -> bool:
@@ -47,6 +49,9 @@ class KeptWeight:
         if entry is None or entry[0] != source:
             self._entry = entry = source, to_matrix(cores, shape)
         return entry[1]
+
+    def pin(self, weight: Tensor | None) -> None:
+        self.pinned, self._entry = weight, None
 
     def drop(self) -> None:
         self._entry = None

@@ -28,8 +28,6 @@ class MPOLinear(MPOModule):
     faster for the number of rows. They agree up to rounding.
     """
 
-    _pinned: Tensor | None = None  # set by `pinned_weights`
-
     def __init__(
         self,
         in_features: int,
@@ -77,8 +75,8 @@ class MPOLinear(MPOModule):
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 0 or input.shape[-1] != self.in_features:
             raise wrong_width(input, self.in_features)
-        if self._pinned is not None:
-            return F.linear(input, self._pinned, self.bias)
+        if self._kept.pinned is not None:
+            return F.linear(input, self._kept.pinned, self.bias)
         cores, shape = self._core_list(), (self.out_features, self.in_features)
         keep = self._kept.check(cores, shape, input)
         sweep = choose_sweep(cores, input, self._path, keep)
