@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.swap import decompress as decompress
     from pympo.nn.swap import free_gauge as free_gauge
+    from pympo.workflows.evaluate import evaluate as evaluate
+    from pympo.workflows.export import export as export
 
 __version__ = "0.1.0"
 
@@ -43,6 +45,8 @@ _HOMES = {
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
     "free_gauge": "nn.swap",
+    "evaluate": "workflows.evaluate",
+    "export": "workflows.export",
     "generate": "gpt.sampling",
     "load": "files.models",
     "load_state_dict": "nn.loading",

@@ -89,6 +89,7 @@ def compress(
     from pympo.cli.layers import print_layers
     from pympo.compression import pipeline
     from pympo.files.huggingface import is_huggingface
+    from pympo.files.models import locate
     from pympo.nn.discovery import count_parameters
     from pympo.system.atomic import require_destination
     from pympo.system.devices import choose_device
@@ -96,13 +97,14 @@ def compress(
     from pympo.text.windows import spread_batches
     from pympo.workflows.corpora import find_corpus
     from pympo.workflows.healing import heal, plan_healing, pruned_layers, require_healable
-    from pympo.workflows.language_models import CharacterModel, open_language_model
+    from pympo.workflows.opened import CharacterModel, open_model
 
+    model_path = locate(model_path)
     require_destination(out, is_folder=is_huggingface(model_path), replace=force)
     if heal_steps:
         require_healable(model_path, out, force)
     where = choose_device(device)
-    model = open_language_model(model_path, where)
+    model = open_model(model_path, where)
     method = method or ("svd" if budget is None and data is None else "als")
     try:
         corpus = find_corpus(
@@ -121,7 +123,7 @@ def compress(
         batches = spread_batches(text, model.context, calibration_tokens, model.tokens_per_pass)
 
     def measure() -> dict[str, float]:
-        scores = {} if held_out is None else vars(model.score(held_out))
+        scores = {} if held_out is None else vars(model.score_tokens(held_out))
         return {"parameters": count_parameters(model.network), **scores}
 
     stages = {"before": measure()}

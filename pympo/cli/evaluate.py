@@ -1,7 +1,5 @@
 """`pympo eval`."""
 
-from pathlib import Path
-
 import click
 
 from pympo.cli.options import corpus_options, device_option, json_option, model_argument
@@ -14,33 +12,31 @@ from pympo.cli.output import print_json, say
 @click.option(
     "--split",
     type=click.Choice(["val", "train", "all"]),
-    default="val",
-    help="The last tenth of the text (the default), the rest, or all of it.",
+    help="The last tenth of the text (the default), the rest, or all of it. "
+    "Of a classifier's file: every tenth row, the rest, or all of them (the default).",
 )
 @device_option
 @json_option
 def evaluate(
-    model_path: Path,
+    model_path: str,
     data: tuple[str, ...] | None,
     encoding: str | None,
     raw: bool,
     text_field: str | None,
-    split: str,
+    split: str | None,
     device: str,
     as_json: bool,
 ) -> None:
-    """Measure a model's loss and accuracy on a text."""
-    from pympo.system.devices import choose_device
-    from pympo.workflows.corpora import find_corpus
-    from pympo.workflows.language_models import open_language_model
+    """Measure a language model's loss and accuracy on a text, or a classifier's on a CSV file."""
+    from pympo.workflows.evaluate import evaluate
 
-    model = open_language_model(model_path, choose_device(device))
-    corpus = find_corpus(model.corpus, data=data, encoding=encoding, raw=raw, text_field=text_field)
-    score = model.score(model.tokens(corpus, split))
+    score = evaluate(
+        model_path, data, split, encoding=encoding, raw=raw, text_field=text_field, device=device
+    )
     if as_json:
-        print_json({**vars(score), "split": split, "corpus": corpus.record.name})
+        print_json({key: value for key, value in vars(score).items() if value is not None})
         return
-    say(f"corpus    {corpus.record.name} ({split})")
+    say(f"corpus    {score.corpus} ({score.split})")
     say(f"loss      {score.loss:.4f}")
     say(f"accuracy  {score.accuracy:.2%}")
-    say(f"tokens    {score.tokens:,}")
+    say(f"rows      {score.rows:,}" if score.rows else f"tokens    {score.tokens:,}")

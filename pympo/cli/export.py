@@ -27,21 +27,13 @@ from pympo.cli.output import print_json, say
 )
 @force_option
 @json_option
-def export(model_path: Path, file_format: str, out: Path, force: bool, as_json: bool) -> None:
+def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for Julia, NumPy or plain transformers."""
     from pympo.bridge import JULIA_PACKAGE
-    from pympo.files.export import export_model
-    from pympo.files.huggingface import export_dense
     from pympo.files.models import read_model
-    from pympo.system.atomic import require_destination
+    from pympo.workflows.export import export
 
-    require_destination(out, is_folder=file_format == "hf", replace=force)
-    if file_format == "hf":
-        export_dense(model_path, out)
-    else:
-        stored = read_model(model_path)
-        export_model(out, stored, file_format)
-
+    export(model_path, out, file_format, overwrite=force)
     size = sum(file.stat().st_size for file in (out.iterdir() if out.is_dir() else [out]))
     if as_json:
         print_json({"out": str(out), "format": file_format, "bytes": size})
@@ -49,7 +41,7 @@ def export(model_path: Path, file_format: str, out: Path, force: bool, as_json: 
     say(f"Wrote {size:,} bytes to {out}.")
     if file_format in ("picogpt", "mpo"):
         package = julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
-        prompt = julia_string(stored.model.alphabet.characters[0])
+        prompt = julia_string(read_model(out).model.alphabet.characters[0])
         say("\nNext, run `pympo clone-reference PicoGPT.jl`, and then in Julia:")
         say(f"  include({package}); using .PicoMPO")
         say(f"  model = read_model({julia_string(str(out))})")

@@ -3,7 +3,6 @@
 import os
 import secrets
 import sys
-from pathlib import Path
 
 import click
 
@@ -24,7 +23,7 @@ from pympo.system.terminal import printable
 @click.option("--seed", type=SEED, metavar="N", help="Default: a new one each time.")
 @device_option
 def generate(
-    model_path: Path,
+    model_path: str,
     prompt: str,
     tokens: int,
     temperature: float,
@@ -34,9 +33,12 @@ def generate(
 ) -> None:
     """Stream a prompt and the model's continuation of it."""
     from pympo.system.devices import choose_device
-    from pympo.workflows.language_models import open_language_model
+    from pympo.workflows.opened import LanguageModel, open_model
 
-    model = open_language_model(model_path, choose_device(device))
+    model = open_model(model_path, choose_device(device))
+    if not isinstance(model, LanguageModel):
+        kind = type(model.network).__name__
+        raise click.ClickException(f"{model_path} is a {kind}; name a causal language model.")
     if sys.getfilesystemencoding() == "ascii":  # the C locale hands UTF-8 on undecoded
         prompt = os.fsencode(prompt).decode(errors="replace")
     seed = secrets.randbits(63) if seed is None else seed

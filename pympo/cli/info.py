@@ -2,7 +2,6 @@
 
 from dataclasses import asdict
 from math import prod
-from pathlib import Path
 
 import click
 
@@ -13,15 +12,14 @@ from pympo.cli.output import print_json, say
 @click.command()
 @model_argument
 @json_option
-def info(model_path: Path, as_json: bool) -> None:
+def info(model_path: str, as_json: bool) -> None:
     """Show a model's size, alphabet, config and layers."""
     from pympo.cli.layers import print_layers
     from pympo.compression.summary import LayerSummary
     from pympo.nn.discovery import count_parameters, linear_layers
-    from pympo.system.devices import choose_device
-    from pympo.workflows.language_models import open_language_model
+    from pympo.workflows.opened import open_model
 
-    model = open_language_model(model_path, choose_device("cpu"))
+    model = open_model(model_path)
     layers = [LayerSummary.of(*named) for named in linear_layers(model.network).items()]
     parameters = count_parameters(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
@@ -31,7 +29,11 @@ def info(model_path: Path, as_json: bool) -> None:
         print_json({**sizes, **facts, "layers": [asdict(layer) for layer in layers]})
         return
     say(f"parameters  {parameters:,} (dense: {dense:,}; compression {dense / parameters:.1f}×)")
-    say(f"config      {', '.join(f'{name} {size}' for name, size in facts['config'].items())}")
+    config = {name: size for name, size in facts["config"].items() if size is not None}
+    say(f"config      {', '.join(f'{name} {size}' for name, size in config.items())}")
+    say(f"class       {facts['class']}")
+    if "classes" in facts:
+        say(f"classes     {', '.join(facts['classes'])}")
     if facts["alphabet"]:
         say(f"alphabet    {facts['alphabet']!r}")
         say(f"corpus      {facts['corpus']['name'] if facts['corpus'] else 'not recorded'}")

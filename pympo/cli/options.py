@@ -1,7 +1,6 @@
 """Arguments and options that several commands share."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
@@ -9,7 +8,8 @@ import click
 POSITIVE = click.IntRange(min=1)
 SEED = click.IntRange(0, 2**63 - 1)
 
-model_argument = click.argument("model_path", metavar="MODEL", type=click.Path(path_type=Path))
+# A string, for a Path would lose the ./ that keeps a name from being taken for the hub's.
+model_argument = click.argument("model_path", metavar="MODEL", type=click.Path())
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print only JSON on standard output."
 )

@@ -1,11 +1,13 @@
-"""Hugging Face causal language models in local folders, plain or with MPO layers.
+"""Hugging Face models in local folders, plain or compressed.
 
 Nothing is downloaded, no code from the folder is run, and weights are read from safetensors only.
 """
 
-import json
+import hashlib
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,151 +15,212 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pympo.errors import InputError, PympoError
-from pympo.files.records import reading, require_version
-from pympo.nn.module import MPOModule
-from pympo.nn.swap import decompress, load_state_dict
+from pympo.files import architectures, hub
+from pympo.files.container import Contents, pack, read_tensors, unpack
+from pympo.files.records import reading
+from pympo.nn.discovery import is_compressed
 from pympo.system.atomic import PARTIAL_SUFFIX
+from pympo.system.progress import warn
 
-FORMAT_VERSION = 1
 WEIGHTS_FILE = "pympo.safetensors"
 """Not `model.safetensors`, from which transformers would silently take random weights for cores."""
 
+_CONFIG = "config.json"
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
 def is_huggingface(path: Path) -> bool:
-    return (path / "config.json").is_file() and not (path / "run.json").exists()
+    marks = (path / _CONFIG, path / WEIGHTS_FILE)
+    return any(mark.is_file() for mark in marks) and not (path / "run.json").exists()
 
 
 def read_huggingface(folder: Path) -> Any:
-    """The model in evaluation mode. A compressed one never has its dense weights allocated."""
+    """The model, as its own class and in evaluation mode."""
+    ours = _read_ours(folder) if (folder / WEIGHTS_FILE).exists() else None
     with _transformers(folder) as transformers:
         config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
         if getattr(config, "quantization_config", None):
             raise InputError(f"{folder} is quantised; use its floating-point original.")
-        if type(config) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
-            raise InputError(f"{folder} holds a {config.model_type}; name a causal language model.")
-        kind = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
-        # A config may name kernels to be fetched from the Hub.
-        kernels = {"attn_implementation": "sdpa" if kind._supports_sdpa else "eager"}
-        if files := _files_with_cores(folder):
-            return _read_compressed(files, config, kernels, transformers).eval()
-        model, found = transformers.AutoModelForCausalLM.from_pretrained(
-            folder, use_safetensors=True, output_loading_info=True, **kernels, **_LOCAL
-        )
-    if missing := found["missing_keys"]:
-        raise InputError(f"{folder} lacks the weight {min(missing)}; download the model again.")
+        if ours:
+            with ours.building():
+                model = architectures.build_as_saved(config, ours.tensors, renamed=False)
+        elif tensors := _compressed_by_save_pretrained(folder):
+            with reading(folder):
+                model = architectures.build_as_saved(config, tensors, renamed=True)
+        else:
+            model = _read_plain(folder, config)
+        if model.can_generate() and (folder / "generation_config.json").exists():
+            model.generation_config = type(model.generation_config).from_pretrained(folder)
+    model.name_or_path = model.config.name_or_path = str(folder.absolute())
     return model.eval()
 
 
+def origin_of(model: Any) -> Path | None:
+    """The folder that a model was loaded from, by pympo or by transformers, if it is still here."""
+    name = str(model.name_or_path or "")
+    return Path(name) if name and is_huggingface(Path(name)) else hub.cached(name)
+
+
+def preprocessor_files(folder: Path | None) -> list[Path]:
+    files = (folder / name for name in hub.PREPROCESSOR_FILES) if folder else ()
+    return [file for file in files if file.is_file()]
+
+
 def read_tokenizer(folder: Path) -> Any:
-    with _transformers(folder) as transformers:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **_LOCAL)
-    if not tokenizer("a", add_special_tokens=False)["input_ids"]:
-        raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
-    return tokenizer
+    if preprocessor_files(folder):
+        with _transformers(folder) as transformers:
+            tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **_LOCAL)
+        if len(tokenizer) > len(set(tokenizer.all_special_ids)) + 1:  # or it found no vocabulary
+            return tokenizer
+    raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
 
 
-def silence_transformers(folder: Path) -> None:
-    with _transformers(folder) as transformers:
-        transformers.logging.set_verbosity_error()
-        transformers.logging.disable_progress_bar()
+def write_huggingface(
+    folder: Path, model: Any, preprocessor: Any | Path | None, bits: int | None = None
+) -> None:
+    """A new folder appears whole or not at all. In an old one, each file is replaced whole.
 
-
-def write_huggingface(folder: Path, model: Any, tokenizer: Any | None) -> None:
-    """A new folder appears whole or not at all. In an old one, each file is replaced whole."""
-    is_compressed = any(isinstance(module, MPOModule) for module in model.modules())
+    `preprocessor` is a tokenizer, a processor, or a folder from which to copy their files.
+    """
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
+    copied = preprocessor_files(preprocessor) if isinstance(preprocessor, Path) else []
     with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
         staged = Path(scratch, "model")
-        model.config.save_pretrained(staged)
+        staged.mkdir()
+        for file in copied:
+            shutil.copyfile(file, staged / file.name)
+        if not isinstance(preprocessor, Path | None):
+            preprocessor.save_pretrained(staged)
         try:
-            if is_compressed:
-                model.generation_config.save_pretrained(staged)
-                _write_weights(staged / WEIGHTS_FILE, model)
-            else:
-                model.save_pretrained(staged)
+            with quietly():
+                if bits or is_compressed(model):
+                    _write_ours(staged, model, bits)
+                else:
+                    _write_plain(staged, model)
         except safetensors.SafetensorError as error:
             raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
-        if tokenizer is not None:
-            tokenizer.save_pretrained(staged)
         if not folder.exists():
             staged.rename(folder)
             return
         stale = {*folder.glob("model*.safetensors*"), folder / WEIGHTS_FILE}
+        stale |= {
+            folder / "generation_config.json",
+            *preprocessor_files(folder if copied else None),
+        }
         stale -= {file.replace(folder / file.name) for file in list(staged.iterdir())}
-        for file in stale:  # the weights of the model that was here would pass for the new one's
+        for file in stale:  # the parts of the model that was here would pass for the new one's
             file.unlink(missing_ok=True)
 
 
-def export_dense(source: Path, folder: Path) -> None:
-    """Write the model of `source` with plain layers, for transformers alone to open."""
-    if not is_huggingface(source):
-        raise InputError(f"{source} is not a Hugging Face folder; choose another --format.")
-    silence_transformers(source)
-    model = decompress(read_huggingface(source), inplace=True)
-    write_huggingface(folder, model, read_tokenizer(source))
+def _write_plain(folder: Path, model: Any) -> None:
+    config, model.config = model.config, deepcopy(model.config)  # save_pretrained edits it
+    try:
+        model.save_pretrained(folder)
+    finally:
+        model.config = config
 
 
-def _write_weights(path: Path, model: nn.Module) -> None:
-    """A tied tensor is stored once; `aliases` maps its other names to the first."""
-    first_names: dict[Tensor, str] = {}
-    state = model.state_dict(keep_vars=True)
-    names = {name: first_names.setdefault(tensor, name) for name, tensor in state.items()}
-    aliases = {name: first for name, first in names.items() if name != first}
-    safetensors.torch.save_file(
-        {name: tensor.detach().cpu().contiguous() for tensor, name in first_names.items()},
-        path,
-        metadata={"pympo": json.dumps({"version": FORMAT_VERSION, "aliases": aliases})},
-    )
-    path.chmod((path.parent / "config.json").stat().st_mode)  # safetensors makes it private
-
-
-def _files_with_cores(folder: Path) -> list[Path]:
-    """The weights of a compressed model: ours, or those that `save_pretrained` wrote of one."""
-    if (folder / WEIGHTS_FILE).exists():
-        return [folder / WEIGHTS_FILE]
-    files = sorted(folder.glob("model*.safetensors"))
-    for path in files:
-        with safetensors.safe_open(path, framework="pt") as file:
-            if any(".cores." in name for name in file.keys()):  # noqa: SIM118 (it is no dict)
-                return files
-    return []
-
-
-def _read_aliases(path: Path) -> dict[str, str]:
-    with reading(path), safetensors.safe_open(path, framework="pt") as file:
-        header = json.loads(file.metadata()["pympo"])
-        version = header["version"]
-    require_version(path, version, FORMAT_VERSION)
-    return header["aliases"]
-
-
-def _read_compressed(
-    files: list[Path], config: Any, kernels: dict[str, str], transformers: Any
-) -> Any:
-    from accelerate import init_empty_weights
-    from transformers.initialization import no_init_weights
-
-    path, folder = files[0], files[0].parent
-    aliases = _read_aliases(path) if path.name == WEIGHTS_FILE else None
-    tensors = {n: t for file in files for n, t in safetensors.torch.load_file(file).items()}
-    with init_empty_weights(include_buffers=False), no_init_weights():
-        model = transformers.AutoModelForCausalLM.from_config(
-            config, trust_remote_code=False, **kernels
+def _write_ours(folder: Path, model: Any, bits: int | None) -> None:
+    if any(hasattr(module, "base_layer") for module in model.modules()):
+        raise InputError(
+            "The model has PEFT adapters; merge them into it, or save it without them and store "
+            "them with their own save_pretrained."
         )
-    buffers = dict(model.named_buffers())
-    with reading(path):
-        tensors = {n: t if n in buffers else nn.Parameter(t) for n, t in tensors.items()}
-        ties = model.all_tied_weights_keys if aliases is None else aliases
-        load_state_dict(model, {name: tensors[first] for name, first in ties.items()} | tensors)
-    if (folder / "generation_config.json").exists():
-        model.generation_config = transformers.GenerationConfig.from_pretrained(folder)
+    kind = architectures.built_in_class(model)
+    if kind is not type(model):
+        warn(
+            f"pympo.load runs no code of yours, so it will take this {type(model).__name__} for a "
+            f"{kind.__name__}. pympo.load_state_dict restores a state_dict into any class."
+        )
+    config = deepcopy(model.config)
+    config.architectures, config.dtype = [kind.__name__], model.dtype
+    config.save_pretrained(folder)
+    if model.can_generate():
+        model.generation_config.save_pretrained(folder)
+    files = {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
+    tensors, metadata = pack(model.state_dict(keep_vars=True), {"files": files}, bits)
+    safetensors.torch.save_file(tensors, folder / WEIGHTS_FILE, metadata)
+    shutil.copymode(folder / _CONFIG, folder / WEIGHTS_FILE)  # safetensors makes it private
+
+
+def _read_ours(folder: Path) -> Contents:
+    """The weights mean nothing under another config. The other files are the user's to edit."""
+    contents = unpack(folder / WEIGHTS_FILE)
+    with contents.building():
+        digests = dict(contents.settings["files"]) if contents.version > 1 else {}
+    for name, digest in digests.items():
+        file = folder / Path(name).name
+        if file.is_file() and _digest(file) == digest:
+            continue
+        if name == _CONFIG:
+            raise InputError(
+                f"{file} is damaged, edited or missing: its checksum is not the one saved with the "
+                "weights. Restore it; to change a setting, edit model.config and save again."
+            )
+        warn(f"{file} has changed since the model was saved; unless you changed it, restore it.")
+    return contents
+
+
+def _digest(file: Path) -> str:
+    """Line ends do not count, for git may convert them."""
+    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _read_plain(folder: Path, config: Any) -> Any:
+    if (kind := next(architectures.likely_classes(config), None)) is None:
+        raise InputError(f"{folder} names no class that transformers has; upgrade transformers.")
+    model, found = kind.from_pretrained(
+        folder,
+        use_safetensors=True,
+        output_loading_info=True,
+        **architectures.LOCAL_KERNELS,
+        **_LOCAL,
+    )
+    # Speech encoders are published without the vector that only masked training uses.
+    missing = {name for name in found["missing_keys"] if not name.endswith("masked_spec_embed")}
+    if missing and all(name.startswith("pooler.") for name in missing):
+        architectures.drop_pooler(model)
+    elif missing:
+        raise InputError(f"{folder} lacks the weight {min(missing)}; download the model again.")
+    if found["unexpected_keys"] and not architectures.declared_class(config):
+        problem = (
+            f"{folder} names no class that transformers has (`architectures` in its {_CONFIG} is "
+            f"{config.architectures}), and a {kind.__name__} leaves out its "
+            f"{min(found['unexpected_keys'])}; name the right class there."
+        )
+        if config.architectures:
+            raise InputError(problem)
+        warn(problem)
     return model
+
+
+def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
+    """The tensors that `save_pretrained` wrote, if they are a compressed model's."""
+    files = {p: safetensors.safe_open(p, "pt") for p in sorted(folder.glob("model*.safetensors"))}
+    names = (name for file in files.values() for name in file.keys())  # noqa: SIM118 (no dict)
+    if not any(".cores." in name or ".form." in name for name in names):
+        return {}
+    return {n: t for path, file in files.items() for n, t in read_tensors(path, file).items()}
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without transformers' bars and advice, whose settings are then put back."""
+    from transformers import logging
+
+    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if had_bars:
+            logging.enable_progress_bar()
 
 
 @contextmanager
@@ -170,12 +233,13 @@ def _transformers(folder: Path) -> Iterator[Any]:
     import transformers
 
     try:
-        yield transformers
-    except (PympoError, MemoryError):
+        with quietly():
+            yield transformers
+    except (PympoError, MemoryError, Warning):
         raise
     except Exception as error:
         cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
-            f"Cannot open {folder}: {cause}. pympo needs whole safetensors weights, a tokenizer, "
+            f"Cannot open {folder}: {cause}. pympo needs whole safetensors weights, "
             "and an architecture that transformers has built in."
         ) from error

@@ -17,6 +17,7 @@ from pympo.nn.linear import MPOLinear
 from pympo.nn.module import MPOModule
 from pympo.nn.swap import load_state_dict
 from pympo.text.alphabet import Alphabet
+from pympo.text.corpus import CorpusRecord
 
 
 def positional_code(length: int, width: int, like: Tensor) -> Tensor:
@@ -86,6 +87,9 @@ class Block(nn.Module):
 
 class PicoGPT(nn.Module):
     """Token ids (B, T) → logits (B, T, V). With `chi`, every linear layer is an `MPOLinear`."""
+
+    corpus: CorpusRecord | None = None
+    """The text that it was trained on, which `load` and `save` keep."""
 
     def __init__(self, config: GPTConfig, alphabet: Alphabet | str, chi: int | None = None) -> None:
         super().__init__()

@@ -18,7 +18,7 @@ from pympo.system.progress import track
 from pympo.text.corpus import read_corpus
 from pympo.text.scoring import evaluate
 from pympo.text.windows import spread_batches
-from pympo.workflows.language_models import HuggingFaceModel
+from pympo.workflows.opened import CausalModel
 
 KEPT, TOKENS, WINDOW = 0.8, 8_192, 512
 
@@ -50,7 +50,7 @@ def _dequantise(folder: str) -> None:
 
 
 def _try(method: str, folder: str) -> dict[str, Any]:
-    opened, corpus = HuggingFaceModel(Path(folder), torch.device("cpu")), read_corpus("shakespeare")
+    opened, corpus = CausalModel(pympo.load(folder)), read_corpus("shakespeare")
     model, held_out = opened.network, opened.tokens(corpus, "val")[: TOKENS + 1]
     batches = spread_batches(opened.tokens(corpus, "train"), WINDOW, TOKENS, at_once=WINDOW)
     in_blocks = sum(map(dense_size, find_targets(model, "layers.*")))

@@ -91,7 +91,7 @@ def test_missing_parts_are_named(cli, folder):
     )
     for file in folder.glob("tokenizer*"):
         file.unlink()
-    assert "tokenizer" in cli.error("info", folder)
+    assert "no tokenizer" in cli.error("generate", folder, "--prompt", "a")
     edit_config(folder, num_hidden_layers=2)
     assert "lacks the weight" in cli.error("info", folder)
 

@@ -71,7 +71,7 @@ def test_foreign_files(tiny_model):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda header, _: header.update(version=2, novelty=1), "upgrade pympo"),
+        (lambda header, _: header.update(version=3, novelty=1), "upgrade pympo"),
         (lambda header, _: header.pop("version"), "'version' is missing"),
         (lambda header, _: header.update(alphabet="ab"), "alphabet has 2"),
         (lambda header, _: header.update(step="many"), "step cannot be"),
@@ -82,10 +82,11 @@ def test_foreign_files(tiny_model):
         (lambda _, tensors: tensors.update({k: t.long() for k, t in tensors.items()}), "damaged"),
     ],
 )
-def test_spoiled_content(saved, spoil, message):
+def test_spoiled_content_of_version_1_which_has_no_checksum(saved, spoil, message):
     with safetensors.safe_open(saved, "pt") as file:
         header = json.loads(file.metadata()["pympo"])
     tensors = safetensors.torch.load(saved.read_bytes())
+    header = {key: header[key] for key in ("config", "alphabet", "corpus", "step")} | {"version": 1}
     spoil(header, tensors)
     safetensors.torch.save_file(tensors, saved, {"pympo": json.dumps(header)})
     with pytest.raises(InputError, match=message) as caught:

@@ -1,0 +1,155 @@
+"""What a model file and a Hugging Face folder's weights share; docs/files.md specifies it.
+
+It is safetensors with a JSON header, and knows tensors only. A kind of weight describes itself by
+the names and shapes of its tensors, so a new kind needs no new version.
+"""
+
+import hashlib
+import json
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError, option
+from pympo.files.eight_bits import Quantised, dequantise, quantise
+from pympo.files.records import reading, require_version
+
+FORMAT_VERSION = 2
+_FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
+_OTHERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
+_OTHERS |= {"U8": torch.uint8, "BOOL": torch.bool, "C64": torch.complex64}
+_DTYPE_NAMES = {dtype: name for name, dtype in (_FLOATS | _OTHERS).items()}
+
+
+@dataclass(frozen=True)
+class Contents:
+    path: Path
+    version: int
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+    """The names of a shared tensor all give one object."""
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """Report contents that make no model. Where the checksum held, damage is not the cause."""
+        try:
+            with reading(self.path):
+                yield
+        except InputError as error:
+            if self.version == 1 or error.__cause__ is None:
+                raise
+            raise InputError(
+                f"{self.path} is intact, but makes no model: {str(error.__cause__).rstrip('.')}. "
+                "If a later pympo or transformers wrote it, upgrade."
+            ) from error
+
+
+def require_bits(bits: int | None) -> None:
+    if bits not in (None, 8):
+        raise InputError(f"{option('bits')} can only be 8; leave it out to keep every bit.")
+
+
+def pack(
+    tensors: Mapping[str, Tensor], settings: Mapping[str, Any], bits: int | None = None
+) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata for safetensors to write. `bits` rounds only parameters."""
+    require_bits(bits)
+    first_names: dict[Hashable, str] = {}
+    stored: dict[str, Tensor] = {}
+    aliases, quantised = {}, {}
+    for name, tensor in tensors.items():
+        if tensor.dtype not in _DTYPE_NAMES:
+            raise InputError(f"{name} is {tensor.dtype}; convert the model with .float() first.")
+        if tensor.is_meta:
+            raise InputError(f"{name} is on the meta device; load all of the weights first.")
+        if (first := first_names.setdefault(_identity(tensor), name)) != name:
+            aliases[name] = first
+            continue
+        values = tensor.detach().cpu()
+        if bits and isinstance(tensor, nn.Parameter) and (parts := quantise(values)):
+            quantised[name] = _DTYPE_NAMES[tensor.dtype]
+            stored.update(zip(_part_names(name), parts, strict=True))
+        else:
+            stored[name] = values.contiguous()
+    _separate(stored)
+    header = {"version": FORMAT_VERSION, **settings, "aliases": aliases, "quantised": quantised}
+    return stored, {"pympo": json.dumps(header | {"sha256": _checksum(header, stored)})}
+
+
+def unpack(path: Path) -> Contents:
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            header = _read_header(path, file.metadata() or {})
+            stored = read_tensors(path, file)
+    except safetensors.SafetensorError as error:
+        raise InputError(
+            f"{path} is truncated, is damaged or is not a model file; "
+            "name a run folder or a whole file that pympo or PicoGPT.jl wrote."
+        ) from error
+    with reading(path):
+        if header["version"] > 1 or header.keys() & {"sha256", "quantised"}:
+            recorded = header.pop("sha256")
+            if recorded != _checksum(header, stored):
+                raise ValueError("its checksum does not match its weights and settings")
+        for name, dtype in header.pop("quantised", {}).items():
+            parts = Quantised(*map(stored.pop, _part_names(name)))
+            stored[name] = dequantise(parts, _FLOATS[dtype])
+        stored |= {name: stored[first] for name, first in header.pop("aliases", {}).items()}
+    return Contents(path, header.pop("version"), header, stored)
+
+
+def read_tensors(path: Path, file: Any) -> dict[str, Tensor]:
+    """Copies, for the tensors of an open file are views of what may be replaced."""
+    names: Collection[str] = file.keys()
+    with reading(path):
+        for name in names:
+            if (dtype := file.get_slice(name).get_dtype()) not in _DTYPE_NAMES.values():
+                raise ValueError(f"{name!r} has the dtype {dtype}, which pympo never writes")
+    return {name: file.get_tensor(name).clone() for name in names}
+
+
+def _read_header(path: Path, metadata: dict[str, str]) -> dict[str, Any]:
+    if "pympo" not in metadata:
+        raise InputError(
+            f"{path} is another program's safetensors file, or is damaged; name a pympo model."
+        )
+    with reading(path):
+        header = json.loads(metadata["pympo"])
+        version = header["version"]
+    require_version(path, version, FORMAT_VERSION)
+    return header
+
+
+def _checksum(header: Mapping[str, Any], stored: Mapping[str, Tensor]) -> str:
+    index = {name: [_DTYPE_NAMES[t.dtype], list(t.shape)] for name, t in stored.items()}
+    digest = hashlib.sha256(json.dumps([header, index], sort_keys=True).encode())
+    for name in sorted(stored):
+        if stored[name].numel():
+            digest.update(stored[name].flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _identity(tensor: Tensor) -> Hashable:
+    """Equal for tensors that are the same numbers in memory."""
+    place = tensor.data_ptr() if tensor.numel() else id(tensor)
+    return tensor.device, place, tensor.dtype, tensor.shape, tensor.stride()
+
+
+def _separate(stored: dict[str, Tensor]) -> None:
+    """Copy the tensors that are views of one block of memory, which safetensors refuses."""
+    seen = set()
+    for name, tensor in stored.items():
+        storage = tensor.untyped_storage()
+        if storage.data_ptr() in seen or storage.nbytes() != tensor.nbytes:
+            stored[name] = tensor.clone()
+        seen.add(storage.data_ptr())
+
+
+def _part_names(name: str) -> list[str]:
+    return [f"{name}/{part}" for part in Quantised._fields]
