@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pympo.mpo.decompose import decompose as decompose
     from pympo.mpo.decompose import tt_svd as tt_svd
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
+    from pympo.nn.hosts import for_peft as for_peft
     from pympo.nn.linear import MPOLinear as MPOLinear
     from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.swap import decompress as decompress
@@ -44,6 +45,7 @@ _HOMES = {
     "compress": "compression.pipeline",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
+    "for_peft": "nn.hosts",
     "free_gauge": "nn.swap",
     "evaluate": "workflows.evaluate",
     "export": "workflows.export",

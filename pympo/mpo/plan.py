@@ -16,6 +16,7 @@ from pympo.mpo.cost import Shapes, Step, Tree
 
 Path = Literal["auto", "direct", "dense"]
 
+_is_exporting = getattr(torch.compiler, "is_exporting", bool)  # new in torch 2.7
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -31,6 +32,7 @@ CPU_LIMITS = Limits(2**22, 2**19, 2**21)
 """States stay in the caches. Each backward chunk adds up whole gradients, so those are larger."""
 LARGE_LIMITS = Limits(2**26, 2**26, 2**26)
 """Where each chunk is dear: on accelerators, and in compiled graphs, which unroll them."""
+_FREE_ROWS = 64  # what an exported graph plans for, where it must serve any number
 
 
 class Sweep(NamedTuple):
@@ -51,6 +53,15 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_free(size: int) -> bool:
+    """Whether `torch.export` leaves this size open. Comparing it would then restrict it."""
+    if not _is_exporting():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # a slow import
+
+    return not has_static_value(size)
+
+
 def merge_order(cores: Sequence[Tensor]) -> Tree:
     """The cheapest order in which to merge all the cores."""
     if is_traced():
@@ -65,6 +76,8 @@ def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> 
         return None
     backward = torch.is_grad_enabled()
     if is_traced():
+        if is_free(rows):
+            return _traced_cheapest(_concrete_shapes(cores), _FREE_ROWS, path, backward)
         rounded = 4  # by comparisons, so that one graph serves a range of batch sizes
         while rows > 4 * rounded:
             rounded *= 16

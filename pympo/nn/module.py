@@ -35,7 +35,7 @@ class MPOModule(CompactLayer):
     def __init__(
         self, layout: Layout, chi: Chi, device: torch.device | str | None, dtype: torch.dtype | None
     ) -> None:
-        super().__init__()
+        nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
         self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
         self.cores = nn.ParameterList(
             nn.Parameter(torch.empty(shape, device=device, dtype=dtype))

@@ -27,6 +27,7 @@ from pympo.nn.discovery import (
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
 from pympo.nn.forms import Form, GaugedForm
+from pympo.nn.hosts import Hosted, for_peft, settle
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer, MPOModule
 
@@ -170,7 +171,12 @@ def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
     new: dict[nn.Module, nn.Module] = {}
     for weight, held in changes.items():
         new.update(zip(weight.layers, layers_around(weight, held), strict=True))
-    return swap(model, new)
+    for old, layer in new.items():
+        if isinstance(old, Hosted):
+            for_peft(layer)
+    model = swap(model, new)
+    settle(model)
+    return model
 
 
 def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:

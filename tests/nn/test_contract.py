@@ -180,3 +180,11 @@ def test_free_gauge(model, kind, ids):
     assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
     assert (weight.kind, weight.bonds) == (kind[2], bonds)
     assert bonds is None or all(isinstance(core, nn.Parameter) for core in model.head.cores)
+
+
+def test_export_with_free_sizes(model):
+    free = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length")}
+    program = torch.export.export(model, (torch.randint(ROWS, (3, 5)),), dynamic_shapes=(free,))
+    for shape in [(1, 1), (70, 9)]:
+        ids = torch.randint(ROWS, shape)
+        assert_close(program.module()(ids), model(ids), atol=1e-4, rtol=1e-4)
