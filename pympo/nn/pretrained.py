@@ -34,9 +34,8 @@ def resize_token_embeddings(model: Any, *args: Any, **kwargs: Any) -> nn.Module:
 
 def _resized(old: Weight, new: Weight) -> Held | None:
     """The old weight with the rows that the new, dense one has gained; None if it lost some."""
-    cores = [] if old.form is not None else list(old.layers[0].cores)  # type: ignore[arg-type, union-attr]
     if new.shape == old.shape:
-        return old.form or cores
+        return old.form or old.cores
     zeroes_a_row = any(
         isinstance(table, MPOEmbedding) and table.padding_idx is not None for table in old.layers
     )
@@ -45,7 +44,7 @@ def _resized(old: Weight, new: Weight) -> Held | None:
         return None
     kept, added = torch.arange(new.shape[0]).tensor_split([old.shape[0]])
     rows = matrix_of(new.layers[0])[old.shape[0] :].detach().clone()
-    return Bands([kept, added], [old.form or Chain.from_cores(cores, old.shape), Dense(rows)])
+    return Bands([kept, added], [old.form or Chain.from_cores(old.cores, old.shape), Dense(rows)])
 
 
 def save_pretrained(

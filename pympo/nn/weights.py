@@ -83,6 +83,12 @@ class Weight:
         return self._layer.form if isinstance(self._layer, FormLayer) else None
 
     @property
+    def cores(self) -> list[Tensor]:
+        """Its plain cores, the layers' own. It is empty for a dense matrix and for a form."""
+        is_plain = self.form is None and isinstance(self._layer, MPOModule)
+        return list(self._layer.cores) if is_plain else []  # type: ignore[arg-type, union-attr]
+
+    @property
     def kind(self) -> str:
         """One of "dense", "mpo", "low-rank" and "banded"."""
         if self.form is not None:
@@ -171,12 +177,7 @@ def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
     new: dict[nn.Module, nn.Module] = {}
     for weight, held in changes.items():
         new.update(zip(weight.layers, layers_around(weight, held), strict=True))
-    for old, layer in new.items():
-        if isinstance(old, Hosted):
-            for_peft(layer)
-    model = swap(model, new)
-    settle(model)
-    return model
+    return swap(model, new)
 
 
 def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
@@ -184,6 +185,10 @@ def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
     for name, module in list(model.named_modules(remove_duplicate=False)):
         if name and module in replacements:
             model.set_submodule(name, replacements[module])
+    for old, new in replacements.items():
+        if isinstance(old, Hosted):
+            for_peft(new)
+    settle(model)
     return replacements.get(model, model)  # type: ignore[return-value]
 
 

@@ -1,5 +1,6 @@
 """Moving a model's parameters to the bonds where they matter, on the way to a budget."""
 
+from copy import deepcopy
 from math import ceil, inf
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
-from pympo.nn.module import MPOModule
+from pympo.nn.forms import GaugedForm
+from pympo.nn.swap import free_gauge
+from pympo.nn.weights import find_weights
 from pympo.training.bonds import Bond, find_bonds, free_bonds
 from pympo.training.judge import Judge
 from pympo.training.optimisers import Optimiser
@@ -19,7 +22,8 @@ _PRUNED_SHARE = 0.2  # of the bonds, each of which gives up one slice in an exch
 def require_reachable_budget(model: nn.Module, recipe: Recipe) -> None:
     if not recipe.budget:
         return
-    if not any(isinstance(module, MPOModule) for module in model.modules()):
+    model = _with_plain_cores(model)
+    if all(weight.bonds is None for weight in find_weights(model)):
         raise InputError("A dense model has no bonds to adapt; compress it first.")
     if (smallest := size_at_bond_one(model)) > recipe.budget:
         raise InputError(
@@ -34,12 +38,19 @@ def require_reachable_budget(model: nn.Module, recipe: Recipe) -> None:
 
 def size_at_bond_one(model: nn.Module) -> int:
     """The model's parameters once every bond that may change has shrunk to one slice."""
+    model = _with_plain_cores(model)
     bonds = free_bonds(model)
     sizes: dict[Tensor, int] = {core: core.numel() for cores in bonds for core in cores}
     for left, right in bonds:
         sizes[left] //= len(right)
         sizes[right] //= len(right)
     return count_parameters(model) - sum(core.numel() - size for core, size in sizes.items())
+
+
+def _with_plain_cores(model: nn.Module) -> nn.Module:
+    """The model as a run with a budget takes it. The given one is left as it is."""
+    is_gauged = any(isinstance(weight.form, GaugedForm) for weight in find_weights(model))
+    return free_gauge(deepcopy(model)) if is_gauged else model
 
 
 def adapt_bonds(

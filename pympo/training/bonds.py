@@ -10,7 +10,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.module import MPOModule, reshape_parameter
+from pympo.nn.module import reshape_parameter
+from pympo.nn.weights import find_weights
 from pympo.training.optimisers import Optimiser
 
 
@@ -78,7 +79,7 @@ def free_bonds(model: nn.Module) -> list[tuple[nn.Parameter, nn.Parameter]]:
 
     A bond is fixed if one of its cores is frozen, or has another neighbour in another layer.
     """
-    chains = [layer.cores for layer in model.modules() if isinstance(layer, MPOModule)]
+    chains = [weight.cores for weight in find_weights(model) if weight.cores]
     pairs = {(id(a), id(b)): (a, b) for cores in chains for a, b in pairwise(cores)}
     lefts, rights = Counter(a for a, _ in pairs), Counter(b for _, b in pairs)
     return [

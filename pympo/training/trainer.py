@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.pinning import pinned_weights
+from pympo.nn.swap import free_gauge
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
 from pympo.system.products import fast_products, has_native_bfloat16, in_own_dtype
@@ -48,6 +49,8 @@ class Trainer:
         seed: int = 0,
     ) -> None:
         require_reachable_budget(model, recipe)
+        if recipe.budget:  # only plain cores have slices to prune and to grow
+            model = free_gauge(model)
         self.recipe, self.objective, self.workers = recipe, objective, workers or Workers()
         device = self.workers.device
         self.model = model.to(device).train()
