@@ -1,5 +1,6 @@
 """Write the tables and figures of docs/results.md from the stored summaries of its runs."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +32,7 @@ CLAIMED = {  # the paper's tables: parameters, mean error on random weights, los
 def blocks() -> dict[str, str]:
     study, tuning = read_results(EXPERIMENTS / "study"), read_results(EXPERIMENTS / "tuning")
     return {
-        "search": attempts(SEARCH, EXPERIMENTS / "record" / "search"),
+        "search": best_of_each_kind(SEARCH, EXPERIMENTS / "record" / "search"),
         "final": attempts(FINAL, EXPERIMENTS / "record" / "final"),
         "claims": claims(study),
         "scores": f"{scores(study).markdown()}\n\n{overview(study)}",
@@ -92,6 +93,23 @@ def attempts(stage: Stage, folder: Path) -> str:
     return f"{table(header, rows)}\n\n{overview(read_results(folder))}"
 
 
+def best_of_each_kind(stage: Stage, folder: Path) -> str:
+    """Of the students, by their layers, their start and their steps."""
+    runs = _finished(stage, folder)
+    kinds = defaultdict(list)
+    for name, run in runs.items():
+        candidate = stage.candidates[name]
+        if candidate.taught:
+            layers = "MPO, pruned" if run.recipe.budget else "MPO" if run.chi else "dense"
+            kinds[layers, _origin(candidate), run.recipe.steps].append(name)
+    rows = []
+    for (layers, origin, steps), names in kinds.items():
+        best = min(names, key=lambda name: runs[name].score.loss)
+        flags, loss = stage.candidates[best].flags, runs[best].score.loss
+        rows.append([layers, origin, f"{steps:,}", str(len(names)), f"`{flags}`", f"{loss:.3f}"])
+    return table(["Layers", "Start", "Steps", "Tried", "The best", "Its loss"], rows)
+
+
 def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
     files = {name: folder / name / "summary.json" for name in stage.candidates}
     return {name: read_summary(file) for name, file in files.items() if file.exists()}
@@ -123,7 +141,7 @@ def figures() -> dict[str, bytes]:
     files = report_files(study)
     for name, run in _finished(FINAL, EXPERIMENTS / "record" / "final").items():
         if name != "teacher":
-            family: Family = "mpo" if run.chi else "narrow"
+            family: Family = run.family if run.chi else "narrow"
             study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))
     files["pareto.png"] = report_files(study)["pareto.png"]
     return {f"{name}.png": files[f"{name}.png"] for name in FIGURES}

@@ -1,6 +1,5 @@
 """`pympo sweep`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +8,11 @@ import click
 from pympo.cli.options import POSITIVE, SEED, corpus_options, device_option, json_option
 from pympo.cli.output import print_json, print_table, say
 from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
-from pympo.errors import PympoError
-from pympo.system.progress import remark
+from pympo.system.progress import clock
+from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
-    from pympo.study.grid import Trial
-    from pympo.study.runner import Sweep
+    from pympo.study.sweep import PlannedRun
 
 
 def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
@@ -36,6 +34,9 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 )
 @_axis("--chi", "chis", of=POSITIVE, metavar="N", help="The bonds of the MPO models.")
 @click.option("--dense/--no-dense", default=None, help="Train the full dense model too.")
+@click.option(
+    "--mpo/--no-mpo", default=None, help="--no-mpo leaves out the MPO models, for baselines alone."
+)
 @_axis(
     "--workflow",
     "workflows",
@@ -74,95 +75,29 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 @training_options
 @device_option
 @json_option
-def sweep(
-    preset: str | None,
-    data: tuple[str, ...] | None,
-    encoding: str | None,
-    raw: bool,
-    text_field: str | None,
-    out: Path,
-    dry_run: bool,
-    device: str,
-    as_json: bool,
-    **options: Any,
-) -> None:
+def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:
     """Train a grid of models. The same command again resumes it."""
-    if not (preset or options["chis"] or options["dense"]):
+    if not (options["preset"] or options["chis"] or options["dense"]):
         raise click.UsageError("Say what to train: --chi N,N,…, --dense or --preset paper.")
-    from dataclasses import fields
+    from pympo.study.sweep import sweep
 
-    from pympo.study.grid import PRESETS, Grid
-    from pympo.study.runner import Sweep
-    from pympo.system.devices import choose_device
-    from pympo.text.sources import SHAKESPEARE
-    from pympo.workflows.corpora import find_corpus
+    def print_plan(plan: list["PlannedRun"]) -> None:
+        if not as_json:
+            rows = ([run.name, f"{run.steps_left:,}", clock(run.seconds_left)] for run in plan)
+            print_table(["run", "steps left", "time"], rows, text_columns=1)
 
-    flags = stated(options)
-    axes = {each.name: flags.pop(each.name) for each in fields(Grid) if each.name in flags}
-    grid = Grid(**(PRESETS[preset] if preset else {}) | axes, flags=flags)
-    where = choose_device(device)
-    data = SHAKESPEARE if preset and data is None else data
-    corpus = find_corpus(
-        None, data=data, encoding=encoding, raw=raw, text_field=text_field, may_fall_back=True
-    )
-    trials = grid.trials(corpus)
-    runs = Sweep(out, trials, corpus, where)
-
-    plan = _announce(runs, trials, quiet=as_json)
-    if not dry_run:
-        _finish(runs, trials)
+    outcome = sweep(out, dry_run=dry_run, on_plan=print_plan, **stated(options))
+    runs: list[dict[str, Any]] = [
+        {"name": name, "parameters": run.parameters, **vars(run.score), "seconds": run.seconds}
+        for name, run in outcome.summaries.items()
+    ]
     if as_json:
-        print_json({"out": str(out), "runs": plan if dry_run else _outcomes(runs, trials)})
+        print_json({"out": str(out), "runs": list(map(vars, outcome.plan)) if dry_run else runs})
     elif not dry_run:
         rows = (
             [run["name"], f"{run['parameters']:,}", f"{run['loss']:.4f}", f"{run['accuracy']:.2%}"]
-            for run in _outcomes(runs, trials)
+            for run in runs
         )
         say()
         print_table(["run", "parameters", "loss", "accuracy"], rows, text_columns=1)
-        say(f"\nNext: {shlex.join(['pympo', 'report', str(out)])}")
-
-
-def _announce(runs: "Sweep", trials: list["Trial"], quiet: bool) -> list[dict[str, Any]]:
-    from pympo.system.progress import clock, track
-
-    plan: list[dict[str, Any]] = []
-    for trial in track(trials, "Timing each model"):
-        steps = runs.steps_left(trial)
-        left = {"steps_left": steps, "seconds_left": runs.seconds_for(trial, steps)}
-        plan.append({"name": trial.name, **left})
-    if not quiet:
-        rows = ([p["name"], f"{p['steps_left']:,}", clock(p["seconds_left"])] for p in plan)
-        print_table(["run", "steps left", "time"], rows, text_columns=1)
-    finished, seconds = sum(map(runs.is_finished, trials)), sum(p["seconds_left"] for p in plan)
-    remark(f"{finished} of {len(trials)} runs are finished. Estimated time: {clock(seconds)}.")
-    return plan
-
-
-def _finish(runs: "Sweep", trials: list["Trial"]) -> None:
-    """A run that diverges, or that another sweep holds, does not keep the others waiting."""
-    from pympo.runs.progress import train_with_progress
-
-    pending = [trial for trial in trials if not runs.is_finished(trial)]
-    for number, trial in enumerate(pending, start=1):
-        remark(f"\nRun {number} of {len(pending)}: {trial.name}")
-        try:
-            if not runs.is_finished(trial):
-                runs.finish(trial, lambda run: train_with_progress(run, "Repeat this command."))
-        except PympoError as error:
-            remark(f"Left unfinished. {error}")
-    if left := [trial.name for trial in pending if not runs.is_finished(trial)]:
-        raise PympoError(
-            f"Unfinished, for the reasons above: {', '.join(left)}. "
-            "The same command tries these again, and `pympo report` shows the others."
-        )
-
-
-def _outcomes(runs: "Sweep", trials: list["Trial"]) -> list[dict[str, Any]]:
-    from pympo.study.summary import read_summary
-
-    summaries = {trial.name: read_summary(runs.folder(trial).summary_file) for trial in trials}
-    return [
-        {"name": name, "parameters": run.parameters, **vars(run.score), "seconds": run.seconds}
-        for name, run in summaries.items()
-    ]
+        say(f"\nNext: {shell_command('pympo', 'report', out)}")

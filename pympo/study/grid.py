@@ -3,18 +3,19 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from hashlib import sha256
 from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.runs.placement import Placement
-from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings
+from pympo.runs.settings import Request, RunSettings
+from pympo.study.flags import Flags, all_flags, essential, short_hash
 from pympo.text.corpus import Corpus
 
-Family = Literal["dense", "mpo", "finetuned", "narrow", "low-rank"]
+Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank"]
+"""`narrow` and `low-rank` are a sweep's baselines. `budget` and `rank` come from `train` alone."""
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
@@ -25,7 +26,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 _OF_MPOS_ONLY = ("targets", "sites")
-_FLAG_NAMES = {"learning_rate": "lr", "final_learning_rate": "final-lr", "targets": "target"}
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,10 @@ class Trial:
     family: Family
     chi: int | None
     """The grid's bond. A baseline has the size of the MPO model with this bond."""
-    flags: dict[str, str]
-    """What sets it apart from the recipe's defaults, as on the command line."""
+    flags: Flags
+    """What sets it apart from the plain recipe, as on the command line."""
+    stateable: Flags
+    """All that could be stated without changing the run."""
     request: Request
     settings: RunSettings
     source: "Trial | None" = None
@@ -45,15 +47,27 @@ class Trial:
     @property
     def name(self) -> str:
         """Its folder, such as tuned-mpo16-lr0.003-seed0."""
-        flags = [f"{flag}{_file_safe(value)}" for flag, value in sorted(self.flags.items())]
+        return "-".join(self._name_parts(self.flags))
+
+    def is_named(self, name: str) -> bool:
+        """Whether a folder is this run's. Version 1 named a run by all flags that were stated."""
+        required = self._name_parts(self.flags)
+        first, *others = self._name_parts(self.stateable | self.flags)
+        rest = (f"(?:-{re.escape(part)}){'' if part in required else '?'}" for part in others)
+        return re.fullmatch(re.escape(first) + "".join(rest), name) is not None
+
+    def _name_parts(self, flags: Flags) -> list[str]:
+        words = [f"{flag}{_file_safe(value)}" for flag, value in sorted(flags.items())]
         model, seed = f"{self.family}{self.chi or ''}", f"seed{self.settings.seed}"
-        return "-".join([self.settings.recipe_name, model, *flags, seed])
+        return [self.settings.recipe_name, model, *words, seed]
 
 
 @dataclass(frozen=True)
 class Grid:
     chis: tuple[int, ...] = ()
     dense: bool = False
+    mpo: bool = True
+    """Without the MPO models, the bonds only give the baselines their sizes."""
     workflows: tuple[str, ...] = ("scratch",)
     baselines: tuple[str, ...] = ()
     recipes: tuple[str, ...] = ("tuned",)
@@ -69,9 +83,18 @@ class Grid:
         """One seed after another, and a dense run before those that start from it."""
         of_mpos = self.baselines or self.flags.keys() & _OF_MPOS_ONLY
         if not self.chis and (of_mpos or "finetune" in self.workflows or not self.dense):
-            raise InputError("Name the bonds, as in --chi 4,8,16, or use --preset paper.")
+            raise InputError(
+                f"Name the bonds with {option('chi')}, or use {option('preset', 'paper')}."
+            )
         if self.finetune_steps and "finetune" not in self.workflows:
-            raise InputError("--finetune-steps needs --workflow finetune; add it, or leave it out.")
+            raise InputError(
+                f"{option('finetune_steps')} needs {option('workflow', 'finetune')}; "
+                "add it, or leave it out."
+            )
+        if not (self.mpo or self.dense or self.baselines):
+            raise InputError(
+                f"{option('mpo', False)} leaves nothing to train; add a {option('baseline')}."
+            )
         trials: list[Trial] = []
         for seed, recipe, rate, decay in product(
             self.seeds, self.recipes, self.learning_rates, self.weight_decays
@@ -89,15 +112,21 @@ class Grid:
             used = {k: v for k, v in named.items() if family == "mpo" or k not in _OF_MPOS_ONLY}
             request = replace(base, chi=bond, dense=bond is None).with_flags(used | implied)
             settings = request.new_settings(corpus, start=None)
-            return Trial(family, chi, spell(named, settings), request, settings)
+            # A baseline is named after the shape and the layers of the model that it matches.
+            nominal = replace(base, chi=1).with_flags(named).new_settings(corpus, start=None)
+            every = all_flags(replace(nominal, recipe=settings.recipe))
+            size = None if bond else settings.config.dense_parameters
+            telling = essential(every, settings.recipe_name, size)
+            return Trial(family, chi, telling, every, request, settings)
 
         dense = trial("dense", None, None, {k: flags[k] for k in flags if k not in _OF_MPOS_ONLY})
-        if self.dense or "finetune" in self.workflows:
+        workflows = self.workflows if self.mpo else ()
+        if self.dense or "finetune" in workflows:
             yield dense
         for chi in self.chis:
             mpo, config = trial("mpo", chi, chi, flags), dense.settings.config
             size = mpo.settings.placement.parameters_at(chi, config)
-            if "scratch" in self.workflows:
+            if "scratch" in workflows:
                 yield mpo
             if "narrow" in self.baselines:
                 narrow = narrow_config(config, size)
@@ -106,17 +135,19 @@ class Grid:
                 )
             if "low-rank" in self.baselines:
                 yield trial("low-rank", chi, rank_within(config, size), flags, low_rank=True)
-            if "finetune" in self.workflows:
+            if "finetune" in workflows:
                 yield self._finetuned(mpo, dense)
 
     def _finetuned(self, mpo: Trial, dense: Trial) -> Trial:
         """By default on a quarter of the dense run's steps, as in the paper."""
         steps = self.finetune_steps or max(1, dense.settings.recipe.steps // 4)
         recipe = mpo.settings.recipe.adjusted(steps=steps)
-        flags = mpo.flags | ({"finetune-steps": str(steps)} if self.finetune_steps else {})
+        own = {"finetune-steps": str(steps)}
+        flags = dense.flags | essential(mpo.flags | own, mpo.settings.recipe_name, None)
+        stateable = dict(mpo.stateable.items() & dense.stateable.items()) | own
         request = replace(mpo.request, chi=None, hyperparameters=asdict(recipe), placement={})
         settings = replace(mpo.settings, recipe=recipe)
-        return Trial("finetuned", mpo.chi, flags, request, settings, source=dense)
+        return Trial("finetuned", mpo.chi, flags, stateable, request, settings, source=dense)
 
 
 def narrow_config(config: GPTConfig, parameters: int) -> GPTConfig:
@@ -150,24 +181,8 @@ def rank_within(config: GPTConfig, parameters: int) -> int:
 def _none_as_small(kind: str, parameters: int) -> InputError:
     return InputError(
         f"No {kind} model of this shape is as small as the MPO model of {parameters:,} parameters; "
-        "leave out the smallest --chi, or that baseline."
+        f"leave out the smallest {option('chi')}, or that baseline."
     )
-
-
-def spell(flags: Mapping[str, Any], settings: RunSettings) -> dict[str, str]:
-    """Fields of the settings as the flags that set them. A teacher is known by its weights."""
-    spelled = {
-        _FLAG_NAMES.get(name, name.replace("_", "-")): (
-            ",".join(value) if isinstance(value, tuple) else str(value)
-        )
-        for name, value in flags.items()
-        if name not in FREE_ON_RESUMING
-    }
-    return spelled | ({"teacher": settings.teacher.sha256[:8]} if settings.teacher else {})
-
-
-def short_hash(text: str) -> str:
-    return sha256(text.encode(errors="replace")).hexdigest()[:8]
 
 
 def _file_safe(value: str) -> str:

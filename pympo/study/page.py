@@ -118,6 +118,7 @@ def _section(title: str, caption: str, content: str) -> str:
 def _png(figure: Figure) -> bytes:
     content = BytesIO()
     figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
+    figure.set_layout_engine("none")  # the PDF keeps this layout, which is most of the work
     return content.getvalue()
 
 

@@ -18,10 +18,13 @@ FAMILY_NAMES: dict[Family, str] = {
     "dense": "dense",
     "mpo": "MPO",
     "finetuned": "MPO, fine-tuned",
+    "budget": "MPO, adaptive bonds",
     "narrow": "narrow dense",
     "low-rank": "low rank",
+    "rank": "low rank, of a given rank",
 }
-_OF_THE_LAYERS = "target", "sites", "low-rank", "budget", "from", "finetune-steps"
+_IN_THE_MODELS_NAME = "low-rank", "budget"
+_OF_THE_LAYERS = *_IN_THE_MODELS_NAME, "target", "sites", "from", "finetune-steps"
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,14 @@ class Group:
     @property
     def model(self) -> str:
         run = self.first
-        name = FAMILY_NAMES[run.family]
+        name, bond = FAMILY_NAMES[run.family], "χ"
+        if run.family == "rank":
+            name, bond = "low rank", "rank"
+        if run.recipe.budget and run.chi:
+            return f"{name}, budget {run.recipe.budget:,}, from {bond} = {run.chi}"
         if run.family in ("narrow", "low-rank"):
             return f"{name}, size of χ = {run.chi}"
-        return f"{name}, χ = {run.chi}" if run.chi else name
+        return f"{name}, {bond} = {run.chi}" if run.chi else name
 
     @property
     def parameters(self) -> int:
@@ -85,22 +92,41 @@ class Results:
         ]
 
     def _setting(self, summary: Summary) -> str:
-        own = {
-            flag: value for flag, value in summary.flags.items() if flag not in self.shared_flags
-        }
+        unsaid = {*self.shared_flags, *_IN_THE_MODELS_NAME}
+        own = {flag: value for flag, value in summary.flags.items() if flag not in unsaid}
         return f"{summary.recipe_name} {command_line(own)}".strip()
 
     def of_family(self, *families: Family) -> list[Group]:
         return [group for group in self.groups if group.first.family in families]
 
+    @property
+    def chis(self) -> list[int]:
+        """The bonds that are uniform throughout a run. A rank is not one."""
+        uniform = self.of_family("mpo", "finetuned", "narrow", "low-rank")
+        return sorted({group.first.chi for group in uniform if group.first.chi})
+
     def dense_rival(self, group: Group) -> Group | None:
-        """The dense model of the same architecture and training, if the study has it."""
+        """The dense model of the same architecture and training, if the study has it.
 
-        def training(run: Summary) -> tuple[str, dict[str, str]]:
-            return run.recipe_name, {k: v for k, v in run.flags.items() if k not in _OF_THE_LAYERS}
+        The plain weight decay depends on the model, so either it is equal or both have their own.
+        """
+        run = group.first
 
-        same = [g for g in self.of_family("dense") if training(g.first) == training(group.first)]
-        return min(same, key=lambda dense: len(dense.first.flags), default=None)
+        def training(other: Summary) -> tuple[str, dict[str, str]]:
+            ignored = *_OF_THE_LAYERS, "weight-decay"
+            return other.recipe_name, {k: v for k, v in other.flags.items() if k not in ignored}
+
+        def decays_alike(other: Summary) -> bool:
+            return other.recipe.weight_decay == run.recipe.weight_decay
+
+        rivals = [
+            dense
+            for dense in self.of_family("dense")
+            if training(dense.first) == training(run)
+            and (decays_alike(dense.first) or "weight-decay" not in dense.first.flags | run.flags)
+        ]
+        rivals.sort(key=lambda dense: (not decays_alike(dense.first), len(dense.first.flags)))
+        return rivals[0] if rivals else None
 
 
 def command_line(flags: dict[str, str]) -> str:
@@ -114,15 +140,16 @@ def visible(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _order(run: Summary) -> tuple[str, str, int, int, int]:
+def _order(run: Summary) -> tuple[str, str, int, int, int, int]:
     family = get_args(Family).index(run.family)
-    return run.recipe_name, command_line(run.flags), family, run.chi or 0, run.seed
+    flags = command_line({k: v for k, v in run.flags.items() if k not in _IN_THE_MODELS_NAME})
+    return run.recipe_name, flags, family, run.recipe.budget, run.chi or 0, run.seed
 
 
 def read_results(path: Path) -> Results:
     """From the summaries of a sweep. A run of `pympo train` has none, and is summarised now."""
     if not path.is_dir():
-        raise InputError(f"There is no folder {path}; name the --out of `pympo sweep`.")
+        raise InputError(f"There is no folder {path}; name the folder of a sweep.")
     summaries, unfinished = [], []
     for folder in map(RunFolder, [path, *sorted(filter(Path.is_dir, path.iterdir()))]):
         if folder.summary_file.exists():
@@ -134,5 +161,5 @@ def read_results(path: Path) -> Results:
             else:
                 unfinished.append(folder.path.name)
     if not summaries:
-        raise InputError(f"{path} holds no finished run; name the --out of a `pympo sweep`.")
+        raise InputError(f"{path} holds no finished run; name the folder of a sweep.")
     return Results(summaries, unfinished)

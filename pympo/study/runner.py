@@ -1,7 +1,7 @@
 """Carrying out the runs of a grid, each in a folder of its own."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
@@ -10,12 +10,13 @@ import torch
 
 from pympo.compression.pipeline import Plan, carry_out
 from pympo.compression.targets import find_targets
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.folder import RunFolder
 from pympo.runs.loop import require_trainable
-from pympo.runs.run import Run, open_run
+from pympo.runs.progress import train_with_progress
+from pympo.runs.run import open_run
 from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings, require_agreement
 from pympo.runs.teacher import open_teacher
 from pympo.study.grid import Trial
@@ -27,13 +28,14 @@ from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
 
 
-class Sweep:
+class Runner:
     """A run is finished once its folder has a summary."""
 
     def __init__(
         self, path: Path, trials: Sequence[Trial], corpus: Corpus, device: torch.device
     ) -> None:
         self._path, self._corpus, self._workers = path, corpus, Workers(device)
+        self._folders = sorted(map(RunFolder, path.glob("*/")), key=_by_advance)
         self._chis = {trial.chi for trial in trials if trial.chi}
         self._time_step = cache(self._time_step_afresh)
         tokens = corpus.tokens(corpus.alphabet)
@@ -43,7 +45,8 @@ class Sweep:
             self._require_same_run(trial)
 
     def folder(self, trial: Trial) -> RunFolder:
-        return RunFolder(self._path / trial.name)
+        found = (folder for folder in self._folders if trial.is_named(folder.path.name))
+        return next(found, RunFolder(self._path / trial.name))
 
     def is_finished(self, trial: Trial) -> bool:
         return self.folder(trial).summary_file.exists()
@@ -75,8 +78,8 @@ class Sweep:
         trainer.step([(windows, windows)])
         return (time.perf_counter() - start) / len(windows)
 
-    def finish(self, trial: Trial, execute: Callable[[Run], object]) -> None:
-        """Start or resume a run, let `execute` take it to its end, and store its summary."""
+    def finish(self, trial: Trial) -> None:
+        """Start or resume a run, take it to its end, and store its summary."""
         folder, request = self.folder(trial), trial.request
         if trial.source is not None and not folder.settings_file.exists():
             request = replace(request, start_from=self._compress(trial, trial.source))
@@ -85,7 +88,7 @@ class Sweep:
         with open_run(
             folder.path, request, lambda _: self._corpus, self._workers, resume=True
         ) as run:
-            execute(run)
+            train_with_progress(run, "Repeat this command.")
             summary = replace(
                 summarise(folder, self._chis),
                 family=trial.family,
@@ -114,11 +117,11 @@ class Sweep:
         return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
     def _require_same_corpus(self) -> None:
-        for folder in map(RunFolder, self._path.glob("*/")):
+        for folder in self._folders:
             stored = _stored(folder)
             if stored is not None and stored.corpus.sha256 != self._corpus.record.sha256:
                 raise InputError(
-                    f"{folder.path} was trained on another corpus; choose another --out."
+                    f"{folder.path} was trained on another corpus; choose another {option('out')}."
                 )
 
     def _require_same_run(self, trial: Trial) -> None:
@@ -129,7 +132,13 @@ class Sweep:
         found = asdict(stored.recipe) | asdict(stored.config)
         asked = asdict(wanted.recipe) | asdict(wanted.config)
         fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
-        require_agreement(fixed, found, str(folder.path), "choose another --out")
+        require_agreement(fixed, found, str(folder.path), f"choose another {option('out')}")
+
+
+def _by_advance(folder: RunFolder) -> tuple[bool, bool, int, Path]:
+    """Where a run has several folders, a finished one comes first, and then the plainest name."""
+    files = folder.summary_file, folder.settings_file
+    return not files[0].exists(), not files[1].exists(), len(folder.path.name), folder.path
 
 
 def _stored(folder: RunFolder) -> Summary | RunSettings | None:

@@ -33,10 +33,12 @@ FAMILY_STYLES: dict[Family, dict[str, Any]] = {
     "dense": {"color": COLOURS[6], "marker": "X", "linestyle": "-"},
     "mpo": {"color": COLOURS[0], "marker": "o", "linestyle": "-"},
     "finetuned": {"color": COLOURS[2], "marker": "^", "linestyle": "-."},
+    "budget": {"color": COLOURS[1], "marker": "P", "linestyle": (0, (5, 1))},
     "narrow": {"color": COLOURS[5], "marker": "s", "linestyle": "--"},
     "low-rank": {"color": COLOURS[3], "marker": "D", "linestyle": ":"},
+    "rank": {"color": COLOURS[4], "marker": "v", "linestyle": (0, (1, 3))},
 }
-_FILLS = {"narrow": "none", "low-rank": "left"}
+_FILLS = {"narrow": "none", "low-rank": "left", "rank": "right", "budget": "top"}
 
 
 def bond_style(results: Results, group: Group) -> dict[str, Any]:

@@ -13,14 +13,15 @@ from pympo.runs.curves import training_curve
 from pympo.runs.folder import RunFolder
 from pympo.runs.placement import Placement
 from pympo.runs.settings import RunSettings
-from pympo.study.grid import Family, short_hash, spell
+from pympo.study.flags import Flags, all_flags, essential, short_hash
+from pympo.study.grid import Family
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
 from pympo.system.atomic import write_atomically
 from pympo.text.corpus import CorpusRecord
 from pympo.text.scoring import Score
-from pympo.training.recipes import Recipe, default_recipe
+from pympo.training.recipes import Recipe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _USUAL_CHIS = {2, 4, 8, 16, 32, 64}
 
 
@@ -38,8 +39,8 @@ class Curve:
 class Summary:
     family: Family
     chi: int | None
-    flags: dict[str, str]
-    """What sets the run apart from its recipe's defaults."""
+    flags: Flags
+    """What sets the run apart from the plain recipe."""
     recipe_name: str
     recipe: Recipe
     config: GPTConfig
@@ -77,16 +78,18 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
             for key in ("val_loss", "val_accuracy")
         )
     is_dense, chis = settings.chi is None, _USUAL_CHIS.union(chis)
+    weights = dense_weights(model, chis) if is_dense else mpo_weights(model)
+    flags = _flags(settings)
     return Summary(
-        family=_family(settings),
+        family=_family(settings.chi, flags, weights),
         chi=settings.chi,
-        flags=_departures(settings),
+        flags=flags,
         recipe_name=settings.recipe_name,
         recipe=settings.recipe,
         config=settings.config,
         placement=settings.placement,
         seed=settings.seed,
-        corpus=replace(settings.corpus, name=Path(settings.corpus.name).name),
+        corpus=replace(settings.corpus, name=Path(settings.corpus.name).name, sources=()),
         parameters=count_parameters(model),
         score=score,
         seconds=last["seconds"],
@@ -94,30 +97,38 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
         training_loss=training,
         validation_loss=loss,
         validation_accuracy=accuracy,
-        weights=dense_weights(model, chis) if is_dense else mpo_weights(model),
+        weights=weights,
         random_weights=dense_weights(model, chis, random=True) if is_dense else None,
     )
 
 
-def _family(settings: RunSettings) -> Family:
-    if settings.chi is None:
+def _family(chi: int | None, flags: Flags, weights: Weights) -> Family:
+    """Of a run of `train`."""
+    if chi is None:
         return "dense"
-    return "finetuned" if settings.started_from else "mpo"
+    if weights.layers and all(layer.is_low_rank for layer in weights.layers):
+        return "rank"
+    return "budget" if "budget" in flags else "finetuned" if "from" in flags else "mpo"
 
 
-def _departures(settings: RunSettings) -> dict[str, str]:
-    """The flags with which `pympo train` would repeat the run."""
-    config, recipe = settings.config, settings.recipe
-    dense_parameters = None if settings.chi else config.dense_parameters
-    default = default_recipe(settings.recipe_name, dense_parameters, bool(settings.started_from))
-    usual = asdict(GPTConfig(config.vocab_size)) | {"mlp_width": 4 * config.width}
-    usual |= asdict(default.adjusted(steps=recipe.steps)) | {"steps": default.steps}
-    usual |= asdict(Placement())
-    actual = asdict(config) | asdict(recipe) | asdict(settings.placement)
-    flags = spell({name: actual[name] for name in actual if actual[name] != usual[name]}, settings)
+def _flags(settings: RunSettings) -> Flags:
+    flags = all_flags(settings)
     if start := settings.started_from:  # the hash tells apart files of one name
         flags["from"] = f"{Path(start).name}#{short_hash(start)}"
-    return flags
+    size = None if settings.chi else settings.config.dense_parameters
+    return essential(flags, settings.recipe_name, size)
+
+
+def _upgraded(old: Summary) -> Summary:
+    """Version 1 kept stated defaults among its flags, and called every run with bonds an MPO."""
+    dense_size = old.config.dense_parameters
+    sizes = [dense_size if old.family in ("dense", "narrow") else None]
+    if old.family == "finetuned" and "from" not in old.flags:
+        sizes.append(dense_size)  # the flags applied to the run that it came from too
+    flags = {k: v for n in sizes for k, v in essential(old.flags, old.recipe_name, n).items()}
+    is_of_train = not flags.keys().isdisjoint({"low-rank", "budget", "from"})
+    family = _family(old.chi, flags, old.weights) if is_of_train else old.family
+    return replace(old, family=family, flags=flags, version=FORMAT_VERSION)
 
 
 def write_summary(path: Path, summary: Summary) -> None:
@@ -128,4 +139,6 @@ def write_summary(path: Path, summary: Summary) -> None:
 
 def read_summary(path: Path) -> Summary:
     remedy = "Delete it, and repeat the sweep: a run that still has its model is not trained again."
-    return read_record(Summary, path, FORMAT_VERSION, remedy)
+    summary = read_record(Summary, path, FORMAT_VERSION, remedy)
+    with reading(path, remedy):
+        return _upgraded(summary) if summary.version == 1 else summary

@@ -28,7 +28,8 @@ def scores(results: Results) -> Table:
     ]
     caption = (
         "On the whole validation split. The ratio of sizes and the gap in accuracy are to the "
-        "dense model with the same flags. ± is the standard deviation over seeds."
+        "dense model with the same flags. ± is the standard deviation over seeds. acc/√N, the "
+        "paper's measure of efficiency, is the accuracy over the root of the parameter count."
     )
     rows = [_score_row(group, results.dense_rival(group)) for group in results.groups]
     return Table("scores", "Loss and accuracy", caption, columns, rows)
@@ -91,7 +92,7 @@ def factorisations(results: Results) -> Table:
     chis = _chis(results)
     columns = [Column(heading) for heading in ("Layer", "Out × in", "Out modes", "In modes")]
     columns += [Column("Dense", ",d"), *(Column(f"χ = {chi}", ",d") for chi in chis)]
-    groups = results.of_family("dense", "mpo", "finetuned")
+    groups = results.of_family("dense", "mpo", "finetuned", "budget")
     layers = dict.fromkeys((r.role, r.layout) for g in groups for r in g.first.weights.layers)
     rows: list[list[Cell]] = []
     for role, layout in layers:
@@ -104,4 +105,4 @@ def factorisations(results: Results) -> Table:
 
 def _chis(results: Results) -> list[int]:
     """The study's bonds, or the paper's if it has dense models only."""
-    return sorted({g.first.chi for g in results.groups if g.first.chi}) or [4, 8, 16, 32]
+    return results.chis or [4, 8, 16, 32]

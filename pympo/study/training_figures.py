@@ -123,7 +123,7 @@ def _mark_bonds(axes: Axes, groups: list[Group]) -> None:
     bonds = {
         group.first.chi: group.parameters
         for group in groups
-        if group.first.family in ("mpo", "finetuned") and not group.first.recipe.budget
+        if group.first.family in ("mpo", "finetuned")
     }
     labels = [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
     top = axes.secondary_xaxis("top")

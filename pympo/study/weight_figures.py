@@ -51,7 +51,7 @@ def errors(results: Results) -> Figure | None:
 
 def spectra(results: Results) -> Figure | None:
     """A row for each setting and a column for each part of the network."""
-    rows = by_panel(results.of_family("dense", "mpo", "finetuned"))
+    rows = by_panel(results.of_family("dense", "mpo", "finetuned", "budget"))
     layers = [r for groups in rows.values() for g in groups for r in g.first.weights.layers]
     if not (parts := list(dict.fromkeys(_part(layer.role) for layer in layers))):
         return None
@@ -64,8 +64,7 @@ def spectra(results: Results) -> Figure | None:
                         axes, [random], part, "random", {"color": GREY, "lw": 4, "alpha": 0.4}
                     )
                 seeds = [run.weights for run in group.runs]
-                label = f"MPO, χ = {group.first.chi}" if group.first.chi else "dense"
-                _draw_spectra(axes, seeds, part, label, bond_style(results, group))
+                _draw_spectra(axes, seeds, part, group.model, bond_style(results, group))
             titled(axes, part)
             _powers(axes, 4)
             axes.set(xlabel="index", yscale="log")

@@ -27,6 +27,11 @@ class LayerRecord:
         """The name without its block, such as "mlp.up"."""
         return self.name.split(".", 2)[-1]
 
+    @property
+    def is_low_rank(self) -> bool:
+        """W = U V has the modes (out, 1) × (1, in)."""
+        return self.layout.out_modes[1:] == self.layout.in_modes[:-1] == (1,)
+
 
 @dataclass(frozen=True)
 class Reconstruction:

@@ -2,6 +2,13 @@ import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
+
+
+@pytest.fixture
+def without_curves(monkeypatch):
+    """Drawing a run's curves takes longer than training a tiny model."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 
 from pympo import GPTConfig, InputError
 from pympo.nn.discovery import count_parameters
 from pympo.study.grid import PRESETS, Grid, narrow_config
 from pympo.text.corpus import read_corpus
+from pympo.training.recipes import RECIPES
 
 
 @pytest.fixture
@@ -41,11 +44,71 @@ def test_a_narrow_model_keeps_the_proportions():
 
 def test_every_run_has_a_plain_name_of_its_own(corpus):
     flags = {"targets": ("mlp.*", "head"), "micro_batch": 2}
-    grid = Grid((4, 4, 8), True, seeds=(0, 1), learning_rates=(1e-3, 1e-2), flags=flags)
+    grid = Grid((4, 4, 8), dense=True, seeds=(0, 1), learning_rates=(1e-3, 1e-2), flags=flags)
     names = [trial.name for trial in grid.trials(corpus)]
     assert len(set(names)) == len(names) == 3 * 2 * 2
     assert names[0] == "tuned-dense-lr0.001-seed0"
     assert not set("".join(names)) & set("*,/")
+
+
+def names(corpus, **options):
+    everything = {"dense": True, "workflows": ("scratch", "finetune"), "baselines": ("narrow",)}
+    return [trial.name for trial in Grid((16,), **everything, **options).trials(corpus)]
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"learning_rates": (0.006,), "finetune_steps": 2000},
+        {"flags": {"steps": 8000, "warmup": 100, "width": 128, "mlp_width": 512, "clip": 1}},
+    ],
+)
+def test_stating_a_default_names_the_same_runs(corpus, stated):
+    assert names(corpus, **stated) == names(corpus)
+
+
+def test_a_default_that_follows_other_flags_is_one_too(corpus):
+    flags = {"steps": 800, "width": 64}
+    derived = {"warmup": 10, "mlp_width": 256}
+    assert names(corpus, flags=flags | derived) == names(corpus, flags=flags)
+    assert names(corpus, flags=flags | {"warmup": 100})[0] == (
+        "tuned-dense-steps800-warmup100-width64-seed0"
+    )
+
+
+def test_a_decay_names_only_the_runs_that_it_changes(corpus):
+    assert names(corpus, weight_decays=(0.12,)) == [
+        "tuned-dense-weight-decay0.12-seed0",
+        "tuned-mpo16-seed0",
+        "tuned-narrow16-seed0",
+        "tuned-finetuned16-weight-decay0.12-seed0",  # it starts from another dense model
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "is_it"),
+    [
+        ("tuned-finetuned4-steps800-seed1", True),
+        ("tuned-finetuned4-finetune-steps200-lr0.006-steps800-warmup10-seed1", True),
+        ("tuned-finetuned4-steps800-weight-decay0.12-seed1", False),
+        ("tuned-finetuned4-lr0.06-steps800-seed1", False),
+        ("tuned-finetuned4-seed1", False),
+        ("tuned-finetuned4-steps800-seed10", False),
+    ],
+)
+def test_a_run_knows_the_names_that_stated_defaults_gave_it(corpus, name, is_it):
+    grid = Grid((4,), workflows=("finetune",), seeds=(1,), flags={"steps": 800})
+    assert grid.trials(corpus)[-1].is_named(name) == is_it
+
+
+def test_a_new_default_shows_in_the_name(corpus, monkeypatch):
+    monkeypatch.setitem(RECIPES, "tuned", replace(RECIPES["tuned"], learning_rate=0.01))
+    assert names(corpus)[1] == "tuned-mpo16-lr0.01-seed0"
+    assert names(corpus, learning_rates=(0.006,))[1] == "tuned-mpo16-seed0"
+
+
+def test_a_baseline_runs_alone(corpus):
+    assert names(corpus, mpo=False) == ["tuned-dense-seed0", "tuned-narrow16-seed0"]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +117,8 @@ def test_every_run_has_a_plain_name_of_its_own(corpus):
         (Grid(dense=True, baselines=("narrow",)), "Name the bonds"),
         (Grid(chis=(1,), baselines=("low-rank",)), "No low-rank model"),
         (Grid(chis=(4,), baselines=("narrow",), flags={"heads": 64}), "No dense model"),
-        (Grid(chis=(4,), finetune_steps=7), "needs --workflow finetune"),
+        (Grid(chis=(4,), finetune_steps=7), "needs workflow='finetune'"),
+        (Grid(chis=(4,), mpo=False), "nothing to train"),
         (Grid(chis=(4,), flags={"targets": ("nothing",)}), "matches no linear layer"),
     ],
 )

@@ -6,7 +6,10 @@ import torch
 
 import pympo
 from pympo.runs.folder import RunFolder
+from pympo.study.results import read_results
 from pympo.study.summary import read_summary
+
+pytestmark = pytest.mark.usefixtures("without_curves")
 
 
 @pytest.fixture
@@ -54,6 +57,32 @@ def test_it_resumes_a_broken_run_and_skips_a_finished_one(cli, sweep, monkeypatc
     log = cli(*sweep, *grid, "--out", "moved").stderr
     assert log.index("Estimated time") < log.index("Run 1 of 1") < log.index("Resuming at step 2")
     assert_same_weights(f"moved/{whole[1]['name']}", f"whole/{whole[1]['name']}")
+
+
+def test_version_1_runs_are_found_and_grouped_with_new_ones(cli, tiny_flags, stored_sweep):
+    """One of them was trained with `--lr 0.006`, which is the default."""
+    (folder,) = stored_sweep.glob("*mpo3*seed1")
+    folder = folder.rename(str(folder).replace("-steps12", "-lr0.006-steps12"))
+    file = folder / "summary.json"
+    file.write_text(file.read_text().replace('"flags": {', '"flags": {"lr": "0.006", '))
+    shutil.copy(Path(__file__).parents[1] / "formats" / "run-1" / "corpus.txt", "corpus.txt")
+    grid = ["sweep", *tiny_flags, "--steps", 12, "--eval-every", 6, "--out", stored_sweep]
+    grid += ["--chi", 3, "--workflow", "scratch,finetune", "--baseline", "narrow,low-rank"]
+    assert [run["steps_left"] for run in cli.json(*grid, "--dry-run")["runs"]] == [0] * 5
+
+    runs = cli.json(*grid[:-4], "--seed", "1,2")["runs"]
+    assert runs[0]["name"] == folder.name
+    assert len(list(stored_sweep.iterdir())) == 7
+    (group,) = read_results(stored_sweep).of_family("mpo")
+    assert (group.setting, [run.seed for run in group.runs]) == ("tuned", [0, 1, 2])
+
+
+def test_an_unfinished_run_resumes_under_its_version_1_name(cli, sweep):
+    (run,) = cli.json(*sweep, "--chi", 2)["runs"]
+    old = Path("grid", run["name"]).rename(Path("grid", run["name"].replace("-co", "-clip1.0-co")))
+    (old / "summary.json").unlink()
+    assert "already finished" in cli(*sweep, "--chi", 2).stderr
+    assert list(Path("grid").iterdir()) == [old]
 
 
 def test_a_dry_run_writes_nothing(cli, sweep):
