@@ -22,7 +22,7 @@ from pympo.runs.teacher import open_teacher
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
 from pympo.system.devices import Workers, describe_device
-from pympo.text.corpus import Corpus
+from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.text.scoring import tokens_per_pass
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
@@ -133,6 +133,12 @@ class Runner:
         asked = asdict(wanted.recipe) | asdict(wanted.config)
         fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
         require_agreement(fixed, found, str(folder.path), f"choose another {option('out')}")
+
+
+def stored_corpus(path: Path) -> CorpusRecord | None:
+    """That of the runs which a sweep's folder already has."""
+    runs = (_stored(RunFolder(folder)) for folder in sorted(path.glob("*/")))
+    return next((run.corpus for run in runs if run is not None), None)
 
 
 def _by_advance(folder: RunFolder) -> tuple[bool, bool, int, Path]:

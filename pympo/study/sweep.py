@@ -7,7 +7,7 @@ from typing import Any
 
 from pympo.errors import PympoError
 from pympo.study.grid import PRESETS, Grid, Trial
-from pympo.study.runner import Runner
+from pympo.study.runner import Runner, stored_corpus
 from pympo.study.summary import Summary, read_summary
 from pympo.system.devices import choose_device
 from pympo.system.progress import clock, remark, track
@@ -48,8 +48,9 @@ def sweep(
     grid = Grid(**(PRESETS[preset] if preset else {}) | axes, flags=options)
     where = choose_device(device)
     data = SHAKESPEARE if preset and data is None else data
+    remembered = None if data is None else stored_corpus(out)
     corpus = find_corpus(
-        None, data=data, encoding=encoding, raw=raw, text_field=text_field, may_fall_back=True
+        remembered, data=data, encoding=encoding, raw=raw, text_field=text_field, may_fall_back=True
     )
     trials = grid.trials(corpus)
     runner = Runner(out, trials, corpus, where)

@@ -1,5 +1,6 @@
 import json
 import shlex
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,8 @@ def test_a_run_learns_and_leaves_its_files(cli, tiny_flags, kind):
     assert [m["step"] for m in metrics] == list(range(1, 61))
     assert report["loss"] == metrics[-1]["val_loss"] < metrics[0]["train_loss"] / 2
     assert cli.json("eval", "run")["loss"] == pytest.approx(report["loss"])
-    assert len(json.loads(Path("run/run.json").read_text())["corpus"]["sha256"]) == 64
+    stored = json.loads(Path("run/run.json").read_text())["corpus"]
+    assert stored["sha256"] == sha256(Path("corpus.txt").read_bytes()).hexdigest()
     assert Path("run/curves.png").read_bytes().startswith(b"\x89PNG")
 
 

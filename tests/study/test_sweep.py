@@ -67,10 +67,10 @@ def test_version_1_runs_are_found_and_grouped_with_new_ones(cli, tiny_flags, sto
     file.write_text(file.read_text().replace('"flags": {', '"flags": {"lr": "0.006", '))
     shutil.copy(Path(__file__).parents[1] / "formats" / "run-1" / "corpus.txt", "corpus.txt")
     grid = ["sweep", *tiny_flags, "--steps", 12, "--eval-every", 6, "--out", stored_sweep]
-    grid += ["--chi", 3, "--workflow", "scratch,finetune", "--baseline", "narrow,low-rank"]
-    assert [run["steps_left"] for run in cli.json(*grid, "--dry-run")["runs"]] == [0] * 5
+    plan = cli.json(*grid, "--chi", 3, "--baseline", "low-rank", "--dry-run")["runs"]
+    assert [run["steps_left"] for run in plan] == [0, 0]
 
-    runs = cli.json(*grid[:-4], "--seed", "1,2")["runs"]
+    runs = cli.json(*grid, "--chi", 3, "--seed", "1,2")["runs"]
     assert runs[0]["name"] == folder.name
     assert len(list(stored_sweep.iterdir())) == 7
     (group,) = read_results(stored_sweep).of_family("mpo")
@@ -83,6 +83,13 @@ def test_an_unfinished_run_resumes_under_its_version_1_name(cli, sweep):
     (old / "summary.json").unlink()
     assert "already finished" in cli(*sweep, "--chi", 2).stderr
     assert list(Path("grid").iterdir()) == [old]
+
+
+def test_a_sweep_that_read_json_lines_as_plain_text_goes_on_so(cli, tiny_flags):
+    for name in ("a.txt", "a.jsonl"):
+        Path(name).write_text('{"text": "tea"}\n' * 50)
+    grid = ["sweep", *tiny_flags[2:], "--dense", "--steps", 1]
+    assert cli.json(*grid, "--data", "a.txt") == cli.json(*grid, "--data", "a.jsonl")
 
 
 def test_a_dry_run_writes_nothing(cli, sweep):

@@ -2,6 +2,7 @@ import codecs
 import gzip
 import tracemalloc
 import unicodedata
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -41,7 +42,7 @@ def test_every_form_gives_the_clean_text(text, encode, guess):
     corpus = read(encode(text))
     assert decoded(corpus) == text
     assert list(corpus.guesses.values()) == ([guess] if guess else [])
-    assert corpus.record.sha256 == read(text.encode()).record.sha256
+    assert corpus.record.sha256 == sha256(text.encode()).hexdigest()
     assert corpus.alphabet.characters == "".join(sorted(set(text)))
 
 
