@@ -30,7 +30,8 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):  # the same bytes under any locale
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-        return super().main(*args, **kwargs)
+        # Patterns are for --data and --target to match, so click must not expand them on Windows.
+        return super().main(*args, **{"windows_expand_args": False, **kwargs})
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -38,6 +39,11 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly
+        except click.UsageError as error:
+            error.message = printable(error.message)  # it may repeat a file's name
+            if "extra argument" in error.message and error.ctx and error.ctx.params.get("data"):
+                error.message += ". For several files, repeat --data, or quote a pattern."
+            raise
         except (PympoError, OSError) as error:
             raise click.ClickException(printable(str(error))) from error
         except MemoryError as error:

@@ -58,7 +58,7 @@ def warn(text: str) -> None:
     if is_shown():
         click.secho(f"\nWARNING: {printable(text)}\n", fg="yellow", bold=True, err=True)
     else:
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(printable(text), stacklevel=2)
 
 
 def track(items: Iterable[Item], description: str) -> Iterable[Item]:

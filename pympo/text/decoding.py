@@ -65,7 +65,7 @@ def require_text(data: bytes, name: str, encoding: str) -> None:
         ) from error
     if "\0" in head or len(_CONTROLS.findall(head)) > len(head) / 100:
         raise BinaryFile(
-            f"{name} is a binary file, not text; unpack or convert it, "
+            f"{name} holds NUL or control bytes, like a binary file; unpack or convert it, "
             f"or name its {option('encoding')}."
         )
 

@@ -22,6 +22,7 @@ STANDARD_INPUT = "-"
 Name = str | os.PathLike[str]
 Names = Name | Sequence[Name]
 
+_DESCRIPTORS = "/dev/stdin", "/dev/fd/", "/proc/self/fd/"  # each is another file next time
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 
 
@@ -69,7 +70,7 @@ def find_documents(source: str) -> list[Document]:
         files = [match for match in matches if match.is_file()]
     elif path.is_dir():
         files = list(_walk(path))
-    elif os.path.isfile(source):  # noqa: PTH113 (Path's raises on a name that is too long)
+    elif path.is_file() and not source.startswith(_DESCRIPTORS):
         return [Document(source)]
     else:
         return [Document(source, _read_file(path), is_piped=True)]
