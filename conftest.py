@@ -1,18 +1,15 @@
-"""What tests/ and parity_tests/ share: starting Julia, which never downloads anything."""
+"""What every test shares: no network, and one Julia for the session."""
 
 import os
+from types import SimpleNamespace
 
 import pytest
 
-from pympo.bridge.transport import JuliaError, start_julia
+from pympo.bridge.process import JuliaError
+from pympo.bridge.transport import start_julia
 
-
-@pytest.fixture(scope="session", autouse=True)
-def offline_juliacall():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYMPO_OFFLINE", "1")
-        patch.setenv("PYTHON_JULIAPKG_OFFLINE", "yes")
-        yield
+# Set here, so that a bare `pytest` is offline on any system. Some are read at import.
+os.environ.update(PYMPO_OFFLINE="1", HF_HUB_OFFLINE="1", PYTHON_JULIAPKG_OFFLINE="yes")
 
 
 @pytest.fixture(scope="session")
@@ -29,3 +26,17 @@ def start_or_skip():
             pytest.skip(str(error))
 
     return start
+
+
+@pytest.fixture(scope="session")
+def session_julia(start_or_skip):
+    with start_or_skip("auto") as julia:
+        yield julia
+
+
+@pytest.fixture
+def shared_julia(session_julia, monkeypatch):
+    """Each `Reference` borrows the session's Julia, which has compiled its functions already."""
+    borrowed = SimpleNamespace(**vars(session_julia), call=session_julia.call, close=lambda: None)
+    monkeypatch.setattr("pympo.bridge.reference.start_julia", lambda *_: borrowed)
+    return session_julia

@@ -1,5 +1,6 @@
 import copy
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,20 +21,15 @@ STAND_IN_FILES = {
 }
 
 
-@pytest.fixture(scope="session")
-def julia(start_or_skip):
-    with start_or_skip("auto") as julia:
-        yield julia
-
-
 @pytest.fixture(scope="session", params=["0.1", "0.2", "PICOGPT_JL"])
 def checkout(request, tmp_path_factory):
     """The stand-in laid out as each generation, and then the real PicoGPT.jl."""
     if request.param == "PICOGPT_JL":
         if "PICOGPT_JL" not in os.environ:
             pytest.skip("PICOGPT_JL names no checkout of PicoGPT.jl")
-        return open_checkout(Path(os.environ["PICOGPT_JL"]))
-    folder = tmp_path_factory.mktemp("stand-in") / 'a "$(name)" é'
+        return open_checkout(os.environ["PICOGPT_JL"])
+    name = "a $(name) é" if sys.platform == "win32" else 'a "$(name)" é'
+    folder = tmp_path_factory.mktemp("stand-in") / name
     for target, source in STAND_IN_FILES[request.param].items():
         (folder / target).parent.mkdir(parents=True, exist_ok=True)
         (folder / target).write_bytes((STAND_IN / source).read_bytes() if source else b"")

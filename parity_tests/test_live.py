@@ -3,14 +3,15 @@
 import json
 import shutil
 import subprocess
-from contextlib import nullcontext
+import sys
 
 import pytest
+import torch
 from click.testing import CliRunner
 
 import pympo
-from pympo.bridge import picompo, transport
-from pympo.bridge.live import Reference, exported
+from pympo.bridge import live, picompo
+from pympo.bridge.models import exported
 from pympo.bridge.network import compare_network
 from pympo.cli import main
 from pympo.files.native import StoredModel
@@ -18,9 +19,8 @@ from pympo.mpo.decompose import decompose
 
 
 @pytest.fixture
-def parity(julia, monkeypatch):
-    """`pympo parity --json`, on the session's Julia, which has compiled the checks already."""
-    monkeypatch.setattr(transport, "start_julia", lambda *_: nullcontext(julia))
+def parity(shared_julia):
+    """`pympo parity --json`."""
 
     def run(*arguments):
         runner = CliRunner(env={"PICOGPT_JL": None}, catch_exceptions=False)
@@ -36,25 +36,38 @@ def names(report, status):
     return [check["name"] for check in report["checks"] if check["status"] == status]
 
 
-def test_every_check_passes_without_a_checkout(parity, julia):
+def test_every_check_passes_without_a_checkout(parity, shared_julia):
     report = parity()
     assert names(report, "failed") == names(report, "not run") == []
     assert report["passed"] and report["reference"] is None
-    assert (report["transport"], report["julia"]) == (julia.transport, julia.version)
+    assert (report["transport"], report["julia"]) == (shared_julia.transport, shared_julia.version)
+    assert bool(report["fallback"]) == (report["transport"] == "subprocess")
     sources = {check["against"] for check in report["checks"]}
     assert sources == {"recorded 0.1", "recorded 0.2", "PicoMPO.jl"}
 
 
-def test_every_check_passes_against_a_checkout(parity, checkout, model, tmp_path):
+def test_every_check_passes_against_a_checkout(shared_julia, checkout, model):
+    with pympo.Reference(checkout.folder) as julia, torch.no_grad():
+        report = pympo.parity(model, reference=julia)
+    assert report.problems == [] and report
+    assert f"PicoGPT.jl {checkout.generation} in {checkout.folder}" in str(report)
+    against = [check.against for check in report.checks]
+    assert (
+        against.count(live.name_of(checkout.generation))
+        == {"0.1": 10, "0.2": 15}[checkout.generation]
+    )
+
+
+@pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
+def test_the_command_takes_a_model_and_a_checkout(parity, checkout, model, tmp_path):
     pympo.save(model, tmp_path / "model")
     report = parity(tmp_path / "model", "--reference", checkout.folder)
-    assert names(report, "failed") == names(report, "not run") == []
-    live = [c for c in report["checks"] if c["against"] == f"PicoGPT.jl {checkout.generation}"]
-    assert len(live) == {"0.1": 10, "0.2": 15}[checkout.generation]
+    assert report["passed"]
+    assert report["reference"] == {"path": str(checkout.folder), "generation": "0.2"}
 
 
-def test_mistakes_are_caught(julia, checkout, model, spoil):
-    seen = Reference(julia, checkout).observe(model)
+def test_mistakes_are_caught(shared_julia, checkout, model, spoil):
+    seen = live.observe(pympo.Reference(checkout.folder), model)
     failed = {c.name for c in compare_network(spoil(model), seen) if c.status == "failed"}
     assert failed >= {"MPO: logits", "MPO: loss", "MPO: every gradient"}
 
@@ -78,9 +91,9 @@ def test_a_broken_checkout_is_not_run_and_not_passed(parity, tmp_path):
 
 
 @pytest.mark.parametrize("file_format", ["mpo", "picogpt"])
-def test_float32_files_return_from_julia_unchanged(julia, model, file_format):
+def test_float32_files_return_from_julia_unchanged(shared_julia, model, file_format):
     with exported(StoredModel(model.float()), file_format) as path:
-        julia.call("read_and_write_back", str(path), f"{path}.back")
+        shared_julia.call("read_and_write_back", str(path), f"{path}.back")
         with exported(StoredModel(pympo.load(path))) as expected:
             assert path.with_suffix(".back").read_bytes() == expected.read_bytes()
 
@@ -91,12 +104,16 @@ def test_the_lines_that_export_prints_run_in_julia(checkout, model, tmp_path):
     if program is None:
         pytest.skip("there is no `julia` program on PATH")
     pympo.save(model, tmp_path / "model")
-    (tmp_path / "PicoGPT.jl").symlink_to(checkout.folder)
-    out = tmp_path / '$(exit(3)) "\\ \t1'
+    for part in ("src", "."):  # generation 0.2, or 0.1
+        (tmp_path / "PicoGPT.jl" / part).mkdir(parents=True, exist_ok=True)
+        for file in (checkout.folder / part).glob("*.jl"):
+            shutil.copy(file, tmp_path / "PicoGPT.jl" / part)
+    out = tmp_path / ("$(exit(3)) 1" if sys.platform == "win32" else '$(exit(3)) "\\ \t1')
     printed = CliRunner().invoke(
         main, ["export", f"{tmp_path}/model", "--format=mpo", f"--out={out}"]
     )
-    script = "\n".join(printed.stdout.splitlines()[-3:])
-    command = [program, "--startup-file=no", "-e", script]
+    script = tmp_path / "printed.jl"
+    script.write_text("\n".join(printed.stdout.splitlines()[-3:]), encoding="utf-8")
+    command = [program, "--startup-file=no", "--compile=min", script]
     text = subprocess.check_output(command, cwd=tmp_path, timeout=300).decode()
     assert len(text) == 201 and text[0] == "𝄞"

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pympo.bridge.reference import Reference as Reference
     from pympo.compression.pipeline import compress as compress
     from pympo.errors import InputError as InputError
     from pympo.errors import PympoError as PympoError
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from pympo.nn.swap import free_gauge as free_gauge
     from pympo.workflows.evaluate import evaluate as evaluate
     from pympo.workflows.export import export as export
+    from pympo.workflows.parity import parity as parity
 
 __version__ = "0.1.0"
 
@@ -40,6 +42,7 @@ _HOMES = {
     "MPOLinear": "nn.linear",
     "PicoGPT": "gpt.model",
     "PympoError": "errors",
+    "Reference": "bridge.reference",
     "bond_entropies": "mpo.canonical",
     "bond_spectra": "mpo.canonical",
     "compress": "compression.pipeline",
@@ -52,6 +55,7 @@ _HOMES = {
     "generate": "gpt.sampling",
     "load": "files.models",
     "load_state_dict": "nn.loading",
+    "parity": "workflows.parity",
     "round_mpo": "mpo.canonical",
     "save": "files.models",
     "to_matrix": "mpo.contraction",

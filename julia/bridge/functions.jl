@@ -6,6 +6,7 @@ include(joinpath(@__DIR__, "..", "src", "PicoMPO.jl"))
 module Bridge
 
 using ..PicoMPO
+import Random
 
 "Call the function `name` of this module: `[\"ok\", result]`, or `[\"error\", message]`."
 function respond(name, arguments...)
@@ -24,8 +25,10 @@ version() = string(VERSION)
 
 function decomposition(W, out_modes, in_modes, chi, tol)
     A, singular_values, error_bound = decompose(W, out_modes, in_modes; chi, tol)
-    Any[A.cores, singular_values, error_bound, Matrix(A)]
+    Any[A.cores, singular_values, error_bound]
 end
+
+contract(rows, columns, cores...) = Matrix(MPO(collect(cores), (rows, columns)))
 
 multiply(rows, X, cores...) = MPO(collect(cores), (rows, size(X, 1))) * X
 
@@ -35,6 +38,9 @@ function read_and_write_back(source, target)
     named(name => PicoMPO.dense(W) for (name, W) in model.weights)
 end
 
+stored_shapes(file) = sizes(PicoMPO.layout(read_model(file).config))
+
+sizes(pairs) = Any[Any[name, collect(dims)] for (name, dims) in pairs]
 named(pairs) = Any[Any[name, Array{Float64}(array)] for (name, array) in pairs]
 
 # PicoGPT.jl
@@ -46,21 +52,46 @@ function use_reference(checkout)
     checkout
 end
 
-"The logits (V, T·B), the loss, and the gradients under the reference's own names."
-function differentiate(checkout, file, x, y)
+"The reference's module, and its own model built from an MPO file."
+function open_model(checkout, file)
     R = REFERENCES[checkout]
-    built = build(R, read_model(file))
+    R, build(R, read_model(file))
+end
+
+"The size of each trainable array of the reference's model, under its own name."
+function weight_shapes(checkout, file)
+    R, built = open_model(checkout, file)
+    found = leaves!([], "", PicoMPO.is_flat(R) ? built : R.carve(built...))
+    fixed(name) = first(split(name, '.')) in ("cfg", "pe", "mask")
+    sizes(name => size(array) for (name, array) in found if !fixed(name))
+end
+
+"The logits (V, T, B) for the tokens `x` (T, B)."
+function forward(checkout, file, x)
+    R, built = open_model(checkout, file)
+    logits, _ = PicoMPO.is_flat(R) ? R.gpt_forward(built, x) : R.gpt(built[1], x, built[2])
+    reshape(logits, :, size(x)...)
+end
+
+loss(checkout, file, x, y) = first(loss_and_pullback(checkout, file, x, y))
+
+"The gradient of each weight, under the reference's own name."
+function gradients(checkout, file, x, y)
+    _, back = loss_and_pullback(checkout, file, x, y)
+    named(leaves!([], "", back()))
+end
+
+function loss_and_pullback(checkout, file, x, y)
+    R, built = open_model(checkout, file)
     if PicoMPO.is_flat(R)
         logits, cache = R.gpt_forward(built, x)
-        loss, loss_cache = R.cross_entropy_forward(logits, y)
-        gradients = R.gpt_backward(built, cache, R.cross_entropy_backward(loss_cache))
+        value, loss_cache = R.cross_entropy_forward(logits, y)
+        value, () -> R.gpt_backward(built, cache, R.cross_entropy_backward(loss_cache))
     else
         θ, c = built
-        logits, _ = R.gpt(θ, x, c)
-        loss, back = R.loss(θ, x, y, c)
-        gradients = R.carve(back(), c)
+        value, back = R.loss(θ, x, y, c)
+        value, () -> R.carve(back(), c)
     end
-    Any[reshape(logits, size(logits, 1), :), loss, named(leaves!([], "", gradients))]
 end
 
 "Collect `path => array` for the arrays in a nest of structs, dictionaries and lists."
@@ -77,13 +108,14 @@ function leaves!(found, path, @nospecialize(node))
     found
 end
 
-greedy(checkout, file, prompt, n) =
-    generate_text(REFERENCES[checkout], read_model(file), prompt, n; temperature = 0)
+function generate(checkout, file, prompt, n, temperature, top_k, seed = nothing)
+    seed === nothing || Random.seed!(seed)
+    generate_text(REFERENCES[checkout], read_model(file), prompt, n; temperature, top_k)
+end
 
 "The loss before each AdamW step on one batch, and θ after the last. Generation 0.2 only."
 function train(checkout, file, x, y, steps, warmup, η, ηmin, λ, clip)
-    R = REFERENCES[checkout]
-    θ, c = build(R, read_model(file))
+    R, (θ, c) = open_model(checkout, file)
     optimiser = R.AdamW(θ; λ = R.decay(c, λ))
     rates = [R.warmup_cosine(t; η, warmup, steps, ηmin) for t in 1:steps]
     Any[[R.step!(θ, optimiser, x, y, c; η = rate, clip) for rate in rates], θ]

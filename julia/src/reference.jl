@@ -56,11 +56,14 @@ function flat_arrays(gpt)
 end
 
 """
-    generate_text(reference, model, prompt, n; temperature = 1) -> String
+    generate_text(reference, model, prompt, n; temperature = 1, top_k = 0) -> String
 
 The prompt and `n` more characters, drawn by the reference's `generate`. Temperature 0 is greedy.
+Only generation 0.1 has `top_k`.
 """
-function generate_text(reference::Module, model::Model, prompt, n; temperature = 1)
+function generate_text(reference::Module, model::Model, prompt, n; temperature = 1, top_k = 0)
+    top_k == 0 || Base.invokelatest(is_flat, reference) ||
+        throw(ArgumentError("generation 0.2 of PicoGPT.jl has no top_k"))
     isempty(prompt) && throw(ArgumentError("the prompt needs at least one character"))
     unknown = setdiff(collect(prompt), model.alphabet)
     isempty(unknown) || throw(ArgumentError("the model's alphabet lacks $(repr(String(unknown)))"))
@@ -68,7 +71,7 @@ function generate_text(reference::Module, model::Model, prompt, n; temperature =
     built = build(reference, model)
     tokens = Base.invokelatest() do
         is_flat(reference) ?
-            reference.generate(built, tokens, n; temperature = Float64(temperature)) :
+            reference.generate(built, tokens, n; temperature = Float64(temperature), top_k) :
             reference.generate(built..., tokens, n; τ = temperature)
     end
     String(model.alphabet[tokens])

@@ -13,11 +13,15 @@ end
 
 function init_gpt(c)
     arrays = pieces(zeros(10^5), c)
-    merge(nested(arrays), (; c, θ = () -> reduce(vcat, vec.(arrays))))
+    merge(nested(arrays), (; cfg = (; c, arrays), pe = zeros(c.D, c.T), mask = zeros(c.T, c.T)))
 end
 
-gpt_forward(model, x) = logits(model.θ(), x, model.c), x
+theta(model) = reduce(vcat, vec.(model.cfg.arrays))
+
+gpt_forward(model, x) = logits(theta(model), x, model.cfg.c), x
 cross_entropy_forward(z, y) = surprise(z, y, 1e-10), y
 cross_entropy_backward(y) = y
-gpt_backward(model, x, y) = Dict(pairs(nested(pieces(gradient(model.θ(), x, y, model.c), model.c))))
-generate(model, tokens, n; temperature::Float64) = greedy(model.θ(), model.c, tokens, n)
+gpt_backward(model, x, y, c = model.cfg.c) =
+    Dict(pairs(nested(pieces(gradient(theta(model), x, y, c), c))))
+generate(model, tokens, n; temperature::Float64, top_k::Int) =
+    continuation(theta(model), model.cfg.c, tokens, n, top_k == 1 ? 0.0 : temperature)

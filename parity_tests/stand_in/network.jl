@@ -60,10 +60,11 @@ gradient(θ, x, y, c) = map(eachindex(θ)) do k
     imag(surprise(logits(nudged, x, c), y)) / 1e-30
 end
 
-function greedy(θ, c, tokens, n)
+"The largest of z + τ · Gumbel noise is a draw from softmax(z / τ)."
+function continuation(θ, c, tokens, n, τ)
     for _ in 1:n
-        window = tokens[max(1, end - c.T + 1):end]
-        tokens = [tokens; argmax(logits(θ, hcat(window), c)[:, end])]
+        z = logits(θ, hcat(tokens[max(1, end - c.T + 1):end]), c)[:, end]
+        tokens = [tokens; argmax([logit - τ * log(-log(rand())) for logit in z])]
     end
     tokens
 end

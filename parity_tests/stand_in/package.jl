@@ -13,7 +13,7 @@ end
 
 gpt(θ, x, c) = logits(θ, x, c), nothing
 loss(θ, x, y, c) = surprise(logits(θ, x, c), y), () -> gradient(θ, x, y, c)
-generate(θ, c, tokens, n; τ) = greedy(θ, c, tokens, n)
+generate(θ, c, tokens, n; τ) = continuation(θ, c, tokens, n, τ)
 
 decay(c, λ) = reduce(vcat, [fill(λ * (ndims(a) - 1), length(a)) for a in pieces(zeros(10^5), c)])
 AdamW(θ; λ) = (; λ, history = Vector{Float64}[])

@@ -6,14 +6,18 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from pympo.errors import InputError, PympoError
-from pympo.text.download import is_offline
+from filelock import FileLock
+
+from pympo.errors import InputError, PympoError, option
+from pympo.system.progress import remark
+from pympo.text.download import cache_folder, is_offline
 
 REPOSITORY = "https://github.com/tobiasosborne/PicoGPT.jl"
 PINNED = {
     "0.1": "9bcfe9467b454bcf142bb5e319919f42bfc3b42e",
     "0.2": "ab40212bb3d117fff8bcd038ebd604271af96765",
 }
+_UPSTREAM = {"upstream": "0.2", "upstream-0.2": "0.2", "upstream-0.1": "0.1"}
 _LANDMARKS = {"0.2": "src/PicoGPT.jl", "0.1": "tensor_ops.jl"}
 _CLONE_SECONDS = 900
 
@@ -25,14 +29,36 @@ class Checkout:
     """0.1, the flat files that the paper used, or 0.2, the package."""
 
 
-def open_checkout(folder: Path) -> Checkout:
+def open_checkout(source: str | os.PathLike[str]) -> Checkout:
+    """A folder, or a pinned commit by its name, unless the user has a checkout of that name."""
+    folder = Path(source).expanduser()
+    if found := _recognise(folder):
+        return found
+    if isinstance(source, str) and source in _UPSTREAM:
+        return _cached(_UPSTREAM[source])
+    raise InputError(
+        f"The folder {folder} is not a checkout of PicoGPT.jl: it has neither "
+        f"{' nor '.join(_LANDMARKS.values())}. Name one, or `upstream` for the pinned commit."
+    )
+
+
+def _recognise(folder: Path) -> Checkout | None:
     for generation, landmark in _LANDMARKS.items():
         if (folder / landmark).is_file():
             return Checkout(folder.resolve(), generation)
-    raise InputError(
-        f"The folder {folder} is not a checkout of PicoGPT.jl: it has neither "
-        f"{' nor '.join(_LANDMARKS.values())}. Get one with `pympo clone-reference`."
-    )
+    return None
+
+
+def _cached(generation: str) -> Checkout:
+    folder = cache_folder() / f"PicoGPT.jl-{PINNED[generation][:7]}"
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{folder}.lock"):
+            if not folder.exists():
+                clone(folder, generation)
+    if found := _recognise(folder):
+        return found
+    raise PympoError(f"The cached clone {folder} is damaged; delete it, and it is cloned again.")
 
 
 def clone(folder: Path, generation: str) -> Checkout:
@@ -41,6 +67,7 @@ def clone(folder: Path, generation: str) -> Checkout:
         raise InputError(f"{folder} exists already; name a new folder.")
     if is_offline():
         raise PympoError("Cloning needs the network, and PYMPO_OFFLINE is set; unset it.")
+    remark(f"Cloning {REPOSITORY} at {PINNED[generation][:7]} into {folder}.")
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".clone-") as scratch:
         partial = Path(scratch, "checkout")
@@ -65,5 +92,5 @@ def _git(*arguments: str) -> None:
         reason = (getattr(error, "stderr", None) or b"no answer").decode(errors="replace")
         raise PympoError(
             f"Cannot clone {REPOSITORY} ({reason.splitlines()[0]}). Check the network, or leave "
-            "out --reference to use the recorded vectors."
+            f"out {option('reference')} to use the recorded vectors."
         ) from None

@@ -10,6 +10,16 @@ from torch import Tensor
 
 TOLERANCE = 1e-12
 """For float64 arithmetic done in another order."""
+_SHORT_CONTEXT = 64
+
+
+def tolerance_at(length: int) -> float:
+    """For a network fed `length` tokens.
+
+    Position p enters as sin(p·ω). Each language rounds ω in its own way, which moves the angle by
+    about p·ε, so two correct networks drift apart in proportion to the length.
+    """
+    return TOLERANCE * max(1, length / _SHORT_CONTEXT)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,11 @@ def serve(functions: str) -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
 
+    # Threads meet the garbage collector through SIGSEGV, which is fatal unless Julia handles it.
+    # That costs Ctrl-C, which this process can spare. Left alone, juliacall would follow
+    # JULIA_NUM_THREADS, although it calls its support for threads experimental.
+    os.environ["PYTHON_JULIACALL_HANDLE_SIGNALS"] = "yes"
+    os.environ.setdefault("PYTHON_JULIACALL_THREADS", "1")
     from juliacall import Main, convert
 
     Main.include(functions)

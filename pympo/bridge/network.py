@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pympo.bridge.checks import TOLERANCE, Check, count_unequal, largest_difference
+from pympo.bridge.checks import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
+from pympo.bridge.models import pull_back
 from pympo.files.julia_names import dense_weights, to_theta, weight_table
 from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import generate
@@ -37,16 +38,17 @@ _KEY_BIAS_TOLERANCE = 1e-8  # its gradient is rounding noise, which Adam divides
 
 @dataclass(frozen=True)
 class Observation:
-    """PicoGPT.jl's results on a batch (B, T) and a prompt. Arrays have Julia's shapes."""
+    """PicoGPT.jl's results on a batch (B, T) and a prompt. Weights have Julia's names."""
 
     source: str
     generation: str
     inputs: Tensor
     targets: Tensor
-    logits: np.ndarray
-    """(V, T·B)."""
+    shapes: dict[str, tuple[int, ...]]
+    logits: Tensor
+    """(B, T, V)."""
     loss: float
-    gradients: dict[str, np.ndarray]
+    gradients: dict[str, Tensor]
     prompt: str
     greedy_text: str
 
@@ -79,18 +81,22 @@ def count_unlike_weights(model: PicoGPT, generation: str, theirs: dict[str, tupl
 def compare_network(model: PicoGPT, seen: Observation) -> Iterator[Check]:
     """Names, logits, loss, gradients and greedy text of a float64 model."""
     kind = "MPO" if has_mpo_layers(model) else "dense"
+    rounding = tolerance_at(seen.inputs.shape[1])
 
-    def check(name: str, difference: float, tolerance: float = TOLERANCE) -> Check:
+    def check(name: str, difference: float, tolerance: float = rounding) -> Check:
         return Check(f"{kind}: {name}", seen.source, difference, tolerance)
 
-    shapes = {name: gradient.shape for name, gradient in seen.gradients.items()}
-    unlike = count_unlike_weights(model, seen.generation, shapes)
+    gradient_shapes = {name: tuple(gradient.shape) for name, gradient in seen.gradients.items()}
+    unlike = max(
+        count_unlike_weights(model, seen.generation, shapes)
+        for shapes in (seen.shapes, gradient_shapes)
+    )
     yield check("weight names and shapes", unlike, 0)
 
-    logits = model(seen.inputs).flatten(0, 1)
-    yield check("logits", largest_difference(logits.T, seen.logits))
+    logits = model(seen.inputs)
+    yield check("logits", largest_difference(logits, seen.logits))
 
-    surprises = F.cross_entropy(logits, seen.targets.flatten(), reduction="none")
+    surprises = F.cross_entropy(logits.flatten(0, 1), seen.targets.flatten(), reduction="none")
     # Generation 0.1 reports −log(p + 1e-10), but differentiates −log p.
     reported = -((-surprises).exp() + 1e-10).log() if seen.generation == "0.1" else surprises
     yield check("loss", largest_difference(reported.mean(), seen.loss))
@@ -99,21 +105,11 @@ def compare_network(model: PicoGPT, seen: Observation) -> Iterator[Check]:
         yield Check(f"{kind}: every gradient", seen.source, note="The weights' names differ.")
     else:
         ours = torch.autograd.grad(surprises.mean(), list(model.parameters()))
-        yield check("every gradient", largest_difference(list(ours), _pull_back(model, seen)))
+        theirs = pull_back(model, seen.generation, seen.gradients)
+        yield check("every gradient", largest_difference(list(ours), list(theirs.values())))
 
     text = generate(model, seen.prompt, len(seen.greedy_text) - len(seen.prompt), temperature=0)
     yield check("greedy text past the context", count_unequal(text, seen.greedy_text), 0)
-
-
-def _pull_back(model: PicoGPT, seen: Observation) -> tuple[Tensor, ...]:
-    """Julia's gradients, by the chain rule from its dense weights to our parameters."""
-    contracted = {f"{name}.weight": layer.weight for name, layer in linear_layers(model).items()}
-    tensors, table = dict(model.named_parameters()) | contracted, weight_table(model.config)
-    return torch.autograd.grad(
-        [tensors[weight.name] for weight in table],
-        list(model.parameters()),
-        [w.from_julia(seen.gradients[w.julia_names[seen.generation]]) for w in table],
-    )
 
 
 def compare_training(model: PicoGPT, seen: TrainingObservation) -> Iterator[Check]:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from pympo.bridge.checks import TOLERANCE, Check, largest_difference
-from pympo.bridge.live import exported
-from pympo.bridge.transport import Julia
+from pympo.bridge.models import exported
+from pympo.bridge.reference import Reference
 from pympo.files.julia_names import dense_weights, weight_table
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
@@ -40,7 +40,7 @@ CASES = {
 }
 
 
-def check_tt_svd(julia: Julia) -> Iterator[Check]:
+def check_tt_svd(julia: Reference) -> Iterator[Check]:
     """The largest difference in each quantity over each group of `CASES`."""
     generator = np.random.default_rng(0)
     for group, cases in CASES.items():
@@ -51,30 +51,30 @@ def check_tt_svd(julia: Julia) -> Iterator[Check]:
             yield Check(f"TT-SVD, {group}: {name}", NAME, difference, tolerance)
 
 
-def _both_sides(julia: Julia, case: Case, generator: np.random.Generator) -> dict[str, Any]:
+def _both_sides(julia: Reference, case: Case, generator: np.random.Generator) -> dict[str, Any]:
     layout = case.layout
     shape = layout.out_features, layout.in_features
-    W, X = generator.normal(size=shape) / shape[1] ** 0.5, generator.normal(size=(shape[1], 3))
+    W = torch.from_numpy(generator.normal(size=shape) / shape[1] ** 0.5)
+    X = torch.from_numpy(generator.normal(size=(shape[1], 3)))
     settings = layout.out_modes, layout.in_modes, case.chi, case.tol
-    ours = decompose(torch.from_numpy(W), *settings)
-    our_cores, our_matrix = [c.numpy() for c in ours.cores], to_matrix(ours.cores, shape).numpy()
-    cores, singular_values, error_bound, matrix = julia.call("decomposition", W, *settings)
+    ours, theirs = decompose(W, *settings), julia.decompose(W, *settings)
+    our_matrix, matrix = to_matrix(ours.cores, shape), julia.to_matrix(theirs.cores, shape)
     return {
-        "singular values": (ours.singular_values, singular_values),
-        "bonds": ([core.shape for core in our_cores], [core.shape for core in cores]),
+        "singular values": (ours.singular_values, theirs.singular_values),
+        "bonds": ([core.shape for core in ours.cores], [core.shape for core in theirs.cores]),
         "error and its bound": (
-            [np.linalg.norm(W - our_matrix), ours.error_bound],
-            [np.linalg.norm(W - matrix), error_bound],
+            [(W - our_matrix).norm(), ours.error_bound],
+            [(W - matrix).norm(), theirs.error_bound],
         ),
         "contracted matrix": (our_matrix, matrix),
-        "cores, signs fixed": (_fix_signs(our_cores), _fix_signs(cores)),
-        "A * x": (our_matrix @ X, julia.call("multiply", shape[0], X, *our_cores)),
+        "cores, signs fixed": (_fix_signs(ours.cores), _fix_signs(theirs.cores)),
+        "A * x": (our_matrix @ X, julia.call("multiply", shape[0], X, *ours.cores)),
     }
 
 
-def _fix_signs(cores: list[np.ndarray]) -> list[np.ndarray]:
+def _fix_signs(tensors: list[torch.Tensor]) -> list[np.ndarray]:
     """The same MPO, with the largest entry of each left singular vector positive."""
-    cores = list(cores)
+    cores = [tensor.numpy() for tensor in tensors]
     for k in range(len(cores) - 1):
         vectors = cores[k].reshape(-1, cores[k].shape[-1])
         signs = np.sign(vectors[np.abs(vectors).argmax(0), range(vectors.shape[1])])
@@ -82,7 +82,7 @@ def _fix_signs(cores: list[np.ndarray]) -> list[np.ndarray]:
     return cores
 
 
-def check_round_trip(julia: Julia, model: PicoGPT) -> Iterator[Check]:
+def check_round_trip(julia: Reference, model: PicoGPT) -> Iterator[Check]:
     """Export a float64 model, load it in Julia, write it back, and load that here."""
     with exported(StoredModel(model)) as path:
         back = path.with_name("back")
@@ -94,7 +94,10 @@ def check_round_trip(julia: Julia, model: PicoGPT) -> Iterator[Check]:
         [theirs[weight.julia_names["0.2"]] for weight in table],
     )
     yield Check("MPO file: weights as Julia contracts them", NAME, difference, TOLERANCE)
-    difference = largest_difference(list(model.parameters()), list(returned.parameters()))
-    if (returned.config, returned.alphabet) != (model.config, model.alphabet):
-        difference = np.inf
+    sent = {n: t for n, t in model.state_dict().items() if not n.startswith("embedding.")}
+    sent["embedding.weight"] = weights["embedding.weight"]  # the format has it dense
+    tensors, difference = returned.state_dict(), np.inf
+    same_sizes = (returned.config, returned.alphabet) == (model.config, model.alphabet)
+    if same_sizes and tensors.keys() == sent.keys():
+        difference = largest_difference(list(sent.values()), [tensors[name] for name in sent])
     yield Check("MPO file: written back and loaded here", NAME, difference, 0)

@@ -60,9 +60,19 @@ def recorded_observation(generation: str) -> Observation:
         "".join(ascii_lowercase[token - 1] for token in vectors["greedy"][key])
         for key in ("prompt", "output")
     )
-    logits = vectors["logits"].reshape(len(vectors["logits"]), -1, order="F")
-    batch, source = _batch(vectors), f"recorded {generation}"
-    return Observation(source, generation, *batch, logits, vectors["loss"], gradients, prompt, text)
+    inputs, targets = _batch(vectors)
+    return Observation(
+        f"recorded {generation}",
+        generation,
+        inputs,
+        targets,
+        {name: gradient.shape for name, gradient in gradients.items()},
+        torch.tensor(vectors["logits"].T).reshape(*inputs.shape, -1),
+        vectors["loss"],
+        {name: torch.tensor(gradient) for name, gradient in gradients.items()},
+        prompt,
+        text,
+    )
 
 
 def check_network(generation: str) -> Iterator[Check]:

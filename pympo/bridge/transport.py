@@ -1,143 +1,114 @@
-"""Calling the functions of julia/bridge/functions.jl, through juliacall or a `julia` program.
+"""Starting Julia, through juliacall or a `julia` program.
 
-Either way Julia lives in one long-lived child process, so that a crash or a hang cannot take this
-one with it. The transports differ only in the command that starts the child.
+The two transports differ only in the command that starts the worker.
 """
 
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
-import tempfile
-import threading
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
 
-from pympo.bridge import JULIA_PACKAGE, wire
-from pympo.errors import PympoError
+from pympo.bridge import JULIA_PACKAGE
+from pympo.bridge.process import Julia, JuliaError
+from pympo.errors import InputError, option
+from pympo.system.progress import is_shown, remark, warn
 from pympo.text.download import is_offline
 
 FUNCTIONS = JULIA_PACKAGE / "bridge" / "functions.jl"
-_OLDEST_JULIA_OF_JULIACALL = (1, 10)
+TRANSPORTS = ("auto", "juliacall", "subprocess")
+_OLDEST_JULIA = (1, 5)
+_BANNER_SECONDS = 60
 
 
-class JuliaError(PympoError):
-    """Julia is missing, raised an error, crashed or hung."""
+def start_julia(transport: str, timeout: float, functions: Path = FUNCTIONS) -> Julia:
+    """A running Julia. `auto` is juliacall where that starts, and otherwise the `julia` program.
 
+    While that program is usable, `auto` lets juliacall download nothing: which releases juliapkg
+    accepts depends even on Python's OpenSSL, and it answers any other by fetching a second Julia.
+    """
+    if transport not in TRANSPORTS:
+        raise InputError(f"There is no {option('transport', transport)}; choose from {TRANSPORTS}.")
+    if not timeout > 0:
+        raise InputError(f"{option('timeout')} must be a positive number of seconds.")
+    remark("Starting Julia.")
+    try:
+        program, unusable = _find_program(), ""
+    except JuliaError as error:
+        program, unusable = "", str(error)
+    offline = is_offline() or os.environ.get("PYTHON_JULIAPKG_OFFLINE") == "yes"
+    held_back = transport == "auto" and bool(program) and not offline
 
-def start_julia(transport: str, timeout: float, functions: Path = FUNCTIONS) -> "Julia":
-    """A running Julia. `auto` is juliacall where that starts, and otherwise the `julia` program."""
-    failures = []
+    failures = {}
     for name in ("juliacall", "subprocess") if transport == "auto" else (transport,):
         try:
-            environment = dict(os.environ)
             if name == "juliacall":
-                command = [sys.executable, "-P", "-m", "pympo.bridge.juliacall_worker"]
-                if is_offline() or (transport == "auto" and _julia_is_old()):
-                    environment["PYTHON_JULIAPKG_OFFLINE"] = "yes"
-            elif program := shutil.which("julia"):
-                server = JULIA_PACKAGE / "bridge" / "serve.jl"
-                command = [program, "--startup-file=no", "--color=no", str(server)]
-            else:
-                raise JuliaError("there is no `julia` program on PATH")
-            return Julia(name, [*command, str(functions)], environment, timeout)
+                return _start_juliacall(functions, timeout, offline or held_back)
+            if not program:
+                raise JuliaError(unusable)
+            server = JULIA_PACKAGE / "bridge" / "serve.jl"
+            command = [program, "--startup-file=no", "--color=no", str(server), str(functions)]
+            julia = Julia(name, command, os.environ, timeout)
         except (JuliaError, OSError) as error:
-            failures.append(f"{name}: {str(error).rstrip('.')}")
+            failures[name] = str(error).rstrip(".")
+            continue
+        if failures:
+            julia.fallback = _explain_fallback(failures["juliacall"], held_back)
+            remark(julia.fallback)
+        return julia
+    causes = "; ".join(f"{name}: {cause}" for name, cause in failures.items())
     raise JuliaError(
-        f"Cannot start Julia ({'; '.join(failures)}). Install it from https://julialang.org: "
-        "the subprocess transport needs 1.5 or newer, and juliacall 1.10."
+        f"Cannot start Julia ({causes}). Install it from https://julialang.org: "
+        "the subprocess transport needs 1.5 or newer, and juliacall 1.10.3."
     )
 
 
-def _julia_is_old() -> bool:
-    """Whether juliacall would pass over the installed Julia and download a second one."""
+def _find_program() -> str:
+    """The `julia` on PATH, if the subprocess transport can use it."""
+    program = shutil.which("julia")
+    if program is None:
+        raise JuliaError("there is no `julia` program on PATH")
     try:
-        banner = subprocess.run(["julia", "--version"], capture_output=True, timeout=20).stdout
+        banner = subprocess.run(
+            [program, "--version"],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_BANNER_SECONDS,
+        ).stdout.decode(errors="replace")
     except (OSError, subprocess.TimeoutExpired):
-        return False
-    version = re.search(rb"(\d+)\.(\d+)", banner)
-    return version is not None and tuple(map(int, version.groups())) < _OLDEST_JULIA_OF_JULIACALL
+        banner = ""
+    version = re.search(r"version (\d+)\.(\d+)", banner)
+    if version is None:
+        raise JuliaError(f"{program} does not tell its version")
+    if tuple(map(int, version.groups())) < _OLDEST_JULIA:
+        raise JuliaError(f"{program} is {version[0]}, which is too old")
+    return program
 
 
-class Julia:
-    """A worker process. Use it in a `with` block; each call may take `timeout` seconds."""
+def _start_juliacall(functions: Path, timeout: float, offline: bool) -> Julia:
+    # Unbuffered, or juliapkg's news would arrive at exit, after the error that it would then hide.
+    environment = os.environ | {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
+    command = [sys.executable, "-P", "-m", "pympo.bridge.juliacall_worker", str(functions)]
+    if offline:
+        environment["PYTHON_JULIAPKG_OFFLINE"] = "yes"
+        return Julia("juliacall", command, environment, timeout)
+    return Julia("juliacall", command, environment, timeout, listen=_announce)
 
-    def __init__(
-        self, transport: str, command: list[str], environment: dict[str, str], timeout: float
-    ) -> None:
-        self.transport, self.timeout = transport, timeout
-        self._failure = ""
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (close() closes it)
-        self._process = subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=environment,
-            start_new_session=True,
-        )
-        self.version: str = self.call("version")
 
-    def call(self, function: str, *arguments: Any) -> Any:
-        """Arguments are strings, numbers, and arrays or tuples of numbers; indices are kept."""
-        if self._failure:
-            raise JuliaError(self._failure)
-        request = wire.encode([function, *arguments])
-        assert self._process.stdin and self._process.stdout
-        watchdog = threading.Timer(self.timeout, self._give_up)
-        watchdog.start()
-        try:
-            self._process.stdin.write(request)
-            self._process.stdin.flush()
-            status, result = wire.receive(self._process.stdout)
-        except (EOFError, OSError):
-            watchdog.cancel()
-            self._failure = self._failure or self._last_words()
-            self.close()
-            raise JuliaError(self._failure) from None
-        except BaseException:  # after Ctrl-C, the reply would be taken for that of the next call
-            self.close()
-            raise
-        finally:
-            watchdog.cancel()
-        if status == "error":
-            raise JuliaError(f"Julia raised {result.strip().splitlines()[0]}")
-        return result
+def _announce(line: str) -> None:
+    """Pass on juliapkg's news. The start of a download is told even where progress is hidden."""
+    news = line.removeprefix("[juliapkg]").strip().removeprefix("WARNING: ")
+    if news == "Installing packages:":
+        news = "Downloading Julia's package registry, and PythonCall.jl with its dependencies"
+    if re.match(r"Downloading Julia|Installing Julia .* using JuliaUp", news):
+        (remark if is_shown() else warn)(f"juliacall: {news}")
+    elif re.match(r"You have Julia|Querying|About to install|downloaded |Waiting for lock", news):
+        remark(f"juliacall: {news}")
 
-    def close(self) -> None:
-        self._failure = self._failure or "Julia has been closed; start it again."
-        self._kill()
-        self._process.wait()
-        for stream in filter(None, (self._process.stdin, self._process.stdout, self._log)):
-            with suppress(OSError):
-                stream.close()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def _give_up(self) -> None:
-        self._failure = f"Julia gave no answer in {self.timeout:g} s; allow more with --timeout."
-        self._kill()
-
-    def _kill(self) -> None:
-        if sys.platform == "win32":
-            self._process.kill()
-        elif self._process.returncode is None:
-            with suppress(OSError):  # the whole group: `julia` may be a launcher
-                os.killpg(self._process.pid, signal.SIGKILL)
-
-    def _last_words(self) -> str:
-        """The exit status, and the line of the worker's output most likely to name the cause."""
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(5)
-        self._log.seek(0)
-        lines = self._log.read().decode(errors="replace").strip().splitlines()
-        causes = [line for line in lines if re.match(r"ERROR|fatal|\[?\w*\]? ?signal", line)]
-        cause = (causes[:1] or lines[-1:] or ["it printed nothing"])[0]
-        return f"Julia stopped with exit status {self._process.returncode}: {cause.strip()[:300]}"
+def _explain_fallback(cause: str, held_back: bool) -> str:
+    reason = f"Using the `julia` program, because juliacall did not start ({cause})."
+    if held_back:
+        reason += f" {option('transport', 'juliacall')} lets it download what it lacks."
+    return reason

@@ -1,29 +1,30 @@
 """One suite for both transports."""
 
-import os
 import sys
 
 import numpy as np
 import pytest
 
-from pympo.bridge.transport import FUNCTIONS, JuliaError, start_julia
+from pympo.bridge.process import JuliaError
+from pympo.bridge.transport import FUNCTIONS
 
 MISCHIEF = """
 include(raw"%s")
 @eval Bridge begin
     echo(values...) = Any[values...]
     entry(A, index...) = A[index...]
-    chatter() = (println("noise"); println(stderr, "noise"); 1)
+    chatter() = (println("noise"); println(stderr, "noise"^10^5); 1)
     crash() = ccall(:abort, Cvoid, ())
     hang() = while true Libc.systemsleep(1) end
 end
 """
+CRASHED = "exit status" if sys.platform == "win32" else r"exit status -6 \(SIGABRT\)"
 
 
 @pytest.fixture(scope="module")
 def functions(tmp_path_factory):
     path = tmp_path_factory.mktemp("julia") / "mischief.jl"
-    path.write_text(MISCHIEF % FUNCTIONS)
+    path.write_text(MISCHIEF % FUNCTIONS, encoding="utf-8")
     return path
 
 
@@ -64,7 +65,7 @@ def test_an_error_is_one_line_and_julia_lives_on(julia):
 
 @pytest.mark.parametrize(
     ("function", "timeout", "message"),
-    [("crash", 60, "exit status.*Abort"), ("hang", 0.5, "no answer in 0.5 s")],
+    [("crash", 60, CRASHED), ("hang", 0.5, "no answer in 0.5 s")],
 )
 def test_a_crash_or_a_hang_is_reported(start, function, timeout, message):
     with start() as julia:
@@ -72,37 +73,3 @@ def test_a_crash_or_a_hang_is_reported(start, function, timeout, message):
         for name in (function, "version"):
             with pytest.raises(JuliaError, match=message):
                 julia.call(name)
-
-
-@pytest.fixture
-def broken_juliacall(tmp_path, monkeypatch):
-    """A juliacall that fails to start, and says how it was started."""
-    (tmp_path / "juliacall.py").write_text(
-        "import os, sys\n"
-        "offline = os.environ.get('PYTHON_JULIAPKG_OFFLINE')\n"
-        "raise Exception(f\"offline={offline} torch={'torch' in sys.modules}\")"
-    )
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    monkeypatch.delenv("PYTHON_JULIAPKG_OFFLINE")
-
-
-def test_auto_falls_back_on_the_julia_program(start_or_skip, broken_juliacall):
-    with start_or_skip("auto") as julia:
-        assert julia.transport == "subprocess"
-
-
-def test_a_missing_julia_names_both_causes(broken_juliacall, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    with pytest.raises(JuliaError, match=r"offline=yes torch=False.*no `julia` program.*Install"):
-        start_julia("auto", timeout=60)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for julia is a shell script")
-@pytest.mark.parametrize(("version", "offline"), [("1.9.4", "yes"), ("1.11.0", "None")])
-def test_auto_downloads_no_second_julia(broken_juliacall, tmp_path, monkeypatch, version, offline):
-    (tmp_path / "julia").write_text(f"#!/bin/sh\necho julia version {version}")
-    (tmp_path / "julia").chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.delenv("PYMPO_OFFLINE")
-    with pytest.raises(JuliaError, match=f"offline={offline}.*subprocess: Julia stopped"):
-        start_julia("auto", timeout=60)

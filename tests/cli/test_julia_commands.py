@@ -5,10 +5,12 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import torch
 from click.testing import CliRunner
 
 import pympo
-from pympo.bridge import VECTORS, checkout, transport
+from pympo.bridge import VECTORS, checkout, reference
+from pympo.bridge.process import JuliaError
 from pympo.cli import main
 
 
@@ -41,11 +43,15 @@ def test_export_overwrites_only_when_asked(cli, tiny_model):
     assert Path("out").read_bytes().startswith(b"PK")
 
 
-def test_parity_without_julia_passes_only_what_ran(monkeypatch):
+@pytest.fixture
+def no_julia(monkeypatch):
     def missing(*_):
-        raise transport.JuliaError("Cannot start Julia.")
+        raise JuliaError("Cannot start Julia.")
 
-    monkeypatch.setattr(transport, "start_julia", missing)
+    monkeypatch.setattr(reference, "start_julia", missing)
+
+
+def test_parity_without_julia_passes_only_what_ran(no_julia):
     table, report = (
         CliRunner().invoke(main, ["parity", *flags], env={"PICOGPT_JL": None})
         for flags in ([], ["--json"])
@@ -57,6 +63,15 @@ def test_parity_without_julia_passes_only_what_ran(monkeypatch):
         assert check["status"] == ("not run" if check["against"] == "PicoMPO.jl" else "passed")
 
 
+def test_the_report_is_false_and_says_why(no_julia, tiny_model):
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        report = pympo.parity(tiny_model)
+    assert not report and report.problems == ["Cannot start Julia."]
+    assert str(report).endswith("0 failed, 2 not run\nCannot start Julia.")
+    assert torch.equal(state, torch.get_rng_state())
+
+
 def test_parity_refuses_a_folder_that_is_no_checkout(cli, monkeypatch):
     monkeypatch.setenv("PICOGPT_JL", "elsewhere")
     assert "elsewhere is not a checkout" in cli.error("parity")
@@ -65,7 +80,7 @@ def test_parity_refuses_a_folder_that_is_no_checkout(cli, monkeypatch):
 @pytest.fixture
 def upstream(tmp_path, monkeypatch):
     """A local repository with a commit for each generation, and a later one."""
-    folder = tmp_path / "upstream"
+    folder = tmp_path / "origin"
     (folder / "src").mkdir(parents=True)
 
     def git(*arguments):
@@ -95,4 +110,27 @@ def test_a_failed_clone_leaves_nothing(cli, upstream, monkeypatch):
     assert "Cannot clone" in cli.error("clone-reference", "copy")
     monkeypatch.setenv("PYMPO_OFFLINE", "1")
     assert "PYMPO_OFFLINE" in cli.error("clone-reference", "copy")
-    assert [path.name for path in Path().iterdir()] == ["upstream"]
+    assert [path.name for path in Path().iterdir()] == ["origin"]
+
+
+def test_parity_clones_upstream_once(upstream, no_julia, monkeypatch):
+    result = CliRunner().invoke(main, ["parity", "--json", "--reference", "upstream"])
+    found = json.loads(result.stdout)["reference"]
+    assert "Cloning" in result.stderr and found["generation"] == "0.2"
+    assert Path(found["path"]).parent == Path("cache").resolve()
+    assert not Path(found["path"], "later").exists()
+    assert checkout.open_checkout("upstream-0.1").generation == "0.1"
+
+    monkeypatch.setenv("PYMPO_OFFLINE", "1")
+    assert checkout.open_checkout("upstream").folder == Path(found["path"])
+    Path(found["path"], "src/PicoGPT.jl").unlink()
+    with pytest.raises(pympo.PympoError, match="damaged; delete it"):
+        checkout.open_checkout("upstream")
+
+
+def test_upstream_is_not_cloned_offline_or_over_the_users_own(cli, upstream, monkeypatch):
+    monkeypatch.setenv("PYMPO_OFFLINE", "1")
+    assert "PYMPO_OFFLINE" in cli.error("parity", "--reference", "upstream")
+    assert "not a checkout" in cli.error("parity", "--reference", "./upstream")
+    Path("origin").rename("upstream")
+    assert checkout.open_checkout("upstream").folder == Path("upstream").resolve()

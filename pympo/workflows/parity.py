@@ -1,0 +1,114 @@
+"""`parity`: every check of this port against Julia."""
+
+import copy
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
+
+import torch
+
+from pympo.bridge import live, picompo, recorded
+from pympo.bridge.checkout import PINNED, open_checkout
+from pympo.bridge.checks import Check
+from pympo.bridge.models import Model, differentiable, in_float64
+from pympo.bridge.network import has_mpo_layers
+from pympo.bridge.process import JuliaError
+from pympo.bridge.reference import Reference
+from pympo.bridge.report import ParityReport
+from pympo.errors import PympoError
+from pympo.files.julia_names import dense_weights
+from pympo.gpt.model import PicoGPT
+from pympo.nn.swap import decompose_layers
+from pympo.system.progress import Progress, showing, track
+
+Group = tuple[str, str, Callable[[], Iterable[Check]]]
+"""What is checked, against what, and the function that does it."""
+
+
+def parity(
+    model: Model | None = None,
+    reference: Reference | str | os.PathLike[str] | None = None,
+    *,
+    transport: str = "auto",
+    timeout: float = 900,
+    progress: Progress = None,
+) -> ParityReport:
+    """Check pympo against PicoGPT.jl and PicoMPO.jl, and return the table of `pympo parity`.
+
+    `model` is a `PicoGPT` or its path; the default is the small one of the recorded vectors.
+    `reference` is an open `Reference`, which is left open, or what `Reference` takes, as are
+    `transport` and `timeout`. Without a checkout, recorded vectors stand in for PicoGPT.jl.
+    A check that cannot run, as when Julia is missing, is reported as not run and does not pass.
+
+    >>> import pympo
+    >>> report = pympo.parity()  # or pympo.parity("runs/first", reference="upstream")
+    >>> report.passed, report.checks[1].name, report.checks[1].against
+    (True, 'dense: logits', 'recorded 0.1')
+    """
+    with ExitStack() as stack:
+        for context in (showing(progress), differentiable(), torch.random.fork_rng(devices=[])):
+            stack.enter_context(context)
+        report = ParityReport(model=_name(model))
+        model = recorded.recorded_model() if model is None else in_float64(model)
+
+        started: Reference | JuliaError
+        if isinstance(reference, Reference):
+            started, report.checkout = reference, reference.checkout
+        else:
+            report.checkout = None if reference is None else open_checkout(reference)
+            folder = report.checkout.folder if report.checkout else None
+            try:
+                started = stack.enter_context(
+                    Reference(folder, transport=transport, timeout=timeout)
+                )
+            except JuliaError as error:
+                started = error
+        if isinstance(started, Reference):
+            report.transport, report.julia_version = started.transport, started.julia_version
+            report.fallback = started.fallback
+
+        def julia() -> Reference:
+            if isinstance(started, JuliaError):
+                raise started
+            return started
+
+        generation = report.checkout.generation if report.checkout else None
+        for name, against, run in track(list(_groups(model, generation, julia)), "Checking"):
+            try:
+                report.checks += list(run())
+            except PympoError as error:
+                report.checks.append(Check(name, against, note=str(error)))
+    return report
+
+
+def _name(model: Model | None) -> str | None:
+    if isinstance(model, str | os.PathLike):
+        return os.fspath(model)
+    return None if model is None else "the one given"
+
+
+def _groups(
+    model: PicoGPT, generation: str | None, julia: Callable[[], Reference]
+) -> Iterator[Group]:
+    """A float64 model is checked contracted, and with MPOs, by TT-SVD if it has none."""
+    weights = copy.deepcopy(dense_weights(model))
+    dense, mpo = PicoGPT.from_state_dict(model.config, model.alphabet, weights), model
+    if not has_mpo_layers(mpo):
+        decompose_layers(mpo, chi=8)
+
+    name = live.name_of(generation)
+    if generation is None:
+        for pinned in PINNED:
+            yield "network", f"recorded {pinned}", partial(recorded.check_network, pinned)
+    else:
+        yield "dense network", name, lambda: live.check_network(julia(), dense)
+        yield "MPO network", name, lambda: live.check_network(julia(), mpo)
+    if generation == "0.2":
+        yield "AdamW steps", name, lambda: live.check_training(julia())
+        yield "load_checkpoint", name, lambda: live.check_checkpoint(julia(), mpo)
+    else:  # generation 0.1 has neither AdamW nor checkpoints
+        yield "AdamW steps", "recorded 0.2", recorded.check_training
+        yield "PICOGPT1", "recorded 0.2", recorded.check_checkpoint
+    yield "TT-SVD", picompo.NAME, lambda: picompo.check_tt_svd(julia())
+    yield "MPO file", picompo.NAME, lambda: picompo.check_round_trip(julia(), mpo)
