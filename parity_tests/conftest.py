@@ -29,7 +29,8 @@ def checkout(request, tmp_path_factory):
             pytest.skip("PICOGPT_JL names no checkout of PicoGPT.jl")
         return open_checkout(os.environ["PICOGPT_JL"])
     name = "a $(name) é" if sys.platform == "win32" else 'a "$(name)" é'
-    folder = tmp_path_factory.mktemp("stand-in") / name
+    # The same folder whenever pytest remakes this fixture, or Julia would compile it again.
+    folder = tmp_path_factory.getbasetemp() / f"stand-in-{request.param}" / name
     for target, source in STAND_IN_FILES[request.param].items():
         (folder / target).parent.mkdir(parents=True, exist_ok=True)
         (folder / target).write_bytes((STAND_IN / source).read_bytes() if source else b"")

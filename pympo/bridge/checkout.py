@@ -56,7 +56,7 @@ def _cached(generation: str) -> Checkout:
         with FileLock(f"{folder}.lock"):
             if not folder.exists():
                 clone(folder, generation)
-    if found := _recognise(folder):
+    if (found := _recognise(folder)) and found.generation == generation:
         return found
     raise PympoError(f"The cached clone {folder} is damaged; delete it, and it is cloned again.")
 

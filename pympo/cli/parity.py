@@ -1,6 +1,5 @@
 """`pympo parity` and `pympo clone-reference`."""
 
-import shlex
 from pathlib import Path
 
 import click
@@ -8,6 +7,7 @@ import click
 from pympo.cli.options import json_option
 from pympo.cli.output import print_json, say
 from pympo.errors import PympoError
+from pympo.system.terminal import shell_command
 
 
 @click.command()
@@ -66,4 +66,4 @@ def clone_reference(folder: Path, generation: str) -> None:
 
     clone(folder, generation)
     say(f"PicoGPT.jl {generation} (commit {PINNED[generation][:7]}) is in {folder}.")
-    say(f"Next: pympo parity --reference {shlex.quote(str(folder))}")
+    say("Next: " + shell_command("pympo", "parity", "--reference", folder))
