@@ -14,11 +14,11 @@ from torch import Tensor
 from pympo.errors import InputError
 from pympo.files.export import export_model
 from pympo.files.julia_names import weight_table
-from pympo.files.models import read_model
+from pympo.files.models import Name, read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 
-Model = PicoGPT | str | os.PathLike[str]
+Model = PicoGPT | Name
 """A live model, a run folder, a model file, or the name of a shipped model."""
 Tokens = Tensor | np.ndarray | Sequence[int] | Sequence[Sequence[int]] | str
 """Ids from 0, shaped (B, T) or (T,); or a text."""
@@ -33,9 +33,10 @@ def differentiable() -> Iterator[None]:
 
 def in_float64(model: Model) -> PicoGPT:
     """A copy of our own, on the CPU, with nothing frozen."""
+    model = getattr(model, "_orig_mod", model)  # within torch.compile's wrapper
     with differentiable():
         if isinstance(model, str | os.PathLike):
-            model = read_model(Path(model)).model
+            model = read_model(Path(model)).model  # a str could name the hub, which has no PicoGPT
         elif isinstance(model, PicoGPT):
             model = copy.deepcopy(model)
         else:
