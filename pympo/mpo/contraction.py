@@ -62,10 +62,9 @@ def contract(
 ) -> Tensor:
     """x Wᵀ + bias without forming W, the top left (out_features, x.shape[-1]) of the MPO."""
     matrices = []
-    for step in sweep.steps:
-        core = _merge(cores, step.tree)
-        core = core.permute(1, 3, 0, 2) if sweep.mirrored else core
-        matrices.append(core.reshape(step.m, step.k))
+    for tree, _, m, k, _ in sweep.steps:
+        core = cores[tree] if isinstance(tree, int) else _merge(cores, tree)
+        matrices.append((core.permute(1, 3, 0, 2) if sweep.mirrored else core).reshape(m, k))
 
     if in_padding := sweep.inputs - x.shape[-1]:
         x = F.pad(x, (0, in_padding))

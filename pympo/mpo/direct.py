@@ -44,12 +44,13 @@ class _ChunkedSweep(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, bias: Tensor | None, sweep: Sweep, *matrices: Tensor) -> Tensor:
-        for start in range(0, len(x), sweep.chunk):
-            rows = slice(start, start + sweep.chunk)
-            result = _sweep_at_once(sweep, matrices, x[rows], bias)
-            if start == 0:  # only now is the dtype known, under autocast
-                y = result.new_empty(len(x), sweep.outputs)
-            y[rows] = result
+        first, *later = x.split(sweep.chunk)
+        result = _sweep_at_once(sweep, matrices, first, bias)
+        y = result.new_empty(len(x), sweep.outputs)  # only now is the dtype known, under autocast
+        head, *tails = y.split(sweep.chunk)
+        head.copy_(result)
+        for rows, out in zip(later, tails, strict=True):
+            out.copy_(_sweep_at_once(sweep, matrices, rows, bias))
         return y
 
     @staticmethod

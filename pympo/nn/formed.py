@@ -37,10 +37,7 @@ class FormLinear(FormLayer):
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 0 or input.shape[-1] != self.in_features:
             raise wrong_width(input, self.in_features)
-        return self._multiply(input)
-
-    def _multiply(self, x: Tensor) -> Tensor:
-        return self.form.multiply(x, self.bias)
+        return self.form.multiply(input, self.bias)
 
     def extra_repr(self) -> str:
         return (
@@ -72,11 +69,13 @@ class GaugedLinear(FormLinear, MPOLinear):
         cores = [std * torch.randn_like(core) for core in self.cores]
         self.form.load_state_dict(self.form.from_cores(cores, self.form.shape).state_dict())
 
-    def _multiply(self, x: Tensor) -> Tensor:
+    def forward(self, input: Tensor) -> Tensor:
+        if input.ndim == 0 or input.shape[-1] != self.in_features:
+            raise wrong_width(input, self.in_features)
         form = self.form
         if self._path == "auto" or (self._path == "direct" and isinstance(form, LowRank)):
-            return form.multiply(x, self.bias)
-        return multiply(form.cores(), x, self.bias, self.out_features, self._path)
+            return form.multiply(input, self.bias)
+        return multiply(form.cores(), input, self.bias, self.out_features, self._path)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cores":

@@ -75,15 +75,16 @@ class MPOLinear(MPOModule):
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 0 or input.shape[-1] != self.in_features:
             raise wrong_width(input, self.in_features)
-        if self._kept.pinned is not None:
-            return F.linear(input, self._kept.pinned, self.bias)
+        kept, own = self._kept, self._parameters  # nn.Module finds a parameter only after a miss
+        bias = own["bias"] if "bias" in own else self.bias
+        if kept.pinned is not None:
+            return F.linear(input, kept.pinned, bias)
         cores, shape = self._core_list(), (self.out_features, self.in_features)
-        keep = self._kept.check(cores, shape, input)
+        keep = kept.check(cores, shape, input)
         sweep = choose_sweep(cores, input, self._path, keep)
         if sweep is not None:
-            return contract(cores, sweep, input, self.bias, self.out_features)
-        weight = self._kept.get(cores, shape) if keep else to_matrix(cores, shape)
-        return F.linear(input, weight, self.bias)
+            return contract(cores, sweep, input, bias, self.out_features)
+        return F.linear(input, kept.get(cores, shape) if keep else to_matrix(cores, shape), bias)
 
     @classmethod
     def from_linear(

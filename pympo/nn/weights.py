@@ -25,14 +25,14 @@ from pympo.nn.discovery import (
     weight_parameters,
 )
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
+from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear, GaugedLinear
 from pympo.nn.forms import Form, GaugedForm
 from pympo.nn.hosts import Hosted, for_peft, settle
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer, MPOModule
 
 Model = TypeVar("Model", bound=nn.Module)
-_PLAIN = (nn.Linear, nn.Embedding, MPOLinear, MPOEmbedding, FormLinear, FormEmbedding)
+_PLAIN = (nn.Linear, nn.Embedding, MPOLinear, MPOEmbedding, FormLinear, GaugedLinear, FormEmbedding)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

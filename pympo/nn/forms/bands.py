@@ -52,7 +52,7 @@ class Bands(Form, mark="places"):
         rows = x.reshape(-1, self.shape[1])
         y = permuted([band.multiply(rows) for band in self.bands], self.places)
         if bias is not None:
-            y = y + bias.to(y.dtype)
+            y.add_(bias)
         return y.view(*x.shape[:-1], self.shape[0])
 
     def rows(self, ids: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.mpo.cores import precise, require_real_and_finite
+from pympo.mpo.cores import require_real_and_finite
 from pympo.mpo.gauge import interpolate, with_identity
 from pympo.mpo.layout import low_rank_layout
 from pympo.nn.forms.form import GaugedForm, damaged, parameter
@@ -18,26 +18,29 @@ from pympo.nn.forms.permutation import inverse, permuted, stored_permutation
 class LowRank(GaugedForm, mark="basis"):
     """W of rank r in r (out + in) − r² numbers, with r pivots on its shorter side.
 
-    Where in ≤ out, `basis` B (out, r) is W's pivot columns, and y = B (x[pivots] + Cᵀ x[others]).
-    Otherwise B (r, in) is its pivot rows: y[pivots] = B x and y[others] = C y[pivots].
-    `coefficients` is C (others, r). `index` is the permutation that the product applies: of x into
-    pivots and others, or of those into y.
+    `basis` B (r, longer side) holds W's pivot columns or rows: long rows multiply fastest.
+    `coefficients` is C (others, r). The index is the permutation that the product applies:
+
+        `in_order` puts x's pivots first:     y = Bᵀ (x[pivots] + Cᵀ x[others])
+        `out_order` puts y's pivots back:     y[pivots] = B x,  y[others] = C y[pivots]
     """
 
     kind = "low-rank"
-    index: Tensor
+    in_order: Tensor
+    out_order: Tensor
 
-    def __init__(self, basis: Tensor, coefficients: Tensor, index: Tensor) -> None:
+    def __init__(self, basis: Tensor, coefficients: Tensor, index: Tensor, on_inputs: bool) -> None:
         super().__init__()
         self.basis = parameter("basis", basis)
         self.coefficients = parameter("coefficients", coefficients)
         others, rank = coefficients.shape
-        shorter, longer = others + rank, max(basis.shape)
-        if not 0 < rank == min(basis.shape) or longer < shorter:
+        shorter, longer = others + rank, basis.shape[1]
+        if not 0 < rank == len(basis):
             raise damaged(f"a basis {tuple(basis.shape)} with coefficients {(others, rank)}")
-        self.register_buffer("index", stored_permutation("index", index, shorter))
-        self._pivots_are_inputs = basis.shape[1] == rank
-        self.shape = (longer, shorter) if self._pivots_are_inputs else (shorter, longer)
+        name = "in_order" if on_inputs else "out_order"
+        self.register_buffer(name, stored_permutation(name, index, shorter))
+        self._on_inputs, self._parts = on_inputs, (rank, others)
+        self.shape = (longer, shorter) if on_inputs else (shorter, longer)
         self.layout, self.bonds = low_rank_layout(*self.shape), (rank,)
 
     @staticmethod
@@ -54,17 +57,18 @@ class LowRank(GaugedForm, mark="basis"):
                 f"The factors have shapes {tuple(left.shape)} and {tuple(right.shape)}; "
                 "give (out, r) and (r, in), with r from 1 up."
             )
-        left, right = left.detach(), right.detach()
         for factor in (left, right):
             require_real_and_finite("A factor", factor)
+        dtype, wide = left.dtype, torch.promote_types(left.dtype, torch.float32)
+        left, right = left.detach().to(wide), right.detach().to(wide)
         on_inputs = right.shape[1] <= len(left)
         order, coefficients = interpolate(right.T if on_inputs else left)
         pivots = order[: coefficients.shape[1]].to(left.device)
         if on_inputs:
-            basis, index = precise(left) @ precise(right[:, pivots]), order
+            basis, index = right[:, pivots].T @ left.T, order
         else:
-            basis, index = precise(left[pivots]) @ precise(right), inverse(order)
-        return cls(basis.to(left.dtype), coefficients.to(left.dtype), index).to(left.device)
+            basis, index = left[pivots] @ right, inverse(order)
+        return cls(basis.to(dtype), coefficients.to(dtype), index, on_inputs).to(left.device)
 
     @classmethod
     def from_cores(cls, cores: Sequence[Tensor], shape: tuple[int, int]) -> Self:
@@ -72,41 +76,44 @@ class LowRank(GaugedForm, mark="basis"):
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        return cls(tensors["basis"], tensors["coefficients"], tensors["index"])
+        on_inputs = "out_order" not in tensors
+        index = tensors["in_order" if on_inputs else "out_order"]
+        return cls(tensors["basis"], tensors["coefficients"], index, on_inputs)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """(out, r) and (r, in), the identity included."""
-        if self._pivots_are_inputs:
-            return self.basis, with_identity(self.coefficients, inverse(self.index)).T
-        return with_identity(self.coefficients, self.index), self.basis
+        if self._on_inputs:
+            return self.basis.T, with_identity(self.coefficients, inverse(self.in_order)).T
+        return with_identity(self.coefficients, self.out_order), self.basis
 
     def cores(self) -> list[Tensor]:
-        left, right = self.factors()
-        return [left[None, :, None, :], right.contiguous()[:, None, :, None]]
+        left, right = (factor.contiguous() for factor in self.factors())
+        return [left[None, :, None, :], right[:, None, :, None]]
 
     def matrix(self) -> Tensor:
         return torch.mm(*self.factors())
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        rows, coefficients = x.reshape(-1, self.shape[1]), self.coefficients
-        if self._pivots_are_inputs:
-            pivots, others = permuted([rows], self.index).tensor_split(self.bonds, 1)
-            y = F.linear(torch.addmm(pivots, others, coefficients), self.basis, bias)
+        rows, basis, coefficients = x.reshape(-1, self.shape[1]), self.basis, self.coefficients
+        if self._on_inputs:
+            pivots, others = permuted([rows], self.in_order).split_with_sizes(self._parts, 1)
+            mixed = torch.addmm(pivots, others, coefficients)
+            y = torch.mm(mixed, basis) if bias is None else torch.addmm(bias, mixed, basis)
         else:
-            pivots = F.linear(rows, self.basis)
-            y = permuted([pivots, F.linear(pivots, coefficients)], self.index)
+            pivots = F.linear(rows, basis)
+            y = permuted([pivots, F.linear(pivots, coefficients)], self.out_order)
             if bias is not None:
-                y = y + bias.to(y.dtype)
+                y.add_(bias)
         return y.view(*x.shape[:-1], self.shape[0])
 
     def rows(self, ids: Tensor) -> Tensor:
         flat = ids.flatten()
-        if self._pivots_are_inputs:
-            pivots = F.embedding(flat, self.basis)
+        if self._on_inputs:
+            pivots = self.basis.index_select(1, flat).T
             others = F.linear(pivots, self.coefficients).to(pivots.dtype)  # autocast narrows it
-            found = permuted([pivots, others], inverse(self.index))
+            found = permuted([pivots, others], inverse(self.in_order))
         else:
-            mixtures = with_identity(self.coefficients, self.index.index_select(0, flat))
+            mixtures = with_identity(self.coefficients, self.out_order.index_select(0, flat))
             found = (mixtures @ self.basis).to(mixtures.dtype)
         return found.view(*ids.shape, self.shape[1])
 

@@ -37,11 +37,17 @@ def inverse(index: Tensor) -> Tensor:
     return places.scatter(0, index.long(), places)
 
 
-def permuted(parts: Sequence[Tensor], index: Tensor) -> Tensor:
+def permuted(parts: list[Tensor], index: Tensor) -> Tensor:
     """`torch.cat(parts, 1)[:, index]` for matrices, where the index is a permutation."""
-    if is_traced() or not parts[0].is_cpu or parts[0].shape[0] * len(index) <= _CACHED_ELEMENTS:
+    first = parts[0]
+    if is_traced() or not first.is_cpu:
         return _gather(parts, index.long())
-    return _LargePermutation.apply(index.long(), *parts)
+    if first.shape[0] * index.shape[0] > _CACHED_ELEMENTS:
+        return _LargePermutation.apply(index.long(), *parts)
+    if torch.is_grad_enabled():
+        return _gather(parts, index.long())
+    whole = first if len(parts) == 1 else torch.cat(parts, 1)
+    return whole.index_select(1, index)  # fewer calls, but one thread and a slow gradient
 
 
 def _gather(parts: Sequence[Tensor], index: Tensor) -> Tensor:
