@@ -114,6 +114,6 @@ def test_the_lines_that_export_prints_run_in_julia(checkout, model, tmp_path):
     )
     script = tmp_path / "printed.jl"
     script.write_text("\n".join(printed.stdout.splitlines()[-3:]), encoding="utf-8")
-    command = [program, "--startup-file=no", script]
+    command = [program, "--startup-file=no", "-O0", script]
     text = subprocess.check_output(command, cwd=tmp_path, timeout=300).decode()
     assert len(text) == 201 and text[0] == "𝄞"

@@ -40,6 +40,7 @@ random_mpo(shapes, dims...) = MPO([randn(shape) for shape in shapes], dims...)
             @test 0.5error_bound < norm(W - Matrix(A)) ≤ error_bound
         end
         @test 0.3 < norm(W - Matrix(tt_svd(W, modes...; tol = 0.5))) / norm(W) ≤ 0.5
+        @test bonds(tt_svd(W, modes...; chi = [2, 3])) == [2, 3]
         @test bonds(tt_svd(zero(W), modes...)) == [1, 1]
         @test eltype(tt_svd(Float32.(W), modes...)) == Float32
         @test_throws DimensionMismatch tt_svd(W, [2, 2], [5, 6])

@@ -62,7 +62,7 @@ class ParityReport:
         return self.passed
 
     def __repr__(self) -> str:
-        return "\n".join([self.table(), *self.problems])
+        return "\n".join(filter(None, [self.table(), *self.problems, self.fallback]))
 
     def _heading(self) -> list[str]:
         julia = f"{self.julia_version}, through {self.transport}"
