@@ -66,6 +66,14 @@ def test_the_command_takes_a_model_and_a_checkout(parity, checkout, model, tmp_p
     assert report["reference"] == {"path": str(checkout.folder), "generation": "0.2"}
 
 
+@pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
+def test_an_mpo_embedding_passes_though_it_travels_dense(shared_julia, checkout, model):
+    model.embedding = pympo.MPOEmbedding(5, 6, chi=2).double()
+    julia = pympo.Reference(checkout.folder)
+    checks = [*live.check_network(julia, model), *picompo.check_round_trip(julia, model)]
+    assert [check.status for check in checks] == ["passed"] * 7
+
+
 def test_mistakes_are_caught(shared_julia, checkout, model, spoil):
     seen = live.observe(pympo.Reference(checkout.folder), model)
     failed = {c.name for c in compare_network(spoil(model), seen) if c.status == "failed"}

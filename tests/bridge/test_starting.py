@@ -4,10 +4,11 @@ import json
 import os
 import sys
 
+import psutil
 import pytest
 
 from pympo import InputError
-from pympo.bridge.process import JuliaError, describe_exit
+from pympo.bridge.process import Julia, JuliaError, describe_exit
 from pympo.bridge.transport import start_julia
 from pympo.system.progress import showing
 
@@ -131,6 +132,18 @@ def test_a_silent_death_is_named(mock):
     mock("juliacall", "import signal; signal.raise_signal(signal.SIGKILL)")
     with pytest.raises(JuliaError, match=r"exit status -9 \(SIGKILL\): it printed nothing"):
         start_julia("juliacall", timeout=60)
+
+
+def test_ctrl_c_ends_a_start_that_hangs():
+    def interrupt(line):
+        printed.append(line)
+        raise KeyboardInterrupt
+
+    printed = []
+    script = "import os, sys; print(os.getpid(), file=sys.stderr); sys.stdin.buffer.read()"
+    with pytest.raises(KeyboardInterrupt):
+        Julia("mock", [sys.executable, "-c", script], os.environ, timeout=60, listen=interrupt)
+    assert not psutil.pid_exists(int(printed[0]))
 
 
 def test_exit_statuses_are_named():
