@@ -46,6 +46,7 @@ def test_every_check_passes_without_a_checkout(parity, shared_julia):
     assert sources == {"recorded 0.1", "recorded 0.2", "PicoMPO.jl"}
 
 
+@pytest.mark.parametrize("checkout", ["0.1", "PICOGPT_JL"], indirect=True)
 def test_every_check_passes_against_a_checkout(shared_julia, checkout, model):
     with pympo.Reference(checkout.folder) as julia, torch.no_grad():
         report = pympo.parity(model, reference=julia)
@@ -62,7 +63,8 @@ def test_every_check_passes_against_a_checkout(shared_julia, checkout, model):
 def test_the_command_takes_a_model_and_a_checkout(parity, checkout, model, tmp_path):
     pympo.save(model, tmp_path / "model")
     report = parity(tmp_path / "model", "--reference", checkout.folder)
-    assert report["passed"]
+    assert names(report, "failed") == names(report, "not run") == []
+    assert [check["against"] for check in report["checks"]].count("PicoGPT.jl 0.2") == 15
     assert report["reference"] == {"path": str(checkout.folder), "generation": "0.2"}
 
 
