@@ -6,9 +6,10 @@ from math import prod
 import torch
 from torch import Tensor
 
-from pympo.mpo.cores import modes_of, narrow, precise, require_real_and_finite
+from pympo.mpo.cores import modes_of, narrow, require_real_and_finite
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
+from pympo.system.devices import in_float64
 
 
 def round_mpo(
@@ -44,7 +45,7 @@ def _round(
     layout = choose_layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
     max_bonds = layout.clamp([len(core) for core in chain[1:]] if chi is None else chi)
 
-    chain = [precise(core) for core in chain]
+    chain = [in_float64(core) for core in chain]
     move_centre(chain, len(chain) - 1, 0)
     truncation = Truncation(max_bonds, tol, float(chain[0].norm()), dtype)
     for k in range(len(chain) - 1):

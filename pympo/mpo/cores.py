@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
+from pympo.system.devices import in_float64
 
 
 def require_chain(shapes: Iterable[Sequence[int]]) -> None:
@@ -39,14 +40,6 @@ def require_real_and_finite(name: str, tensor: Tensor) -> None:
         raise InputError(f"{name} holds NaN or infinite values; replace them first.")
 
 
-def precise(tensor: Tensor) -> Tensor:
-    """In float64: on its own device, or on the CPU if that has no float64, like Apple's."""
-    try:
-        return tensor.double()
-    except (TypeError, NotImplementedError, RuntimeError):
-        return tensor.cpu().double()
-
-
 def core_std(weight_std: float, bonds: Sequence[int]) -> float:
     """The σ of independent normal cores whose contraction has the standard deviation `weight_std`.
 
@@ -72,4 +65,4 @@ def narrow(cores: Sequence[Tensor], dtype: torch.dtype, device: torch.device) ->
 
 def trainable(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
     """Fitted cores as a layer holds them: equalised, and in its dtype."""
-    return narrow(equalise([precise(core) for core in cores]), dtype, cores[0].device)
+    return narrow(equalise([in_float64(core) for core in cores]), dtype, cores[0].device)

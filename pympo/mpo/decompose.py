@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.mpo.cores import narrow, precise, require_real_and_finite
+from pympo.mpo.cores import narrow, require_real_and_finite
 from pympo.mpo.interleaving import interleave
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
+from pympo.system.devices import in_float64
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def decompose(
             raise InputError("tol needs the weight's values, which a meta tensor lacks; use chi.")
         return Decomposition([W.new_empty(s) for s in layout.core_shapes(max_bonds)], [], nan)
 
-    remainder = interleave(precise(W), layout).reshape(1, -1)
+    remainder = interleave(in_float64(W), layout).reshape(1, -1)
     truncation = Truncation(max_bonds, tol, float(remainder.norm()), W.dtype)
     *leading, last = zip(layout.out_modes, layout.in_modes, strict=True)
     cores = []

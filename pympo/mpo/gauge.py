@@ -9,7 +9,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from pympo.mpo.cores import modes_of, precise, require_real_and_finite
+from pympo.mpo.cores import modes_of, require_real_and_finite
+from pympo.system.devices import in_float64
 
 _LARGEST_COEFFICIENT = 1.02
 
@@ -21,7 +22,7 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
     and swaps that enlarge their volume (maxvol) bring every |C| down to about 1. Both work on an
     orthonormal basis that spans F, so F's scales and rank do not matter. If r > n, r is taken as n.
     """
-    basis = torch.linalg.qr(precise(factor).cpu()).Q
+    basis = torch.linalg.qr(in_float64(factor).cpu()).Q
     size, rank = basis.shape
     lu, exchanges = torch.linalg.lu_factor(basis)
     rows = list(range(size))
@@ -59,7 +60,7 @@ def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tens
     modes_of(chain)
     for core in chain:
         require_real_and_finite("A core", core)
-    current, *later = (precise(core).cpu() for core in chain)
+    current, *later = (in_float64(core).cpu() for core in chain)
     pivots, coefficients = [], []
     for following in later:
         factor = current.flatten(0, 2)

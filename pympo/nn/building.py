@@ -81,6 +81,7 @@ def _around_matrix(weight: "Weight", matrix: Tensor) -> list[nn.Module]:
         conv1d = None  # a transposed weight could not be shared
     shared = _parameter(weight, matrix if conv1d is None else matrix.T)
     layers: list[nn.Module] = []
+    layer: nn.Module
     for old in weight.layers:
         if isinstance(old, Embedding):
             layer = nn.Embedding(rows, columns, old.padding_idx, _weight=shared)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pympo.errors import PympoError
 from pympo.mpo.contraction import multiply
-from pympo.mpo.cores import core_std
+from pympo.mpo.cores import core_std, modes_of
 from pympo.nn.forms import Form, GaugedForm, LowRank
 from pympo.nn.linear import MPOLinear, wrong_width
 from pympo.nn.module import CompactLayer
@@ -84,8 +84,16 @@ class GaugedLinear(FormLinear, MPOLinear):
             )
         super().__setattr__(name, value)
 
-    _apply = nn.Module._apply  # type: ignore[assignment]
-    _load_from_state_dict = nn.Module._load_from_state_dict  # type: ignore[assignment]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Plain cores load too: their gauge is fixed on the way."""
+        names = [f"{prefix}cores.{site}" for site in range(len(self.out_modes))]
+        cores = [state_dict[name] for name in names if name in state_dict]
+        if len(cores) == len(names) and modes_of(cores) == (self.out_modes, self.in_modes):
+            form = self.form.from_cores([state_dict.pop(name) for name in names], self.form.shape)
+            state_dict |= form.state_dict(prefix=f"{prefix}form.")
+        nn.Module._load_from_state_dict(self, state_dict, prefix, *args)
+
+    _apply = nn.Module._apply  # it keeps no dense weight to drop
 
 
 class FormEmbedding(FormLayer):

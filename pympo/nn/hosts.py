@@ -37,19 +37,19 @@ class _HostedTable(Hosted):
     max_norm, norm_type, scale_grad_by_freq, sparse = None, 2.0, False, False
 
 
-class HostedMPOLinear(Hosted, MPOLinear, nn.Linear): ...  # type: ignore[misc]
+class HostedMPOLinear(Hosted, MPOLinear, nn.Linear): ...  # type: ignore[misc, override]
 
 
-class HostedGaugedLinear(Hosted, GaugedLinear, nn.Linear): ...  # type: ignore[misc]
+class HostedGaugedLinear(Hosted, GaugedLinear, nn.Linear): ...  # type: ignore[misc, override]
 
 
-class HostedFormLinear(Hosted, FormLinear, nn.Linear): ...  # type: ignore[misc]
+class HostedFormLinear(Hosted, FormLinear, nn.Linear): ...  # type: ignore[misc, override]
 
 
-class HostedMPOEmbedding(_HostedTable, MPOEmbedding, nn.Embedding): ...  # type: ignore[misc]
+class HostedMPOEmbedding(_HostedTable, MPOEmbedding, nn.Embedding): ...  # type: ignore[misc, override]
 
 
-class HostedFormEmbedding(_HostedTable, FormEmbedding, nn.Embedding): ...  # type: ignore[misc]
+class HostedFormEmbedding(_HostedTable, FormEmbedding, nn.Embedding): ...  # type: ignore[misc, override]
 
 
 _HOSTED: dict[type, type] = {

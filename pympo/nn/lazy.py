@@ -53,7 +53,7 @@ class LazyWeight(Tensor):
         return func(*args, **kwargs)
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         """For callers that bypass `__torch_function__`."""
         with torch.no_grad():
             args, kwargs = tree_map_only(cls, lambda w: w.layer.matrix(), (args, kwargs or {}))
@@ -96,7 +96,8 @@ class _ReadOnly(Tensor):
         with torch._C.DisableTorchFunctionSubclass():
             result = func(*args, **kwargs)
             if args and type(args[0]) is cls and type(result) is Tensor:
-                return _read_only(result) if torch._C._is_alias_of(result, args[0]) else result
+                is_view = torch._C._is_alias_of(result, args[0])  # type: ignore[attr-defined]
+                return _read_only(result) if is_view else result
         return result
 
     def __setattr__(self, name: str, value: Any) -> None:

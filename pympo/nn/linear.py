@@ -75,8 +75,7 @@ class MPOLinear(MPOModule):
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 0 or input.shape[-1] != self.in_features:
             raise wrong_width(input, self.in_features)
-        kept, own = self._kept, self._parameters  # nn.Module finds a parameter only after a miss
-        bias = own["bias"] if "bias" in own else self.bias
+        kept, bias = self._kept, self.bias
         if kept.pinned is not None:
             return F.linear(input, kept.pinned, bias)
         cores, shape = self._core_list(), (self.out_features, self.in_features)

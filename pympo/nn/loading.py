@@ -125,14 +125,10 @@ def _tie(model: nn.Module, state_dict: Mapping[str, Tensor], assign: bool) -> Te
             if not isinstance(old, nn.Parameter) or not _fits(values, old):
                 continue
             if (memory := _memory(values)) not in owners:
-                data = (
-                    values.detach()
-                    if assign
-                    else torch.empty_like(old)
-                    if values is not first
-                    else None
-                )
-                owners[memory] = old if data is None else nn.Parameter(data, old.requires_grad)
+                owners[memory] = old
+                if assign or values is not first:
+                    data = values.detach() if assign else torch.empty_like(old)
+                    owners[memory] = nn.Parameter(data, old.requires_grad)
             if assign:
                 state[name] = owners[memory]
             elif owners[memory] is not old:

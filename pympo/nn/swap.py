@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from pympo.mpo.canonical import move_centre
-from pympo.mpo.cores import precise, trainable
+from pympo.mpo.cores import trainable
 from pympo.nn.building import Held
 from pympo.nn.discovery import Linear, matrix_of
 from pympo.nn.embedding import MPOEmbedding
@@ -18,6 +18,7 @@ from pympo.nn.module import CompactLayer, decomposed_parameters
 from pympo.nn.weights import Model as Model
 from pympo.nn.weights import Weight, find_weights, replace
 from pympo.nn.weights import swap as swap
+from pympo.system.devices import in_float64
 
 
 def decompress(model: Model, *, inplace: bool = False) -> Model:
@@ -50,7 +51,7 @@ def free_gauge(model: Model) -> Model:
     for weight in find_weights(model):
         is_padded = any(table.padding_idx is not None for table in weight.embeddings)
         if isinstance(weight.form, GaugedForm) and not is_padded:
-            cores = [precise(core.detach()) for core in weight.form.cores()]
+            cores = [in_float64(core.detach()) for core in weight.form.cores()]
             move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
             changes[weight] = trainable(cores, weight.dtype)
     return replace(model, changes)

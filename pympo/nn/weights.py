@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -86,7 +86,7 @@ class Weight:
     def cores(self) -> list[Tensor]:
         """Its plain cores, the layers' own. It is empty for a dense matrix and for a form."""
         is_plain = self.form is None and isinstance(self._layer, MPOModule)
-        return list(self._layer.cores) if is_plain else []  # type: ignore[arg-type, union-attr]
+        return list(self._layer.cores) if is_plain else []  # type: ignore[arg-type]
 
     @property
     def kind(self) -> str:
@@ -241,7 +241,7 @@ def _identity(layer: Layer) -> object:
     if _is_computed(layer):
         return layer
     is_plain_mpo = isinstance(layer, MPOModule) and not isinstance(layer, FormLayer)
-    holders = layer.cores if is_plain_mpo else _holders(layer)  # one core may be at two sites
+    holders: Any = layer.cores if is_plain_mpo else _holders(layer)  # a core may be at two sites
     return is_conv1d(layer), shape_of(layer), *map(id, holders)
 
 

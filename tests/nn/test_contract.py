@@ -188,3 +188,9 @@ def test_export_with_free_sizes(model):
     for shape in [(1, 1), (70, 9)]:
         ids = torch.randint(ROWS, shape)
         assert_close(program.module()(ids), model(ids), atol=1e-4, rtol=1e-4)
+
+
+def test_compiles_as_one_graph(model, ids):
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
+    assert_close(compiled(ids), model(ids), atol=1e-4, rtol=1e-4)

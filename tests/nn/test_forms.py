@@ -127,8 +127,12 @@ def test_a_gauged_layer_is_an_mpo_linear(kind, path):
     assert_close(pympo.to_matrix(layer.cores, (23, 12)), layer.weight)
     layout = Layout(23, 12, layer.out_modes, layer.in_modes)
     assert [core.shape for core in layer.cores] == layout.core_shapes(layer.bonds)
-    before = layer.weight
+    plain = nn.Sequential(pympo.MPOLinear(chi=1, **vars(layout))).double()
+    plain.load_state_dict(nn.Sequential(layer).state_dict())
+    assert_close(plain(x), layer(x))
     layer.reset_parameters()
-    assert not torch.allclose(layer.weight, before)
+    assert not torch.allclose(plain(x), layer(x))
+    nn.Sequential(layer).load_state_dict(plain.state_dict())
+    assert_close(plain(x), layer(x))
     with pytest.raises(pympo.PympoError, match="free_gauge"):
         layer.cores = nn.ParameterList(layer.cores)

@@ -186,3 +186,34 @@ def test_the_weight_can_be_copied_and_frozen():
 def test_no_write_is_lost_in_silence(write):
     with torch.no_grad(), pytest.raises(pympo.PympoError, match="decompress"):
         exec(write, {"layer": compressed(cores).lm_head, "torch": torch, "nn": nn})
+
+
+def bert():
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "max_position_embeddings": 8}
+    config = transformers.BertConfig(
+        vocab_size=40, num_hidden_layers=1, num_attention_heads=2, **sizes
+    )
+    return transformers.BertForMaskedLM(config).eval(), {}
+
+
+def t5():
+    config = transformers.T5Config(vocab_size=40, d_model=16, d_kv=4, d_ff=16, num_layers=1)
+    return transformers.T5ForConditionalGeneration(config).eval(), {"decoder_input_ids": IDS}
+
+
+@pytest.mark.parametrize("build", [bert, t5])
+def test_tables_with_a_tied_bias_or_many_users(build, tmp_path):
+    model, inputs = build()
+    weights = [weight for weight in find_weights(model) if weight.shape[0] > 4]
+    replace(model, {weight: bands(*weight.shape) for weight in weights})
+    before, size = model(IDS, **inputs).logits, count_parameters(model)
+    model.resize_token_embeddings(42, mean_resizing=False)
+    model.tie_weights()
+    assert count_parameters(model) <= size + 2 * (16 + 1)
+    model.save_pretrained(tmp_path)
+    state = safetensors.torch.load_file(tmp_path / "model.safetensors")
+    state = {
+        name.replace(".gamma", ".weight").replace(".beta", ".bias"): t for name, t in state.items()
+    }
+    loaded = pympo.load_state_dict(type(model)(model.config).eval(), state)
+    assert_close(loaded(IDS, **inputs).logits[..., :40], before, atol=1e-4, rtol=1e-4)

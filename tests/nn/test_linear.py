@@ -178,3 +178,12 @@ def test_unknown_path_is_refused():
         MPOLinear(4, 4, 2, path="fast")
     with pytest.raises(InputError, match="not None"):
         MPOLinear(4, 4, 2).path = None
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_with_a_free_batch_size(strict):
+    layer = MPOLinear(512, 512, 2, path="direct")
+    free = ({0: torch.export.Dim("batch")},)
+    program = torch.export.export(layer, (torch.randn(3, 512),), dynamic_shapes=free, strict=strict)
+    for x in (torch.randn(1, 512), torch.randn(70, 512)):
+        assert_close(program.module()(x), layer(x))

@@ -11,6 +11,9 @@ import pympo
 from pympo.nn.discovery import count_parameters
 from pympo.nn.forms import Bands, Chain, Dense, LowRank
 from pympo.nn.weights import find_weights, replace
+from pympo.training.objectives import NextToken
+from pympo.training.recipes import Recipe
+from pympo.training.trainer import Trainer
 
 
 def test_layers_that_share_one_core_keep_their_own_weights():
@@ -132,3 +135,17 @@ def test_picogpt_exports(mixed, format, tmp_path):
         assert_close(torch.from_numpy(np.load(path)["head.weight"]), mixed.head.weight)
     else:
         assert_close(pympo.load(path)(IDS).float(), mixed(IDS), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("saving", [None, 100])
+def test_picogpt_trains_with_or_without_a_budget(mixed, saving):
+    size, passes = count_parameters(mixed), [(IDS, IDS.flip(1))]
+    recipe = Recipe(steps=10, warmup=0, budget=size - saving if saving else 0)
+    trainer, losses = Trainer(mixed, recipe, NextToken()), []
+    for _ in range(recipe.steps):
+        if trainer.bonds_are_due:
+            trainer.adapt_bonds(passes)
+        losses.append(trainer.step(passes).loss)
+    assert losses[-1] < losses[0]
+    assert count_parameters(mixed) <= size - (saving or 0)
+    assert find_weights(mixed)[0].names == ["embedding", "head"]

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from math import prod
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from pympo import limits
 from pympo.errors import InputError
 from pympo.mpo.contraction import look_up, multiply, to_matrix
 from pympo.mpo.cores import modes_of
@@ -71,6 +73,8 @@ class Chain(GaugedForm, mark="sizes"):
             layout = choose_layout(out[0], into[0], out[1:], into[1:])
         except InputError as error:
             raise damaged(f"the sizes {out} and {into}") from error
+        if prod(out[1:] + into[1:]) > max(limits.DENSE_PARAMETERS, 4 * out[0] * into[0]):
+            raise damaged(f"the sizes {out} and {into} are nearly all padding")
         coefficients = [tensors[f"coefficients.{site}"] for site in range(sites - 1)]
         return cls(layout, tensors["pivots"], coefficients, tensors["last"])
 
