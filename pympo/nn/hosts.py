@@ -88,9 +88,9 @@ def settle(model: nn.Module) -> None:
             _transpose_adapters(module)
         elif _comes_from(module, "transformers.modeling_utils"):
             for_peft(module)
-            for method in (pretrained.resize_token_embeddings, pretrained.save_pretrained):
+            for method in pretrained.METHODS:
                 own = vars(module).get(method.__name__)
-                if own is None and is_compressed(module):
+                if own is None and hasattr(module, method.__name__) and is_compressed(module):
                     vars(module)[method.__name__] = partial(method, module)
                 elif getattr(own, "func", None) is method and not is_compressed(module):
                     del vars(module)[method.__name__]

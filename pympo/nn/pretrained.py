@@ -1,4 +1,4 @@
-"""The two methods of a transformers model that a compressed one needs to have done differently."""
+"""The methods of a transformers model that a compressed one needs to have done differently."""
 
 from typing import Any
 from warnings import warn
@@ -67,3 +67,22 @@ def save_pretrained(
         state_dict = {name: t for name, t in state.items() if not name.startswith(repeats)}
     save = type(model).save_pretrained
     return save(model, save_directory, is_main_process, state_dict, *args, **kwargs)
+
+
+def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dict[str, str]:
+    """As in transformers, where `tie_weights` seeks each tied weight among the parameters."""
+    weights: dict[nn.Module, Any] = {
+        layer: layer.weight
+        for layer in model.modules()
+        if isinstance(layer, CompactLayer) and "weight" not in layer._parameters
+    }
+    try:
+        for layer, weight in weights.items():
+            layer._parameters["weight"] = weight
+        return type(model).get_expanded_tied_weights_keys(model, *args, **kwargs)
+    finally:
+        for layer in weights:
+            layer._parameters.pop("weight", None)
+
+
+METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys)

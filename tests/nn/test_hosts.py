@@ -212,8 +212,5 @@ def test_tables_with_a_tied_bias_or_many_users(build, tmp_path):
     assert count_parameters(model) <= size + 2 * (16 + 1)
     model.save_pretrained(tmp_path)
     state = safetensors.torch.load_file(tmp_path / "model.safetensors")
-    state = {
-        name.replace(".gamma", ".weight").replace(".beta", ".bias"): t for name, t in state.items()
-    }
     loaded = pympo.load_state_dict(type(model)(model.config).eval(), state)
     assert_close(loaded(IDS, **inputs).logits[..., :40], before, atol=1e-4, rtol=1e-4)
