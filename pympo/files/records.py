@@ -3,12 +3,11 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import is_dataclass
-from inspect import signature
 from math import isfinite
 from pathlib import Path
-from types import UnionType
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar
+
+import msgspec
 
 from pympo.errors import InputError
 
@@ -33,6 +32,7 @@ def reading(path: Path, remedy: str = _RESTORE) -> Iterator[None]:
     try:
         yield
     except (
+        msgspec.ValidationError,
         ValueError,
         TypeError,
         KeyError,
@@ -56,27 +56,21 @@ def read_record(kind: type[Record], path: Path, newest: int, remedy: str = _REST
 
 def from_json(kind: type[Record], fields: dict[str, Any]) -> Record:
     """The inverse of `dataclasses.asdict`, with every field checked against its annotation."""
-    hints = get_type_hints(kind)
-    if unknown := fields.keys() - hints.keys():
-        raise ValueError(f"{min(unknown)!r} is no known setting")
-    for name, parameter in signature(kind).parameters.items():
-        if parameter.default is parameter.empty and name not in fields:
-            raise KeyError(name)
-    return kind(**{name: _convert(name, value, hints[name]) for name, value in fields.items()})
+    record = msgspec.convert(fields, kind)
+    _require_known_and_finite(fields, msgspec.to_builtins(record), "it")
+    return record
 
 
-def _convert(name: str, value: Any, hint: Any) -> Any:
-    for option in get_args(hint) if isinstance(hint, UnionType) else [hint]:
-        if isinstance(option, type) and is_dataclass(option) and isinstance(value, dict):
-            return from_json(option, value)
-        if get_origin(option) in (list, tuple) and isinstance(value, list):
-            return get_origin(option)(_convert(name, item, get_args(option)[0]) for item in value)
-        if get_origin(option) is dict and isinstance(value, dict):
-            return {key: _convert(key, item, get_args(option)[1]) for key, item in value.items()}
-        if get_origin(option) is Literal and value in get_args(option):
-            return value
-        if option is float and type(value) in (int, float) and isfinite(value):
-            return value
-        if option is not float and type(value) is option:
-            return value
-    raise ValueError(f"{name} cannot be {value!r:.40}")
+def _require_known_and_finite(given: Any, kept: Any, key: str) -> None:
+    """msgspec lets NaN through, and drops a dataclass's unknown fields, such as misspelt ones."""
+    if isinstance(given, float) and not isfinite(given):
+        raise ValueError(f"{key} cannot be {given}")
+    if isinstance(given, dict):
+        kept = {str(name): value for name, value in kept.items()}
+        for name, value in given.items():
+            if name not in kept:
+                raise ValueError(f"{name!r} is no known setting")
+            _require_known_and_finite(value, kept[name], name)
+    elif isinstance(given, list):
+        for value, same in zip(given, kept, strict=False):
+            _require_known_and_finite(value, same, key)

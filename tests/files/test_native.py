@@ -73,8 +73,9 @@ def test_foreign_files(tiny_model):
     [
         (lambda header, _: header.update(version=3, novelty=1), "upgrade pympo"),
         (lambda header, _: header.pop("version"), "'version' is missing"),
+        (lambda header, _: header["config"].update(widht=1), "'widht' is no known setting"),
         (lambda header, _: header.update(alphabet="ab"), "alphabet has 2"),
-        (lambda header, _: header.update(step="many"), "step cannot be"),
+        (lambda header, _: header.update(step="many"), r"Expected `int`, got `str` - at `\$.step`"),
         (lambda header, _: header["config"].update(width=3 * 10**6), "limit"),
         (lambda header, _: header["config"].update(layers=3), "do not fit"),
         (lambda _, tensors: tensors.pop("head.cores.1"), "no MPO"),

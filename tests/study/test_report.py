@@ -164,7 +164,7 @@ def test_cells_stay_text():
         ({"version": 3}, "upgrade pympo"),
         ({"parameters": "many"}, "repeat the sweep"),
         ({"score": {"loss": float("nan"), "accuracy": 0, "tokens": 1}}, "loss cannot be nan"),
-        ({"score": {}}, "'loss' is missing"),
+        ({"score": {}}, "missing required field `loss`"),
         ({"training_loss": {"steps": [1], "values": []}}, "is damaged"),
         ({"corpus": {"name": "other.txt", "sha256": "0"}}, "different texts"),
     ],
