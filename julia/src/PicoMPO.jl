@@ -10,6 +10,7 @@ Matrix Product Operators, and the models that `pympo export` writes.
 module PicoMPO
 
 using LinearAlgebra
+using SHA: sha256
 
 export MPO, bonds, tt_svd, decompose
 export Model, read_model, write_model

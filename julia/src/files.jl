@@ -1,7 +1,8 @@
-# docs/julia.md specifies the MPO format. All numbers are little-endian.
+# docs/files.md specifies the MPO format. All numbers are little-endian.
 
 const MPO_MAGIC = b"PICOMPO\0"
-const MPO_VERSION = 1
+const MPO_VERSION = 2
+const CHECKSUM_BYTES = 32
 const CHECKPOINT_MAGIC = b"PICOGPT1"
 
 """
@@ -10,17 +11,21 @@ const CHECKPOINT_MAGIC = b"PICOGPT1"
 Read a file of `pympo export --format mpo`, or the weights of a PICOGPT1 checkpoint.
 """
 function read_model(path)
-    io = IOBuffer(read(path))
+    content = read(path)
+    io = IOBuffer(content)
     magic = read(io, 8)
-    magic == MPO_MAGIC && return read_mpo(io)
+    magic == MPO_MAGIC && return read_mpo(io, content)
     magic == CHECKPOINT_MAGIC && return read_checkpoint(io)
     throw(ArgumentError("$path is neither an MPO file nor a PICOGPT1 checkpoint"))
 end
 
-function read_mpo(io)
+function read_mpo(io, content)
     version = read_integer(io)
-    version == MPO_VERSION ||
+    require(version ≥ 1, "its format version is $version")
+    version ≤ MPO_VERSION ||
         throw(ArgumentError("the file has MPO format $version; update PicoMPO to read it"))
+    trailer = version == 1 ? 0 : CHECKSUM_BYTES
+    require(version == 1 || has_checksum(content), "its checksum does not match")
     config = read_config(io)
     alphabet = read_alphabet(io)
     bytes = read_integer(io)
@@ -33,8 +38,13 @@ function read_mpo(io)
         cores = Array{T,4}[read_array(io, T, shapes[:, k]...) for k in 1:sites]
         weights[name] = sites == 0 ? read_array(io, T, dims...) : MPO(cores, dims)
     end
-    require(eof(io), "it goes on after the last weight")
+    require(bytesavailable(io) == trailer, "it does not end after the last weight")
     Model(config, alphabet, weights)
+end
+
+function has_checksum(content)
+    last = length(content) - CHECKSUM_BYTES
+    last ≥ 0 && sha256(content[1:last]) == content[last+1:end]
 end
 
 function read_checkpoint(io)
@@ -83,7 +93,8 @@ function write_model(path, model::Model)
         write_array(io, Int64, [length(cores); [n for core in cores for n in size(core)]])
         foreach(array -> write_array(io, T, array), W isa MPO ? cores : [W])
     end
-    write(path, take!(io))
+    content = take!(io)
+    write(path, [content; sha256(content)])
     path
 end
 

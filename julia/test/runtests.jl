@@ -61,9 +61,14 @@ random_mpo(shapes, dims...) = MPO([randn(shape) for shape in shapes], dims...)
         @test_throws DimensionMismatch Model(config, "abc", delete!(weights, "E"))
 
         bytes = read(path)
-        huge(offset) = [bytes[1:offset]; reinterpret(UInt8, [2^50]); bytes[offset+9:end]]
+        version1 = [bytes[1:8]; 0x01; bytes[10:end-32]]  # it has no checksum
+        write(path, version1)
+        @test read_model(path).weights == model.weights
+
+        huge(offset) = [version1[1:offset]; reinterpret(UInt8, [2^50]); version1[offset+9:end]]
+        flipped = [[bytes[1:n-1]; bytes[n] ⊻ 0x03; bytes[n+1:end]] for n in 9:41:length(bytes)]
         truncated = [bytes[1:n] for n in 0:37:length(bytes)-1]
-        for damaged in [truncated; huge.([8, 24, 40, 64]); [[bytes; 0x00]]]
+        for damaged in [truncated; flipped; huge.([8, 24, 40, 64]); [[bytes; 0x00]]]
             write(path, damaged)
             @test_throws ArgumentError read_model(path)
         end

@@ -12,6 +12,7 @@ from pympo.bridge.models import exported
 from pympo.bridge.reference import Reference
 from pympo.files.julia_names import dense_weights, weight_table
 from pympo.files.models import read_model
+from pympo.files.mpo_file import mpo_tensors
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.mpo.contraction import to_matrix
@@ -94,8 +95,7 @@ def check_round_trip(julia: Reference, model: PicoGPT) -> Iterator[Check]:
         [theirs[weight.julia_names["0.2"]] for weight in table],
     )
     yield Check("MPO file: weights as Julia contracts them", NAME, difference, TOLERANCE)
-    sent = {n: t for n, t in model.state_dict().items() if not n.startswith("embedding.")}
-    sent["embedding.weight"] = weights["embedding.weight"]  # the format has it dense
+    sent = mpo_tensors(model)
     tensors, difference = returned.state_dict(), np.inf
     same_sizes = (returned.config, returned.alphabet) == (model.config, model.alphabet)
     if same_sizes and tensors.keys() == sent.keys():

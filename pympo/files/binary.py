@@ -1,13 +1,11 @@
 """What PICOGPT1 and MPO files are made of: little-endian Int64s, text and column-major arrays."""
 
-import os
 from dataclasses import astuple
 from math import prod
-from typing import BinaryIO
 
 import numpy as np
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.text.alphabet import Alphabet
 
@@ -26,7 +24,8 @@ def encode_alphabet(alphabet: Alphabet) -> bytes:
         text = alphabet.characters.encode()
     except UnicodeEncodeError:
         raise InputError(
-            "The alphabet holds a lone surrogate, which UTF-8 cannot store; use --format npz."
+            "The alphabet holds a lone surrogate, which UTF-8 cannot store; "
+            f"use {option('format', 'npz')}."
         ) from None
     return encode_integers(len(text)) + text
 
@@ -34,16 +33,15 @@ def encode_alphabet(alphabet: Alphabet) -> bytes:
 class Reader:
     """Checks every size against what is left of the file before allocating. Raises ValueError."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self._left = os.fstat(file.fileno()).st_size - file.tell()
+    def __init__(self, content: bytes, start: int) -> None:
+        self._rest = memoryview(content)[start:]
 
     def array(self, dtype: str, *shape: int) -> np.ndarray:
         size = np.dtype(dtype).itemsize * prod(shape)
-        if min(shape) < 0 or size > self._left:
+        if min(shape) < 0 or size > len(self._rest):
             raise ValueError(f"it ends before an array of shape {shape}, so it may be truncated")
-        self._left -= size
-        return np.frombuffer(self._file.read(size), dtype).reshape(shape, order="F")
+        taken, self._rest = self._rest[:size], self._rest[size:]
+        return np.frombuffer(taken, dtype).reshape(shape, order="F")
 
     def integers(self, count: int) -> list[int]:
         return self.array("<i8", count).tolist()
@@ -64,5 +62,5 @@ class Reader:
         return Alphabet(self.array("u1", length).tobytes().decode())
 
     def require_end(self) -> None:
-        if self._left:
-            raise ValueError(f"{self._left:,} bytes follow its last array")
+        if self._rest:
+            raise ValueError(f"{len(self._rest):,} bytes follow its last array")

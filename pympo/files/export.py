@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pympo.files.julia_names import dense_weights, to_numpy
+from pympo.files.julia_names import core_name, dense_weights, plain_cores, to_numpy
 from pympo.files.mpo_file import encode_mpo
 from pympo.files.native import StoredModel
 from pympo.files.picogpt1 import encode_picogpt1
@@ -20,7 +20,9 @@ NPZ_VERSION = 1
 def encode_npz(stored: StoredModel) -> bytes:
     """Every weight as a dense array, and the cores beside it. Loading it needs no pickle."""
     model = stored.model
-    tensors = dense_weights(model) | model.state_dict()
+    tensors = dense_weights(model)
+    for name, cores in plain_cores(model).items():
+        tensors |= {core_name(name, site): core for site, core in enumerate(cores)}
     arrays: dict[str, Any] = {
         "version": NPZ_VERSION,
         "alphabet": code_points(model.alphabet.characters),

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.nn.discovery import linear_layers
+from pympo.nn.discovery import linear_layers, matrix_of
+from pympo.nn.module import MPOModule
 
 # Our name, generation 0.1's, 0.2's, and the shape in Julia; in the order of θ.
 _EMBEDDING = ("embedding.weight", "E_tok", "E", "DV")
@@ -72,11 +73,21 @@ def weight_table(config: GPTConfig) -> list[Weight]:
 
 
 def dense_weights(model: PicoGPT) -> dict[str, Tensor]:
-    """The `state_dict` of the same function with every MPO contracted."""
+    """The `state_dict` of the same function with every weight made a matrix."""
     layers = {"embedding": model.embedding, **linear_layers(model)}
-    contracted = {f"{name}.weight": layer.weight for name, layer in layers.items()}
-    tensors = model.state_dict() | contracted
+    matrices = {f"{name}.weight": matrix_of(layer) for name, layer in layers.items()}
+    tensors = model.state_dict() | matrices
     return {weight.name: tensors[weight.name].detach() for weight in weight_table(model.config)}
+
+
+def plain_cores(model: PicoGPT) -> dict[str, list[Tensor]]:
+    """Of each MPO, by its dense weight's name. A fixed gauge's identities are written out."""
+    layers = ((name, m) for name, m in model.named_modules() if isinstance(m, MPOModule))
+    return {f"{name}.weight": [core.detach() for core in layer.cores] for name, layer in layers}
+
+
+def core_name(weight_name: str, site: int) -> str:
+    return f"{weight_name.removesuffix('.weight')}.cores.{site}"
 
 
 def to_theta(config: GPTConfig, tensors: Mapping[str, Tensor]) -> np.ndarray:

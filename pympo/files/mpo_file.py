@@ -1,23 +1,25 @@
-"""The MPO file, which keeps the cores for PicoMPO.jl. docs/julia.md specifies it."""
+"""The MPO file, which keeps the cores for PicoMPO.jl. docs/files.md specifies it."""
 
+import hashlib
 from pathlib import Path
 
 import torch
 
 from pympo.files.binary import Reader, encode_alphabet, encode_config, encode_integers
-from pympo.files.julia_names import to_numpy, weight_table
+from pympo.files.julia_names import core_name, dense_weights, plain_cores, to_numpy, weight_table
 from pympo.files.native import StoredModel
 from pympo.files.records import reading, require_version
 from pympo.gpt.model import PicoGPT
 
 MAGIC = b"PICOMPO\0"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_CHECKSUM_BYTES = 32
 
 
 def encode_mpo(stored: StoredModel) -> bytes:
-    model, tensors = stored.model, stored.model.state_dict()
-    tensors["embedding.weight"] = model.embedding.weight.detach()  # the format has it dense
-    itemsize = 8 if model.embedding.weight.dtype == torch.float64 else 4
+    model = stored.model
+    tensors, chains = dense_weights(model), _stored_cores(model)
+    itemsize = 8 if tensors["embedding.weight"].dtype == torch.float64 else 4
     parts = [
         MAGIC,
         encode_integers(FORMAT_VERSION),
@@ -26,27 +28,39 @@ def encode_mpo(stored: StoredModel) -> bytes:
         encode_integers(itemsize),
     ]
     for weight in weight_table(model.config):
-        if weight.name in tensors:
-            arrays = [weight.to_julia(tensors[weight.name])]
-            parts.append(encode_integers(0))
-        else:
-            arrays = [
-                to_numpy(core) for core in model.get_submodule(_cores(weight.name)).parameters()
-            ]
-            parts.append(encode_integers(len(arrays), *(n for core in arrays for n in core.shape)))
+        cores = [to_numpy(core) for core in chains.get(weight.name, ())]
+        arrays = cores or [weight.to_julia(tensors[weight.name])]
+        parts.append(encode_integers(len(cores), *(n for core in cores for n in core.shape)))
         parts += [array.astype(f"<f{itemsize}").tobytes("F") for array in arrays]
-    return b"".join(parts)
+    content = b"".join(parts)
+    return content + hashlib.sha256(content).digest()
+
+
+def mpo_tensors(model: PicoGPT) -> dict[str, torch.Tensor]:
+    """The `state_dict` of the model that its file gives back."""
+    tensors = dense_weights(model)
+    for name, cores in _stored_cores(model).items():
+        del tensors[name]
+        tensors |= {core_name(name, site): core for site, core in enumerate(cores)}
+    return tensors
+
+
+def _stored_cores(model: PicoGPT) -> dict[str, list[torch.Tensor]]:
+    """The format has the embedding dense, and any other weight that is no MPO."""
+    return {name: cores for name, cores in plain_cores(model).items() if name != "embedding.weight"}
 
 
 def read_mpo(path: Path) -> StoredModel:
-    with path.open("rb") as file:
-        file.seek(len(MAGIC))
-        reader = Reader(file)
-        with reading(path):
-            version = reader.integer()
-        require_version(path, version, FORMAT_VERSION)
-        with reading(path):
-            return StoredModel(_read_model(reader))
+    content = path.read_bytes()
+    with reading(path):
+        version = Reader(content, len(MAGIC)).integer()
+    require_version(path, version, FORMAT_VERSION)
+    with reading(path):
+        if version > 1:
+            content, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+            if hashlib.sha256(content).digest() != checksum:
+                raise ValueError("its checksum does not match, so it is truncated or changed")
+        return StoredModel(_read_model(Reader(content, len(MAGIC) + 8)))
 
 
 def _read_model(reader: Reader) -> PicoGPT:
@@ -61,10 +75,6 @@ def _read_model(reader: Reader) -> PicoGPT:
             tensors[weight.name] = weight.from_julia(reader.array(dtype, *weight.julia_shape))
         for k, shape in enumerate(shapes):
             core = reader.array(dtype, *shape)
-            tensors[f"{_cores(weight.name)}.{k}"] = torch.from_numpy(core.copy())
+            tensors[core_name(weight.name, k)] = torch.from_numpy(core.copy())
     reader.require_end()
     return PicoGPT.from_state_dict(config, alphabet, tensors)
-
-
-def _cores(name: str) -> str:
-    return name.removesuffix(".weight") + ".cores"

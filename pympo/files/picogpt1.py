@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.files.binary import Reader, encode_alphabet, encode_config, encode_integers
 from pympo.files.julia_names import dense_weights, from_theta, to_theta
 from pympo.files.native import StoredModel
@@ -21,7 +21,8 @@ def encode_picogpt1(stored: StoredModel) -> bytes:
     model, config, state = stored.model, stored.model.config, stored.optimiser
     if config.width % 2:
         raise InputError(
-            f"PICOGPT1 needs an even width, and this model's is {config.width}; use --format mpo, "
+            f"PICOGPT1 needs an even width, and this model's is {config.width}; "
+            f"use {option('format', 'mpo')}, "
             "which PicoMPO.jl can run in generation 0.1 of PicoGPT.jl."
         )
     weights = dense_weights(model)
@@ -32,7 +33,9 @@ def encode_picogpt1(stored: StoredModel) -> bytes:
     with np.errstate(over="ignore"):
         arrays = [to_theta(config, vector).astype("<f4") for vector in vectors]
     if not np.isfinite(arrays[0]).all():
-        raise InputError("The weights overflow Float32, which PICOGPT1 stores; use --format mpo.")
+        raise InputError(
+            f"The weights overflow Float32, which PICOGPT1 stores; use {option('format', 'mpo')}."
+        )
     return b"".join(
         [
             MAGIC,
@@ -46,9 +49,8 @@ def encode_picogpt1(stored: StoredModel) -> bytes:
 
 
 def read_picogpt1(path: Path) -> StoredModel:
-    with path.open("rb") as file, reading(path):
-        file.seek(len(MAGIC))
-        reader = Reader(file)
+    reader = Reader(path.read_bytes(), len(MAGIC))
+    with reading(path):
         config = reader.config()
         step, adam_steps = reader.integers(2)
         alphabet = reader.alphabet(config.vocab_size)

@@ -24,7 +24,7 @@ from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
 DATA = Path(__file__).parent / "data"
-KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version1.mpo"}
+KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version2.mpo"}
 both_formats = pytest.mark.parametrize("file_format", KEPT)
 fuzz = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -53,6 +53,10 @@ def test_the_fields_of_a_checkpoint_from_julia():
 @both_formats
 def test_a_kept_file_is_exported_to_the_same_bytes(file_format):
     assert ENCODERS[file_format](read_model(KEPT[file_format])) == KEPT[file_format].read_bytes()
+
+
+def test_an_mpo_file_of_version_1_opens_whole():
+    assert ENCODERS["mpo"](read_model(DATA / "version1.mpo")) == KEPT["mpo"].read_bytes()
 
 
 def test_the_kept_npz_file_has_todays_layout():
@@ -114,8 +118,8 @@ def test_what_a_format_cannot_represent_is_refused(tiny_model):
 
 
 def test_a_newer_mpo_file_asks_for_an_upgrade():
-    with pytest.raises(InputError, match=r"format version 2.*upgrade pympo"):
-        read_bytes(b"PICOMPO\0" + struct.pack("<q", 2))
+    with pytest.raises(InputError, match=r"format version 3.*upgrade pympo"):
+        read_bytes(b"PICOMPO\0" + struct.pack("<q", 3))
 
 
 def test_small_cores_of_a_huge_matrix_are_refused():
@@ -135,14 +139,14 @@ def test_a_file_of_another_length_is_refused(file_format, data):
         read_bytes((content + b"\0")[: data.draw(lengths)])
 
 
-@both_formats
+@pytest.mark.parametrize("file", [KEPT["picogpt"], DATA / "version1.mpo"], ids=KEPT)
 @fuzz
 @given(
     offset=st.sampled_from(range(8, 80, 8)) | st.integers(8, 900),
     value=st.integers(-2, 40) | st.sampled_from([1_000, 2**13, 2**24, 2**40, 2**63 - 1, -(2**63)]),
 )
-def test_a_damaged_file_is_refused_in_little_memory_or_read_exactly(file_format, offset, value):
-    content = bytearray(KEPT[file_format].read_bytes())
+def test_without_a_checksum_damage_is_refused_cheaply_or_read_exactly(file, offset, value):
+    content = bytearray(file.read_bytes())
     struct.pack_into("<q", content, offset, value)
     tracemalloc.start()
     try:
@@ -151,6 +155,9 @@ def test_a_damaged_file_is_refused_in_little_memory_or_read_exactly(file_format,
         assert "\n" not in str(error)
         assert tracemalloc.get_traced_memory()[1] < 20e6
     else:
-        assert ENCODERS[file_format](stored) == content
+        if file.suffix == ".mpo":  # version 2 adds only its checksum
+            assert ENCODERS["mpo"](stored)[16:-32] == content[16:]
+        else:
+            assert ENCODERS["picogpt"](stored) == content
     finally:
         tracemalloc.stop()
