@@ -1,6 +1,6 @@
 """The one table of PicoGPT.jl's names, and its flat parameter vector θ."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from math import prod
 
@@ -72,12 +72,13 @@ def weight_table(config: GPTConfig) -> list[Weight]:
     ]
 
 
-def dense_weights(model: PicoGPT) -> dict[str, Tensor]:
+def dense_weights(model: PicoGPT, without: Container[str] = ()) -> dict[str, Tensor]:
     """The `state_dict` of the same function with every weight made a matrix."""
     layers = {"embedding": model.embedding, **linear_layers(model)}
-    matrices = {f"{name}.weight": matrix_of(layer) for name, layer in layers.items()}
-    tensors = model.state_dict() | matrices
-    return {weight.name: tensors[weight.name].detach() for weight in weight_table(model.config)}
+    holders = {f"{name}.weight": layer for name, layer in layers.items()}
+    names = (weight.name for weight in weight_table(model.config) if weight.name not in without)
+    state = model.state_dict()
+    return {n: matrix_of(holders[n]).detach() if n in holders else state[n] for n in names}
 
 
 def plain_cores(model: PicoGPT) -> dict[str, list[Tensor]]:

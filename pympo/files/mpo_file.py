@@ -18,7 +18,8 @@ _CHECKSUM_BYTES = 32
 
 def encode_mpo(stored: StoredModel) -> bytes:
     model = stored.model
-    tensors, chains = dense_weights(model), _stored_cores(model)
+    chains = _stored_cores(model)
+    tensors = dense_weights(model, without=chains)
     itemsize = 8 if tensors["embedding.weight"].dtype == torch.float64 else 4
     parts = [
         MAGIC,
@@ -38,9 +39,9 @@ def encode_mpo(stored: StoredModel) -> bytes:
 
 def mpo_tensors(model: PicoGPT) -> dict[str, torch.Tensor]:
     """The `state_dict` of the model that its file gives back."""
-    tensors = dense_weights(model)
-    for name, cores in _stored_cores(model).items():
-        del tensors[name]
+    chains = _stored_cores(model)
+    tensors = dense_weights(model, without=chains)
+    for name, cores in chains.items():
         tensors |= {core_name(name, site): core for site, core in enumerate(cores)}
     return tensors
 

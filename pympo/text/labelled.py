@@ -11,7 +11,7 @@ from pympo.errors import InputError, option
 from pympo.system.progress import remark
 from pympo.text.reader import Reader
 from pympo.text.sources import find_documents
-from pympo.text.tables import Row, read_tables
+from pympo.text.tables import Row, read_lines, read_tables
 
 _LABEL_HEADINGS = ("label", "labels", "goldlabel", "class", "target", "sentiment", "category", "y")
 _TEXT_HEADINGS = (
@@ -51,7 +51,7 @@ def read_labelled(
     """A label is the name of one of `classes`, in any case, or its number from 0."""
     path = Path(path)
     text = _read(path, encoding)
-    lines = [Row(k, [line.strip()]) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = read_lines(text)
     if not lines:
         raise InputError(f"{path} is empty; name a file with rows of text and label.")
     problems = []

@@ -29,6 +29,16 @@ def read_tables(text: str) -> list[list[Row]]:
     )
 
 
+def read_lines(text: str) -> list[Row]:
+    """A table of one column: the lines that are not empty, without quotes around a whole one."""
+    rows = []
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if line:
+            quoted = re.fullmatch(r'"((?:[^"]|"")*+)"', line)
+            rows.append(Row(number, [quoted[1].replace('""', '"') if quoted else line]))
+    return rows
+
+
 def _read(text: str, delimiter: str) -> list[Row]:
     """In many TSV files a quote is just a character. Taken for quoting, it would swallow rows."""
     literal = _parse(text, delimiter, quoting=csv.QUOTE_NONE)
@@ -36,7 +46,8 @@ def _read(text: str, delimiter: str) -> list[Row]:
         quoted = _parse(text, delimiter, strict=True, skipinitialspace=True)
     except csv.Error:  # a stray quote, or a space after a closing one
         quoted = literal if delimiter == "\t" else _parse(text, delimiter, skipinitialspace=True)
-    return literal if len(quoted) < len(literal) and _regularity(literal) == 1 else quoted
+    has_swallowed = delimiter == "\t" and len(quoted) < len(literal) and _regularity(literal) == 1
+    return literal if has_swallowed else quoted
 
 
 def _parse(text: str, delimiter: str, **dialect: Any) -> list[Row]:

@@ -96,8 +96,9 @@ def test_missing_parts_are_named(cli, folder):
     assert "lacks the weight" in cli.error("info", folder)
 
 
-def test_format_1_still_opens():
-    stored = Path(__file__).parents[1] / "formats" / "huggingface-1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_of_the_folder_opens(version):
+    stored = Path(__file__).parents[1] / "formats" / f"huggingface-{version}"
     recorded = json.loads((stored / "expected.json").read_text())
     logits = pympo.load(stored)(torch.tensor([recorded["ids"]])).logits[0, -1]
     assert logits.tolist() == pytest.approx(recorded["logits"], abs=1e-5)

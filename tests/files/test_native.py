@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,11 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError, MPOLinear, PympoError
+from pympo.files.container import pack, unpack
+from pympo.files.models import read_model
+from pympo.nn.weights import find_weights
+
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture
@@ -29,6 +35,46 @@ def test_mixed_layers_come_back_ready_to_use(tiny_model, dtype):
     assert_close(loaded(tokens), tiny_model(tokens))
     assert (loaded.config, loaded.alphabet) == (tiny_model.config, tiny_model.alphabet)
     assert not loaded.training
+
+
+def test_a_tied_head_loads_tied_and_is_stored_once(tiny_model):
+    tiny_model.head = tiny_model.head.to_linear()
+    tiny_model.head.weight = tiny_model.embedding.weight
+    pympo.save(tiny_model, "model")
+    loaded = pympo.load("model")
+    assert loaded.head.weight is loaded.embedding.weight
+    assert "head.weight" not in safetensors.torch.load_file("model")
+
+
+def test_the_corpus_record_follows_the_model(run):
+    record = read_model(run).corpus
+    pympo.save(pympo.compress(deepcopy(pympo.load(run)), chi=2), "again")
+    assert record.name.endswith("corpus.txt")
+    assert read_model("again").corpus == record
+
+
+def test_version_1_opens_whole():
+    file = FORMATS / "run-1" / "model.safetensors"
+    assert_close(pympo.load(file).state_dict(), safetensors.torch.load_file(file), rtol=0, atol=0)
+
+
+def test_version_2_opens_with_each_kind_a_tie_and_8_bits():
+    model = pympo.load(FORMATS / "model-2")
+    recorded = json.loads((FORMATS / "model-2" / "expected.json").read_text())
+    logits = model(torch.tensor([recorded["ids"]]))[0, -1]
+    assert logits.tolist() == pytest.approx(recorded["logits"], abs=1e-5)
+    assert {weight.kind for weight in find_weights(model)} == {"banded", "dense", "low-rank", "mpo"}
+    assert model.head.form is model.embedding.form
+
+
+def test_an_intact_file_with_an_unknown_kind_asks_for_an_upgrade(saved):
+    contents = unpack(saved)
+    tensors = {
+        name.replace("head.cores", "head.form.nodes"): t for name, t in contents.tensors.items()
+    }
+    saved.write_bytes(safetensors.torch.save(*pack(tensors, contents.settings)))
+    with pytest.raises(InputError, match=r"is intact.*nodes.*upgrade"):
+        pympo.load(saved)
 
 
 def test_save_overwrites_only_when_asked(tiny_model, saved):
