@@ -19,7 +19,8 @@ def start_or_skip():
 
     def start(transport, **options):
         try:
-            return start_julia(transport, timeout=300, **options)
+            # With models this small, compiling is nearly all of the time.
+            return start_julia(transport, timeout=300, flags=["--optimize=0"], **options)
         except JuliaError as error:
             if transport in required or (required and transport == "auto"):
                 raise

@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from pympo.bridge import JULIA_PACKAGE
@@ -22,11 +23,14 @@ _OLDEST_JULIA = (1, 5)
 _BANNER_SECONDS = 60
 
 
-def start_julia(transport: str, timeout: float, functions: Path = FUNCTIONS) -> Julia:
+def start_julia(
+    transport: str, timeout: float, functions: Path = FUNCTIONS, flags: Sequence[str] = ()
+) -> Julia:
     """A running Julia. `auto` is juliacall where that starts, and otherwise the `julia` program.
 
     While that program is usable, `auto` lets juliacall download nothing: which releases juliapkg
     accepts depends even on Python's OpenSSL, and it answers any other by fetching a second Julia.
+    `flags` are for the program alone.
     """
     if transport not in TRANSPORTS:
         raise InputError(f"There is no {option('transport', transport)}; choose from {TRANSPORTS}.")
@@ -48,8 +52,8 @@ def start_julia(transport: str, timeout: float, functions: Path = FUNCTIONS) -> 
             if not program:
                 raise JuliaError(unusable)
             server = JULIA_PACKAGE / "bridge" / "serve.jl"
-            command = [program, "--startup-file=no", "--color=no", str(server), str(functions)]
-            julia = Julia(name, command, os.environ, timeout)
+            command = [program, "--startup-file=no", "--color=no", *flags, str(server)]
+            julia = Julia(name, [*command, str(functions)], os.environ, timeout)
         except (JuliaError, OSError) as error:
             failures[name] = str(error).rstrip(".")
             continue
