@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from pympo.workflows.evaluate import evaluate as evaluate
     from pympo.workflows.export import export as export
     from pympo.workflows.parity import parity as parity
+    from pympo.workflows.train import train as train
 
 __version__ = "0.1.0"
 
@@ -59,6 +60,7 @@ _HOMES = {
     "round_mpo": "mpo.canonical",
     "save": "files.models",
     "to_matrix": "mpo.contraction",
+    "train": "workflows.train",
     "tt_svd": "mpo.decompose",
 }
 __all__ = list(_HOMES)

@@ -1,9 +1,12 @@
 """Arguments and options that several commands share."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import click
+
+from pympo import limits
 
 POSITIVE = click.IntRange(min=1)
 SEED = click.IntRange(0, 2**63 - 1)
@@ -14,12 +17,31 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print only JSON on standard output."
 )
 force_option = click.option("--force", is_flag=True, help="Replace what is already at --out.")
-device_option = click.option(
-    "--device",
-    type=click.Choice(["auto", "cpu", "cuda"]),
-    default="auto",
-    help="Where to compute. auto, the default, takes CUDA if there is one.",
-)
+
+
+def device_option(command: Callable[..., Any]) -> Callable[..., Any]:
+    """--device, which the command is given, and --threads, which is in force while it runs."""
+
+    @wraps(command)
+    def with_threads(*args: Any, threads: int | None, **kwargs: Any) -> Any:
+        from pympo.system.threads import using_threads
+
+        with using_threads(threads):
+            return command(*args, **kwargs)
+
+    device = click.option(
+        "--device",
+        metavar="NAME",
+        default="auto",
+        help="cpu, cuda, cuda:N or mps. auto, the default, takes CUDA if there is one.",
+    )
+    threads = click.option(
+        "--threads",
+        type=click.IntRange(1, limits.THREADS),
+        metavar="N",
+        help="CPU threads. Default: OMP_NUM_THREADS, or one for each core.",
+    )
+    return device(threads(with_threads))
 
 
 def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:

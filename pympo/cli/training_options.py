@@ -26,7 +26,9 @@ _OPTIONS = (
     click.option("--final-lr", "final_learning_rate", type=RATE, help="That of the last step."),
     click.option("--warmup", type=click.IntRange(min=0), help="Steps of warm-up."),
     click.option("--clip", type=FROM_ZERO, help="The largest gradient norm; 0 for no clipping."),
-    click.option("--bfloat16/--no-bfloat16", default=None, help="Autocast on CUDA."),
+    click.option(
+        "--bfloat16/--no-bfloat16", default=None, help="Use it where the device has it natively."
+    ),
     click.option("--eval-every", type=POSITIVE, help="Steps between validations."),
     click.option("--save-every", type=POSITIVE, help="Steps between saves."),
     click.option("--width", type=POSITIVE, help="Of the residual stream. Default: 128."),

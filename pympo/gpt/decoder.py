@@ -7,10 +7,56 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.gpt.model import Block, PicoGPT, positional_code
+from pympo.gpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.nn.discovery import Linear
+from pympo.nn.linear import MPOLinear
+from pympo.system.modes import without_dropout
 
 _LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger MPO layer keeps its memory saving
+_LINEAR = (nn.Linear, MPOLinear)
+_CLASSES: dict[str, tuple[type, ...]] = {
+    "": (PicoGPT,),
+    "embedding": (nn.Embedding,),
+    "blocks": (nn.ModuleList,),
+    "attention": (Attention,),
+    "mlp": (MLP,),
+    "cores": (nn.ParameterList,),
+    **dict.fromkeys(["attention_norm", "mlp_norm", "final_norm"], (nn.LayerNorm,)),
+}
+
+
+def decoder_for(model: PicoGPT) -> "Decoder | _Rerunner":
+    """The fast decoder, unless the model has hooks or layers that it would bypass."""
+    hooked = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    plain = not hooked and all(
+        _is_plain(*each) for each in model.named_modules(remove_duplicate=False)
+    )
+    return Decoder(model) if plain else _Rerunner(model)
+
+
+def _is_plain(name: str, module: nn.Module) -> bool:
+    """Whether a module is of the class that PicoGPT has in that place, and does only as it does."""
+    role = name.rpartition(".")[2]
+    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+        return False
+    if type(module) is nn.Embedding and module.max_norm is not None:
+        return False
+    return type(module) in ((Block,) if role.isdecimal() else _CLASSES.get(role, _LINEAR))
+
+
+class _Rerunner:
+    """`Decoder` for any model: it calls the model itself on the whole window."""
+
+    def __init__(self, model: PicoGPT) -> None:
+        self._model = model
+        self._window: list[int] = []
+
+    @torch.no_grad()
+    def feed(self, tokens: Sequence[int]) -> Tensor:
+        self._window = [*self._window, *tokens][-self._model.config.context :]
+        window = torch.tensor([self._window]).to(next(self._model.parameters()).device)
+        with without_dropout(self._model):
+            return self._model(window)[0, -1]
 
 
 class Decoder:

@@ -5,12 +5,12 @@ from math import prod
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from pympo import limits
 from pympo.errors import InputError
+from pympo.gpt.attention import causal_attention
 from pympo.gpt.config import GPTConfig
 from pympo.nn.discovery import Linear, linear_layers
 from pympo.nn.linear import MPOLinear
@@ -23,12 +23,13 @@ from pympo.text.corpus import CorpusRecord
 def positional_code(length: int, width: int, like: Tensor) -> Tensor:
     """P (T, D) with P[p, 2i] = sin(p · 10000^(−2i/D)), and P[p, 2i + 1] the cosine.
 
-    It is computed in float64 when needed: a buffer would stay rounded after `model.double()`.
+    It is computed in float64 on the CPU: a buffer would stay rounded after `model.double()`.
     """
-    positions = torch.arange(length, dtype=torch.float64, device=like.device)
-    evens = torch.arange(0, width, 2, dtype=torch.float64, device=like.device)
+    positions = torch.arange(length, dtype=torch.float64, device="cpu")
+    evens = torch.arange(0, width, 2, dtype=torch.float64, device="cpu")
     angles = torch.outer(positions, 10_000 ** (-evens / width))
-    return torch.stack([angles.sin(), angles.cos()], dim=-1).flatten(1)[:, :width].to(like.dtype)
+    code = torch.stack([angles.sin(), angles.cos()], dim=-1).flatten(1)[:, :width]
+    return code.to(like.dtype).to(like.device)
 
 
 def _linear(in_features: int, out_features: int, chi: int | None) -> Linear:
@@ -53,7 +54,7 @@ class Attention(nn.Module):
             project(x).unflatten(-1, (self.heads, -1)).transpose(-2, -3)  # (B, H, T, D/H)
             for project in (self.query, self.key, self.value)
         )
-        mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
+        mixed = causal_attention(q, k, v)
         return self.output(mixed.transpose(-2, -3).flatten(-2))
 
 
@@ -90,6 +91,7 @@ class PicoGPT(nn.Module):
 
     corpus: CorpusRecord | None = None
     """The text that it was trained on, which `load` and `save` keep."""
+    _kept_code: tuple[object, Tensor] | None = None
 
     def __init__(self, config: GPTConfig, alphabet: Alphabet | str, chi: int | None = None) -> None:
         super().__init__()
@@ -113,10 +115,19 @@ class PicoGPT(nn.Module):
                 f"The input has {length} tokens; feed at most the last {self.config.context}."
             )
         h = self.embedding(tokens)
-        h = h + positional_code(length, self.config.width, like=h)
+        h = h + self._positional_code(length, like=h)
         for block in self.blocks:
             h = block(h)
         return self.head(self.final_norm(h))
+
+    def _positional_code(self, length: int, like: Tensor) -> Tensor:
+        """Kept between calls, since sending it to a device would wait for that device."""
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return positional_code(length, self.config.width, like)
+        kind, kept = (type(like), like.dtype, like.device), self._kept_code
+        if kept is None or kept[0] != kind or len(kept[1]) < length:
+            self._kept_code = kept = kind, positional_code(length, self.config.width, like)
+        return kept[1][:length]
 
     def reset_parameters(self) -> None:
         """PicoGPT.jl 0.2's scales. Cores are drawn so that their contraction has the same scale.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.gpt.decoder import Decoder
+from pympo.gpt.decoder import decoder_for
 from pympo.gpt.model import PicoGPT
 
 _GREEDY_BELOW = 1e-10  # as in PicoGPT.jl
@@ -49,7 +49,7 @@ def sample(
     generator = None if seed is None else torch.Generator().manual_seed(seed)
 
     def draw(fed: list[int]) -> Iterator[int]:
-        decoder = Decoder(model)
+        decoder = decoder_for(model)
         for _ in range(count):
             fed = [_choose(decoder.feed(fed), temperature, top_k, generator)]
             yield fed[0]
@@ -72,7 +72,7 @@ def _choose(
 ) -> int:
     if temperature < _GREEDY_BELOW:
         return int(logits.argmax())
-    logits = logits.to("cpu", torch.float64)
+    logits = logits.cpu().double()
     if not logits.isfinite().all():
         raise InputError("The model's logits are not finite; use one whose training converged.")
     if 0 < top_k < len(logits):

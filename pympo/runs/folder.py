@@ -9,7 +9,7 @@ from pathlib import Path
 
 import filelock
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.files.models import MODEL_FILE, write_model
 from pympo.files.native import StoredModel
 from pympo.files.records import read_record, reading
@@ -56,7 +56,7 @@ class RunFolder:
             lock.acquire(timeout=0)
         except filelock.Timeout:
             raise InputError(
-                f"Another run is using {self.path}; stop it, or choose another --out."
+                f"Another run is using {self.path}; stop it, or choose another {option('out')}."
             ) from None
         except OSError as error:
             raise cannot_write(self.path, error) from error

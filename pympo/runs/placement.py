@@ -9,7 +9,7 @@ from torch import nn
 from pympo.compression.budget import require_reachable
 from pympo.compression.fitting import low_rank_layout
 from pympo.compression.targets import matching_names
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
@@ -29,7 +29,10 @@ class Placement:
 
     def __post_init__(self) -> None:
         if self.sites and self.low_rank:
-            raise InputError("Low rank has two sites of its own; choose --sites or --low-rank.")
+            raise InputError(
+                f"Low rank has two sites of its own; "
+ f"choose {option('sites')} or {option('low_rank')}."
+            )
 
     def layouts(self, model: nn.Module) -> dict[str, Layout]:
         layers = linear_layers(model)

@@ -1,7 +1,7 @@
 """The progress of a training run."""
 
 import shlex
-import sys
+import signal
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -12,26 +12,32 @@ from statistics import fmean
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
+from pympo.errors import on_command_line
 from pympo.nn.discovery import count_parameters
 from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
-from pympo.system.progress import SECONDS_BETWEEN_LINES, clock, remark
+from pympo.system.progress import SECONDS_BETWEEN_LINES, clock, is_shown, on_terminal, remark, track
 
 
 def resume_command(folder: Path) -> str:
+    if not on_command_line():
+        return f"pympo.train(resume=True, out={str(folder)!r})"
     return f"pympo train --resume --out {shlex.quote(str(folder))}"
 
 
 def train_with_progress(run: Run, to_continue: str | None = None) -> None:
-    """Carry out a run. If a signal stops it, say how to resume, and exit."""
+    """Carry out a run. If a signal stops it, say how to resume, and stop as the signal asks."""
     _announce(run)
-    with _training_progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
+    progress = _training_progress if is_shown() else _tracked
+    with progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
         signal_number = run.execute(show)
     if signal_number is not None:
         remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
         remark(f"  {to_continue or resume_command(run.folder.path)}")
-        raise SystemExit(128 + signal_number)
+        if signal_number == signal.SIGINT and not on_command_line():
+            raise KeyboardInterrupt
+        raise SystemExit((128 + signal_number) * run.workers.is_leader)
 
 
 def _announce(run: Run) -> None:
@@ -39,15 +45,26 @@ def _announce(run: Run) -> None:
     chi = largest_bond(run.model)
     kind = f"MPO model with bonds up to {chi}" if chi else "Dense model"
     processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
+    in_bfloat16 = " with bfloat16" if run.trainer.in_bfloat16 else ""
     remark(f"{kind}: {count_parameters(run.model):,} parameters")
     remark(f"Corpus {settings.corpus.name}: {len(run.tokens):,} characters")
     remark(
         f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "
         f"{settings.recipe.batch_size} × {settings.config.context} tokens, "
-        f"on {run.workers.device.type}{processes}, into {run.folder.path}"
+        f"on {run.workers.device.type}{processes}{in_bfloat16}, into {run.folder.path}"
     )
+    if settings.precision == "bfloat16" and not in_bfloat16:
+        remark("The run began in bfloat16, which this device lacks; it goes on in float32.")
     if done:
         remark("This run is already finished." if run.is_finished else f"Resuming at step {done}.")
+
+
+@contextmanager
+def _tracked(done: int, steps: int) -> Iterator[Callable[[Metrics], None]]:
+    """For a caller's own progress bar, or for none."""
+    ticks = iter(track(range(done, steps), "Training"))
+    next(ticks, None)
+    yield lambda _: next(ticks, None)
 
 
 @contextmanager
@@ -58,7 +75,7 @@ def _training_progress(done: int, steps: int) -> Iterator[Callable[[Metrics], No
         BarColumn(),
         TextColumn("{task.description}"),
         console=Console(stderr=True),
-        disable=not sys.stderr.isatty(),
+        disable=not on_terminal(),
         refresh_per_second=4,
     )
     task = bar.add_task("", total=steps, completed=done)

@@ -4,6 +4,7 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace as updated
 from pathlib import Path
 from threading import current_thread, main_thread
 
@@ -17,6 +18,7 @@ from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
+from pympo.system.threads import using_threads
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
@@ -35,13 +37,18 @@ class Run:
         start: StoredModel,
         corpus: Corpus,
         workers: Workers,
+        compile: bool = False,
     ) -> None:
+        settings = settings.settled_on(workers.device)
         self.folder, self.settings, self.workers = folder, settings, workers
         self.tokens = corpus.tokens(start.model.alphabet)
         require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)
         teacher = open_teacher(settings.teacher, start.model) if settings.teacher else None
         self.model, objective = start.model, NextToken(teacher, settings.recipe.distillation)
-        self.trainer = Trainer(self.model, settings.recipe, objective, workers, seed=settings.seed)
+        recipe = updated(settings.recipe, bfloat16=settings.precision == "bfloat16")
+        self.trainer = Trainer(
+            self.model, recipe, objective, workers, seed=settings.seed, compile=compile
+        )
         try:
             self.trainer.resume(start.step, start.optimiser)
         except InputError as error:
@@ -59,7 +66,7 @@ class Run:
         """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
         is_leader = self.workers.is_leader
         began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
-        with _deferred_signals() as received:
+        with _deferred_signals() as received, using_threads():
             if is_leader:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
@@ -86,7 +93,7 @@ class Run:
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
             raise PympoError(
                 f"The weights are not finite after step {trainer.steps_done}. The last checkpoint "
-                "is intact; train again with a lower --lr and another --out."
+                f"is intact; train again with a lower {option('lr')} and another {option('out')}."
             )
         self.folder.write_checkpoint(
             StoredModel(
@@ -104,6 +111,7 @@ def open_run(
     *,
     resume: bool = False,
     replace: bool = False,
+    compile: bool = False,
 ) -> Iterator[Run]:
     """Lock a folder and prepare its run. An old run is deleted only once the new one can start."""
     folder = RunFolder(path)
@@ -116,7 +124,7 @@ def open_run(
             else:
                 _require_room(folder, request, replace)
                 plan = _new(folder, request, find_corpus)
-        run = Run(folder, *plan, workers)
+        run = Run(folder, *plan, workers, compile)
         if replace and workers.is_leader:
             folder.clear()
         if workers.is_leader:
@@ -125,17 +133,17 @@ def open_run(
 
 
 def _require_room(folder: RunFolder, request: Request, replace: bool) -> None:
-    path = folder.path
+    path, out = folder.path, option("out")
     if not request.names_a_model:
-        raise InputError(f"There is no run to resume in {path}; name its folder with --out.")
+        raise InputError(f"There is no run to resume in {path}; name its folder with {out}.")
     if folder.is_used() and not folder.settings_file.exists():
-        raise InputError(f"{path} holds a model or metrics but no run.json; choose another --out.")
+        raise InputError(f"{path} holds a model or metrics but no run.json; choose another {out}.")
     if any(model and folder.holds(model) for model in (request.start_from, request.teacher)):
-        raise InputError("The run would replace the model it learns from; choose another --out.")
+        raise InputError(f"The run would replace the model it learns from; choose another {out}.")
     if folder.is_used() and not replace:
         raise InputError(
-            f"{path} already holds a run; continue it with --resume, "
-            "choose another --out, or replace it with --force."
+            f"{path} already holds a run; continue it with {option('resume', True)}, "
+            f"choose another {out}, or replace it with {option('force', True)}."
         )
 
 
@@ -159,7 +167,8 @@ def _resumed(
     if folder.model_file.exists():
         raise InputError(
             f"{folder.checkpoint_file} is missing, so the run cannot resume; "
-            f"start a new one with --from {folder.path} and another --out."
+            f"start a new one with {option('start_from', str(folder.path))} "
+            f"and another {option('out')}."
         )
     return settings, _first_checkpoint(settings, corpus), corpus
 

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from pympo.errors import InputError
+import torch
+
+from pympo.errors import InputError, option
 from pympo.files.models import locate
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
@@ -14,11 +16,12 @@ from pympo.nn.linear import MPOLinear
 from pympo.runs.initialisation import fresh_model
 from pympo.runs.placement import Placement
 from pympo.runs.teacher import TeacherRecord, record_teacher
+from pympo.system.products import has_native_bfloat16
 from pympo.text.alphabet import Alphabet
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.recipes import Recipe, default_recipe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FREE_ON_RESUMING = ("micro_batch", "save_every")
 """Fields of a recipe that change how a run is carried out, and not what it finds."""
 
@@ -37,7 +40,19 @@ class RunSettings:
     started_from: str | None = None
     teacher: TeacherRecord | None = None
     placement: Placement = field(default_factory=Placement)
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    """Of the steps. The device on which a run begins settles it."""
     version: int = FORMAT_VERSION
+
+    def settled_on(self, device: torch.device) -> "RunSettings":
+        """With a definite precision. A run of version 1 began in float32 on any CPU."""
+        if self.precision != "auto":
+            return self
+        wanted = self.recipe.bfloat16 and (self.version > 1 or device.type == "cuda")
+        in_bfloat16 = wanted and has_native_bfloat16(device)
+        return replace(
+            self, precision="bfloat16" if in_bfloat16 else "float32", version=FORMAT_VERSION
+        )
 
     def fresh_model(self, alphabet: Alphabet) -> PicoGPT:
         return fresh_model(self.config, alphabet, self.chi, self.recipe, self.seed, self.placement)
@@ -84,8 +99,8 @@ class Request:
         placement = Placement(**self.placement)
         if self.placement and (self.dense or start is not None):
             raise InputError(
-                "--target, --sites and --low-rank shape a new MPO model; "
-                "leave them out with --dense or --from."
+                f"{option('target')}, {option('sites')} and {option('low_rank')} shape a new MPO "
+                f"model; leave them out with {option('dense', True)} or {option('start_from')}."
             )
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
@@ -94,7 +109,7 @@ class Request:
         else:
             config, chi = start.config, largest_bond(start)
             self._require_architecture(
-                config, chi, "The starting model", "leave that flag out, or use `pympo compress`"
+                config, chi, "The starting model", "leave that option out, or compress it first"
             )
         recipe = default_recipe(name, None if chi else config.dense_parameters, start is not None)
         recipe = recipe.adjusted(**self.hyperparameters)
@@ -106,7 +121,7 @@ class Request:
 
     def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
         """The settings of a stored run, if the request and the corpus agree with them."""
-        remedy = "resume without that flag, or start a new run in another --out"
+        remedy = f"resume without that option, or start a new run in another {option('out')}"
         if corpus.record.sha256 != stored.corpus.sha256:
             raise InputError(
                 f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
@@ -117,9 +132,8 @@ class Request:
         actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
         require_agreement(fixed, actual, "The run", remedy)
         require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
-        require_agreement(
-            {"--from": self._origin}, {"--from": stored.started_from}, "The run", remedy
-        )
+        origin = option("start_from")
+        require_agreement({origin: self._origin}, {origin: stored.started_from}, "The run", remedy)
         teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
         if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
             raise InputError(f"The run did not have {self.teacher} as its teacher; {remedy}.")

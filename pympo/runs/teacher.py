@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.files.models import locate, read_model
 from pympo.gpt.model import PicoGPT
 
@@ -19,14 +19,14 @@ class TeacherRecord:
 
 
 def record_teacher(path: Path) -> TeacherRecord:
-    return TeacherRecord(str(locate(path).absolute()), _fingerprint(read_model(path).model))
+    return TeacherRecord(str(locate(path).absolute()), fingerprint(read_model(path).model))
 
 
 def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:
     teacher = read_model(Path(record.path)).model
-    if _fingerprint(teacher) != record.sha256:
+    if fingerprint(teacher) != record.sha256:
         raise InputError(
-            f"The teacher {record.path} has changed; name the original with --teacher."
+            f"The teacher {record.path} has changed; name the original with {option('teacher')}."
         )
     if teacher.alphabet != student.alphabet or teacher.config.context < student.config.context:
         raise InputError(
@@ -36,8 +36,8 @@ def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:
     return teacher
 
 
-def _fingerprint(model: PicoGPT) -> str:
+def fingerprint(model: PicoGPT) -> str:
     digest = hashlib.sha256()
     for _, tensor in sorted(model.state_dict().items()):
-        digest.update(tensor.flatten().view(torch.uint8).numpy().tobytes())
+        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()

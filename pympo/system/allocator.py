@@ -1,4 +1,4 @@
-"""Tuning glibc's allocator for training on a CPU."""
+"""Tuning glibc's allocator for training on a CPU. It cannot be undone, so only commands do it."""
 
 import ctypes
 import platform

@@ -35,8 +35,21 @@ def fast_products(*, exact: bool = True) -> Iterator[None]:
         yield
         return
     to_onednn = _onednn_is_faster() and _onednn_is_exact() if exact else _cpu_has_bfloat16()
-    with _float32_precision("bf16" if to_onednn else "ieee"):
-        yield
+    before, _Choice.onednn = _Choice.onednn, to_onednn
+    try:
+        with _float32_precision("bf16" if to_onednn else "ieee"):
+            yield
+    finally:
+        _Choice.onednn = before
+
+
+def uses_onednn() -> bool:
+    """Whether a `fast_products` block has chosen oneDNN."""
+    return _Choice.onednn
+
+
+class _Choice:
+    onednn = False  # torch.compile can read this, and not torch's own setting
 
 
 @contextmanager

@@ -5,7 +5,7 @@ most CPUs.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import prod
 
 import torch
@@ -27,30 +27,35 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            by_shape = defaultdict(list)
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    by_shape[parameter.shape].append(parameter)
-            for shape, parameters in by_shape.items():
-                rows, columns = prod(shape[: len(shape) // 2]), prod(shape[len(shape) // 2 :])
-                directions = torch.stack([self._nesterov(p) for p in parameters])
-                updates = orthogonalise(directions.reshape(-1, rows, columns)).reshape(-1, *shape)
-                rate = group["lr"] * _ADAMW_UPDATE_RMS * max(rows, columns) ** 0.5
-                for parameter, update in zip(parameters, updates, strict=True):
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+            parameters = [p for p in group["params"] if p.grad is not None]
+            if not parameters:
+                continue
+            alike = defaultdict(list)
+            for parameter, direction in zip(parameters, self._nesterov(parameters), strict=True):
+                matrix = direction.reshape(prod(direction.shape[: direction.ndim // 2]), -1)
+                alike[matrix.shape, matrix.dtype].append((parameter, matrix))
+            torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+            for (shape, _), pairs in alike.items():
+                members, matrices = zip(*pairs, strict=True)
+                stack = orthogonalise(torch.stack(matrices)).contiguous()
+                updates = [update.view_as(p) for p, update in zip(members, stack, strict=True)]
+                rate = group["lr"] * _ADAMW_UPDATE_RMS * max(shape) ** 0.5
+                torch._foreach_sub_(members, updates, alpha=rate)
 
-    def _nesterov(self, parameter: Tensor) -> Tensor:
-        state, gradient = self.state[parameter], parameter.grad
-        assert gradient is not None
-        if not state:
-            state["momentum"] = torch.zeros_like(parameter)
-        return gradient.lerp(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
+    def _nesterov(self, parameters: list[Tensor]) -> Sequence[Tensor]:
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter]["momentum"] = torch.zeros_like(parameter)
+        momenta = [self.state[parameter]["momentum"] for parameter in parameters]
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        return torch._foreach_lerp(gradients, momenta, _MOMENTUM)
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:
     """U S Vᵀ → about U Vᵀ for a stack (n, rows, columns), by five quintic Newton–Schulz steps."""
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalise(matrices.mT).mT
+        return orthogonalise(matrices.mT.contiguous()).mT
     a, b, c = 3.4445, -4.7750, 2.0315
     x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
     for _ in range(5):

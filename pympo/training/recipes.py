@@ -34,7 +34,7 @@ class Recipe:
 
     initialisation: Literal["local", "paper"] = "local"
     bfloat16: bool = True
-    """Autocast on CUDA. The CPU always computes in the model's dtype."""
+    """Autocast, on a device that has bfloat16 natively."""
     eval_every: int = 250
     eval_windows: int = 64
     save_every: int = 100
@@ -49,8 +49,12 @@ class Recipe:
             raise InputError(f"The warm-up must not be longer than the {self.steps} steps.")
 
     def adjusted(self, **changes: Any) -> "Recipe":
-        """This recipe with changes. A new number of steps rescales the warm-up too."""
-        warmup = round(self.warmup * changes.get("steps", self.steps) / self.steps)
+        """This recipe with changes. A new number of steps rescales the warm-up too.
+
+        A single step is all warm-up, and so has the peak rate instead of the final one.
+        """
+        steps = changes.get("steps", self.steps)
+        warmup = 1 if steps == 1 else round(self.warmup * steps / self.steps)
         return replace(self, **{"warmup": warmup, **changes})
 
     def learning_rate_at(self, step: int) -> float:

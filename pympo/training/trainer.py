@@ -8,11 +8,13 @@ from math import isfinite
 import torch
 from torch import Tensor, nn
 
+from pympo.errors import option
 from pympo.nn.pinning import pinned_weights
 from pympo.nn.swap import free_gauge
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
 from pympo.system.products import fast_products, has_native_bfloat16, in_own_dtype
+from pympo.system.progress import warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.training.adaptation import adapt_bonds, require_reachable_budget
 from pympo.training.batches import Batch, to_device
@@ -47,6 +49,7 @@ class Trainer:
         *,
         grouping: Grouping | None = None,
         seed: int = 0,
+        compile: bool = False,
     ) -> None:
         require_reachable_budget(model, recipe)
         if recipe.budget:  # only plain cores have slices to prune and to grow
@@ -61,7 +64,7 @@ class Trainer:
         self.steps_done = 0
         self.in_bfloat16 = recipe.bfloat16 and has_native_bfloat16(device)
         self._seed = seed
-        self._network: Model = model
+        self._network: Model = _compiled(model) if compile else model
 
     def resume(self, steps_done: int, state: dict[str, Tensor]) -> None:
         """Go on after so many steps, with `optimiser.state()` as it was then."""
@@ -91,7 +94,7 @@ class Trainer:
             in_own_dtype(self.workers.device),
             fast_products(exact=not self.in_bfloat16),
         ):
-            loss = self._accumulate(passes)
+            loss = self._accumulate_somehow(passes)
             if self.workers.count > 1:
                 self._pool_gradients()
             norm = self.optimiser.gradient_norm().to(loss.device)
@@ -101,6 +104,17 @@ class Trainer:
                 self.optimiser.update(self.steps_done, gradient_norm)
         self.optimiser.clear_gradients()
         return StepResult(self.workers.sum(own_loss), gradient_norm)
+
+    def _accumulate_somehow(self, passes: Sequence[Batch]) -> Tensor:
+        """Compiling happens within a pass, so that is where it can fail."""
+        if self._network is not self.model:
+            try:
+                return self._accumulate(passes)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                _cannot_compile(error)
+                self._network = self.model
+                self.model.zero_grad()
+        return self._accumulate(passes)
 
     def _accumulate(self, passes: Sequence[Batch]) -> Tensor:
         """Add up the gradients of this worker's passes, and return their part of the loss."""
@@ -135,3 +149,16 @@ class Trainer:
             if count and parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
         self.workers.add_up(p.grad for p in parameters if p.grad is not None)
+
+
+def _compiled(model: nn.Module) -> Model:
+    try:
+        return torch.compile(model)
+    except RuntimeError as error:  # this version of Python is too new for it
+        _cannot_compile(error)
+        return model
+
+
+def _cannot_compile(error: Exception) -> None:
+    reason = str(error).strip().partition("\n")[0]
+    warn(f"Going on without {option('compile')}, which needs a working C++ compiler. {reason}")

@@ -1,8 +1,11 @@
+from copy import deepcopy
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 from pympo import GPTConfig, InputError, PicoGPT
+from pympo.gpt import attention
 from pympo.nn.discovery import count_parameters, linear_layers
 
 ALPHABET = "".join(map(chr, range(40, 105)))
@@ -54,3 +57,26 @@ def test_input_longer_than_the_context(tiny_model):
 def test_bad_config(sizes, message):
     with pytest.raises(InputError, match=message):
         GPTConfig(**sizes)
+
+
+@pytest.mark.parametrize("length", [1, 64, 150])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.05)])
+def test_attention_in_blocks_equals_torchs(monkeypatch, length, dtype, tolerance):
+    qkv = torch.randn(3, 2, length, 3, 8).to(dtype).transpose(2, 3).requires_grad_()
+    upstream = torch.randn(2, 3, length, 8).to(dtype)
+    results = []
+    for in_blocks in (False, True):
+        monkeypatch.setattr(attention, "uses_onednn", lambda chosen=in_blocks: chosen)
+        mixed = attention.causal_attention(*qkv)
+        assert ("InBlocks" in mixed.grad_fn.name()) == in_blocks
+        results.append((mixed, *torch.autograd.grad(mixed, qkv, upstream)))
+    assert_close(*results, rtol=tolerance, atol=tolerance)
+
+
+def test_the_kept_positional_code_follows_the_dtype(tiny_model):
+    tokens, fresh = torch.randint(7, (2, 8)), deepcopy(tiny_model.float()).double()
+    with torch.inference_mode():
+        tiny_model(tokens)
+        tiny_model(tokens[:, :3])
+    tiny_model(tokens).sum().backward()
+    assert tiny_model.double()(tokens).equal(fresh(tokens))

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from pympo import InputError, generate
 from pympo.gpt import decoder
-from pympo.gpt.decoder import Decoder
+from pympo.gpt.decoder import Decoder, decoder_for
 
 
 @pytest.mark.parametrize("prompt_length", [1, 3, 8, 11])
@@ -58,3 +58,28 @@ def test_seed_decides_the_text(tiny_model):
 def test_bad_arguments(tiny_model, prompt, options, message):
     with pytest.raises(InputError, match=message):
         generate(tiny_model, prompt, 1, **options)
+
+
+class Doubled(torch.nn.Linear):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: m.head.register_forward_hook(lambda _, inputs, logits: -logits),
+        lambda m: m.blocks[0].register_forward_pre_hook(lambda _, inputs: -inputs[0]),
+        lambda m: setattr(m, "head", torch.nn.Sequential(m.head, torch.nn.Hardshrink(1.0))),
+        lambda m: setattr(m.blocks[1].mlp, "down", Doubled(48, 12).double()),
+        lambda m: setattr(m.final_norm, "forward", torch.neg),
+        lambda m: m.blocks.append(torch.nn.Tanh()),
+    ],
+)
+def test_hooks_and_wrapped_layers_are_honoured(tiny_model, change):
+    assert isinstance(decoder_for(tiny_model), Decoder)
+    change(tiny_model)
+    decoder, tokens = decoder_for(tiny_model), torch.randint(7, (11,))
+    for end in range(1, 12):
+        expected = tiny_model(tokens[None, max(0, end - 8) : end])[0, -1]
+        torch.testing.assert_close(decoder.feed([int(tokens[end - 1])]), expected)

@@ -13,7 +13,7 @@ import pytest
 from torch.testing import assert_close
 
 import pympo
-from pympo.files.models import read_model
+from pympo.files.models import read_model, write_model
 from pympo.runs.folder import RunFolder
 
 STEPS = 60
@@ -147,3 +147,22 @@ def test_two_processes_follow_one_even_after_a_worker_is_killed(cli, train, monk
     cli(*train, "--out", "one")
     assert metrics("two", "step") == metrics("one", "step")
     assert_close(metrics("two", "train_loss"), metrics("one", "train_loss"), rtol=0, atol=1e-4)
+    two, one = (RunFolder(Path(name)).read_metrics(STEPS)[-1] for name in ("two", "one"))
+    assert two["val_tokens"] == one["val_tokens"]
+    assert two["val_loss"] == pytest.approx(one["val_loss"], abs=1e-4)
+
+
+def test_a_renamed_optimiser_key_is_refused_by_name(cli, train):
+    cli(*train, "--steps", 2, "--out", "run")
+    path, key = Path("run/checkpoint.safetensors"), "blocks.0.mlp.up.cores.0/momentum"
+    stored = read_model(path)
+    stored.optimiser[f"{key}2"] = stored.optimiser.pop(key)
+    write_model(path, stored)
+    assert f"lacks '{key}'" in cli.error("train", "--resume", "--out", "run")
+
+
+def test_validation_obeys_the_micro_batch(cli, train, monkeypatch):
+    forward, rows = pympo.PicoGPT.forward, set()
+    monkeypatch.setattr(pympo.PicoGPT, "forward", lambda m, x: rows.add(len(x)) or forward(m, x))
+    cli(*train, "--steps", 2, "--eval-every", 1, "--micro-batch", 3)
+    assert max(rows) == 3

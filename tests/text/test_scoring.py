@@ -24,3 +24,15 @@ def test_every_token_but_the_first_is_scored_once(tiny_model, length):
     assert score.tokens == length - 1
     assert score.loss == pytest.approx(F.cross_entropy(logits, tokens[1:]).item())
     assert score.accuracy == pytest.approx((logits.argmax(-1) == tokens[1:]).double().mean().item())
+
+
+def test_scores_are_without_dropout_autocast_or_large_logits(tiny_model, monkeypatch):
+    model, tokens, sizes = tiny_model.float(), torch.randint(7, (100,)), []
+    expected = evaluate(model, tokens, 8)
+    model.head = torch.nn.Sequential(torch.nn.Dropout(), model.head)
+    model.register_forward_hook(lambda _, inputs, logits: sizes.append(logits.numel()))
+    monkeypatch.setattr("pympo.text.scoring._LOGITS_PER_PASS", 120)
+    monkeypatch.setattr("pympo.text.scoring._LOGITS_IN_FLOAT64", 30)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert evaluate(model, tokens, 8).loss == pytest.approx(expected.loss, abs=1e-6)
+    assert max(sizes) <= 120 and model.head.training

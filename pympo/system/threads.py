@@ -1,0 +1,98 @@
+"""How many threads compute, and how they wait while other programs need the cores.
+
+OpenMP's threads spin between two operations. That is fastest on an idle machine, and ruinous on a
+busy one, where they spin for a partner that has no core. Fewer threads would change the rounding.
+So they stay, and sleep instead of spinning for as long as the machine is busy.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from threading import Event, Lock, Thread
+
+import torch
+
+from pympo.system.openmp import gnu_openmp, spread_float_modes
+
+_SECONDS_BETWEEN_LOOKS = 0.25
+_TOLERATED_CORES = 0.25  # that others may take from ours
+_CPU_TIMES = Path("/proc/stat")
+_watching = Lock()
+
+
+@contextmanager
+def using_threads(count: int | None = None) -> Iterator[None]:
+    """Compute with so many threads, or torch's present number, and give way to other programs."""
+    with ExitStack() as stack:
+        if count is not None and count != torch.get_num_threads():
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(count)
+        if _may_watch() and _watching.acquire(blocking=False):
+            stack.callback(_watching.release)
+            done = Event()
+            watcher = Thread(target=_watch, args=(torch.get_num_threads(), done), daemon=True)
+            watcher.start()
+            stack.callback(watcher.join)
+            stack.callback(done.set)
+        yield
+
+
+def _may_watch() -> bool:
+    user_decides = os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"}
+    return (
+        torch.get_num_threads() > 1
+        and not user_decides
+        and gnu_openmp() is not None
+        and os.access(_CPU_TIMES, os.R_OK)
+    )
+
+
+def _watch(threads: int, done: Event) -> None:
+    cores = os.sched_getaffinity(0)
+    spare = max(0, len(cores) - threads)
+    loads = _foreign_loads(cores, done)
+    for load in loads:
+        if load > spare + _TOLERATED_CORES:
+            with _without_spinning(spare):
+                for load in loads:
+                    if load <= spare + _TOLERATED_CORES:
+                        break
+
+
+def _foreign_loads(cores: set[int], done: Event) -> Iterator[float]:
+    """How many of these cores other processes kept busy, from one look to the next."""
+
+    def look() -> tuple[float, float]:
+        names = {f"cpu{core}" for core in cores}
+        rows = [row for row in map(str.split, _CPU_TIMES.read_text().splitlines()) if row]
+        ticks = sum(
+            sum(map(int, row[1:4])) for row in rows if row[0] in names
+        )  # user, nice, system
+        return time.monotonic(), ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
+
+    before = look()
+    while not done.wait(_SECONDS_BETWEEN_LOOKS):
+        now = look()
+        yield (now[1] - before[1]) / (now[0] - before[0])
+        before = now
+
+
+@contextmanager
+def _without_spinning(spare_cores: int) -> Iterator[None]:
+    """GNU's OpenMP reads its wait policy only once, but hardly spins while it has more threads
+    than there are cores. So this keeps a second team, which sleeps, and ends with its thread."""
+    leave = Event()
+
+    def keep_a_team() -> None:
+        spread_float_modes(spare_cores + 2)
+        leave.wait()
+
+    keeper = Thread(target=keep_a_team, daemon=True)
+    keeper.start()
+    try:
+        yield
+    finally:
+        leave.set()
+        keeper.join()
