@@ -31,7 +31,7 @@ class Placement:
         if self.sites and self.low_rank:
             raise InputError(
                 f"Low rank has two sites of its own; "
- f"choose {option('sites')} or {option('low_rank')}."
+                f"choose {option('sites')} or {option('low_rank')}."
             )
 
     def layouts(self, model: nn.Module) -> dict[str, Layout]:
