@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 from statistics import fmean
 
 from benchmarks.report import fill_blocks, table
 from record import FINAL, SEARCH, Candidate, Stage
 
+from pympo.errors import option, options_as_flags
 from pympo.study.grid import Family
 from pympo.study.page import overview, report_files
 from pympo.study.results import Group, Results, read_results
@@ -81,7 +83,7 @@ def attempts(stage: Stage, folder: Path) -> str:
         [
             name,
             _origin(stage.candidates[name]),
-            f"`{stage.candidates[name].flags}`",
+            _flags(stage.candidates[name]),
             f"{run.parameters:,}",
             f"{run.score.loss:.3f}",
             f"{100 * run.score.accuracy:.2f}",
@@ -105,14 +107,19 @@ def best_of_each_kind(stage: Stage, folder: Path) -> str:
     rows = []
     for (layers, origin, steps), names in kinds.items():
         best = min(names, key=lambda name: runs[name].score.loss)
-        flags, loss = stage.candidates[best].flags, runs[best].score.loss
-        rows.append([layers, origin, f"{steps:,}", str(len(names)), f"`{flags}`", f"{loss:.3f}"])
+        flags, loss = _flags(stage.candidates[best]), runs[best].score.loss
+        rows.append([layers, origin, f"{steps:,}", str(len(names)), flags, f"{loss:.3f}"])
     return table(["Layers", "Start", "Steps", "Tried", "The best", "Its loss"], rows)
 
 
 def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
     files = {name: folder / name / "summary.json" for name in stage.candidates}
     return {name: read_summary(file) for name, file in files.items() if file.exists()}
+
+
+def _flags(candidate: Candidate) -> str:
+    with options_as_flags():
+        return f"`{' '.join(starmap(option, candidate.options.items()))}`"
 
 
 def _origin(candidate: Candidate) -> str:

@@ -8,7 +8,7 @@ import torch
 from pympo import GPTConfig, PicoGPT
 from pympo.runs.folder import RunFolder
 
-TINY = "--width 16 --heads 2 --layers 1 --context 16 --steps 4"
+TINY = {"width": 16, "heads": 2, "layers": 1, "context": 16, "steps": 4}
 
 
 @pytest.fixture
@@ -17,23 +17,25 @@ def record(monkeypatch):
     return import_module("record")
 
 
-def test_an_attempt_goes_past_a_busy_run_and_returns_to_it(record, corpus_file, capsys):
+def test_an_attempt_goes_past_a_busy_run_and_returns_to_it(record, corpus_file):
     stage = record.Stage(
         TINY,
         {
-            "teacher": record.Candidate("--dense", taught=False),
-            "busy": record.Candidate("--dense --width 8"),
-            "heir": record.Candidate("--budget 2000", start_chi=4),
+            "teacher": record.Candidate({"dense": True}, taught=False),
+            "busy": record.Candidate({"dense": True, "width": 8}),
+            "heir": record.Candidate({"budget": 2000}, start_chi=4),
+            "half": record.Candidate({"width": 8}, start_mlp_width=20),
         },
     )
     with RunFolder(Path("out/busy")).locked():
         assert record.attempt(stage, str(corpus_file), Path("out")) == ["busy"]
     heir = json.loads(Path("out/heir/summary.json").read_text())
     assert heir["parameters"] <= 2000 and {"teacher", "from"} <= heir["flags"].keys()
+    assert json.loads(Path("out/half/summary.json").read_text())["config"]["mlp_width"] == 20
 
-    capsys.readouterr()
+    Path("out/heir/model.safetensors").unlink()
     assert record.attempt(stage, str(corpus_file), Path("out")) == []
-    assert capsys.readouterr().out.count("$ pympo") == 1
+    assert not Path("out/heir/model.safetensors").exists()  # a finished run is not opened again
     assert json.loads(Path("out/busy/summary.json").read_text())["config"]["width"] == 8
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 from pympo.runs.settings import FREE_ON_RESUMING, RunSettings
 from pympo.training.recipes import Recipe
+from pympo.workflows.train import FIELDS
 
 Flags = dict[str, str]
 
-_FLAG_NAMES = {"learning_rate": "lr", "final_learning_rate": "final-lr", "targets": "target"}
+KEYWORDS = {field: keyword for keyword, field in FIELDS.items()}
+"""Of `pympo.train`, for the settings that have another name there."""
 
 # What a name leaves unsaid. Stored runs rely on it, so it does not follow the recipes: when a
 # default changes, new runs carry the flag and old ones keep their names and labels.
@@ -68,6 +70,6 @@ def _spell(values: Mapping[str, Any]) -> Flags:
         return str(float(value) if isinstance(_TUNED.get(name), float) else value)
 
     return {
-        _FLAG_NAMES.get(name, name.replace("_", "-")): spelled(name, value)
+        KEYWORDS.get(name, name).replace("_", "-"): spelled(name, value)
         for name, value in values.items()
     }

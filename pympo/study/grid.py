@@ -11,7 +11,7 @@ from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.runs.placement import Placement
 from pympo.runs.settings import Request, RunSettings
-from pympo.study.flags import Flags, all_flags, essential, short_hash
+from pympo.study.flags import KEYWORDS, Flags, all_flags, essential, short_hash
 from pympo.text.corpus import Corpus
 
 Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank"]
@@ -39,7 +39,8 @@ class Trial:
     """What sets it apart from the plain recipe, as on the command line."""
     stateable: Flags
     """All that could be stated without changing the run."""
-    request: Request
+    arguments: dict[str, Any]
+    """Of `pympo.train`, without the corpus, the folder and a model to start from."""
     settings: RunSettings
     source: "Trial | None" = None
     """The dense run that this one compresses and fine-tunes."""
@@ -117,7 +118,10 @@ class Grid:
             every = all_flags(replace(nominal, recipe=settings.recipe))
             size = None if bond else settings.config.dense_parameters
             telling = essential(every, settings.recipe_name, size)
-            return Trial(family, chi, telling, every, request, settings)
+            arguments = {KEYWORDS.get(k, k): value for k, value in (used | implied).items()}
+            arguments |= {"chi": bond, "dense": bond is None, "teacher": base.teacher}
+            arguments |= {"recipe": base.recipe_name, "seed": base.seed}
+            return Trial(family, chi, telling, every, arguments, settings)
 
         dense = trial("dense", None, None, {k: flags[k] for k in flags if k not in _OF_MPOS_ONLY})
         workflows = self.workflows if self.mpo else ()
@@ -145,9 +149,10 @@ class Grid:
         own = {"finetune-steps": str(steps)}
         flags = dense.flags | essential(mpo.flags | own, mpo.settings.recipe_name, None)
         stateable = dict(mpo.stateable.items() & dense.stateable.items()) | own
-        request = replace(mpo.request, chi=None, hyperparameters=asdict(recipe), placement={})
+        arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites"))
+        arguments |= {"steps": steps, "warmup": recipe.warmup, "weight_decay": recipe.weight_decay}
         settings = replace(mpo.settings, recipe=recipe)
-        return Trial("finetuned", mpo.chi, flags, stateable, request, settings, source=dense)
+        return Trial("finetuned", mpo.chi, flags, stateable, arguments, settings, source=dense)
 
 
 def narrow_config(config: GPTConfig, parameters: int) -> GPTConfig:

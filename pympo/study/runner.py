@@ -15,9 +15,7 @@ from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.runs.folder import RunFolder
 from pympo.runs.loop import require_trainable
-from pympo.runs.progress import train_with_progress
-from pympo.runs.run import open_run
-from pympo.runs.settings import FREE_ON_RESUMING, Request, RunSettings, require_agreement
+from pympo.runs.settings import FREE_ON_RESUMING, RunSettings, require_agreement
 from pympo.runs.teacher import open_teacher
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
@@ -26,6 +24,7 @@ from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.text.scoring import tokens_per_pass
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
+from pympo.workflows.train import train
 
 
 class Runner:
@@ -80,22 +79,21 @@ class Runner:
 
     def finish(self, trial: Trial) -> None:
         """Start or resume a run, take it to its end, and store its summary."""
-        folder, request = self.folder(trial), trial.request
+        folder, arguments = self.folder(trial), trial.arguments
         if trial.source is not None and not folder.settings_file.exists():
-            request = replace(request, start_from=self._compress(trial, trial.source))
+            arguments = arguments | {"start_from": self._compress(trial, trial.source)}
         elif trial.source is not None:
-            request = Request()  # the run remembers its start, even if the sweep has moved
-        with open_run(
-            folder.path, request, lambda _: self._corpus, self._workers, resume=True
-        ) as run:
-            train_with_progress(run, "Repeat this command.")
+            arguments = {}  # the run remembers its start, even if the sweep has moved
+        device = self._workers.device
+        train(**arguments, data=self._corpus, out=folder.path, resume=True, device=device)
+        with folder.locked():
             summary = replace(
                 summarise(folder, self._chis),
                 family=trial.family,
                 chi=trial.chi,
                 flags=trial.flags,
                 placement=trial.settings.placement,
-                machine=describe_device(self._workers.device),
+                machine=describe_device(device),
             )
             write_summary(folder.summary_file, summary)
 
@@ -132,6 +130,8 @@ class Runner:
         found = asdict(stored.recipe) | asdict(stored.config)
         asked = asdict(wanted.recipe) | asdict(wanted.config)
         fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
+        if wanted.recipe.steps == 1:
+            del fixed["warmup"]  # version 1 gave a single step none
         require_agreement(fixed, found, str(folder.path), f"choose another {option('out')}")
 
 

@@ -58,6 +58,8 @@ class Summary:
     validation_accuracy: Curve
     weights: Weights
     random_weights: Weights | None
+    precision: str = "auto"
+    """Of the steps, as the device settled it. Like `machine`, it does not set a run apart."""
     version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
@@ -99,6 +101,7 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
         validation_accuracy=accuracy,
         weights=weights,
         random_weights=dense_weights(model, chis, random=True) if is_dense else None,
+        precision=settings.precision,
     )
 
 

@@ -81,6 +81,9 @@ def _finish(runner: Runner, trials: list[Trial]) -> None:
                 runner.finish(trial)
         except PympoError as error:
             remark(f"Left unfinished. {error}")
+        except SystemExit:
+            remark("Or repeat this command, to continue the whole sweep.")
+            raise
     if left := [name for name, trial in pending.items() if not runner.is_finished(trial)]:
         raise PympoError(
             f"Unfinished, for the reasons above: {', '.join(left)}. "
