@@ -9,6 +9,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from pympo.errors import InputError, PympoError, option
+from pympo.system.atomic import rename_patiently
 from pympo.system.progress import remark
 from pympo.text.download import cache_folder, is_offline
 
@@ -73,7 +74,7 @@ def clone(folder: Path, generation: str) -> Checkout:
         partial = Path(scratch, "checkout")
         _git("clone", "--quiet", "--no-checkout", "--", REPOSITORY, str(partial))
         _git("-C", str(partial), "checkout", "--quiet", "--detach", PINNED[generation])
-        partial.rename(folder)
+        rename_patiently(partial, folder)
     return open_checkout(folder)
 
 

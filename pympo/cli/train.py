@@ -1,6 +1,5 @@
 """`pympo train`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,7 @@ from pympo.cli.options import (
 )
 from pympo.cli.output import print_json, say
 from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
+from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
     from pympo.workflows.train import TrainedModel
@@ -98,4 +98,4 @@ def _conclude(result: "TrainedModel", as_json: bool) -> None:
         return
     say(f"\nValidation loss {score.loss:.4f}, accuracy {score.accuracy:.2%}, in {clock(seconds)}.")
     say(f"\n{text}\n")
-    say(f"Next: {shlex.join(['pympo', 'generate', folder, '--prompt', prompt, '--tokens', '500'])}")
+    say(f"Next: {shell_command('pympo', 'generate', folder, '--prompt', prompt, '--tokens', 500)}")

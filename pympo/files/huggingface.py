@@ -22,7 +22,7 @@ from pympo.files import architectures, hub
 from pympo.files.container import Contents, pack, read_tensors, unpack
 from pympo.files.records import reading
 from pympo.nn.discovery import is_compressed
-from pympo.system.atomic import PARTIAL_SUFFIX
+from pympo.system.atomic import PARTIAL_SUFFIX, rename_patiently
 from pympo.system.progress import warn
 
 WEIGHTS_FILE = "pympo.safetensors"
@@ -104,14 +104,14 @@ def write_huggingface(
         except safetensors.SafetensorError as error:
             raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
         if not folder.exists():
-            staged.rename(folder)
+            rename_patiently(staged, folder)
             return
         stale = {*folder.glob("model*.safetensors*"), folder / WEIGHTS_FILE}
         stale |= {
             folder / "generation_config.json",
             *preprocessor_files(folder if copied else None),
         }
-        stale -= {file.replace(folder / file.name) for file in list(staged.iterdir())}
+        stale -= {rename_patiently(file, folder / file.name) for file in list(staged.iterdir())}
         for file in stale:  # the parts of the model that was here would pass for the new one's
             file.unlink(missing_ok=True)
 

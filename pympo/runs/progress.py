@@ -1,6 +1,5 @@
 """The progress of a training run."""
 
-import shlex
 import signal
 import time
 from collections import deque
@@ -18,12 +17,13 @@ from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
 from pympo.system.progress import SECONDS_BETWEEN_LINES, clock, is_shown, on_terminal, remark, track
+from pympo.system.terminal import shell_command
 
 
 def resume_command(folder: Path) -> str:
     if not on_command_line():
         return f"pympo.train(resume=True, out={str(folder)!r})"
-    return f"pympo train --resume --out {shlex.quote(str(folder))}"
+    return shell_command("pympo", "train", "--resume", "--out", folder)
 
 
 def train_with_progress(run: Run, to_continue: str | None = None) -> None:

@@ -67,9 +67,8 @@ class Runner:
         """The seconds for one window."""
         model, context = settings.fresh_model(self._corpus.alphabet), settings.config.context
         teacher = open_teacher(settings.teacher, model) if settings.teacher else None
-        trainer = Trainer(
-            model, replace(settings.recipe, budget=0), NextToken(teacher), self._workers
-        )
+        two_steps = replace(settings.recipe, steps=2, warmup=0, budget=0)
+        trainer = Trainer(model, two_steps, NextToken(teacher), self._workers)
         at_once = settings.recipe.micro_batch or tokens_per_pass(self._workers.device) // context
         windows = torch.zeros(max(1, min(at_once, settings.recipe.batch_size)), context)
         trainer.step([(windows, windows)])  # the first step allocates

@@ -43,16 +43,14 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
         raise cannot_write(path, error) from error
 
 
-def rename_patiently(source: Path, target: Path) -> None:
+def rename_patiently(source: Path, target: Path) -> Path:
     """Windows refuses to rename a file, or over one, while a reader or a virus scanner holds it."""
     for pause in _PAUSES:
         try:
-            source.replace(target)
+            return source.replace(target)
         except PermissionError:
             time.sleep(pause)
-        else:
-            return
-    source.replace(target)
+    return source.replace(target)
 
 
 def cannot_write(path: Path, error: OSError) -> PympoError:

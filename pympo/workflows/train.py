@@ -27,7 +27,7 @@ from pympo.text.scoring import Score
 from pympo.workflows.corpora import Data, find_corpus
 
 Source = PicoGPT | str | os.PathLike[str]
-_FIELDS = {"lr": "learning_rate", "final_lr": "final_learning_rate", "target": "targets"}
+FIELDS = {"lr": "learning_rate", "final_lr": "final_learning_rate", "target": "targets"}
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def train(
             given.get("seed"),
             stack.enter_context(_on_disk(start_from, folder, workers)),
             stack.enter_context(_on_disk(teacher, folder, workers)),
-        ).with_flags({_FIELDS.get(name, name): value for name, value in given.items()})
+        ).with_flags({FIELDS.get(name, name): value for name, value in given.items()})
         run = stack.enter_context(
             open_run(
                 folder, request, corpus, workers, resume=resume, replace=force, compile=compile
