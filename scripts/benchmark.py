@@ -23,6 +23,8 @@ from benchmarks import (
     quality,
     report,
     scaling,
+    step,
+    threads,
 )
 
 from pympo.errors import PympoError
@@ -31,6 +33,8 @@ PERFORMANCE: dict[str, report.Section] = {
     "layer": layer,
     "grid": grid,
     "model": model,
+    "step": step,
+    "threads": threads,
     "quality": quality,
     "scaling": scaling,
 }
@@ -44,15 +48,15 @@ SECTIONS: dict[str, report.Section] = PERFORMANCE | {
 @click.command(help="Run the named sections, or all of performance.md, and update their page.")
 @click.argument("names", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--render-only", is_flag=True, help="Measure nothing; use the stored results.")
-@click.option("--threads", type=click.IntRange(min=1), default=2, show_default=True)
+@click.option("--threads", "thread_count", type=click.IntRange(min=1), default=2, show_default=True)
 @click.option(
     "--docs",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     default=Path(__file__).resolve().parents[1] / "docs",
     help="The folder that holds the pages, if not the project's. Results go beside it.",
 )
-def main(names: tuple[str, ...], render_only: bool, threads: int, docs: Path) -> None:
-    torch.set_num_threads(threads)
+def main(names: tuple[str, ...], render_only: bool, thread_count: int, docs: Path) -> None:
+    torch.set_num_threads(thread_count)
     try:
         for name in names or PERFORMANCE:
             if not render_only:

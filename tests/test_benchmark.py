@@ -80,3 +80,11 @@ def test_a_contestant_with_another_result_stops_the_grid(script, monkeypatch, fa
     monkeypatch.setattr(script.grid, "DOUBT_SECONDS", 0)
     with pytest.raises(PympoError, match="tntorch faulty does not compute the same"):
         script.grid.measure_layer(MPOLinear(12, 8, 3), (2,))
+
+
+def test_a_run_short_of_the_papers_accuracy_is_not_recorded(script, monkeypatch):
+    run = SimpleNamespace(returncode=0, stdout=json.dumps({"loss": 1.6, "accuracy": 0.515}))
+    monkeypatch.setattr(script.quality, "in_fresh_process", lambda *_: ((4.0, 1.0), 0))
+    monkeypatch.setattr(script.quality.subprocess, "run", lambda *_, **__: run)
+    with pytest.raises(PympoError, match=r"51\.50%.*nothing is recorded"):
+        script.quality.measure()

@@ -80,6 +80,9 @@ def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:
     if not (options["preset"] or options["chis"] or options["dense"]):
         raise click.UsageError("Say what to train: --chi N,N,…, --dense or --preset paper.")
     from pympo.study.sweep import sweep
+    from pympo.system.allocator import keep_freed_memory
+
+    keep_freed_memory()
 
     def print_plan(plan: list["PlannedRun"]) -> None:
         if not as_json:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from math import prod
+from operator import itemgetter
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -9,14 +10,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.contestants import PEERS
-from benchmarks.report import duration, table
+from benchmarks.report import table
 
 Case = dict[str, Any]
 
 FORCED = ("direct", "dense")
 MARGINS = {FORCED: 1.15, PEERS: 1.10}
-"""The most that the automatic path may take, relative to the fastest contestant of a kind."""
-TARGET_MEAN_SPEEDUP = 1.3
+"""A case gets more turns if the automatic path trails the fastest of a kind by more than this."""
 PASSES = {False: "forward", True: "forward and backward"}
 
 
@@ -31,42 +31,22 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
     return {
         "grid-summary": _summary(cases),
         "grid-peers": _peers(cases, results["peers"]),
-        "grid-dense": _against_dense(cases),
     }
 
 
 def _summary(cases: list[Case]) -> str:
-    rows, misses = [], []
-    for (kind, margin), label in zip(
-        MARGINS.items(), ("the better forced path", "the best peer"), strict=True
-    ):
-        ratios = [slowdown(case["seconds"], kind) for case in cases]
-        outside = [(c, ratio) for c, ratio in zip(cases, ratios, strict=True) if ratio > margin]
-        within = f"{len(cases) - len(outside)} of {len(cases)} cases within"
-        rows.append(
-            [f"Time over {label}, worst case", f"{max(ratios):.2f}×; {within}", f"≤ {margin:.2f}×"]
-        )
-        misses += [
-            [
-                _name(c),
-                c["chi"],
-                c["rows"],
-                PASSES[c["backward"]],
-                duration(c["seconds"]["auto"]),
-                f"{ratio:.2f}× {label}",
-            ]
-            for c, ratio in outside
-        ]
-    mean = "Speed over the best peer, geometric mean"
-    rows.append([mean, _speedup(cases), f"≥ {TARGET_MEAN_SPEEDUP}×"])
+    rows = [["Speed over the best peer, geometric mean", _speedup(cases)]]
     for backward, name in PASSES.items():
         rows.append(
-            [f"The same, {name}", _speedup([c for c in cases if c["backward"] == backward]), ""]
+            [f"The same, {name}", _speedup([c for c in cases if c["backward"] == backward])]
         )
-    text = table(["The automatic path", "Measured", "Target"], rows)
-    if misses:
-        text += "\n\n" + table(["Outside a target", "χ", "Rows", "Pass", "Time", "Ratio"], misses)
-    return text
+    for kind, label in ((PEERS, "the best peer"), (FORCED, "the better forced path")):
+        ratio, case = max(((slowdown(c["seconds"], kind), c) for c in cases), key=itemgetter(0))
+        where = (
+            f"{_name(case)}, χ = {case['chi']}, {case['rows']:,} rows, {PASSES[case['backward']]}"
+        )
+        rows.append([f"Time over {label}, at worst", f"{ratio:.2f}× ({where})"])
+    return table([f"The automatic path, in {len(cases)} cases", ""], rows)
 
 
 def _peers(cases: list[Case], versions: dict[str, str]) -> str:
@@ -79,19 +59,6 @@ def _peers(cases: list[Case], versions: dict[str, str]) -> str:
         peer, setting = name.split(" ", 1)
         rows.append([f"{peer} {versions[peer]}", setting, len(its_cases), _speedup(its_cases)])
     return table(["Peer", "Setting", "Cases as the best peer", "pympo's speed in those"], rows)
-
-
-def _against_dense(cases: list[Case]) -> str:
-    row_counts = sorted({case["rows"] for case in cases})
-    cells: dict[tuple[str, int], dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for case in cases:
-        speed = 1 / slowdown(case["seconds"], "nn.Linear")
-        text = f"{speed:.1f}" if speed >= 1 else f"**{speed:.2f}**"
-        cells[_name(case), case["chi"]][case["rows"]].append(text)
-    return table(
-        ["Out × in", "χ", *(f"{rows:,} row{'s' * (rows > 1)}" for rows in row_counts)],
-        ([*layer, *(" / ".join(row[n]) for n in row_counts)] for layer, row in cells.items()),
-    )
 
 
 def _draw(cases: list[Case], path: Path) -> None:

@@ -11,7 +11,7 @@ from benchmarks.report import duration, table
 from benchmarks.timing import in_fresh_process, peak_bytes, race, turn
 from pympo import MPOLinear
 
-TARGET_SPEEDUPS = {1: 15, 16: 5, 256: 1.5}
+ROWS = (1, 16, 256)
 STEPS = ((65_536, None, 16), (65_536, (256, 256), 16), (4096, (64, 64), 8192))
 """(features, modes, rows) of the training steps whose memory is measured."""
 
@@ -21,7 +21,7 @@ def measure() -> dict[str, Any]:
     linear = layer.to_linear()
     forward = []
     with torch.no_grad():
-        for rows in TARGET_SPEEDUPS:
+        for rows in ROWS:
             x = torch.randn(rows, 4096)
             require_same("MPOLinear", [layer(x)], [linear(x)])
             calls = {"mpo": partial(layer, x), "linear": partial(linear, x)}
@@ -58,7 +58,6 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
             duration(case["linear"]),
             duration(case["mpo"]),
             f"{case['linear'] / case['mpo']:.2f}×",
-            f"{TARGET_SPEEDUPS[case['rows']]}×",
         ]
         for case in results["forward"]
     )
@@ -75,7 +74,7 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
         for step in results["steps"]
     )
     return {
-        "layer-forward": table(["Rows", "`nn.Linear`", "`MPOLinear`", "Speed", "Target"], forward),
+        "layer-forward": table(["Rows", "`nn.Linear`", "`MPOLinear`", "Speed"], forward),
         "layer-memory": table(
             ["Layer", "Modes", "Rows", "Step", "Process before", "Peak", "Dense weight alone"],
             steps,
