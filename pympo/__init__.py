@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pympo.bridge.reference import Reference as Reference
-    from pympo.compression.pipeline import compress as compress
     from pympo.errors import InputError as InputError
     from pympo.errors import PympoError as PympoError
     from pympo.files.models import load as load
@@ -29,8 +28,10 @@ if TYPE_CHECKING:
     from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.swap import decompress as decompress
     from pympo.nn.swap import free_gauge as free_gauge
+    from pympo.workflows.compress import compress as compress
     from pympo.workflows.evaluate import evaluate as evaluate
     from pympo.workflows.export import export as export
+    from pympo.workflows.heal import heal as heal
     from pympo.workflows.parity import parity as parity
     from pympo.workflows.train import train as train
 
@@ -46,7 +47,7 @@ _HOMES = {
     "Reference": "bridge.reference",
     "bond_entropies": "mpo.canonical",
     "bond_spectra": "mpo.canonical",
-    "compress": "compression.pipeline",
+    "compress": "workflows.compress",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
     "for_peft": "nn.hosts",
@@ -54,6 +55,7 @@ _HOMES = {
     "evaluate": "workflows.evaluate",
     "export": "workflows.export",
     "generate": "gpt.sampling",
+    "heal": "workflows.heal",
     "load": "files.models",
     "load_state_dict": "nn.loading",
     "parity": "workflows.parity",

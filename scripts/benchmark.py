@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py                   # every section of performance.md
     python scripts/benchmark.py layer             # one section; the others keep their results
-    python scripts/benchmark.py compress-smollm   # a section of compression.md
+    python scripts/benchmark.py compress-picogpt  # a section of compression.md
     python scripts/benchmark.py --render-only     # tables and figures from the stored results
 
 A section is a module of scripts/benchmarks/ that has the two functions of `report.Section` and is
@@ -16,7 +16,6 @@ import torch
 from benchmarks import (
     compress_large,
     compress_picogpt,
-    compress_smollm,
     grid,
     layer,
     model,
@@ -40,7 +39,6 @@ PERFORMANCE: dict[str, report.Section] = {
 }
 SECTIONS: dict[str, report.Section] = PERFORMANCE | {
     "compress-picogpt": compress_picogpt,
-    "compress-smollm": compress_smollm,
     "compress-large": compress_large,
 }
 

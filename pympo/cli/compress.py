@@ -1,9 +1,8 @@
 """`pympo compress`."""
 
-import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,10 +15,12 @@ from pympo.cli.options import (
     model_argument,
 )
 from pympo.cli.output import print_json, say
-from pympo.errors import PympoError
+from pympo.cli.training_options import RATE
 from pympo.system.progress import remark
+from pympo.system.terminal import shell_command
 
-_SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
+if TYPE_CHECKING:
+    from pympo.workflows.compression_job import Outcome
 
 
 @click.command()
@@ -47,15 +48,22 @@ _SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
 )
 @corpus_options
 @click.option(
-    "--calibration-tokens", type=POSITIVE, default=32_768, metavar="N", help="Default: 32768."
+    "--calibration-tokens",
+    type=POSITIVE,
+    metavar="N",
+    help="Default: 32768 for a PicoGPT, and otherwise 16384.",
 )
 @click.option(
-    "--heal-steps",
-    type=click.IntRange(min=0),
-    default=0,
-    metavar="N",
-    help="Then fine-tune, with MODEL as the teacher. A small --budget is reached on the way.",
+    "--heal",
+    is_flag=True,
+    help="Then fine-tune, with MODEL as the teacher: 2000 steps for a PicoGPT, and otherwise 100.",
 )
+@click.option(
+    "--heal-steps", type=click.IntRange(min=0), default=0, metavar="N", help="Heal for N steps."
+)
+@click.option("--lr", type=RATE, help="The peak learning rate of healing.")
+@click.option("--resume", is_flag=True, help="Continue this command's interrupted healing.")
+@click.option("--bits", type=int, metavar="8", help="Store the weights in a quarter of the bytes.")
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
@@ -65,113 +73,47 @@ _SCORED_TOKENS = 2**17  # of the validation text; all of Tiny Shakespeare's
 @force_option
 @device_option
 @json_option
-def compress(
-    model_path: Path,
-    chi: int | None,
-    tol: float | None,
-    budget: float | None,
-    method: Literal["svd", "als"] | None,
-    targets: tuple[str, ...],
-    data: tuple[str, ...] | None,
-    encoding: str | None,
-    raw: bool,
-    text_field: str | None,
-    calibration_tokens: int,
-    heal_steps: int,
-    out: Path,
-    force: bool,
-    device: str,
-    as_json: bool,
-) -> None:
-    """Turn a model's linear layers into MPOs."""
-    if (budget is None) == (chi is None and tol is None):
+def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: Any) -> None:
+    """Make a model smaller, with MPOs and low rank.
+
+    Without --data, a language model samples its own text to be calibrated and healed on. A text
+    classifier takes a CSV or TSV file.
+    """
+    if (flags["budget"] is None) == (flags["chi"] is None and flags["tol"] is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
-    from pympo.cli.layers import print_layers
-    from pympo.compression import pipeline
-    from pympo.files.huggingface import is_huggingface
-    from pympo.files.models import locate
-    from pympo.nn.discovery import count_parameters
-    from pympo.system.atomic import require_destination
-    from pympo.system.devices import choose_device
-    from pympo.system.progress import track
-    from pympo.text.windows import spread_batches
-    from pympo.workflows.corpora import find_corpus
-    from pympo.workflows.healing import heal, plan_healing, pruned_layers, require_healable
-    from pympo.workflows.opened import CharacterModel, open_model
+    remark(f"Opening {model_path}")
+    from pympo.workflows.compression_job import Job, run_job
+    from pympo.workflows.heal import Stopped
 
-    model_path = locate(model_path)
-    require_destination(out, is_folder=is_huggingface(model_path), replace=force)
-    if heal_steps:
-        require_healable(model_path, out, force)
-    where = choose_device(device)
-    model = open_model(model_path, where)
-    method = method or ("svd" if budget is None and data is None else "als")
+    reading = {name: flags.pop(name) for name in ("encoding", "raw", "text_field")}
     try:
-        corpus = find_corpus(
-            model.corpus, data=data, encoding=encoding, raw=raw, text_field=text_field
-        )
-    except PympoError as error:
-        if data or encoding or raw or text_field or heal_steps or method == "als":
-            raise
-        corpus = None
-        remark(f"The loss is not measured. {error}")
-
-    held_out = None if corpus is None else model.tokens(corpus, "val")[:_SCORED_TOKENS]
-    batches = None
-    if corpus is not None and method == "als":
-        text = model.tokens(corpus, "train")
-        batches = spread_batches(text, model.context, calibration_tokens, model.tokens_per_pass)
-
-    def measure() -> dict[str, float]:
-        scores = {} if held_out is None else vars(model.score_tokens(held_out))
-        return {"parameters": count_parameters(model.network), **scores}
-
-    stages = {"before": measure()}
-    prune_to = 0
-    if heal_steps and budget is not None:
-        chi, budget, prune_to = plan_healing(model.network, budget, targets or None, heal_steps)
-    network = pipeline.compress(
-        model.network,
-        chi=chi,
-        tol=tol,
-        budget=budget,
-        calibration=batches,
-        targets=targets or None,
-        method=method,
-        inplace=True,
-        progress=track,
-    )
-    layers = vars(network)["compression_report"]
-    stages["compressed"] = measure()
-    if heal_steps and corpus is not None and isinstance(model, CharacterModel):
-        recipe = {"steps": heal_steps, "budget": prune_to}
-        model.network = heal(model.network, model_path, corpus, recipe, out, where, force)
-        if prune_to:
-            layers = pruned_layers(layers, model.network, model_path)
-        stages["healed"] = measure()
-        if stages["healed"]["loss"] > stages["compressed"]["loss"] and not prune_to:
-            remark("Healing raised the loss; give it more steps, or train with a lower --lr.")
-    if isinstance(model, CharacterModel) and corpus and (heal_steps or model.corpus is None):
-        model.corpus = corpus.record
-    model.save(out)
-
-    if as_json:
-        report = {"out": str(out), "method": method, **[*stages.values()][-1]}
-        print_json({**report, "stages": stages, "layers": [asdict(layer) for layer in layers]})
+        outcome = run_job(Job(model_path, out, reading=reading, overwrite=force, **flags))
+    except Stopped as stop:
+        remark("Stopped, and saved. To continue, repeat this command with --resume.")
+        raise SystemExit(128 + stop.signal) from None
+    if outcome is None:
         return
-    print_layers(layers)
-    _print_stages(stages)
-    say(f"\nWrote {out}.")
-    if isinstance(model, CharacterModel) and not heal_steps:
-        command = ["--from", str(out), "--teacher", str(model_path), "--steps", "2000"]
-        command += [] if corpus else ["--data", "FILE"]
-        say(f"Next: pympo train {shlex.join(command)}")
+    if as_json:
+        stages, layers = outcome.stages, [asdict(layer) for layer in outcome.layers]
+        report = {"out": str(out), "method": outcome.method, **[*stages.values()][-1]}
+        print_json({**report, "stages": stages, "layers": layers})
+    else:
+        _print(outcome, model_path, out)
 
 
-def _print_stages(stages: dict[str, dict[str, float]]) -> None:
+def _print(outcome: "Outcome", teacher: str, out: Path) -> None:
+    from pympo.cli.layers import print_layers
+
+    print_layers(outcome.layers)
     say()
-    for name, stage in stages.items():
+    for name, stage in outcome.stages.items():
         line = f"{name:<10} {stage['parameters']:>13,} parameters"
         if "loss" in stage:
-            line += f"   validation loss {stage['loss']:.4f}   accuracy {stage['accuracy']:.2%}"
+            line += f"   {outcome.scored_on} loss {stage['loss']:.4f}"
+            line += f"   accuracy {stage['accuracy']:.2%}"
         say(line)
+    say(f"Wrote {out}.")
+    if not outcome.model.is_folder and "healed" not in outcome.stages:
+        command = ["pympo", "train", "--from", str(out), "--teacher", teacher, "--steps", "2000"]
+        command += [] if outcome.model.corpus else ["--data", "FILE"]
+        say(f"Next: {shell_command(*command)}")

@@ -15,12 +15,12 @@ from pympo.cli.output import print_json, say
 def info(model_path: str, as_json: bool) -> None:
     """Show a model's size, alphabet, config and layers."""
     from pympo.cli.layers import print_layers
-    from pympo.compression.summary import LayerSummary
-    from pympo.nn.discovery import count_parameters, linear_layers
+    from pympo.compression.summary import summarise
+    from pympo.nn.discovery import count_parameters
     from pympo.workflows.opened import open_model
 
     model = open_model(model_path)
-    layers = [LayerSummary.of(*named) for named in linear_layers(model.network).items()]
+    layers = summarise(model.network)
     parameters = count_parameters(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
     facts = model.describe()

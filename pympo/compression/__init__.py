@@ -1,1 +1,1 @@
-"""Compressing the linear layers of any trained model: calibrate, allocate, fit."""
+"""Compressing the weights of any trained model: calibrate, allocate, fit."""

@@ -20,10 +20,11 @@ def budget_in_parameters(budget: float, model_size: int) -> int:
     return int(budget)
 
 
-def require_reachable(budget: int, smallest: int) -> None:
+def require_reachable(budget: int, smallest: int, explanation: str = "") -> None:
     if budget < smallest:
         raise InputError(
-            f"A budget of {budget:,} parameters is impossible; the smallest possible is {smallest}."
+            f"A budget of {budget:,} parameters is impossible{explanation}; "
+            f"the smallest possible is {smallest}."
         )
 
 

@@ -1,127 +1,199 @@
 """Running data through a model, to learn what each layer sees and how much its outputs matter."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.compression.statistics import Statistics
-from pympo.compression.targets import Target
+from pympo.compression.statistics import LayerStatistics
+from pympo.compression.tables import TableStatistics
 from pympo.errors import InputError
+from pympo.nn.weights import Weight
+from pympo.system.modes import without_dropout
+from pympo.system.progress import track, warn
+from pympo.training.batches import Batch, call, to_device
+from pympo.training.inputs import blaming_the_batch
+from pympo.training.outputs import Output, is_padded, read_output
+
+Statistics = LayerStatistics | TableStatistics
+_GROUP_BYTES = 1.5e9
+_ALWAYS_WHOLE = 1_024  # up to this width, whole statistics cost little more
 
 
-def calibrate(
-    model: nn.Module, targets: Sequence[Target], batches: Iterable[Any], sensitivities: bool
-) -> dict[Target, Statistics]:
-    """The statistics of the targets that the batches reach. The model is left as it was.
+class Calibration:
+    """Measures weights in groups that fit in memory, with one pass over the batches for each.
 
-    A batch is the model's one argument, a tuple or list of its arguments, or a dict of keywords.
+    With `sensitivities` it also measures gradients, and takes `tables` for embeddings or heads.
+    A position that is masked has no gradient. That is how it is left out, so no layer's rows have
+    to be matched with a mask, however the model reshapes them.
     """
-    statistics = {target: Statistics(target) for target in targets}
-    device = next(model.parameters()).device
-    generator = torch.Generator(device).manual_seed(0)
-    # Added to every layer's output: its gradient passes them all, and skips the weights' gradients.
-    anchor = torch.zeros((), device=device, requires_grad=True)
 
-    mask: Tensor | None = None  # of the batch under way
+    def __init__(
+        self,
+        model: nn.Module,
+        batches: Sequence[Batch] | None,
+        sensitivities: bool = False,
+        tables: Collection[Weight] = (),
+        logits: bool | None = None,
+    ) -> None:
+        self._model, self._batches, self._logits = model, batches, logits
+        self._sensitivities, self.tables = sensitivities, tables
+        self._latest: dict[bool, dict[Weight, Statistics]] = {False: {}, True: {}}
+        self._reached_any = False
+        self.classes = 0
+        """How many logits the model predicts, if it does."""
 
-    def observe(seen: Statistics, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
-        seen.add_inputs(_unpadded([*args, *kwargs.values()][0].detach(), mask))
+    def measure(
+        self, weights: Iterable[Weight], whole: bool, description: str
+    ) -> Iterator[tuple[Weight, Statistics | None]]:
+        """Each weight, in any order, with None if the data miss it. The model is left as it was."""
+        weights = list(weights)
+        if self._batches is None:
+            yield from ((weight, None) for weight in track(weights, description))
+            return
+        kept = self._latest[whole] | {
+            weight: seen for weight, seen in self._latest[False].items() if seen.whole
+        }
+        missing = [weight for weight in weights if weight not in kept]
+        yield from _reached({w: kept[w] for w in weights if w in kept}, description)
+        del kept
+        for group in self._groups(missing, whole):
+            self._latest[whole] = {}
+            self._latest[whole] = {weight: self._statistics(weight, whole) for weight in group}
+            self._run(self._latest[whole].values(), self._batches)
+            yield from _reached(self._latest[whole], description)
+        if missing and not self._reached_any:
+            raise InputError(
+                "The calibration data reached no layer; give at least one batch of inputs."
+            )
+
+    def _statistics(self, weight: Weight, whole: bool) -> Statistics:
+        if weight in self.tables:
+            return TableStatistics(weight)
+        whole = whole or max(weight.shape) <= _ALWAYS_WHOLE
+        return LayerStatistics(weight, whole, by_gradient=self._sensitivities)
+
+    def _groups(self, weights: list[Weight], whole: bool) -> Iterator[list[Weight]]:
+        group: list[Weight] = []
+        total = 0
+        for weight in weights:  # sums in float32, and what is made of them in float64
+            size = 32 * min(weight.shape) ** 2
+            size += 12 * max(weight.shape) ** 2 if whole and weight not in self.tables else 0
+            if group and total + size > _GROUP_BYTES:
+                yield group
+                group, total = [], 0
+            group.append(weight)
+            total += size
+        if group:
+            yield group
+
+    def _run(self, statistics: Iterable[Statistics], batches: Sequence[Batch]) -> None:
+        model = self._model
+        device = next(model.parameters()).device
+        # Added to every layer's output: its gradient passes them all, and skips the weights'.
+        anchor = torch.zeros((), device=device, requires_grad=True)
+        generator = torch.Generator().manual_seed(0)
+        with ExitStack() as stack:
+            stack.enter_context(_layer_by_layer(model))
+            for seen in statistics:
+                for layer in seen.weight.layers:
+                    before, after = (partial(h, seen, anchor) for h in (_before, self._after))
+                    stack.enter_context(layer.register_forward_pre_hook(before, with_kwargs=True))
+                    stack.enter_context(layer.register_forward_hook(after, with_kwargs=True))
+            for batch in track(batches, "Calibrating"):
+                batch = to_device(batch, device)
+                if self._sensitivities or is_padded(batch, model):
+                    if self._backward(batch, anchor, generator):
+                        continue
+                    warn("The model's output has no gradient, so masked positions count too.")
+                with torch.no_grad(), blaming_the_batch(model):
+                    call(model, batch)
+
+    @torch.enable_grad()
+    def _backward(self, batch: Batch, anchor: Tensor, generator: torch.Generator) -> bool:
+        with blaming_the_batch(self._model):
+            output = call(self._model, batch)
+        output = read_output(self._model, output, batch, self._logits)
+        if not (parts := [part for part in output.parts if part.requires_grad]):
+            if self._sensitivities and self._reached_any:
+                raise InputError("A budget with calibration needs a differentiable output.")
+            return self._sensitivities
+        self.classes = parts[0].shape[-1] if output.are_logits else 0
+        probes = _probes(output._replace(parts=parts), generator)
+        torch.autograd.grad(parts, anchor, probes, allow_unused=True)
+        return True
+
+    def _after(
+        self, seen: Statistics, anchor: Tensor, layer: nn.Module, args: Any, kwargs: Any, y: Tensor
+    ) -> Tensor:
+        self._reached_any = True
+        x = [*args, *kwargs.values()][0].detach()
+        if x.is_floating_point() and not x.sum(dtype=torch.float32).isfinite():
+            raise InputError(
+                f"The calibration data give {seen.weight.name or 'the layer'} inputs that are "
+                "not finite; check the data."
+            )
         if torch.is_grad_enabled():
-            output = output + anchor
-            output.register_hook(seen.add_output_gradients)
-        return output
-
-    with ExitStack() as stack:
-        stack.enter_context(_evaluating(model))
-        stack.enter_context(torch.set_grad_enabled(sensitivities))
-        for target, seen in statistics.items():
-            for layer in target.layers:
-                hook = layer.register_forward_hook(partial(observe, seen), with_kwargs=True)
-                stack.enter_context(hook)
-        for module in model.modules():
-            if isinstance(module, nn.MultiheadAttention):
-                stack.enter_context(_calling_its_projection(module))
-        for batch in batches:
-            args, kwargs = _arguments(batch, device)
-            mask = kwargs.get("attention_mask")
-            try:
-                output = model(*args, **kwargs)
-            except TypeError as error:
-                raise InputError(
-                    f"The model does not take a calibration batch ({error}); give tensors, tuples "
-                    "of arguments or dicts of keywords, without labels."
-                ) from error
-            if sensitivities:
-                probe = _probe(output, [*args, *kwargs.values()][0], mask, generator)
-                torch.autograd.grad(probe, anchor, allow_unused=True)
-
-    reached = {target: seen for target, seen in statistics.items() if seen.rows}
-    if targets and not reached:
-        raise InputError(
-            "The calibration data reached no layer; give at least one batch of inputs."
-        )
-    return reached
+            add, y = seen.observe(layer, x.clone(), y.detach()), y + anchor
+            y.register_hook(add)
+        elif not self._sensitivities:
+            seen.observe(layer, x, y)(None)
+        return y
 
 
-def _arguments(batch: Any, device: torch.device) -> tuple[list[Any], dict[str, Any]]:
-    def moved(value: Any) -> Any:
-        return value.to(device) if isinstance(value, Tensor) else value
-
-    if isinstance(batch, Mapping):
-        return [], {name: moved(value) for name, value in batch.items()}
-    return [moved(value) for value in (batch if isinstance(batch, tuple | list) else [batch])], {}
-
-
-def _unpadded(tensor: Tensor, mask: Tensor | None) -> Tensor:
-    """The rows of (B, T, features) that an attention mask (B, T) keeps."""
-    return tensor[mask.bool()] if mask is not None and mask.shape == tensor.shape[:-1] else tensor
+def _before(seen: Statistics, anchor: Tensor, _: nn.Module, args: Any, kwargs: Any) -> Any:
+    if seen.at_inputs is None or not torch.is_grad_enabled():
+        return None
+    x = [*args, *kwargs.values()][0] + anchor  # a tensor of its own, with this layer's gradient
+    x.register_hook(seen.at_inputs)
+    return (x,), {}
 
 
-def _probe(
-    output: Any, first_input: Any, mask: Tensor | None, generator: torch.Generator
-) -> Tensor:
-    """A random scalar whose squared gradients average to the curvature of the loss.
+def _reached(
+    statistics: dict[Weight, Statistics], description: str
+) -> Iterator[tuple[Weight, Statistics | None]]:
+    for weight in track(list(statistics), description) if statistics else ():
+        yield weight, statistics[weight] if statistics[weight].is_reached else None
 
-    For logits that loss is the divergence from the original's predictions, and the scalar is the
-    log-likelihood of labels drawn from them. For any other output it is the squared error.
+
+@torch.no_grad()
+def _probes(output: Output, generator: torch.Generator) -> list[Tensor]:
+    """Random gradients for the outputs, whose covariance is the curvature of the loss.
+
+    For logits, that loss is the divergence from the original's predictions p, and its curvature is
+    diag p − p pᵀ. For any other output it is the squared error.
     """
-    reads_tokens = isinstance(first_input, Tensor) and not first_input.is_floating_point()
-    are_logits = hasattr(output, "logits") or reads_tokens
-    output = getattr(output, "logits", output)
-    while isinstance(output, tuple | list | Mapping) and output:
-        output = next(iter(output.values() if isinstance(output, Mapping) else output))
-    if not isinstance(output, Tensor) or not output.requires_grad:
-        raise InputError("A budget with calibration needs a model with a differentiable output.")
-    output = _unpadded(output, mask)
-    if not output.isfinite().all():
-        raise InputError(
-            "The model's output on the calibration data is not finite; check the data."
-        )
-    if not are_logits or output.ndim < 2 or output.shape[-1] == 1:
-        return (output * torch.empty_like(output).normal_(generator=generator)).sum()
-    logits = output.flatten(0, -2).float()
-    labels = torch.multinomial(logits.detach().softmax(-1), 1, generator=generator)
-    return F.cross_entropy(logits, labels[:, 0], reduction="sum")
+    probes = []
+    for part in output.parts:
+        signs = torch.empty(part.shape, dtype=torch.int8).random_(2, generator=generator)
+        probe = signs.mul_(2).sub_(1).to(part.device, part.dtype)
+        values = part.softmax(-1) if output.are_logits else part
+        if not values.sum().isfinite():
+            raise InputError(
+                "The model's output on the calibration data is not finite; check the data."
+            )
+        if output.are_logits:
+            probe.mul_(values.sqrt())
+            probe.addcmul_(values, probe.sum(-1, keepdim=True), value=-1)
+        probes.append(probe)
+    return probes
 
 
 @contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode, without the fused transformer kernels that call no layer."""
-    modes = {module: module.training for module in model.modules()}
-    was_fused = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
-    model.eval()
-    try:
+def _layer_by_layer(model: nn.Module) -> Iterator[None]:
+    """No dropout, and none of the fused transformer kernels, which call no layer."""
+    with ExitStack() as stack:
+        stack.enter_context(without_dropout(model))
+        fast = torch.backends.mha
+        stack.callback(fast.set_fastpath_enabled, fast.get_fastpath_enabled())
+        fast.set_fastpath_enabled(False)
+        for module in list(model.modules()):
+            if isinstance(module, nn.MultiheadAttention):
+                stack.enter_context(_calling_its_projection(module))
         yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(was_fused)
-        for module, training in modes.items():
-            module.training = training
 
 
 @contextmanager

@@ -1,57 +1,87 @@
-"""Fitting cores to one weight."""
+"""Fitting cores to one matrix, and putting what was fitted into the model."""
 
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from pympo.compression.statistics import Statistics
-from pympo.compression.targets import Target
+from pympo.compression.harm import Metric, Spectrum, relative
+from pympo.compression.statistics import LayerStatistics
 from pympo.mpo.als import affordable_sweeps, als
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import tt_svd
-from pympo.mpo.layout import Chi, Layout
-from pympo.mpo.truncation import thin_svd
+from pympo.mpo.layout import Chi, Layout, low_rank_layout
+from pympo.nn.building import Held
+from pympo.nn.weights import Model, Weight, replace
+
+FINAL_SWEEPS = 20
 
 
-def low_rank_layout(out_features: int, in_features: int) -> Layout:
-    """W = U V is the MPO with the modes (out, 1) × (1, in)."""
-    return Layout(out_features, in_features, (out_features, 1), (1, in_features))
+@dataclass(frozen=True)
+class Fit:
+    """What one weight becomes. Without `held` it stays as it is, and `note` says why."""
+
+    held: Held | None = None
+    bias: Tensor | None = None
+    error: float = 0.0
+    output_error: float | None = None
+    note: str | None = None
 
 
-class Fitter:
-    """Approximates W (out, in) under the metric C of its inputs, or the Frobenius norm without."""
+def fit_cores(
+    matrix: Tensor,
+    inputs: Tensor | None,
+    layout: Layout,
+    chi: Chi | None,
+    sweeps: int,
+    tol: float | None = None,
+    pointless: float = inf,
+) -> list[Tensor]:
+    """TT-SVD, and then ALS under the inputs' covariance unless the cores' size is `pointless`.
 
-    def __init__(self, target: Target, statistics: Statistics | None) -> None:
-        self.weight = target.matrix()
-        self.shape = self.weight.shape[0], self.weight.shape[1]
-        self.metric = None if statistics is None else statistics.metric()
+    Low rank needs no sweeps, for its optimum has a closed form.
+    """
+    if layout == low_rank_layout(len(matrix), matrix.shape[1]) and chi is not None and tol is None:
+        spectrum = Spectrum.of(matrix, Metric(inputs, matrix.new_ones(len(matrix))))
+        left, right = spectrum.factors(layout.clamp(chi)[0])
+        basis, mixing = torch.linalg.qr(left)
+        cores = [basis[None, :, None, :], (mixing @ right)[:, None, :, None]]
+        return [core.to(matrix.dtype).to(matrix.device) for core in cores]
+    cores = tt_svd(matrix, layout.out_modes, layout.in_modes, chi, tol)
+    if not sweeps or layout.parameters([core.shape[0] for core in cores[1:]]) >= pointless:
+        return cores
+    metric = None if inputs is None else inputs.to(matrix.dtype).to(matrix.device)
+    return als(matrix, cores, metric, min(sweeps, affordable_sweeps(layout)))[0]
 
-    def fit(
-        self, layout: Layout, chi: Chi | None, sweeps: int, tol: float | None = None
-    ) -> list[Tensor]:
-        """TT-SVD and then ALS. Low rank needs no sweeps: its optimum is the whitened SVD."""
-        if layout == low_rank_layout(*self.shape) and chi is not None and tol is None:
-            basis = self.whitened_svd[0][:, : layout.clamp(chi)[0]]
-            return [basis[None, :, None, :], (basis.T @ self.weight)[:, None, :, None]]
-        cores = tt_svd(self.weight, layout.out_modes, layout.in_modes, chi, tol)
-        if not sweeps or layout.parameters([c.shape[0] for c in cores[1:]]) >= self.weight.numel():
-            return cores
-        return als(self.weight, cores, self.metric, min(sweeps, affordable_sweeps(layout)))[0]
 
-    @cached_property
-    def whitened_svd(self) -> tuple[Tensor, Tensor]:
-        """U and σ of W S, where S Sᵀ = C. The best matrix of rank r is Uᵣ Uᵣᵀ W."""
-        whitened = self.weight.double()
-        if self.metric is not None:
-            whitened = whitened @ torch.linalg.cholesky(self.metric.double())
-        u, sigma, _ = thin_svd(whitened.to(self.weight.dtype))
-        return u, sigma
+def contracted(cores: Sequence[Tensor], like: Tensor) -> Tensor:
+    return to_matrix([core.to(like) for core in cores], (len(like), like.shape[1]))
 
-    def residual(self, cores: list[Tensor]) -> Tensor:
-        return self.weight - to_matrix([core.to(self.weight) for core in cores], self.shape)
 
-    def row_errors(self, residual: Tensor) -> Tensor:
-        """diag(E C Eᵀ), the mean squared error of each output."""
-        weighted = residual if self.metric is None else residual @ self.metric
-        return (weighted * residual).sum(1).clamp(min=0)
+def accepted(
+    weight: Weight, held: Held, approximation: Tensor, seen: object, output_error: float | None
+) -> Fit:
+    """With the bias that makes up for the mean of the error, where the statistics allow one."""
+    matrix, bias = weight.matrix(), None
+    residual = matrix - approximation.to(matrix.dtype).to(matrix.device)
+    if isinstance(seen, LayerStatistics) and seen.corrects_bias:
+        bias = weight.linears[0].get_parameter("bias") + residual @ seen.inputs.mean
+    return Fit(held, bias, relative(residual.square().sum(), matrix.square().sum()), output_error)
+
+
+def unchanged(weight: Weight, note: str) -> Fit:
+    """The same function at no more than the dense size."""
+    is_bloated = weight.parameters > weight.shape[0] * weight.shape[1]
+    return Fit(weight.matrix() if is_bloated else None, note=note)
+
+
+def carry_out(model: Model, fits: Mapping[Weight, Fit]) -> Model:
+    model = replace(model, {w: fit.held for w, fit in fits.items() if fit.held is not None})
+    for weight, fit in fits.items():
+        if fit.bias is not None:
+            layer = model.get_submodule(weight.name)
+            old = layer.get_parameter("bias")
+            layer.bias = nn.Parameter(fit.bias.to(old.dtype), old.requires_grad)
+    return model

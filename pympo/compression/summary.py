@@ -1,39 +1,46 @@
-"""A description of each linear layer, before or after compression."""
+"""A description of each weight, before or after compression."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-from pympo.compression.fitting import low_rank_layout
-from pympo.mpo.layout import Layout, Modes
-from pympo.nn.discovery import Linear, shape_of, weight_parameters
-from pympo.nn.linear import MPOLinear
+from torch import nn
+
+from pympo.compression.fitting import Fit
+from pympo.compression.harm import relative
+from pympo.mpo.layout import Modes
+from pympo.nn.discovery import is_linear
+from pympo.nn.forms import Bands
+from pympo.nn.weights import Weight, find_weights
 
 
 @dataclass(frozen=True)
 class LayerSummary:
     name: str
-    kind: Literal["mpo", "low-rank", "dense"]
+    kind: str
+    """One of "mpo", "low-rank", "banded" and "dense"."""
     shape: tuple[int, int]
     """(out, in)"""
     out_modes: Modes | None
     in_modes: Modes | None
     bonds: tuple[int, ...] | None
+    """Of a banded table, the largest of each band; a dense band has its full rank."""
     parameters: int
     """Of the weight."""
     compression: float
     """out · in ÷ parameters"""
 
     @classmethod
-    def of(cls, name: str, layer: Linear, **more: Any) -> Self:
-        shape, size = shape_of(layer), weight_parameters(layer)
-        sizes = size, prod(shape) / size
-        if not isinstance(layer, MPOLinear):
-            return cls(name, "dense", shape, None, None, None, *sizes, **more)
-        modes = layer.out_modes, layer.in_modes
-        is_low_rank = Layout(*shape, *modes) == low_rank_layout(*shape)
-        kind: Literal["mpo", "low-rank"] = "low-rank" if is_low_rank else "mpo"
-        return cls(name, kind, shape, *modes, layer.bonds, *sizes, **more)
+    def of(cls, weight: Weight, **more: Any) -> Self:
+        """A weight with several names goes by that of its first linear layer."""
+        name = next((name for name, user in weight.users.items() if is_linear(user)), weight.name)
+        bonds, layout = weight.bonds, weight.layout
+        outs, ins = (None, None) if bonds is None else (layout.out_modes, layout.in_modes)
+        if isinstance(weight.form, Bands):
+            bonds = tuple(max(getattr(b, "bonds", [min(b.shape)])) for b in weight.form.bands)
+        sizes = weight.parameters, prod(weight.shape) / weight.parameters
+        return cls(name, weight.kind, weight.shape, outs, ins, bonds, *sizes, **more)
 
 
 @dataclass(frozen=True)
@@ -44,3 +51,51 @@ class LayerReport(LayerSummary):
     """‖(W − Ŵ) S‖_F / ‖W S‖_F, where the calibration data reached the layer."""
     note: str | None = None
     """Why the layer was left as it is."""
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        restored: dict[str, Any] = {
+            k: tuple(v) if type(v) is list else v for k, v in fields.items()
+        }
+        return cls(**restored)
+
+
+def summarise(model: nn.Module) -> list[LayerSummary]:
+    """Of the linear layers, and of the embeddings that are compressed."""
+    return [LayerSummary.of(w) for w in find_weights(model) if w.linears or w.kind != "dense"]
+
+
+def report_on(model: nn.Module, fits: Mapping[Weight, Fit]) -> list[LayerReport]:
+    """On what these weights have become in `model`."""
+    now = {name: weight for weight in find_weights(model) for name in weight.names}
+    return [
+        LayerReport.of(now[old.name], error=fit.error, output_error=fit.output_error, note=fit.note)
+        for old, fit in fits.items()
+    ]
+
+
+def compared(model: nn.Module, notes: Mapping[Weight, str | None]) -> list[LayerReport]:
+    """On these weights of the original, with the distance that `model`'s now have from them."""
+    now, fits = {name: weight for weight in find_weights(model) for name in weight.names}, {}
+    for weight, note in notes.items():
+        old = weight.matrix()
+        error = relative(
+            (old - now[weight.name].matrix().to(old)).square().sum(), old.square().sum()
+        )
+        fits[weight] = Fit(error=error, note=note)
+    return report_on(model, fits)
+
+
+def untouched(model: nn.Module) -> list[LayerReport]:
+    """The arrays that belong to no linear layer or embedding, so that none goes unmentioned."""
+    ours = {p for w in find_weights(model) for layer in w.layers for p in layer.parameters()}
+    reports = []
+    for name, parameter in model.named_parameters():
+        if parameter not in ours and sum(size > 1 for size in parameter.shape) > 1:
+            owner = model.get_submodule(name.rpartition(".")[0])
+            kind = "convolution" if "Conv" in type(owner).__name__ else "bare array"
+            size, note = parameter.numel(), f"a {kind}, which pympo does not compress"
+            shape = len(parameter), size // len(parameter)
+            name = name.removesuffix(".weight")
+            reports.append(LayerReport(name, "dense", shape, None, None, None, size, 1, note=note))
+    return reports

@@ -14,8 +14,8 @@ from pympo.gpt.attention import causal_attention
 from pympo.gpt.config import GPTConfig
 from pympo.nn.discovery import Linear, linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.nn.loading import load_state_dict
 from pympo.nn.module import MPOModule
-from pympo.nn.swap import load_state_dict
 from pympo.text.alphabet import Alphabet
 from pympo.text.corpus import CorpusRecord
 
@@ -92,6 +92,8 @@ class PicoGPT(nn.Module):
     corpus: CorpusRecord | None = None
     """The text that it was trained on, which `load` and `save` keep."""
     _kept_code: tuple[object, Tensor] | None = None
+
+    returns_logits = True
 
     def __init__(self, config: GPTConfig, alphabet: Alphabet | str, chi: int | None = None) -> None:
         super().__init__()

@@ -1,7 +1,9 @@
 """Finding and measuring the linear layers and the embeddings of any model."""
 
+import hashlib
 from typing import TypeGuard
 
+import torch
 from torch import Tensor, nn
 
 from pympo.nn.embedding import MPOEmbedding
@@ -61,3 +63,11 @@ def weight_parameters(layer: Layer) -> int:
     """How many numbers hold the layer's weight; a bias is not counted."""
     bias = getattr(layer, "bias", None)
     return count_parameters(layer) - (0 if bias is None else bias.numel())
+
+
+def fingerprint(model: nn.Module) -> str:
+    """The SHA-256 of a model's tensors, in the order of their names."""
+    digest = hashlib.sha256()
+    for _, tensor in sorted(model.state_dict().items()):
+        digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()

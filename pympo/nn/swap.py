@@ -1,7 +1,6 @@
 """Changing how all the weights of a model are held, while it computes the same function."""
 
 from copy import deepcopy
-from typing import Any
 
 import torch
 from torch import nn
@@ -9,15 +8,11 @@ from torch import nn
 from pympo.mpo.canonical import move_centre
 from pympo.mpo.cores import trainable
 from pympo.nn.building import Held
-from pympo.nn.discovery import Linear, matrix_of
+from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.forms import GaugedForm
-from pympo.nn.linear import MPOLinear
-from pympo.nn.loading import load_state_dict as load_state_dict
 from pympo.nn.module import CompactLayer, decomposed_parameters
-from pympo.nn.weights import Model as Model
-from pympo.nn.weights import Weight, find_weights, replace
-from pympo.nn.weights import swap as swap
+from pympo.nn.weights import Model, Weight, find_weights, replace
 from pympo.system.devices import in_float64
 
 
@@ -74,11 +69,3 @@ def _by_padding(weight: Weight) -> list[Weight]:
         zeroed = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
         parts.setdefault(zeroed, {})[name] = layer
     return [Weight(users) for users in parts.values()]
-
-
-def mpo_in_place_of(layer: Linear, cores: nn.ParameterList) -> MPOLinear:
-    """A layer of the same shape around these cores and the old layer's bias."""
-    weight = Weight({"": layer})
-    mpo: Any = replace(layer, {weight: list(cores)})
-    mpo.cores = cores
-    return mpo

@@ -7,13 +7,19 @@ import torch
 from torch import nn
 
 from pympo.compression.budget import require_reachable
-from pympo.compression.fitting import low_rank_layout
-from pympo.compression.targets import matching_names
 from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.mpo.layout import Layout, balanced_modes, choose_layout, largest_chi, size_at
+from pympo.mpo.layout import (
+    Layout,
+    balanced_modes,
+    choose_layout,
+    largest_chi,
+    low_rank_layout,
+    size_at,
+)
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
+from pympo.nn.weights import matching_names
 from pympo.text.alphabet import Alphabet
 
 

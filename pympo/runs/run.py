@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace as updated
 from pathlib import Path
-from threading import current_thread, main_thread
 
 from pympo.errors import InputError, PympoError, option
 from pympo.files.models import read_model
@@ -18,6 +17,7 @@ from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
+from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.objectives import NextToken
@@ -66,7 +66,7 @@ class Run:
         """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
         is_leader = self.workers.is_leader
         began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
-        with _deferred_signals() as received, using_threads():
+        with deferred_signals() as received, using_threads():
             if is_leader:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
@@ -177,16 +177,3 @@ def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
     if settings.started_from is not None:
         return StoredModel(read_model(Path(settings.started_from)).model)
     return StoredModel(settings.fresh_model(corpus.alphabet))
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM instead of dying of them, so that a step is never half done."""
-    received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if current_thread() is main_thread() else ()
-    previous = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

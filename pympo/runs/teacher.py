@@ -1,14 +1,12 @@
 """The teacher of a run that learns by distillation."""
 
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-
-import torch
 
 from pympo.errors import InputError, option
 from pympo.files.models import locate, read_model
 from pympo.gpt.model import PicoGPT
+from pympo.nn.discovery import fingerprint
 
 
 @dataclass(frozen=True)
@@ -34,10 +32,3 @@ def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:
             "choose one that was trained on the same corpus."
         )
     return teacher
-
-
-def fingerprint(model: PicoGPT) -> str:
-    digest = hashlib.sha256()
-    for _, tensor in sorted(model.state_dict().items()):
-        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import torch
 
-from pympo.compression.pipeline import Plan, carry_out
-from pympo.compression.targets import find_targets
+from pympo.compression.fitting import carry_out
+from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
+from pympo.nn.weights import find_weights
 from pympo.runs.folder import RunFolder
 from pympo.runs.loop import require_trainable
 from pympo.runs.settings import FREE_ON_RESUMING, RunSettings, require_agreement
@@ -108,9 +109,8 @@ class Runner:
             )
         model = read_model(dense.path).model
         layouts = trial.settings.placement.layouts(model)
-        targets = find_targets(model, list(layouts))
-        plans = {target: Plan(layouts[target.name], trial.chi) for target in targets}
-        carry_out(model, targets, plans, statistics={}, sweeps=0)
+        weights = (weight for weight in find_weights(model) if weight.name in layouts)
+        carry_out(model, fit_as_planned({w: Plan(layouts[w.name], trial.chi) for w in weights}))
         return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
     def _require_same_corpus(self) -> None:

@@ -71,23 +71,6 @@ class NextToken(Objective):
         return divergence(in_float64(prediction), in_float64(reference))
 
 
-class Distillation(Objective):
-    """`distance(student's output, teacher's output)`, a mean, on batches that `call` takes."""
-
-    def __init__(self, teacher: nn.Module, distance: Callable[[Any, Any], Tensor]) -> None:
-        self.teacher, self._distance = teacher, distance
-
-    def loss(self, model: Model, batch: Batch) -> Loss:
-        assert self.teacher is not None
-        with torch.no_grad():
-            taught = self.predict(self.teacher, batch)
-        distance = self.departure(self.predict(model, batch), taught, batch)
-        return Loss(distance, distance)
-
-    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
-        return self._distance(prediction, reference)
-
-
 def divergence(logits: Tensor, reference: Tensor) -> Tensor:
     """KL(softmax(reference) ‖ softmax(logits)) of (…, V), averaged, in float32 or better."""
     dtype = torch.promote_types(logits.dtype, torch.float32)

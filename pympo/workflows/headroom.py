@@ -9,24 +9,24 @@ from itertools import takewhile
 
 from torch import nn
 
-from pympo.compression.targets import find_targets
+from pympo.compression.pipeline import Goal
 from pympo.mpo.layout import largest_chi, size_at
-from pympo.nn.discovery import count_parameters, weight_parameters
+from pympo.nn.discovery import count_parameters
 
 _LEAST, _MOST = 1.5, 2.5  # times the budget
 _FEWEST_STEPS = 20  # one for each twentieth of the run, after which bonds adapt
 
 
 def starting_chi(
-    model: nn.Module, budget: int, targets: Sequence[str] | None, steps: int
+    model: nn.Module, budget: int, targets: str | Sequence[str] | None, steps: int
 ) -> int | None:
     """The uniform bond to start from, or None where the budget is best spent at once.
 
     A layer that would not shrink stays as it is, so a larger bond leaves less to prune. At least
     half of the budget must stay free to move.
     """
-    free = [target for target in find_targets(model, targets) if target.obstacle is None]
-    layers = [(target.layout, weight_parameters(target.layers[0])) for target in free]
+    weights = Goal(chi=1, targets=targets).weights(model)
+    layers = [(w.layout, w.parameters) for w, obstacle in weights.items() if not obstacle]
     others = count_parameters(model) - sum(now for _, now in layers)
 
     def size(chi: int, pruned_to: int) -> int:

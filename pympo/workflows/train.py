@@ -14,12 +14,12 @@ from pympo.errors import InputError, option
 from pympo.files.models import write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
+from pympo.nn.discovery import fingerprint
 from pympo.runs.arguments import checked
 from pympo.runs.folder import RunFolder
 from pympo.runs.progress import train_with_progress
 from pympo.runs.run import Run, open_run
 from pympo.runs.settings import Request
-from pympo.runs.teacher import fingerprint
 from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import Progress, showing
 from pympo.system.threads import using_threads

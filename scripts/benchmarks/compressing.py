@@ -3,38 +3,29 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from math import prod
 from time import perf_counter
 from typing import Any
 
 from torch import Tensor, nn
 
-from pympo.compression.calibration import calibrate
-from pympo.compression.fitting import low_rank_layout
-from pympo.compression.pipeline import Plan, carry_out
-from pympo.compression.summary import LayerSummary
-from pympo.compression.targets import Target, find_targets
-from pympo.mpo.layout import largest_chi
-from pympo.nn.discovery import count_parameters, linear_layers, shape_of
+from pympo.compression.calibration import Calibration
+from pympo.compression.fitting import carry_out
+from pympo.compression.summary import summarise
+from pympo.compression.uniform import Plan, fit_as_planned
+from pympo.mpo.layout import largest_chi, low_rank_layout, size_at
+from pympo.nn.discovery import count_parameters
+from pympo.nn.weights import find_weights
 from pympo.text.scoring import Score
 
 
-def uniform(
-    model: nn.Module, size_of: Callable[[Target], float], batches: Sequence[Tensor] | None
-) -> nn.Module:
-    """Each weight at a given size: by whitened SVD with `batches`, and by TT-SVD without."""
-    model = deepcopy(model)
-    targets = [target for target in find_targets(model, None) if target.obstacle is None]
-    plans = {}
-    for target in targets:
-        layout = low_rank_layout(*shape_of(target.layers[0])) if batches else target.layout
-        plans[target] = Plan(layout, largest_chi([layout], size_of(target)))
-    statistics = calibrate(model, targets, batches, sensitivities=False) if batches else {}
-    return carry_out(model, targets, plans, statistics, sweeps=0)
-
-
-def dense_size(target: Target) -> int:
-    return prod(shape_of(target.layers[0]))
+def whitened_svd(model: nn.Module, chi: int, batches: Sequence[Tensor]) -> nn.Module:
+    """Low rank throughout, each weight at the size of its MPO with this bond."""
+    model, plans = deepcopy(model), {}
+    for weight in find_weights(model):
+        if weight.linears:
+            layout = low_rank_layout(*weight.shape)
+            plans[weight] = Plan(layout, largest_chi([layout], size_at([weight.layout], chi)))
+    return carry_out(model, fit_as_planned(plans, Calibration(model, batches)))
 
 
 def trial(
@@ -43,7 +34,7 @@ def trial(
     start = perf_counter()
     model = make()
     seconds = perf_counter() - start
-    kinds = Counter(LayerSummary.of(*named).kind for named in linear_layers(model).items())
+    kinds = Counter(layer.kind for layer in summarise(model))
     row = {"method": name, "parameters": count_parameters(model), "seconds": seconds}
     row |= {"kinds": [kinds["mpo"], kinds["low-rank"], kinds["dense"]], **vars(score(model))}
     print(row, flush=True)

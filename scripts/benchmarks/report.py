@@ -62,7 +62,7 @@ def page_of(name: str, docs: Path) -> Path:
     return docs / ("compression.md" if name.startswith("compress-") else "performance.md")
 
 
-def publish(name: str, section: Section, docs: Path) -> str:
+def publish(name: str, section: Section, docs: Path, command: str | None = None) -> str:
     """Rewrite a section's blocks of the page from its stored results, and return their text."""
     source, page = results_file(name, docs), page_of(name, docs)
     stored = json.loads(source.read_text("utf-8")) if source.exists() else {}
@@ -70,10 +70,10 @@ def publish(name: str, section: Section, docs: Path) -> str:
         raise InputError(f"{source} holds no results of format {FORMAT}; run the section {name}.")
     blocks = section.render(stored["results"], docs / "figures")
     blocks[f"{name}-machine"] = (
-        "`python scripts/benchmark.py {name}` took {seconds} s on {date}: {cpu}, {threads} threads "
+        "`python {command}` took {seconds} s on {date}: {cpu}, {threads} threads "
         "on {cores} cores, {memory_gb} GB, {system}, Python {python}, torch {torch}, "
         "pympo {pympo}. Other processes kept {foreign_load:.2f} cores busy."
-    ).format(name=name, **stored["machine"])
+    ).format(command=command or f"scripts/benchmark.py {name}", **stored["machine"])
     fill_blocks(page, blocks)
     return "\n\n".join(blocks.values())
 

@@ -91,3 +91,17 @@ def test_a_run_keeps_the_models_that_it_learns_from(cli, run):
     assert "learns from" in cli.error("train", "--from", run, "--out", run, "--force")
     cli("train", "--from", run, "--steps", 2, "--out", "tuned")
     assert "--from" in cli.error("train", "--from", "other", "--resume", "--out", "tuned")
+
+
+def test_a_ruined_result_is_not_silent(cli):
+    Path("text.txt").write_text("ROMEO:\nWhat is the matter with the king?\n" * 40)
+    command = ["compress", "shakespeare-chi16", "--data", "text.txt", "--method", "svd"]
+    assert "add --heal" in cli(*command, "--chi", 2, "--out", "ruined").stderr
+    assert "WARNING" not in cli(*command, "--chi", 16, "--out", "whole").stderr
+
+
+def test_a_finished_healing_run_resumes_to_its_result(cli, run):
+    command = ["compress", run, "--chi", 2, "--heal-steps", 3, "--out", "small"]
+    first = cli.json(*command)
+    Path("small").unlink()
+    assert cli.json(*command, "--resume")["loss"] == first["loss"]

@@ -4,9 +4,11 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
 
 import pympo
 from pympo import InputError, MPOLinear, compress, decompress
+from pympo.compression import calibration, candidates
 from pympo.nn.discovery import count_parameters
 
 
@@ -94,7 +96,7 @@ def test_shared_layers_and_weights_stay_shared():
     small = compress(build(), budget=500, calibration=[x])
     for model in (small, pympo.load_state_dict(build(), small.state_dict())):
         assert model[0] is model[2]
-        assert model[0].cores[0] is model[1].cores[0]
+        assert model[0].form is model[1].form
         assert count_parameters(model) <= 500
         dense = decompress(model)
         assert dense[0].weight is dense[1].weight
@@ -177,7 +179,7 @@ def test_a_compressed_model_compresses_further():
         ({"budget": 1.5}, "fraction"),
         ({"chi": 2, "calibration": []}, "reached no layer"),
         ({"chi": 2, "calibration": [torch.full((2, 36), torch.nan)]}, "not finite"),
-        ({"chi": 2, "calibration": [(torch.ones(36), "label")]}, "without labels"),
+        ({"chi": 2, "calibration": [(torch.ones(36), 1, 2)]}, "without labels"),
         ({"chi": 2, "method": "svd", "calibration": []}, "no calibration"),
     ],
 )
@@ -192,3 +194,60 @@ def test_under_inference_mode():
         small = compress(model, budget=0.5, calibration=[x])
     small(x).sum().backward()
     assert all(parameter.grad is not None for parameter in small.parameters())
+
+
+def test_a_budget_stores_no_gauge():
+    layer = nn.Linear(36, 64, bias=False)
+    layer.weight.data = torch.randn(64, 30) @ torch.randn(30, 36)
+    small = compress(layer, budget=30 * (64 + 36) - 30**2)
+    assert isinstance(small, MPOLinear)
+    assert small.bonds == (30,)
+    assert error(small, layer, correlated(9)) < 1e-4
+
+
+def test_a_layer_keeps_the_outputs_that_are_used():
+    """They are no axes, so only the full curvature of the outputs can tell them."""
+    reader = nn.Linear(64, 3).requires_grad_(False)
+    model, x = nn.Sequential(nn.Linear(36, 64), reader), torch.randn(20_000, 36)
+    budget = count_parameters(model) - 36 * 64 + 3 * (100 - 3)
+    assert error(compress(model, budget=budget, calibration=x, targets="0"), model, x) < 0.01
+
+
+@pytest.mark.parametrize("size", [{"chi": 4}, {"budget": 0.4}])
+def test_groups_and_short_sides_change_nothing(monkeypatch, size):
+    model, x = mlp(), correlated(300)
+    at_once = compress(model, calibration=x.split(100), **size)
+    monkeypatch.setattr(calibration, "_GROUP_BYTES", 1)
+    monkeypatch.setattr(calibration, "_ALWAYS_WHOLE", 1)
+    in_groups = compress(model, calibration=iter(x.split(100)), **size)
+    assert error(in_groups, at_once, x) < 1e-3
+    for ours, theirs in zip(in_groups.compression_report, at_once.compression_report, strict=True):
+        assert ours.output_error == pytest.approx(theirs.output_error, rel=1e-3)
+
+
+def test_no_mpo_is_fitted_where_none_can_win(monkeypatch):
+    monkeypatch.setattr(candidates, "fit_cores", None)
+    layer = nn.Linear(36, 64)
+    layer.weight.data = torch.randn(64, 36) * 0.7 ** torch.arange(36) @ torch.randn(36, 36)
+    assert kinds(compress(layer, budget=0.3, calibration=correlated(200))) == ["low-rank"]
+
+
+def test_labels_and_lists_are_understood():
+    model, x = mlp(), correlated(40)
+    expected = compress(model, chi=3, calibration=[x]).state_dict()
+    pairs = DataLoader(TensorDataset(x, torch.zeros(40)), batch_size=40)
+    for batches in (pairs, [x.tolist()], [x.numpy()], [{"input": x.tolist()}]):
+        assert_close(compress(model, chi=3, calibration=batches).state_dict(), expected)
+
+
+def test_what_is_not_compressed_is_mentioned():
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Linear(36, 36))
+    *_, convolution = compress(model, chi=2).compression_report
+    assert (convolution.name, convolution.parameters) == ("0", 216)
+    assert "convolution" in convolution.note
+
+
+def test_a_name_stands_for_its_model():
+    small = compress("shakespeare-chi16", chi=2, method="svd")
+    assert small.head.bonds == (2,)
+    assert small.corpus.name == "shakespeare"

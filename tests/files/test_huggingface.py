@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -86,9 +87,6 @@ def test_pickled_weights_are_not_opened(cli, folder):
 
 def test_missing_parts_are_named(cli, folder):
     assert "takes a PicoGPT" in cli.error("train", "--from", folder)
-    assert "--heal-steps" in cli.error(
-        "compress", folder, "--chi", 2, "--heal-steps", 1, "--out", "x"
-    )
     for file in folder.glob("tokenizer*"):
         file.unlink()
     assert "no tokenizer" in cli.error("generate", folder, "--prompt", "a")
@@ -121,3 +119,41 @@ def test_force_replaces_a_model_whole_and_train_never_does(cli, folder, tiny_fla
     assert "no run.json" in cli.error("train", "--dense", *tiny_flags, "--out", folder, "--force")
     cli("compress", folder, "--chi", 2, "--out", folder, "--force")
     assert [file.name for file in folder.glob("*.safetensors")] == ["pympo.safetensors"]
+
+
+@pytest.fixture
+def little_text(monkeypatch):
+    monkeypatch.setattr("pympo.workflows.material.CALIBRATION_TOKENS", 256)
+    monkeypatch.setattr("pympo.workflows.material.TOKENS_PER_STEP", 64)
+
+
+def test_the_command_heals_without_data_as_python_does(cli, folder, little_text):
+    report = cli.json("compress", folder, "--budget", 0.5, "--heal-steps", 4, "--out", "small")
+    assert list(report["stages"]) == ["before", "compressed", "healed"]
+    assert not Path("small-healing").exists()
+    healed = pympo.heal(pympo.compress(folder, budget=0.5), folder, steps=4)
+    assert_close(pympo.load("small").state_dict(), healed.state_dict(), rtol=0, atol=0)
+
+
+def test_the_command_resumes_its_healing(cli, folder, corpus_file, little_text, monkeypatch):
+    command = ["compress", folder, "--chi", 3, "--data", corpus_file, "--heal-steps", 4, "--out"]
+    cli(*command, "unbroken")
+    with monkeypatch.context() as patch:
+        patch.setattr("pympo.workflows.heal.deferred_signals", lambda: nullcontext([2]))
+        assert "--resume" in cli.failure(*command, "small")
+    assert "--resume" in cli.error(*command, "small")
+    assert "another --chi" in cli.error(*command, "small", "--resume", "--chi", 4)
+    assert "Resuming at step 1" in cli(*command, "small", "--resume").stderr
+    assert_close(*(pympo.load(name).state_dict() for name in ("small", "unbroken")), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["BertForMaskedLM", "BartForConditionalGeneration"])
+def test_encoders_are_calibrated_and_healed_on_plain_text(cli, folder, corpus_file, kind):
+    kind = getattr(transformers, kind)
+    sizes = dict.fromkeys(["intermediate_size", "encoder_ffn_dim", "decoder_ffn_dim"], 32)
+    sizes |= {"decoder_layers": 1, "decoder_attention_heads": 2}
+    kind(kind.config_class(**SIZES, **sizes)).save_pretrained(folder)
+    flags = ["--budget", 0.7, "--data", corpus_file, "--calibration-tokens", 64, "--heal-steps", 2]
+    report = cli.json("compress", folder, *flags, "--bits", 8, "--out", "small")
+    assert any(layer["output_error"] for layer in report["layers"])
+    assert type(pympo.load("small")) is kind

@@ -12,8 +12,9 @@ from pympo.system.devices import Workers
 from pympo.training.adaptation import size_at_bond_one
 from pympo.training.batches import in_passes
 from pympo.training.bonds import find_bonds, free_bonds
+from pympo.training.imitation import Imitation
 from pympo.training.judge import Judge
-from pympo.training.objectives import Distillation, divergence
+from pympo.training.objectives import divergence
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
@@ -37,7 +38,7 @@ def passes():
 
 def trainer_of(student, teacher, **recipe):
     recipe = Recipe(steps=20, warmup=0, learning_rate=0.03, bfloat16=False, **recipe)
-    return Trainer(student, recipe, Distillation(teacher, F.mse_loss))
+    return Trainer(student, recipe, Imitation(teacher, F.mse_loss))
 
 
 def test_any_module_learns_and_is_pruned(passes):

@@ -12,6 +12,7 @@ from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.workflows.opened.base import HuggingFaceModel, OpenedModel
 from pympo.workflows.opened.classifier import TextClassifier, is_text_classifier
+from pympo.workflows.opened.encoder import TextEncoder
 from pympo.workflows.opened.language import CausalModel, CharacterModel, LanguageModel, is_causal
 
 __all__ = [
@@ -48,4 +49,7 @@ def _wrap(network: Any, tokenizer: Any) -> OpenedModel:
         return OpenedModel(network)
     if is_text_classifier(inner):
         return TextClassifier(network, tokenizer)
-    return (CausalModel if is_causal(inner) else HuggingFaceModel)(network, tokenizer)
+    if is_causal(inner):
+        return CausalModel(network, tokenizer)
+    reads_text = inner.main_input_name == "input_ids"
+    return (TextEncoder if reads_text else HuggingFaceModel)(network, tokenizer)

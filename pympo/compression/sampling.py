@@ -1,0 +1,87 @@
+"""Text that a Hugging Face language model writes for its own calibration and healing."""
+
+from inspect import signature
+from math import ceil
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pympo.system.progress import track
+
+_PASSAGE = 256
+"""Tokens. Short passages cover more topics than long ones, and attend to less while being drawn."""
+_CACHE_BYTES = 1.3e9  # for the keys and values of the passages that are drawn together
+
+
+def cache_keyword(model: Any) -> str | None:
+    """The argument that takes its key-value cache. A model without one cannot be sampled here."""
+    inner = model.get_base_model() if hasattr(model, "get_base_model") else model  # PEFT's
+    if getattr(inner, "_is_stateful", False):
+        return None
+    arguments = signature(inner.forward).parameters
+    return next((name for name in ("cache", "past_key_values") if name in arguments), None)
+
+
+@torch.no_grad()
+def sample_windows(model: Any, tokens: int, length: int, seed: int) -> Tensor:
+    """(count, length) ids that hold about `tokens` in all: passages from the model, end to end."""
+    count = max(1, round(tokens / length))
+    passage = min(_PASSAGE, length)
+    passages = ceil(count * length / passage)
+    config = model.config.get_text_config()
+    each = 2 * config.num_hidden_layers * config.hidden_size * passage * model.dtype.itemsize
+    groups = torch.arange(passages).chunk(ceil(passages * each / _CACHE_BYTES))
+
+    keyword = cache_keyword(model)
+    assert keyword is not None
+    generator = torch.Generator().manual_seed(seed)
+    ids = torch.empty(passages, passage, dtype=torch.int64)
+    ids[:, 0] = _opening(config, passages, generator)
+    steps = [(rows, position) for rows in groups for position in range(1, passage)]
+    for rows, position in track(steps, "Sampling text"):
+        if position == 1:
+            cache = _cache(model, passage)
+        last = ids[rows, position - 1, None].to(model.device)
+        mask = last.new_ones(len(rows), position)
+        output = model(last, attention_mask=mask, use_cache=True, **{keyword: cache})
+        ids[rows, position] = _draw(output.logits[:, -1], generator).cpu()
+    return ids.flatten()[: count * length].view(count, length)
+
+
+def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """A label for each row of (rows, classes), from its softmax. The generator is the CPU's.
+
+    `torch.multinomial` would take a random number for every class, and this takes one for a row.
+    """
+    cumulative = logits.float().softmax(-1).cumsum_(-1)
+    levels = torch.rand(len(logits), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, levels)[:, 0].clamp_(max=logits.shape[-1] - 1)
+
+
+def _opening(config: Any, count: int, generator: torch.Generator) -> Tensor:
+    """The token that stands before a document, or else any."""
+    for name in ("bos_token_id", "eos_token_id"):
+        if isinstance(token := getattr(config, name, None), int) and token < config.vocab_size:
+            return torch.tensor(token)
+    return torch.randint(config.vocab_size, (count,), generator=generator)
+
+
+def _cache(model: Any, length: int) -> Any:
+    """transformers' own cache, except that its plain layers do not copy themselves to grow."""
+    from transformers.cache_utils import DynamicCache, DynamicLayer
+
+    class RoomyLayer(DynamicLayer):
+        def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+            start = self.get_seq_length()
+            if not start:
+                self.lazy_initialization(keys, values)
+                self.room = [t.new_empty(*t.shape[:2], length, t.shape[3]) for t in (keys, values)]
+            end = start + keys.shape[2]
+            self.room[0][:, :, start:end], self.room[1][:, :, start:end] = keys, values
+            self.keys, self.values = (room[:, :, :end] for room in self.room)
+            return self.keys, self.values
+
+    cache = DynamicCache(config=model.config)
+    cache.layers = [RoomyLayer() if type(each) is DynamicLayer else each for each in cache.layers]
+    return cache

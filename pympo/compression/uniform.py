@@ -1,0 +1,45 @@
+"""Compression by `chi` or `tol`: every weight becomes plain cores in a layout that is given."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+
+from pympo.compression.calibration import Calibration, Statistics
+from pympo.compression.fitting import Fit, accepted, contracted, fit_cores, unchanged
+from pympo.compression.statistics import LayerStatistics
+from pympo.mpo.cores import trainable
+from pympo.mpo.layout import Layout
+from pympo.nn.weights import Weight
+
+
+class Plan(NamedTuple):
+    layout: Layout
+    chi: int | None
+    tol: float | None = None
+
+
+@torch.no_grad()
+def fit_as_planned(
+    plans: Mapping[Weight, Plan], calibration: Calibration | None = None, sweeps: int = 0
+) -> dict[Weight, Fit]:
+    """Linear layers are fitted to their outputs where there is data, and tables to their rows."""
+    fits = {}
+    if calibration is not None:
+        linear = (weight for weight in plans if not weight.embeddings)
+        for weight, seen in calibration.measure(linear, True, "Fitting"):
+            fits[weight] = _fit(weight, plans[weight], seen, sweeps)
+    return {w: fits[w] if w in fits else _fit(w, plans[w], None, sweeps) for w in plans}
+
+
+def _fit(weight: Weight, plan: Plan, seen: Statistics | None, sweeps: int) -> Fit:
+    matrix = weight.matrix()
+    metric = seen.metric if isinstance(seen, LayerStatistics) else None
+    inputs, largest = metric.inputs if metric else None, min(matrix.numel(), weight.parameters)
+    cores = fit_cores(matrix, inputs, plan.layout, plan.chi, sweeps, plan.tol, pointless=largest)
+    if sum(core.numel() for core in cores) >= largest:
+        return unchanged(weight, "would not shrink")
+    cores = trainable(cores, weight.dtype)
+    approximation = contracted(cores, matrix)
+    output_error = metric.output_error(matrix - approximation, matrix) if metric else None
+    return accepted(weight, cores, approximation, seen, output_error)

@@ -1,0 +1,88 @@
+"""Healing: a student learns to give a teacher's outputs, whatever kind of model they are."""
+
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError
+from pympo.nn.discovery import count_parameters
+from pympo.training.batches import Batch, call, map_tensors
+from pympo.training.inputs import blaming_the_batch
+from pympo.training.objectives import Loss, Model, Objective, divergence
+from pympo.training.outputs import read_output
+from pympo.training.recipes import Recipe
+
+Distance = Callable[[Any, Any], Tensor]
+"""From the student's output and the teacher's to the scalar that is minimised."""
+
+
+class Imitation(Objective):
+    """The divergence of logits, and the squared error of other outputs, over unmasked positions.
+
+    With `widen`, the student computes in float32 although its inputs are in half precision.
+    """
+
+    teacher: nn.Module
+
+    def __init__(
+        self,
+        teacher: nn.Module,
+        distance: Distance | None = None,
+        logits: bool | None = None,
+        widen: bool = False,
+    ) -> None:
+        self.teacher, self._distance, self._logits, self._widen = teacher, distance, logits, widen
+
+    def predict(self, model: Model, batch: Batch) -> Any:
+        if self._widen and model is not self.teacher:
+            batch = map_tensors(lambda t: t.float() if t.is_floating_point() else t, batch)
+        with blaming_the_batch(self.teacher):
+            return call(model, batch)
+
+    def loss(self, model: Model, batch: Batch) -> Loss:
+        with torch.no_grad():
+            taught = self.predict(self.teacher, batch)
+        distance = self.departure(self.predict(model, batch), taught, batch)
+        return Loss(distance, distance)
+
+    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
+        if self._distance is not None:
+            distance = self._distance(prediction, reference)
+            if not isinstance(distance, Tensor) or distance.numel() != 1:
+                raise InputError("loss must return a tensor of one number; take a mean in it.")
+            return distance.reshape(())
+        taught = read_output(self.teacher, reference, batch, self._logits)
+        learnt = read_output(self.teacher, prediction, batch, taught.are_logits)
+        shapes = [[tuple(part.shape) for part in each.parts] for each in (learnt, taught)]
+        if shapes[0] != shapes[1]:
+            raise InputError(
+                "The student gives outputs of shapes {} and the teacher {}; "
+                "pass a loss that compares them.".format(*shapes)
+            )
+        if taught.are_logits:
+            return divergence(learnt.parts[0], taught.parts[0])
+        pairs = zip(learnt.parts, taught.parts, strict=True)
+        return torch.stack([(ours - theirs).square().mean() for ours, theirs in pairs]).sum()
+
+
+def healing_recipe(student: nn.Module, steps: int, budget: int, rate: float | None) -> Recipe:
+    """A short warm-up, a linear fall and no decay."""
+    return Recipe(
+        steps=steps,
+        optimiser="adamw",
+        learning_rate=_suitable_rate(student) if rate is None else rate,
+        warmup=min(steps, max(1, min(steps // 10, 100))),
+        weight_decay=0.0,
+        budget=budget,
+    )
+
+
+@torch.no_grad()
+def _suitable_rate(student: nn.Module) -> float:
+    """Steps in proportion to the weights, and smaller where more of them move at once."""
+    sizes = [float(p.float().square().mean().sqrt()) for p in student.parameters() if p.ndim > 1]
+    share = min(0.03, 30 / max(1, count_parameters(student)) ** 0.5)
+    return float(f"{share * (median(sizes or [1.0]) or 1.0):.2g}")

@@ -1,0 +1,281 @@
+"""`pympo compress` from start to end: open, calibrate, compress, heal, judge and save."""
+
+import time
+from contextlib import suppress
+from copy import copy, deepcopy
+from dataclasses import asdict, dataclass, field
+from hashlib import sha256
+from pathlib import Path
+from statistics import median
+from typing import Any, Literal
+
+from torch import nn
+
+from pympo.compression.pipeline import Goal, shrink
+from pympo.compression.summary import LayerReport, compared
+from pympo.errors import InputError, PympoError, option
+from pympo.files.container import require_bits
+from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.files.huggingface import is_huggingface
+from pympo.files.models import locate
+from pympo.nn.discovery import count_parameters, fingerprint
+from pympo.system.atomic import require_destination
+from pympo.system.devices import Workers, choose_device, join_workers
+from pympo.system.progress import remark, showing, warn
+from pympo.text.corpus import Corpus
+from pympo.training.batches import Batch
+from pympo.workflows import healing_run, material
+from pympo.workflows.heal import DEFAULT_STEPS, Lessons, Plan, distil
+from pympo.workflows.opened import CharacterModel, LanguageModel, OpenedModel, open_model
+
+Stages = dict[str, dict[str, float]]
+_CHARACTERS_TO_SCORE, _TOKENS_TO_SCORE = 2**17, 2**14  # the first is all of Tiny Shakespeare's
+_CHARACTERS_TO_CALIBRATE = 2**15
+_RUINOUS_RISE = 1.0  # of the loss, in nats
+_RUINOUS_ERROR = 0.7  # of a typical weight, where there is no loss to go by
+
+
+@dataclass(frozen=True)
+class Job:
+    """The flags of the command."""
+
+    model: str
+    out: Path
+    chi: int | None = None
+    tol: float | None = None
+    budget: float | None = None
+    method: Literal["als", "svd"] | None = None
+    targets: tuple[str, ...] = ()
+    data: Any = None
+    reading: dict[str, Any] = field(default_factory=dict)
+    """`encoding`, `raw` and `text_field`."""
+    calibration_tokens: int | None = None
+    heal: bool = False
+    heal_steps: int = 0
+    lr: float | None = None
+    bits: int | None = None
+    resume: bool = False
+    overwrite: bool = False
+    device: str = "auto"
+    mpos: bool = True
+
+
+@dataclass(frozen=True)
+class Outcome:
+    model: OpenedModel
+    method: str
+    stages: Stages
+    """The size, and the score if there is one, "before", "compressed" and perhaps "healed"."""
+    layers: list[LayerReport]
+    scored_on: str
+
+
+def run_job(job: Job) -> Outcome | None:
+    """Under torchrun all workers heal. The leader does the rest, and alone has an outcome."""
+    require_bits(job.bits)
+    with (
+        join_workers(choose_device(job.device)) as workers,
+        showing(None if workers.is_leader else False),
+    ):
+        work = _Work(job, workers)
+        workers.sum(0)  # all have seen the folders as they were
+        return work.carry_out()
+
+
+class _Work:
+    def __init__(self, job: Job, workers: Workers) -> None:
+        self.job, self.workers, self.source = job, workers, locate(job.model)
+        require_destination(job.out, is_folder=is_huggingface(self.source), replace=job.overwrite)
+        self.original = open_model(self.source, workers.device)
+        self.is_picogpt = isinstance(self.original, CharacterModel)
+        self.method = job.method or ("svd" if job.budget is None and job.data is None else "als")
+        self.goal = Goal(job.chi, job.tol, job.budget, job.targets or None, self.method, job.mpos)
+        self.goal.require_possible(self.original.network)
+        self.heals = job.heal or job.heal_steps > 0
+        if not self.heals and (job.resume or job.lr is not None):
+            raise InputError(
+                f"{option('resume')} and {option('lr')} concern healing; add {option('heal')}."
+            )
+        self.data = self._read_data()
+        self.as_run = self.is_picogpt and self.data is not None
+        default_steps = healing_run.DEFAULT_STEPS if self.as_run else DEFAULT_STEPS
+        self.steps = job.heal_steps or default_steps
+        self.folder = healing_run.folder_beside(job.out)
+        self.checkpoint = self.folder / "healing.safetensors"
+        marker = self.folder / "run.json" if self.as_run else self.checkpoint
+        self.is_resumed = job.resume and marker.exists()
+        if self.heals and not self.is_resumed:
+            healing_run.require_room(self.source, self.folder, self.checkpoint, job.overwrite)
+        self.held_out: Any = None
+        self.stages: Stages = {}
+
+    def carry_out(self) -> Outcome | None:
+        if not self.heals:
+            if not self.workers.is_leader:
+                return None
+            small = self._compressed(self.goal)
+            return self._finish(small, vars(small)["compression_report"])
+        if self.job.overwrite and self.workers.is_leader and not self.is_resumed:
+            self.checkpoint.unlink(missing_ok=True)
+        healed, layers = self._heal_as_run() if self.as_run else self._heal()
+        if not self.workers.is_leader:
+            return None
+        self._measure("healed", healed)
+        outcome = self._finish(healed, layers)
+        if not self.as_run:
+            self.checkpoint.unlink()
+            with suppress(OSError):  # it holds something of the user's
+                self.folder.rmdir()
+        return outcome
+
+    def _read_data(self) -> Any:
+        """None where a model will sample its own text, or will have only its weights fitted."""
+        job, model = self.job, self.original
+        is_named = job.data is not None or any(job.reading.values())
+        is_needed = self.heals or self.method == "als"
+        if is_named or model.corpus or (self.heals and not material.can_sample(model)):
+            try:
+                return model.read_data(job.data, **job.reading)
+            except PympoError as error:
+                if is_named or is_needed:
+                    raise
+                remark(f"The loss is not measured on the model's corpus. {error}")
+        elif not material.can_sample(model):
+            remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
+        return None
+
+    def _compressed(self, goal: Goal) -> nn.Module:
+        batches = self._calibration() if self.method == "als" else None
+        network = self.original.network
+        self._measure("before", network)
+        small = shrink(deepcopy(network) if self.heals else network, goal, batches)
+        self._measure("compressed", small)
+        return small
+
+    def _calibration(self) -> list[Batch] | None:
+        model, usual = self.original, material.CALIBRATION_TOKENS
+        tokens = self.job.calibration_tokens or (
+            _CHARACTERS_TO_CALIBRATE if self.is_picogpt else usual
+        )
+        if self.data is None:
+            if not material.can_sample(model):
+                return None
+            return material.in_steps([material.own_text(model, tokens, seed=0)])
+        length = material.window_length(model)
+        batches = model.batches(self.data, max(tokens, length), length)
+        if isinstance(model, LanguageModel) and batches[0].shape[1] < length:
+            warn(
+                f"The text fills only {batches[0].shape[1]:,} of the model's {length:,} positions, "
+                "and the result may fail beyond them; use a longer text."
+            )
+        return batches
+
+    def _measure(self, stage: str, network: nn.Module) -> None:
+        model, score = self._holding(network), None
+        has_labels = getattr(self.data, "labels", None) is not None
+        if has_labels or (self.data is not None and isinstance(model, LanguageModel)):
+            limit = _CHARACTERS_TO_SCORE if self.is_picogpt else _TOKENS_TO_SCORE
+            score = model.score(self.data, "val", limit)
+        elif isinstance(model, LanguageModel) and material.can_sample(model):
+            if self.held_out is None:  # first asked for while the original is whole
+                length = min(64, model.context)
+                self.held_out = material.own_text(self.original, 1_024, 1, length).flatten()
+            score = model.score_tokens(self.held_out)
+        scores = {} if score is None else vars(score)
+        self.stages[stage] = {"parameters": count_parameters(network), **scores}
+
+    def _holding(self, network: nn.Module) -> OpenedModel:
+        model = copy(self.original)
+        model.network = network
+        return model
+
+    def _heal_as_run(self) -> tuple[nn.Module, list[LayerReport]]:
+        """PicoGPT's way, with bonds that are pruned from above the budget."""
+        teacher = self.original.network
+        goal, prune_to = healing_run.plan(teacher, self.goal, self.steps)
+        small = None
+        if self.workers.is_leader and self.is_resumed:
+            self._measure("before", teacher)
+        elif self.workers.is_leader:
+            small = self._compressed(goal)
+        recipe: dict[str, Any] = {"steps": self.steps, "budget": prune_to}
+        recipe |= {} if self.job.lr is None else {"learning_rate": self.job.lr}
+        healed = healing_run.heal(
+            small, self.source, self.data, recipe, self.folder, self.workers, self.is_resumed
+        )
+        if small is None or prune_to:
+            return healed, compared(healed, goal.weights(teacher))
+        return healed, vars(small)["compression_report"]
+
+    def _heal(self) -> tuple[nn.Module, list[LayerReport]]:
+        job, teacher = self.job, self.original.network
+        request: dict[str, Any] = {"model": fingerprint(teacher), "data": _identity(self.data)}
+        request |= {"chi": job.chi, "tol": job.tol, "budget": job.budget, "method": self.method}
+        request |= {"targets": list(job.targets), "calibration_tokens": job.calibration_tokens}
+        request |= {"heal_steps": self.steps, "lr": job.lr}
+        self.workers.sum(0)  # an old checkpoint is gone by now
+        if self.workers.is_leader and not self.is_resumed:
+            small = self._compressed(self.goal)
+            layers = [asdict(layer) for layer in vars(small)["compression_report"]]
+            notes = {"stages": self.stages, "layers": layers}
+            HealingCheckpoint(request, small.state_dict(), notes).write(self.checkpoint)
+            del small
+        while not self.checkpoint.exists():  # compressing can outlast a collective's time limit
+            time.sleep(1)
+        start = read_healing(self.checkpoint, request)
+        self.stages = start.notes["stages"]
+        layers_fitted = [LayerReport.from_json(layer) for layer in start.notes["layers"]]
+        if start.step:
+            remark(f"Resuming at step {start.step}.")
+        plan = Plan(self.steps, 0, job.lr)
+        healed = distil(
+            deepcopy(teacher), teacher, self._lessons(), plan, start, self.checkpoint, self.workers
+        )
+        return healed, layers_fitted
+
+    def _lessons(self) -> Lessons:
+        model, workers = self.original, self.workers
+        if self.data is None:
+            return lambda done: material.sampled_lessons(model, workers, done)
+        length = material.window_length(model)
+        tokens = self.steps * workers.count * max(length, material.TOKENS_PER_STEP)
+        batches = material.in_steps(model.batches(self.data, tokens, length))
+        return lambda done: material.shuffled_lessons(batches, workers, done)
+
+    def _finish(self, network: nn.Module, layers: list[LayerReport]) -> Outcome:
+        model = self._holding(network)
+        if self.is_picogpt and self.data is not None and (self.heals or model.corpus is None):
+            model.corpus = self.data.record
+        model.save(self.job.out, self.job.bits)
+        self._judge(layers)
+        scored_on = "own-text" if self.data is None else "validation"
+        return Outcome(model, self.method, self.stages, layers, scored_on)
+
+    def _judge(self, layers: list[LayerReport]) -> None:
+        before, *_, after = self.stages.values()
+        compressed = self.stages.get("compressed", after)
+        if "loss" not in after:
+            errors = [r.output_error or r.error for r in layers if r.kind != "dense"]
+            is_ruined = median(errors or [0]) > _RUINOUS_ERROR
+            harm = "Most of each weight is lost"
+        elif classes := getattr(self.original, "classes", None):
+            is_ruined = after["accuracy"] < (before["accuracy"] + 1 / len(classes)) / 2
+            harm = f"Accuracy fell from {before['accuracy']:.1%} to {after['accuracy']:.1%}"
+        else:
+            is_ruined = after["loss"] > before["loss"] + _RUINOUS_RISE
+            harm = f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
+        if is_ruined:
+            budget = self.job.budget
+            remedy = f"raise {option('budget')}" if budget else f"give a {option('budget')} instead"
+            healing = f"raise {option('heal_steps')}" if self.heals else f"add {option('heal')}"
+            warn(f"{harm}, so the result is ruined as it stands; {remedy}, or {healing}.")
+        elif after.get("loss", 0) > compressed.get("loss", 0) and (
+            after["parameters"] == compressed["parameters"]
+        ):
+            remark(f"Healing raised the loss; give it more steps, or a lower {option('lr')}.")
+
+
+def _identity(data: Any) -> str | None:
+    if data is None or isinstance(data, Corpus):
+        return None if data is None else data.record.sha256
+    return sha256(repr(data.texts).encode(errors="replace")).hexdigest()

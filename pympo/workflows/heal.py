@@ -1,0 +1,203 @@
+"""`pympo.heal`: distilling any model from its original."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from dataclasses import replace
+from itertools import islice
+from math import isfinite
+from pathlib import Path
+from signal import SIGTERM
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from pympo.compression.budget import budget_in_parameters
+from pympo.errors import InputError, PympoError, option
+from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.files.models import Name
+from pympo.mpo.layout import require_positive_integers
+from pympo.nn.discovery import count_parameters, fingerprint
+from pympo.nn.loading import load_state_dict
+from pympo.system.devices import Workers, join_workers
+from pympo.system.modes import without_dropout
+from pympo.system.progress import Progress, remark, showing, track
+from pympo.system.signals import deferred_signals
+from pympo.system.threads import using_threads
+from pympo.training.batches import Batch
+from pympo.training.imitation import Distance, Imitation, healing_recipe
+from pympo.training.inputs import as_iterable, prepared
+from pympo.training.trainer import Trainer
+from pympo.workflows import material
+from pympo.workflows.opened import OpenedModel, open_model
+
+DEFAULT_STEPS = 100
+Lessons = Callable[[int], Iterator[list[Batch]]]
+"""Told how many steps are done, it gives the passes of each further one."""
+_SECONDS_BETWEEN_SAVES = 300
+_HALF = (torch.float16, torch.bfloat16)
+
+
+class Plan(NamedTuple):
+    steps: int
+    budget: int
+    """In parameters; 0 for none."""
+    lr: float | None
+    loss: Distance | None = None
+    logits: bool | None = None
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended healing, after its checkpoint was saved."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__()
+        self.signal = signal
+
+
+@torch.inference_mode(False)
+def heal(
+    student: nn.Module | Name,
+    teacher: nn.Module | Name,
+    batches: Iterable[Any] | None = None,
+    steps: int = DEFAULT_STEPS,
+    budget: float | None = None,
+    *,
+    loss: Distance | None = None,
+    logits: bool | None = None,
+    lr: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+) -> Any:
+    """A copy of `student`, trained to give `teacher`'s outputs. Neither runs with dropout.
+
+    Under torchrun, every process makes the same call, and each batch is shared among them.
+
+    Args:
+        student, teacher: Any modules, or anything that `pympo.load` opens. On one device.
+        batches: Inputs, as `compress` takes them, one for each step and repeated if need be.
+            Without them, a language model samples its own text.
+        budget: The most parameters to end with, or a fraction of the teacher's. The bonds are
+            pruned to it on the way.
+        loss: From the student's output and the teacher's to a scalar. By default the divergence
+            for logits, and the squared error for any other output.
+        logits: Whether the output is logits. By default, only if it is named so.
+        lr: The peak learning rate. By default it follows the size and the scale of the student.
+        checkpoint: A file to save to, every few minutes and on Ctrl-C. The same call resumes it.
+        progress: False hides it. By default it shows on a terminal and in a notebook.
+
+    >>> import pympo, torch
+    >>> model, x = torch.nn.Sequential(torch.nn.Linear(64, 64)), torch.randn(256, 8).repeat(1, 8)
+    >>> small = pympo.compress(model, chi=8)
+    >>> healed = pympo.heal(small, model, x.split(64), steps=30)
+    >>> bool((healed(x) - model(x)).norm() < (small(x) - model(x)).norm())
+    True
+    """
+    require_positive_integers("steps", steps)
+    with showing(progress), using_threads():
+        pupil = open_model(student).network
+        pupil = deepcopy(pupil) if isinstance(student, nn.Module) else pupil
+        device = material.device_of(pupil)
+        master = open_model(teacher, None if isinstance(teacher, nn.Module) else device)
+        if (other := material.device_of(master.network)) != device:
+            raise InputError(f"The student is on {device} and the teacher on {other}; move one.")
+        size = (
+            0 if budget is None else budget_in_parameters(budget, count_parameters(master.network))
+        )
+        size = size if size < count_parameters(pupil) else 0
+        path = None if checkpoint is None else Path(checkpoint)
+        request: dict[str, Any] = {"steps": steps, "budget": size, "lr": lr}
+        if path is not None:
+            request |= {"student": fingerprint(pupil), "teacher": fingerprint(master.network)}
+        with join_workers(device) as workers:
+            with workers.leader_first():
+                start = read_healing(path, request) if path and path.exists() else None
+            lessons = _lessons(master, batches, workers)
+            start = start or HealingCheckpoint(request, {})
+            plan = Plan(steps, size, lr, loss, logits)
+            return distil(pupil, master.network, lessons, plan, start, path, workers)
+
+
+def _lessons(teacher: OpenedModel, batches: Iterable[Any] | None, workers: Workers) -> Lessons:
+    if batches is None:
+        if not material.can_sample(teacher):
+            raise InputError("Only a language model can sample its own inputs; give batches.")
+        return lambda done: material.sampled_lessons(teacher, workers, done)
+    return lambda done: (
+        material.shared_out(prepared(batch, teacher.network), workers)
+        for batch in islice(material.endless(as_iterable(batches)), done, None)
+    )
+
+
+def distil(
+    student: nn.Module,
+    teacher: nn.Module,
+    lessons: Lessons,
+    plan: Plan,
+    start: HealingCheckpoint,
+    path: Path | None,
+    workers: Workers,
+) -> nn.Module:
+    """Take the steps that are left after `start`, whose weights replace the student's if any."""
+    steps = plan.steps
+    with ExitStack() as stack:
+        was_half = stack.enter_context(_trainable(student))
+        if start.weights:
+            student = load_state_dict(student, start.weights)
+        recipe = healing_recipe(student, steps, plan.budget, start.notes.get("lr", plan.lr))
+        start = replace(start, weights={}, notes=start.notes | {"lr": recipe.learning_rate})
+        stack.enter_context(without_dropout(student))
+        objective = Imitation(teacher, plan.loss, plan.logits, was_half)
+        trainer = Trainer(student, recipe, objective, workers)
+        student = trainer.model.eval()
+        trainer.resume(start.step, start.optimiser)
+        signals = stack.enter_context(deferred_signals()) if path else []
+
+        stream, losses, saved = lessons(start.step), [], time.monotonic()
+        for _ in track(range(start.step, steps), "Healing"):
+            passes = next(stream)
+            if trainer.bonds_are_due:
+                trainer.adapt_bonds(passes)
+            result = trainer.step(passes)
+            if not isfinite(result.loss + result.gradient_norm):
+                raise PympoError(
+                    f"Healing met a loss that is not finite at step {trainer.steps_done}; "
+                    f"check the data, or lower {option('lr')} from {recipe.learning_rate}."
+                )
+            losses.append(result.loss)
+            stop = workers.sum(len(signals)) > 0
+            is_due = time.monotonic() > saved + _SECONDS_BETWEEN_SAVES
+            if path and workers.is_leader and (stop or is_due or trainer.steps_done == steps):
+                state = {"weights": student.state_dict(), "optimiser": trainer.optimiser.state()}
+                replace(start, step=trainer.steps_done, **state).write(path)
+                saved = time.monotonic()
+            if stop:
+                raise Stopped(next(iter(signals), SIGTERM))
+    if tenth := len(losses) // 10:
+        first, last = fmean(losses[:tenth]), fmean(losses[-tenth:])
+        remark(f"The distance from the teacher went from {first:.3g} to {last:.3g}.")
+    return student
+
+
+@contextmanager
+def _trainable(student: nn.Module) -> Iterator[bool]:
+    """For a while, a frozen student learns, and one in half precision is float32. Yields which."""
+    is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
+    tensors = {**dict(student.named_buffers()), **dict(student.named_parameters())}
+    narrow = {name: tensor.dtype for name, tensor in tensors.items() if tensor.dtype in _HALF}
+    if is_frozen:
+        student.requires_grad_(True)
+    if narrow:
+        student.float()
+    yield bool(narrow)
+    if is_frozen:
+        student.requires_grad_(False)
+    if narrow:
+        wide = tensors.keys() - narrow.keys()
+        for name, tensor in [*student.named_buffers(), *student.named_parameters()]:
+            if name not in wide:
+                tensor.data = tensor.data.to(narrow.get(name, next(iter(narrow.values()))))

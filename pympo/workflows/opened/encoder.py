@@ -1,0 +1,40 @@
+"""Encoders and sequence-to-sequence models, which can be calibrated on plain text."""
+
+from typing import Any
+
+from torch import Tensor
+
+from pympo.text import windows
+from pympo.text.corpus import Corpus
+from pympo.workflows.corpora import Data, find_corpus
+from pympo.workflows.opened.base import HuggingFaceModel
+
+_CHARACTERS_PER_TOKEN = 5  # rather too many, so that most passages fill the positions
+_LONGEST_PASSAGE = 512  # tokens, in a model without a limit of its own
+
+
+class TextEncoder(HuggingFaceModel):
+    """It has no score. A decoder is given the task of repeating the passage."""
+
+    def read_data(self, data: Data, **reading: Any) -> Corpus:
+        return find_corpus(None, data=data, **reading)
+
+    def batches(
+        self, data: Corpus, tokens: int, length: int | None = None, split: str = "train"
+    ) -> list[dict[str, Tensor]]:
+        length = self.positions or _LONGEST_PASSAGE
+        characters = windows.split(data.tokens(data.alphabet))[0]
+        span, total = length * _CHARACTERS_PER_TOKEN, tokens * _CHARACTERS_PER_TOKEN
+        batches = []
+        for (passage,) in windows.spread_batches(characters, span, total, at_once=1):
+            text = data.alphabet.decode(passage.tolist())
+            batch = dict(
+                self.tokenizer(text, truncation=True, max_length=length, return_tensors="pt")
+            )
+            self._require_known(int(batch["input_ids"].max()))
+            if getattr(self.network.config, "is_encoder_decoder", False):
+                batch["decoder_input_ids"] = batch["input_ids"].roll(1)
+                start = getattr(self.network.config, "decoder_start_token_id", None)
+                batch["decoder_input_ids"][:, 0] = start or 0
+            batches.append(batch)
+        return batches
