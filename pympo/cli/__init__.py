@@ -40,10 +40,11 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly
         except click.UsageError as error:
-            error.message = printable(error.message)  # it may repeat a file's name
-            if "extra argument" in error.message and error.ctx and error.ctx.params.get("data"):
-                error.message += ". For several files, repeat --data, or quote a pattern."
-            raise
+            if "extra argument" not in error.message:  # click quotes the user's words in the others
+                raise
+            has_data = error.ctx is not None and error.ctx.params.get("data")
+            advice = ". For several files, repeat --data, or quote a pattern." if has_data else ""
+            raise click.UsageError(printable(error.message) + advice, error.ctx) from error
         except (PympoError, OSError) as error:
             raise click.ClickException(printable(str(error))) from error
         except MemoryError as error:
