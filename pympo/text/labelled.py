@@ -89,7 +89,7 @@ def _heading(cell: str) -> str:
 
 
 def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"[-+]?\d+([.,]\d*)?", cell) is not None
+    return re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d\d?)?", cell) is not None
 
 
 class _Table:
@@ -115,6 +115,8 @@ class _Table:
         label = self._label_column()
         columns = self._text_columns(label)
         texts = [tuple(row.cells[column] for column in columns) for row in self._rows]
+        if not any(map(any, texts)):
+            raise InputError(f"The text column of {self._path} is empty; name a file with texts.")
         labels = None if label is None else self._labels(label)
         return LabelledTexts(str(self._path.absolute()), texts, labels)
 
@@ -173,8 +175,11 @@ class _Table:
         named = [self._by_name.get(cell) for cell in cells]
         if None not in named:
             return named
-        by_number = {str(k): k for k in range(len(self._classes))}
-        return [(self._by_name | by_number).get(re.sub(r"[.,]0*$", "", cell)) for cell in cells]
+        by_number: dict[float, int] = {k: k for k in range(len(self._classes))}
+        return [
+            by_number.get(float(cell.replace(",", "."))) if _is_number(cell) else label
+            for cell, label in zip(cells, named, strict=True)
+        ]
 
     def _labels(self, column: int) -> list[int]:
         labels = self._decoded(column)

@@ -26,6 +26,7 @@ def read(content, name="rows.csv", classes=CLASSES):
         CSV.replace("\n", ",\n"),
         CSV.replace(",1", ",Positive").replace(",0", ", negative "),
         TSV.replace("1", "1.0"),
+        TSV.replace("1", "1E+00"),
         "My reviews,\n\n" + CSV,
         'sep=;\nLabel;Text\n1;a café, and warm\n0;"he said ""no""; twice"\n1;fine',
         'a café, and warm;1\n"he said ""no""; twice";0\nfine;1',
@@ -77,6 +78,7 @@ def test_val_is_every_tenth_row():
     [
         ("", "empty"),
         ("text,label\n", "no rows"),
+        ("text,label\n,1\n,0\n", "text column .* is empty"),
         (CSV + "odd,2\n", "Line 5 .* '2'; use the model's classes, 0 or NEGATIVE, 1 or POSITIVE"),
         (CSV + "odd,\n", "Line 5 .* label ''"),
         (CSV + "one, two,1\n", "Line 5 .* 3 columns"),
