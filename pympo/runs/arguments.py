@@ -22,9 +22,8 @@ class _Rule(NamedTuple):
 
 def _number(kind: type, lowest: int, highest: float = inf) -> _Rule:
     def allows(x: Any) -> bool:
-        return (
-            isinstance(x, kind) and not isinstance(x, bool) and lowest <= x <= highest and x < inf
-        )
+        is_number = isinstance(x, kind) and not isinstance(x, bool)
+        return is_number and lowest <= x <= highest and x < inf
 
     whole, span = kind is Integral, "up" if highest == inf else f"to {highest}"
     wanted = f"a {'whole' if whole else 'finite'} number from {lowest} {span}"

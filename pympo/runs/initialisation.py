@@ -57,6 +57,7 @@ def _attend_nearby(model: PicoGPT, chi: int | None, low_rank: bool) -> None:
     for name, layer in linear_layers(model).items():
         if name.endswith(("query", "key")):
             dense = layer.to_linear() if isinstance(layer, MPOLinear) else layer
+            assert isinstance(dense, nn.Linear)
             dense.weight.mul_(0.5).add_(reader, alpha=1.5)
             if isinstance(layer, MPOLinear):
                 refitted = MPOLinear.from_linear(

@@ -60,7 +60,7 @@ def _announce(run: Run) -> None:
 
 
 @contextmanager
-def _tracked(done: int, steps: int) -> Iterator[Callable[[Metrics], None]]:
+def _tracked(done: int, steps: int) -> Iterator[Callable[[Metrics], object]]:
     """For a caller's own progress bar, or for none."""
     ticks = iter(track(range(done, steps), "Training"))
     next(ticks, None)

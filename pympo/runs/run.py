@@ -62,7 +62,7 @@ class Run:
     def is_finished(self) -> bool:
         return self.trainer.steps_done >= self.settings.recipe.steps
 
-    def execute(self, on_step: Callable[[Metrics], None]) -> int | None:
+    def execute(self, on_step: Callable[[Metrics], object]) -> int | None:
         """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
         is_leader = self.workers.is_leader
         began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)

@@ -83,8 +83,11 @@ def free_bonds(model: nn.Module) -> list[tuple[nn.Parameter, nn.Parameter]]:
     pairs = {(id(a), id(b)): (a, b) for cores in chains for a, b in pairwise(cores)}
     lefts, rights = Counter(a for a, _ in pairs), Counter(b for _, b in pairs)
     return [
-        cores
-        for (a, b), cores in pairs.items()
-        if lefts[a] == rights[b] == 1
-        and all(isinstance(core, nn.Parameter) and core.requires_grad for core in cores)
+        (left, right)
+        for left, right in pairs.values()
+        if lefts[id(left)] == rights[id(right)] == 1
+        and isinstance(left, nn.Parameter)
+        and isinstance(right, nn.Parameter)
+        and left.requires_grad
+        and right.requires_grad
     ]

@@ -56,7 +56,7 @@ class NextToken(Objective):
     def predict(self, model: Model, batch: Batch) -> Tensor:
         """Logits (B · T, V)."""
         output = model(batch[0].long())
-        return getattr(output, "logits", output).flatten(0, -2)
+        return (output if isinstance(output, Tensor) else output.logits).flatten(0, -2)
 
     def loss(self, model: Model, batch: Batch) -> Loss:
         logits = self.predict(model, batch)
