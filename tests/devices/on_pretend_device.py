@@ -1,0 +1,141 @@
+"""Each workflow on the pretend device, against the CPU. test_devices.py runs this file."""
+
+import runpy
+from copy import deepcopy
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import pympo
+from pympo.nn.forms import Bands
+from pympo.system.devices import Workers, has_float64
+from pympo.training.batches import in_passes
+from pympo.training.objectives import NextToken
+from pympo.training.recipes import RECIPES
+from pympo.training.trainer import Trainer
+from pympo.workflows import material
+
+pretend = runpy.run_path(str(Path(__file__).with_name("pretend.py")))
+DEVICE, state = pretend["DEVICE"], pretend["state"]
+DEVICES = ("cpu", "pretend")
+TINY = {"width": 16, "heads": 2, "layers": 1, "context": 8, "batch_size": 8, "bfloat16": False}
+
+
+@pytest.fixture(autouse=True, params=[True, False], ids=["float64", "no-float64"])
+def float64(request):
+    state.has_float64 = request.param
+    has_float64.cache_clear()
+    return request.param
+
+
+@pytest.fixture
+def dense(corpus_file):
+    return pympo.train(dense=True, data=corpus_file, steps=10, lr=0.02, device="cpu", **TINY).folder
+
+
+def is_on_device(model):
+    return all(tensor.device == DEVICE for tensor in model.state_dict().values())
+
+
+def test_the_device_refuses_what_a_real_one_would(float64):
+    x = torch.ones(3, device=DEVICE)
+    assert (x * torch.tensor(2)).tolist() == [2, 2, 2]
+    with pytest.raises(RuntimeError, match="two devices"):
+        x + torch.ones(3)
+    with pytest.raises(RuntimeError, match="two devices"):
+        torch.ones(3)[x.long()]
+    with pytest.raises(TypeError, match="numpy"):
+        x.numpy()
+    with pytest.raises(RuntimeError, match="generator"):
+        torch.randn(3, device=DEVICE, generator=torch.Generator())
+    assert has_float64(DEVICE) == float64
+    state.waits.clear()
+    x.sum().item(), x.cpu(), x[x > 0]
+    assert len(state.waits) == 3
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_a_step_waits_once_and_contracts_alike_layers_together(recipe):
+    products = []
+    for layers in (1, 3):
+        config = pympo.GPTConfig(7, width=16, heads=2, layers=layers, context=8)
+        model, tokens = pympo.PicoGPT(config, "abcdefg", chi=2), torch.randint(7, (4, 8))
+        for each in (model, pympo.decompress(deepcopy(model))):
+            trainer = Trainer(each, RECIPES[recipe], NextToken(), Workers(DEVICE))
+            trainer.optimiser.update = lambda *_: None  # Muon has products of its own
+            state.operations.clear()
+            trainer.step(in_passes((tokens, tokens), 2))
+            products.append(sum(name.endswith("mm") for name in state.operations))
+    assert products[0] - products[1] == products[2] - products[3] > 0  # whatever the depth
+
+    trainer = Trainer(model, RECIPES[recipe], NextToken(), Workers(DEVICE))
+    for _ in range(2):
+        state.waits.clear()
+        trainer.step(in_passes((tokens, tokens), 2))
+        assert len(state.waits) == 1
+
+
+def test_train_resume_evaluate_and_generate(cli, corpus_file, monkeypatch):
+    flags = {"chi": 3, "data": corpus_file, "steps": 4, "save_every": 2, "micro_batch": 6, **TINY}
+    expected, step = pympo.train(**flags, out="cpu", device="cpu"), Trainer.step
+
+    def cut_short(trainer, passes):
+        if trainer.steps_done == 2:
+            raise OSError("The power failed.")
+        return step(trainer, passes)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="power"):
+        patch.setattr(Trainer, "step", cut_short)
+        pympo.train(**flags, out="run", device="pretend")
+    resumed = pympo.train(resume=True, out="run", device="pretend")
+    assert is_on_device(resumed.model)
+    assert resumed.score.loss == pytest.approx(expected.score.loss, abs=1e-4)
+    assert cli.json("eval", "run", "--device", "pretend")["loss"] == pytest.approx(
+        resumed.score.loss
+    )
+    generate = ["generate", "run", "--prompt", "the", "--tokens", 8, "--seed", 0, "--top-k", 5]
+    assert len({cli(*generate, "--device", device).stdout for device in DEVICES}) == 1
+
+
+@pytest.mark.parametrize("size", ["--chi 3 --method als", "--budget 0.6"])
+def test_compress_and_heal_a_picogpt(cli, dense, size):
+    command = ["compress", dense, *size.split(), "--calibration-tokens", 256, "--heal-steps", 4]
+    expected, found = (cli.json(*command, "--device", each, "--out", each) for each in DEVICES)
+    for name, stage in expected["stages"].items():
+        assert found["stages"][name] == pytest.approx(stage, abs=0.02)
+    assert cli.json("eval", "pretend", "--device", "pretend")["loss"] == pytest.approx(
+        found["loss"]
+    )
+
+
+def test_a_budget_finds_an_mpo_and_healing_prunes_it():
+    model, batches = nn.Sequential(nn.Linear(64, 64)), torch.randn(256, 64).split(128)
+    model[0].weight.data = pympo.MPOLinear(64, 64, 3).weight.detach().clone()
+    model, x = model.to(DEVICE), batches[0].to(DEVICE)
+    small = pympo.compress(model, budget=0.2, calibration=batches)
+    assert_close(small(x).cpu(), model(x).cpu(), rtol=0, atol=1e-3)
+    healed = pympo.heal(small, model, batches, steps=10, budget=0.08)
+    assert is_on_device(healed) and sum(p.numel() for p in healed.parameters()) <= 0.08 * 4160
+
+
+def test_a_gpt2_samples_its_own_text_and_its_table_is_cut_into_bands(monkeypatch):
+    transformers = pytest.importorskip("transformers", reason="needs the extra hf")
+    monkeypatch.setattr(material, "CALIBRATION_TOKENS", 256)
+    monkeypatch.setattr(material, "TOKENS_PER_STEP", 16)
+    sizes = {"n_positions": 8, "n_embd": 16, "n_layer": 1, "n_head": 2}
+    config = transformers.GPT2Config(vocab_size=4200, bos_token_id=0, eos_token_id=0, **sizes)
+    original, ids, logits = transformers.GPT2LMHeadModel(config).eval(), torch.arange(3)[None], []
+    for device in DEVICES:
+        teacher = deepcopy(original).to(device)
+        small = pympo.heal(pympo.compress(teacher, budget=0.5), teacher, steps=2)
+        logits.append(small(ids.to(device)).logits.cpu())
+    assert is_on_device(small) and any(isinstance(each, Bands) for each in small.modules())
+    assert_close(*logits, rtol=0, atol=0.02)
+
+    pympo.save(small, "small")
+    greedy = {"max_new_tokens": 4, "do_sample": False}
+    expected = pympo.load("small").generate(ids, **greedy)
+    assert small.generate(ids.to(DEVICE), **greedy).tolist() == expected.tolist()
