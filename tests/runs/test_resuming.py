@@ -72,8 +72,10 @@ def assert_resumes_bit_for_bit(cli, train, folder):
     assert metrics(folder, "train_loss") == metrics("unbroken", "train_loss")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_ends_like_an_unbroken_one(cli, train, number):
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_stopped_run_ends_like_an_unbroken_one(cli, train, name):
+    number = signal.Signals[name]
     with under_way([*PYMPO, *train], "run") as process:
         process.send_signal(number)
         _, messages = process.communicate(timeout=60)
