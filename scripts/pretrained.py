@@ -25,7 +25,7 @@ _DOCS = Path(__file__).resolve().parents[1] / "docs"
 @click.option("--gpt2", default="openai-community/gpt2", show_default=True)
 @click.option("--distilgpt2", default="distilbert/distilgpt2", show_default=True)
 @click.option("--classifier", default="distilbert/distilbert-base-uncased-finetuned-sst-2-english")
-@click.option("--windows", type=click.IntRange(min=1), default=24, show_default=True)
+@click.option("--windows", type=click.IntRange(min=1), default=20, show_default=True)
 @click.option(
     "--work",
     type=click.Path(file_okay=False, path_type=Path),
@@ -51,7 +51,8 @@ def main(
             if given := arguments[name]:
                 measure = partial(section.measure, Workshop(work), *given)
                 report.record(name, SimpleNamespace(measure=measure), _DOCS)
-            click.echo(report.publish(name, section, _DOCS, "scripts/pretrained.py"))
+            if given or not (wikitext or sst2):
+                click.echo(report.publish(name, section, _DOCS, "scripts/pretrained.py"))
     except (PympoError, OSError) as error:
         raise click.ClickException(str(error)) from error
 

@@ -56,7 +56,7 @@ if TYPE_CHECKING:
 @click.option(
     "--heal",
     is_flag=True,
-    help="Then fine-tune, with MODEL as the teacher: 2000 steps for a PicoGPT, and otherwise 100.",
+    help="Then fine-tune, with MODEL as the teacher: 2000 steps for a PicoGPT, and otherwise 64.",
 )
 @click.option(
     "--heal-steps", type=click.IntRange(min=0), default=0, metavar="N", help="Heal for N steps."

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pympo.compression.fitting import contracted, fit_cores
 from pympo.compression.harm import Metric, Spectrum
+from pympo.compression.statistics import Part
 from pympo.mpo.interleaving import interleave
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, low_rank_layout
 from pympo.nn.forms import Chain, LowRank
@@ -21,7 +22,8 @@ _LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 
 """The sizes at which a layout is fitted, as shares of the dense size."""
 _HIGHEST_START = 1 / 2  # an MPO that loses to low rank here rarely wins above
 _MARGIN = 1.05  # a ladder ends where the layout does over this many times the harm of low rank
-_MOST_GAINED_BY_ALS = 2.5  # the factor by which it lowers the harm of TT-SVD
+_MOST_GAINED_BY_ALS, _SURELY_GAINED = 2.5, 1.5
+"""The factor by which it lowers the harm. A trial that needs another pass of data must be sure."""
 _CLEARLY_BETTER = 0.7  # an MPO's squared error over that of low rank, both unweighted
 
 
@@ -62,20 +64,21 @@ def quick_candidates(
     return [candidate for candidate in found if candidate.parameters < prod(shape)]
 
 
-def hopeful_layouts(
-    matrix: Tensor, spectrum: Spectrum, layouts: Iterable[Layout], near: int
-) -> list[Layout]:
+def hopeful_layouts(part: Part, layouts: Iterable[Layout], near: int) -> list[Layout]:
     """Those in which an MPO of about `near` parameters could beat low rank. Nothing is fitted.
 
     Singular values bound the share of the matrix that any MPO must lose. That share has to be
     within ALS's reach of the share of the harm that low rank leaves, or else the matrix has to be
     clearly more like an MPO than like a matrix of low rank.
     """
+    matrix, spectrum = part.matrix, part.spectrum
     shape = len(matrix), matrix.shape[1]
     size = min(near, _HIGHEST_START * matrix.numel())
     rank = bisect(range(1, min(shape)), size, key=lambda rank: LowRank.size(shape, rank))
     bar = max(
-        _MOST_GAINED_BY_ALS * spectrum.harms[rank] / (spectrum.harms[0] or 1),
+        (_SURELY_GAINED if part.metric is None else _MOST_GAINED_BY_ALS)
+        * spectrum.harms[rank]
+        / (spectrum.harms[0] or 1),
         _CLEARLY_BETTER * _lost_share(matrix, rank),
     )
 

@@ -68,6 +68,11 @@ class Spectrum:
         reduced = in_float64(self._matrix) @ down
         return (up.T, reduced.T) if self._transposed else (reduced, up)
 
+    @property
+    def input_scales(self) -> Tensor | None:
+        """√diag C, where C is known."""
+        return None if self._transposed else self._root.norm(dim=1)
+
     def output_error(self, rank: int) -> float:
         """As `Metric.output_error`, for the approximation of this rank."""
         lost = torch.eye(len(self._root)).to(self._root) - torch.mm(*self._projection(rank))

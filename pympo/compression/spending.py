@@ -101,7 +101,7 @@ class Spending:
         for weight, _, parts in self._parts(self._free, False, "Looking for MPOs"):
             for index, (part, shape) in enumerate(zip(parts, self._shapes(weight), strict=True)):
                 layouts, near = self._layouts(weight, shape), chosen[weight, index].parameters
-                hopes[weight, index] = hopeful_layouts(part.matrix, part.spectrum, layouts, near)
+                hopes[weight, index] = hopeful_layouts(part, layouts, near)
         hopeful = dict.fromkeys(weight for (weight, _), layouts in hopes.items() if layouts)
         sweeps = min(self._sweeps, _TRIAL_SWEEPS)
         for weight, _, parts in self._parts(hopeful, True, "Trying MPOs"):
@@ -153,7 +153,7 @@ class Spending:
             left, right = part.spectrum.factors(choice.chi)
             if sharpener is not None and part.rows is not None:
                 left = sharpener.sharpened(part.rows.to(matrix.device), left, right)
-            form = LowRank.from_factors(left, right)
+            form = LowRank.from_factors(left, right, part.spectrum.input_scales)
         return form.to(matrix.dtype).to(matrix.device)
 
     def _parts(

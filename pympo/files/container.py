@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.files.eight_bits import Quantised, dequantise, quantise
 from pympo.files.records import reading, require_version
+from pympo.nn.forms.bands import is_delicate
 
 FORMAT_VERSION = 2
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
@@ -72,7 +73,8 @@ def pack(
             aliases[name] = first
             continue
         values = tensor.detach().cpu()
-        if bits and isinstance(tensor, nn.Parameter) and (parts := quantise(values)):
+        may_round = bits and isinstance(tensor, nn.Parameter) and not is_delicate(name)
+        if may_round and (parts := quantise(values)):
             quantised[name] = _DTYPE_NAMES[tensor.dtype]
             stored.update(zip(_part_names(name), parts, strict=True))
         else:

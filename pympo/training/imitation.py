@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.discovery import count_parameters
+from pympo.nn.weights import find_weights
 from pympo.training.batches import Batch, call, map_tensors
 from pympo.training.inputs import blaming_the_batch
 from pympo.training.objectives import Loss, Model, Objective, divergence
+from pympo.training.optimisers import Grouping
 from pympo.training.outputs import read_output
 from pympo.training.recipes import Recipe
 
@@ -72,7 +74,6 @@ def healing_recipe(student: nn.Module, steps: int, budget: int, rate: float | No
     """A short warm-up, a linear fall and no decay."""
     return Recipe(
         steps=steps,
-        optimiser="adamw",
         learning_rate=_suitable_rate(student) if rate is None else rate,
         warmup=min(steps, max(1, min(steps // 10, 100))),
         weight_decay=0.0,
@@ -80,9 +81,20 @@ def healing_recipe(student: nn.Module, steps: int, budget: int, rate: float | No
     )
 
 
+def by_kind(student: nn.Module) -> Grouping:
+    """Muon takes the weights of linear layers, and AdamW the rest.
+
+    AdamW moves all entries of a matrix alike, so a few huge activations magnify its step a
+    hundredfold. Muon's step is bounded in every direction.
+    """
+    layers = (layer for w in find_weights(student) if not w.embeddings for layer in w.layers)
+    hidden = {parameter for layer in layers for parameter in layer.parameters()}
+    return lambda _, p: "vector" if p.ndim < 2 else "hidden" if p in hidden else "outer"
+
+
 @torch.no_grad()
 def _suitable_rate(student: nn.Module) -> float:
     """Steps in proportion to the weights, and smaller where more of them move at once."""
     sizes = [float(p.float().square().mean().sqrt()) for p in student.parameters() if p.ndim > 1]
-    share = min(0.03, 30 / max(1, count_parameters(student)) ** 0.5)
+    share = min(0.1, 17 / max(1, count_parameters(student)) ** 0.5)
     return float(f"{share * (median(sizes or [1.0]) or 1.0):.2g}")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.95
+_LARGE = 256
 _ADAMW_UPDATE_RMS = 0.2
 
 
@@ -58,6 +59,14 @@ def orthogonalise(matrices: Tensor) -> Tensor:
         return orthogonalise(matrices.mT.contiguous()).mT
     a, b, c = 3.4445, -4.7750, 2.0315
     x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
+    if x.shape[1] >= _LARGE and x.shape[2] >= 2 * x.shape[1]:  # iterate on the short side alone
+        gram = product = x @ x.mT
+        for step in range(5):
+            factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+            factor.diagonal(dim1=1, dim2=2).add_(a)
+            product = factor @ product if step else factor
+            gram = factor @ gram @ factor if step < 4 else gram
+        return product @ x
     for _ in range(5):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)

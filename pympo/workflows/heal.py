@@ -23,19 +23,21 @@ from pympo.files.models import Name
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.nn.loading import load_state_dict
+from pympo.nn.swap import free_gauge
+from pympo.nn.weights import find_weights
 from pympo.system.devices import Workers, join_workers
 from pympo.system.modes import without_dropout
 from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.training.batches import Batch
-from pympo.training.imitation import Distance, Imitation, healing_recipe
+from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.trainer import Trainer
 from pympo.workflows import material
 from pympo.workflows.opened import OpenedModel, open_model
 
-DEFAULT_STEPS = 100
+DEFAULT_STEPS = 64
 Lessons = Callable[[int], Iterator[list[Batch]]]
 """Told how many steps are done, it gives the passes of each further one."""
 _SECONDS_BETWEEN_SAVES = 300
@@ -150,10 +152,13 @@ def distil(
             student = load_state_dict(student, start.weights)
         recipe = healing_recipe(student, steps, plan.budget, start.notes.get("lr", plan.lr))
         start = replace(start, weights={}, notes=start.notes | {"lr": recipe.learning_rate})
-        stack.enter_context(without_dropout(student))
         objective = Imitation(teacher, plan.loss, plan.logits, was_half)
-        trainer = Trainer(student, recipe, objective, workers)
-        student = trainer.model.eval()
+        if plan.budget:
+            student = free_gauge(student)
+        stack.enter_context(without_dropout(student))
+        stack.enter_context(_tables_held(student))
+        trainer = Trainer(student, recipe, objective, workers, grouping=by_kind(student))
+        student.eval()
         trainer.resume(start.step, start.optimiser)
         signals = stack.enter_context(deferred_signals()) if path else []
 
@@ -201,3 +206,18 @@ def _trainable(student: nn.Module) -> Iterator[bool]:
         for name, tensor in [*student.named_buffers(), *student.named_parameters()]:
             if name not in wide:
                 tensor.data = tensor.data.to(narrow.get(name, next(iter(narrow.values()))))
+
+
+@contextmanager
+def _tables_held(student: nn.Module) -> Iterator[None]:
+    """Tables that a budget fitted stay as they are: a short healing never meets most rows."""
+    weights = find_weights(student)
+    tables = [w.form for w in weights if w.form and (w.embeddings or w.kind == "banded")]
+    held = [p for table in tables for p in table.parameters() if p.requires_grad]
+    if len(held) == sum(p.requires_grad for p in student.parameters()):
+        held = []
+    for parameter in held:
+        parameter.requires_grad = False
+    yield
+    for parameter in held:
+        parameter.requires_grad = True

@@ -29,9 +29,10 @@ def measure(shop: Workshop, source: str, train: Path, development: Path) -> Any:
         name = f"sst2-{word}"
         cost = shop.made(name, _compress, source, train, share, True)
         cost = after(cost, shop.made(f"{name}-healed", _heal, shop.folder / name, source, train))
-        shop.made(f"{name}-no-mpos", _compress, source, train, share, False)
-        unhealed = {"unhealed": shop.scored(name, score)}
-        unhealed |= {"no_mpos": shop.scored(f"{name}-no-mpos", score)}
+        unhealed = dict.fromkeys(["unhealed", "no_mpos"], shop.scored(name, score))
+        if unhealed["unhealed"]["kinds"].get("mpo"):  # or else leaving them out changes nothing
+            shop.made(f"{name}-no-mpos", _compress, source, train, share, False)
+            unhealed["no_mpos"] = shop.scored(f"{name}-no-mpos", score)
         rows += [
             {"model": f"pympo, {word}"} | cost | shop.scored(f"{name}-healed", score) | unhealed,
             {"model": f"pympo, {word}, 8 bits"} | shop.scored(f"{name}-healed", score, bits=8),

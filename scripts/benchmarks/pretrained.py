@@ -20,6 +20,7 @@ from pympo.system.progress import showing
 
 Row = dict[str, Any]
 Score = Callable[[nn.Module], dict[str, float]]
+_IDLE = 0.15  # cores that other processes may use, for a time to be shown
 HEADER = ["Model", "Parameters", "Size", "Time", "Peak memory"]
 
 
@@ -83,7 +84,7 @@ def after(first: Row, second: Row) -> Row:
 
 def cells(row: Row) -> list[str]:
     cost = ["", ""]
-    if "seconds" in row:
+    if "seconds" in row and row["foreign_load"] <= _IDLE:
         cost = [f"{row['seconds'] / 60:.1f} min", f"{row['peak'] / 1e9:.1f} GB"]
     return [row["model"], f"{row['parameters'] / 1e6:.1f}M", f"{row['bytes'] / 1e6:.0f} MB", *cost]
 

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
+from pympo.files.container import pack
 from pympo.files.eight_bits import dequantise, quantise
 
 
@@ -44,3 +45,10 @@ def test_a_model_takes_a_quarter_of_the_bytes():
     assert_close(loaded(tokens), model(tokens), rtol=0, atol=0.005)
     with pytest.raises(pympo.InputError, match="can only be 8"):
         pympo.save(model, "other", bits=4)
+
+
+def test_the_coefficients_of_bands_stay_exact():
+    small = pympo.compress(torch.nn.Embedding(5_000, 64), budget=0.5)
+    stored, _ = pack(small.state_dict(keep_vars=True), {}, bits=8)
+    assert stored["form.bands.2.basis/codes"].dtype == torch.int8
+    assert torch.equal(stored["form.bands.2.coefficients"], small.form.bands[2].coefficients)

@@ -136,3 +136,11 @@ def test_a_gauged_layer_is_an_mpo_linear(kind, path):
     assert_close(plain(x), layer(x))
     with pytest.raises(pympo.PympoError, match="free_gauge"):
         layer.cores = nn.ParameterList(layer.cores)
+
+
+def test_large_inputs_become_pivots():
+    left, right = torch.randn(40, 4), torch.randn(4, 20)
+    scales = torch.ones(20).index_fill(0, torch.tensor([5, 11]), 300)
+    form = LowRank.from_factors(left, right, scales)
+    assert {5, 11} <= set(form.in_order[:4].tolist())
+    torch.testing.assert_close(form.matrix(), left @ right, rtol=0, atol=1e-3)

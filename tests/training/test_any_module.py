@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from pympo import InputError, MPOLinear
 from pympo.nn.discovery import count_parameters
 from pympo.system.devices import Workers
+from pympo.training import muon
 from pympo.training.adaptation import size_at_bond_one
 from pympo.training.batches import in_passes
 from pympo.training.bonds import find_bonds, free_bonds
@@ -117,3 +118,10 @@ def test_divergence_allows_masked_classes():
     value = divergence(logits, torch.tensor([[0.0, -torch.inf, -torch.inf]]))
     value.backward()
     assert value.item() == pytest.approx(0.693147) and logits.grad.isfinite().all()
+
+
+def test_a_large_matrix_is_orthogonalised_like_a_small_one(monkeypatch):
+    gradient = torch.randn(1, 24, 80) * 0.7 ** torch.arange(24)[:, None]
+    directly = muon.orthogonalise(gradient)
+    monkeypatch.setattr(muon, "_LARGE", 8)
+    torch.testing.assert_close(muon.orthogonalise(gradient), directly, rtol=0, atol=2e-3)

@@ -1,5 +1,6 @@
 """A table whose rows are cut into bands, each held in its own form."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, count, takewhile
 from typing import Any, Self
@@ -11,6 +12,14 @@ from pympo.errors import InputError
 from pympo.mpo.plan import is_traced
 from pympo.nn.forms.form import Form, damaged, under
 from pympo.nn.forms.permutation import inverse, is_permutation, permuted, stored_permutation
+
+
+def is_delicate(name: str) -> bool:
+    """Whether this tensor of a `state_dict` is a band's coefficients, which must not be rounded.
+
+    They are few, and an error in them moves all the logits of one band against those of the others.
+    """
+    return re.search(r"\.bands\.\d+\.coefficients$", name) is not None
 
 
 class Bands(Form, mark="places"):

@@ -50,8 +50,12 @@ class LowRank(GaugedForm, mark="basis"):
         return rank * (sum(shape) - rank)
 
     @classmethod
-    def from_factors(cls, left: Tensor, right: Tensor) -> Self:
-        """left (out, r) · right (r, in), in their dtype and on their device."""
+    def from_factors(cls, left: Tensor, right: Tensor, scales: Tensor | None = None) -> Self:
+        """left (out, r) · right (r, in), in their dtype and on their device.
+
+        `scales` (in,) are the inputs' typical sizes. Large inputs then become pivots, and so never
+        multiply the rounding error of a coefficient.
+        """
         if not (left.ndim == right.ndim == 2 and left.shape[1] == len(right) > 0):
             raise InputError(
                 f"The factors have shapes {tuple(left.shape)} and {tuple(right.shape)}; "
@@ -62,8 +66,12 @@ class LowRank(GaugedForm, mark="basis"):
         dtype, wide = left.dtype, torch.promote_types(left.dtype, torch.float32)
         left, right = left.detach().to(wide), right.detach().to(wide)
         on_inputs = right.shape[1] <= len(left)
-        order, coefficients = interpolate(right.T if on_inputs else left)
-        pivots = order[: coefficients.shape[1]].to(left.device)
+        sizes = scales.to(right)[:, None] if on_inputs and scales is not None else None
+        short = right.T if on_inputs else left
+        order, coefficients = interpolate(short if sizes is None else short * sizes)
+        pivots, others = order.to(left.device).tensor_split([coefficients.shape[1]])
+        if sizes is not None:
+            coefficients = coefficients.to(sizes) * (sizes[pivots].T / sizes[others])
         if on_inputs:
             basis, index = right[:, pivots].T @ left.T, order
         else:
