@@ -82,9 +82,11 @@ def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: An
     if (flags["budget"] is None) == (flags["chi"] is None and flags["tol"] is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
     remark(f"Opening {model_path}")
+    from pympo.system.allocator import keep_freed_memory
     from pympo.workflows.compression_job import Job, run_job
     from pympo.workflows.heal import Stopped
 
+    keep_freed_memory()
     reading = {name: flags.pop(name) for name in ("encoding", "raw", "text_field")}
     try:
         outcome = run_job(Job(model_path, out, reading=reading, overwrite=force, **flags))

@@ -204,7 +204,7 @@ def _trainable(student: nn.Module) -> Iterator[bool]:
     if narrow:
         wide = tensors.keys() - narrow.keys()
         for name, tensor in [*student.named_buffers(), *student.named_parameters()]:
-            if name not in wide:
+            if name not in wide and tensor.is_floating_point():
                 tensor.data = tensor.data.to(narrow.get(name, next(iter(narrow.values()))))
 
 

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
+from pympo.training.objectives import divergence
 
 transformers = pytest.importorskip("transformers", reason="needs the extra hf")
 tokenizers = pytest.importorskip("tokenizers", reason="needs the extra hf")
@@ -157,3 +160,30 @@ def test_encoders_are_calibrated_and_healed_on_plain_text(cli, folder, corpus_fi
     report = cli.json("compress", folder, *flags, "--bits", 8, "--out", "small")
     assert any(layer["output_error"] for layer in report["layers"])
     assert type(pympo.load("small")) is kind
+
+
+def test_a_model_in_half_precision_heals_and_stays_so(cli, folder, little_text):
+    pympo.load(folder).bfloat16().save_pretrained(folder)
+    report = cli.json("compress", folder, "--budget", 0.7, "--heal-steps", 2, "--out", "small")
+    assert report["loss"] < report["stages"]["before"]["loss"] + 0.1
+    assert {p.dtype for p in pympo.load("small").parameters()} == {torch.bfloat16}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.parametrize("folder", ["gpt2"], indirect=True)
+def test_two_processes_heal_one_model(cli, folder, corpus_file, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    command = ["compress", folder, "--chi", 2, "--data", corpus_file, "--device", "cpu"]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    torchrun += ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0"]
+    torchrun += ["--local-addr", "127.0.0.1", "-m", "pympo", *map(str, command)]
+    printed = subprocess.check_output([*torchrun, "--heal-steps", "8", "--out", "two", "--json"])
+    stages, original = json.loads(printed)["stages"], pympo.load(folder)
+    assert stages["healed"]["parameters"] < stages["before"]["parameters"]
+    cli(*command, "--out", "unhealed")
+    ids = torch.tensor([list(range(64, 96))])
+    before, after = (
+        divergence(pympo.load(name)(ids).logits, original(ids).logits)
+        for name in ("unhealed", "two")
+    )
+    assert after < before
