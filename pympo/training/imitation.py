@@ -19,6 +19,8 @@ from pympo.training.recipes import Recipe
 
 Distance = Callable[[Any, Any], Tensor]
 """From the student's output and the teacher's to the scalar that is minimised."""
+_ENOUGH_OUTPUTS = 4_096
+_MUCH_DAMAGE = 0.2  # a divergence in nats, or a squared error over the outputs' mean square
 
 
 class Imitation(Objective):
@@ -69,16 +71,28 @@ class Imitation(Objective):
         pairs = zip(learnt.parts, taught.parts, strict=True)
         return torch.stack([(ours - theirs).square().mean() for ours, theirs in pairs]).sum()
 
+    @torch.no_grad()
+    def caution(self, student: nn.Module, batch: Batch) -> float:
+        """The share of the full learning rate that suits such batches, from 0 to 1.
 
-def healing_recipe(student: nn.Module, steps: int, budget: int, rate: float | None) -> Recipe:
+        Muon's steps are as long for noise as for signal. So they must be shorter where a batch has
+        few outputs to learn from, as a classifier's has, and where little is left to heal.
+        """
+        if self._distance is not None:
+            return 1.0
+        reference = self.predict(self.teacher, batch)
+        damage = float(self.departure(self.predict(student, batch), reference, batch))
+        taught = read_output(self.teacher, reference, batch, self._logits)
+        if not taught.are_logits:
+            damage /= sum(float(part.square().mean()) for part in taught.parts) or 1.0
+        outputs = sum(part.numel() for part in taught.parts)
+        return min(1, outputs / _ENOUGH_OUTPUTS, max(0, damage) / _MUCH_DAMAGE) ** 0.5
+
+
+def healing_recipe(steps: int, budget: int, rate: float) -> Recipe:
     """A short warm-up, a linear fall and no decay."""
-    return Recipe(
-        steps=steps,
-        learning_rate=_suitable_rate(student) if rate is None else rate,
-        warmup=min(steps, max(1, min(steps // 10, 100))),
-        weight_decay=0.0,
-        budget=budget,
-    )
+    warmup = max(1, min(steps // 10, 100))
+    return Recipe(steps, learning_rate=rate, warmup=warmup, weight_decay=0.0, budget=budget)
 
 
 def by_kind(student: nn.Module) -> Grouping:
@@ -93,8 +107,8 @@ def by_kind(student: nn.Module) -> Grouping:
 
 
 @torch.no_grad()
-def _suitable_rate(student: nn.Module) -> float:
+def suitable_rate(student: nn.Module, caution: float) -> float:
     """Steps in proportion to the weights, and smaller where more of them move at once."""
     sizes = [float(p.float().square().mean().sqrt()) for p in student.parameters() if p.ndim > 1]
     share = min(0.1, 17 / max(1, count_parameters(student)) ** 0.5)
-    return float(f"{share * (median(sizes or [1.0]) or 1.0):.2g}")
+    return float(f"{caution * share * (median(sizes or [1.0]) or 1.0):.2g}")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from math import isfinite
 from pathlib import Path
 from signal import SIGTERM
@@ -30,8 +30,8 @@ from pympo.system.modes import without_dropout
 from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
-from pympo.training.batches import Batch
-from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe
+from pympo.training.batches import Batch, to_device
+from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe, suitable_rate
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.trainer import Trainer
 from pympo.workflows import material
@@ -88,7 +88,7 @@ def heal(
         loss: From the student's output and the teacher's to a scalar. By default the divergence
             for logits, and the squared error for any other output.
         logits: Whether the output is logits. By default, only if it is named so.
-        lr: The peak learning rate. By default it follows the size and the scale of the student.
+        lr: The peak learning rate. By default it follows the student's size, scale and damage.
         checkpoint: A file to save to, every few minutes and on Ctrl-C. The same call resumes it.
         progress: False hides it. By default it shows on a terminal and in a notebook.
 
@@ -150,19 +150,27 @@ def distil(
         was_half = stack.enter_context(_trainable(student))
         if start.weights:
             student = load_state_dict(student, start.weights)
-        recipe = healing_recipe(student, steps, plan.budget, start.notes.get("lr", plan.lr))
-        start = replace(start, weights={}, notes=start.notes | {"lr": recipe.learning_rate})
-        objective = Imitation(teacher, plan.loss, plan.logits, was_half)
         if plan.budget:
             student = free_gauge(student)
-        stack.enter_context(without_dropout(student))
-        stack.enter_context(_tables_held(student))
+        for context in (without_dropout(teacher), without_dropout(student), _tables_held(student)):
+            stack.enter_context(context)
+        objective, stream = (
+            Imitation(teacher, plan.loss, plan.logits, was_half),
+            lessons(start.step),
+        )
+        if (rate := start.notes.get("lr", plan.lr)) is None:
+            first = next(stream)
+            stream, batch = chain([first], stream), to_device(first[0], workers.device)
+            caution = 1.0 if plan.budget else objective.caution(student, batch)
+            rate = suitable_rate(student, workers.sum(caution) / workers.count)
+        start = replace(start, weights={}, notes=start.notes | {"lr": rate})
+        recipe = healing_recipe(steps, plan.budget, rate)
         trainer = Trainer(student, recipe, objective, workers, grouping=by_kind(student))
         student.eval()
         trainer.resume(start.step, start.optimiser)
         signals = stack.enter_context(deferred_signals()) if path else []
 
-        stream, losses, saved = lessons(start.step), [], time.monotonic()
+        losses, saved = [], time.monotonic()
         for _ in track(range(start.step, steps), "Healing"):
             passes = next(stream)
             if trainer.bonds_are_due:
@@ -183,8 +191,8 @@ def distil(
             if stop:
                 raise Stopped(next(iter(signals), SIGTERM))
     if tenth := len(losses) // 10:
-        first, last = fmean(losses[:tenth]), fmean(losses[-tenth:])
-        remark(f"The distance from the teacher went from {first:.3g} to {last:.3g}.")
+        early, late = fmean(losses[:tenth]), fmean(losses[-tenth:])
+        remark(f"The distance from the teacher went from {early:.3g} to {late:.3g}.")
     return student
 
 

@@ -59,7 +59,8 @@ def test_only_logits_may_shift(teacher, batches):
     student[3].bias.data += 1
     as_values = pympo.heal(student, teacher, batches)
     as_logits = pympo.heal(student, teacher, batches, logits=True)
-    assert distance(as_values, teacher, batches) < 0.3 < distance(as_logits, teacher, batches)
+    assert distance(as_values, teacher, batches) < 0.5
+    assert distance(as_logits, teacher, batches) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("size", [{"chi": 12}, {"budget": 0.8}])
@@ -117,3 +118,10 @@ def test_a_stored_checkpoint_opens():
 def test_bad_arguments(teacher, batches, changes, message):
     with pytest.raises(pympo.InputError, match=message):
         pympo.heal(**{"student": teacher, "teacher": teacher, "batches": batches} | changes)
+
+
+def test_a_student_that_is_nearly_whole_is_not_made_worse(teacher, batches):
+    student = deepcopy(teacher)
+    student[3].weight.data += 1e-4 * torch.randn(36, 64)
+    healed = pympo.heal(student, teacher, batches, steps=20)
+    assert distance(healed, teacher, batches) < distance(student, teacher, batches)
