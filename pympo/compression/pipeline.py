@@ -66,10 +66,14 @@ class Goal:
 
     def require_possible(self, model: nn.Module) -> None:
         """Refuse a pattern that matches nothing or a budget that is too small, before any work."""
-        free = [weight for weight, obstacle in self.weights(model).items() if not obstacle]
-        if self.budget is not None:
-            calibration = Calibration(model, None, tables=_tables(model, free))
-            Spending(free, calibration, 0, self.mpos).allowance(model, self.budget)
+        weights = self.weights(model)
+        if self.budget is None:
+            return
+        free = [weight for weight, obstacle in weights.items() if not obstacle]
+        stuck = max(weights.keys() - free, key=lambda weight: weight.parameters, default=None)
+        blocked = "" if stuck is None else f", such as {stuck.name} ({weights[stuck]})"
+        calibration = Calibration(model, None, tables=_tables(model, free))
+        Spending(free, calibration, 0, self.mpos).allowance(model, self.budget, blocked)
 
     def _untargeted_table(self, weight: Weight) -> str | None:
         if not weight.embeddings or self.budget is not None or self.targets is not None:

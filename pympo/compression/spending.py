@@ -44,8 +44,8 @@ class Spending:
         self._options: dict[Key, list[Candidate]] = {}
         self._typical_harm = 1.0  # of losing a weight whole, for each of its entries
 
-    def allowance(self, model: nn.Module, budget: float) -> int:
-        """What the budget leaves for the free weights."""
+    def allowance(self, model: nn.Module, budget: float, blocked: str = "") -> int:
+        """What the budget leaves for the free weights. `blocked` adds to the reason for a refusal."""
         size = count_parameters(model)
         fixed = size - sum(weight.parameters for weight in self._free)
         smallest = fixed + sum(
@@ -55,7 +55,7 @@ class Spending:
         )
         explanation = (
             f": {fixed:,} of the model's {size:,} are in biases, norms and weights that cannot "
-            f"shrink or are not among the {option('targets')}"
+            f"shrink or are not among the {option('targets')}{blocked}"
         )
         total = budget_in_parameters(budget, size)
         require_reachable(total, smallest, explanation)

@@ -42,7 +42,7 @@ def read_healing(path: Path, request: dict[str, Any] | None = None) -> HealingCh
         if value != stored.get(name):
             what = name if name in ("student", "teacher", "model") else option(name)
             raise InputError(
-                f"{path} was begun with another {what} ({stored.get(name)}, not {value}); "
+                f"{path} is of a request that differs in {what} ({stored.get(name)}, not {value}); "
                 "ask for the same again, or heal afresh under another name."
             )
     weights, optimiser = (under(prefix, contents.tensors) for prefix in (_STUDENT, _OPTIMISER))

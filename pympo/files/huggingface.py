@@ -106,7 +106,8 @@ def write_huggingface(
         if not folder.exists():
             rename_patiently(staged, folder)
             return
-        stale = {*folder.glob("model*.safetensors*"), folder / WEIGHTS_FILE}
+        stale = {*_plain_weights(folder), folder / "model.safetensors.index.json"}
+        stale.add(folder / WEIGHTS_FILE)
         stale |= {
             folder / "generation_config.json",
             *preprocessor_files(folder if copied else None),
@@ -116,7 +117,15 @@ def write_huggingface(
             file.unlink(missing_ok=True)
 
 
+def _plain_weights(folder: Path) -> list[Path]:
+    """Under the names that transformers gives, and no file that a user keeps beside them."""
+    shards = folder.glob(f"model-{'[0-9]' * 5}-of-{'[0-9]' * 5}.safetensors")
+    return [*folder.glob("model.safetensors"), *sorted(shards)]
+
+
 def _write_plain(folder: Path, model: Any) -> None:
+    if hasattr(model, "peft_config"):
+        warn("Only the adapters are saved, for PEFT to open; merge them to save the whole model.")
     config, model.config = model.config, deepcopy(model.config)  # save_pretrained edits it
     try:
         model.save_pretrained(folder)
@@ -200,7 +209,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
 
 def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
     """The tensors that `save_pretrained` wrote, if they are a compressed model's."""
-    files = {p: safetensors.safe_open(p, "pt") for p in sorted(folder.glob("model*.safetensors"))}
+    files = {p: safetensors.safe_open(p, "pt") for p in _plain_weights(folder)}
     names = (name for file in files.values() for name in file.keys())  # noqa: SIM118 (no dict)
     if not any(".cores." in name or ".form." in name for name in names):
         return {}

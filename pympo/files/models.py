@@ -80,9 +80,15 @@ def save(
     if isinstance(model, PicoGPT):
         write_model(path, StoredModel(model, model.corpus), bits)
         return
+    require_no_run(path)
     if tokenizer is None and not preprocessor_files(path):
         tokenizer = origin_of(model)
     write_huggingface(path, model, tokenizer, bits)
+
+
+def require_no_run(folder: Path) -> None:
+    if (folder / "run.json").exists():
+        raise InputError(f"{folder} holds a training run, whose model would be lost; name another.")
 
 
 def require_savable(model: object) -> None:

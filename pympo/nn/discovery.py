@@ -1,6 +1,7 @@
 """Finding and measuring the linear layers and the embeddings of any model."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import TypeGuard
 
 import torch
@@ -67,7 +68,11 @@ def weight_parameters(layer: Layer) -> int:
 
 def fingerprint(model: nn.Module) -> str:
     """The SHA-256 of a model's tensors, in the order of their names."""
+    return digest_of(tensor for _, tensor in sorted(model.state_dict().items()))
+
+
+def digest_of(tensors: Iterable[Tensor]) -> str:
     digest = hashlib.sha256()
-    for _, tensor in sorted(model.state_dict().items()):
-        digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()

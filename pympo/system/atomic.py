@@ -16,6 +16,8 @@ def require_destination(path: Path, *, is_folder: bool, replace: bool) -> None:
     if path.exists() and path.is_dir() != is_folder:
         wanted = "folder" if is_folder else "file"
         raise InputError(f"{path} exists and is not a {wanted}; name a {wanted} to write.")
+    if file := next(filter(Path.is_file, path.parents), None):
+        raise InputError(f"{file} is a file, so nothing can be written in it; name another path.")
     if not replace and path.exists() and (not is_folder or any(path.iterdir())):
         raise InputError(
             f"{path} already exists; choose another name, "

@@ -26,15 +26,20 @@ def as_iterable(batches: Any) -> Iterable[Any]:
 
 def prepared(batch: Any, model: nn.Module) -> Batch:
     """Lists and arrays of numbers become tensors, and an (input, label) pair loses its label."""
-    if isinstance(batch, Mapping):
-        if _has_tensors(batch):
-            return batch
-        return {name: _as_tensor(value) for name, value in batch.items()}
-    if not isinstance(batch, tuple | list) or not _has_tensors(batch):
-        batch = tuple(map(_as_tensor, batch)) if isinstance(batch, tuple) else _as_tensor(batch)
-    if isinstance(batch, tuple | list) and len(batch) == 2 and _is_label(batch[1], model):
-        return batch[0]
-    return batch
+    dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), torch.float32)
+    if isinstance(batch, Mapping) and not _has_tensors(batch):
+        return {name: _as_tensor(value, dtype) for name, value in batch.items()}
+    if isinstance(batch, tuple) and not _has_tensors(batch):
+        batch = tuple(_as_tensor(item, dtype) for item in batch)
+    elif not _has_tensors(batch):
+        batch = _as_tensor(batch, dtype)
+    if not isinstance(batch, tuple | list):
+        return batch
+    arguments = _positional(model)
+    if hasattr(model, "main_input_name"):
+        return _for_transformers(list(batch), arguments, str(model.main_input_name))
+    takes_one = len(arguments) == 1 and arguments[0].kind != Parameter.VAR_POSITIONAL
+    return batch[0] if takes_one and len(batch) == 2 else batch
 
 
 def named_inputs(batch: Batch, model: nn.Module) -> Mapping[str, Any]:
@@ -66,7 +71,7 @@ def _has_tensors(batch: Any) -> bool:
     return next(tensors_in(batch), None) is not None
 
 
-def _as_tensor(value: Any) -> Any:
+def _as_tensor(value: Any, dtype: torch.dtype) -> Any:
     if isinstance(value, str) or (
         isinstance(value, list) and any(isinstance(item, str) for item in value)
     ):
@@ -79,19 +84,20 @@ def _as_tensor(value: Any) -> Any:
         raise InputError(
             f"A batch is no even array of numbers ({error}); pad its rows, or {_TOKENISE}."
         ) from error
-    return tensor[None] if tensor.ndim == 1 and not tensor.is_floating_point() else tensor
+    if tensor.is_floating_point():
+        return tensor.to(dtype)
+    return tensor[None] if tensor.ndim == 1 else tensor
 
 
-def _is_label(second: Any, model: nn.Module) -> bool:
-    """A model of transformers would take labels for its mask or its cache, and might not notice."""
-    arguments = _positional(model)
-    if not hasattr(model, "main_input_name"):
-        return len(arguments) == 1 and arguments[0].kind != Parameter.VAR_POSITIONAL
-    if not isinstance(second, Tensor) or len(arguments) < 2:
-        return True
-    if not arguments[1].name.endswith("mask"):
-        return not arguments[1].name.endswith("_ids") and second.ndim < 3
-    return second.ndim < 2 or not bool(((second == 0) | (second == 1)).all())
+def _for_transformers(items: list[Any], arguments: list[Parameter], main_input: str) -> Batch:
+    """Its models would take labels for a mask, or a mask for a cache, and might not notice."""
+    if len(items) > 1 and not (isinstance(items[-1], Tensor) and items[-1].ndim > 1):
+        items.pop()
+    if len(items) != 2 or not isinstance(second := items[1], Tensor) or second.ndim > 2:
+        return items
+    if ((second == 0) | (second == 1)).all():
+        return {main_input: items[0], "attention_mask": second}
+    return items if len(arguments) > 1 and arguments[1].name.endswith("_ids") else items[0]
 
 
 def _positional(model: nn.Module) -> list[Parameter]:

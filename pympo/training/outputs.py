@@ -50,7 +50,7 @@ def is_padded(batch: Batch, model: nn.Module) -> bool:
 
 
 def output_mask(batch: Batch, model: nn.Module) -> Tensor | None:
-    """(B, T), true where the output counts. With two sequences, that is the decoder's."""
+    """True where the output counts, shaped like its first two axes; of two, the decoder's mask."""
     inputs = {k: v for k, v in named_inputs(batch, model).items() if isinstance(v, Tensor)}
     if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
         if "decoder_attention_mask" in inputs:
@@ -59,7 +59,10 @@ def output_mask(batch: Batch, model: nn.Module) -> Tensor | None:
     if "attention_mask" in inputs:
         return inputs["attention_mask"].bool()
     padding = inputs.get(f"{'tgt' if 'tgt' in inputs else 'src'}_key_padding_mask")
-    return None if padding is None else padding == 0
+    if padding is None:
+        return None
+    attentions = (each for each in model.modules() if isinstance(each, nn.MultiheadAttention))
+    return (padding if all(each.batch_first for each in attentions) else padding.t()) == 0
 
 
 def _results(output: Any) -> list[Tensor]:

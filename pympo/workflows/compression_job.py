@@ -17,7 +17,7 @@ from pympo.errors import InputError, PympoError, option
 from pympo.files.container import require_bits
 from pympo.files.healing import HealingCheckpoint, read_healing
 from pympo.files.huggingface import is_huggingface
-from pympo.files.models import locate
+from pympo.files.models import locate, require_no_run
 from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
@@ -86,6 +86,7 @@ class _Work:
     def __init__(self, job: Job, workers: Workers) -> None:
         self.job, self.workers, self.source = job, workers, locate(job.model)
         require_destination(job.out, is_folder=is_huggingface(self.source), replace=job.overwrite)
+        require_no_run(job.out)
         self.original = open_model(self.source, workers.device)
         self.is_picogpt = isinstance(self.original, CharacterModel)
         self.method = job.method or ("svd" if job.budget is None and job.data is None else "als")
@@ -193,11 +194,7 @@ class _Work:
         """PicoGPT's way, with bonds that are pruned from above the budget."""
         teacher = self.original.network
         goal, prune_to = healing_run.plan(teacher, self.goal, self.steps)
-        small = None
-        if self.workers.is_leader and self.is_resumed:
-            self._measure("before", teacher)
-        elif self.workers.is_leader:
-            small = self._compressed(goal)
+        small = self._compressed(goal) if self.workers.is_leader else None
         recipe: dict[str, Any] = {"steps": self.steps, "budget": prune_to}
         recipe |= {} if self.job.lr is None else {"learning_rate": self.job.lr}
         healed = healing_run.heal(
@@ -212,7 +209,7 @@ class _Work:
         request: dict[str, Any] = {"model": fingerprint(teacher), "data": _identity(self.data)}
         request |= {"chi": job.chi, "tol": job.tol, "budget": job.budget, "method": self.method}
         request |= {"targets": list(job.targets), "calibration_tokens": job.calibration_tokens}
-        request |= {"heal_steps": self.steps, "lr": job.lr}
+        request |= {"heal_steps": self.steps}
         self.workers.sum(0)  # an old checkpoint is gone by now
         if self.workers.is_leader and not self.is_resumed:
             small = self._compressed(self.goal)

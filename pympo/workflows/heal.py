@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -14,14 +14,14 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from pympo.compression.budget import budget_in_parameters
 from pympo.errors import InputError, PympoError, option
 from pympo.files.healing import HealingCheckpoint, read_healing
 from pympo.files.models import Name
 from pympo.mpo.layout import require_positive_integers
-from pympo.nn.discovery import count_parameters, fingerprint
+from pympo.nn.discovery import count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
@@ -30,7 +30,7 @@ from pympo.system.modes import without_dropout
 from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
-from pympo.training.batches import Batch, to_device
+from pympo.training.batches import Batch, tensors_in, to_device
 from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe, suitable_rate
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.trainer import Trainer
@@ -112,9 +112,11 @@ def heal(
         )
         size = size if size < count_parameters(pupil) else 0
         path = None if checkpoint is None else Path(checkpoint)
-        request: dict[str, Any] = {"steps": steps, "budget": size, "lr": lr}
+        request: dict[str, Any] = {"steps": steps, "budget": size, "logits": logits}
         if path is not None:
             request |= {"student": fingerprint(pupil), "teacher": fingerprint(master.network)}
+            request |= {"loss": getattr(loss, "__name__", loss and type(loss).__name__)}
+            request |= {"batches": _digest(batches)}
         with join_workers(device) as workers:
             with workers.leader_first():
                 start = read_healing(path, request) if path and path.exists() else None
@@ -122,6 +124,13 @@ def heal(
             start = start or HealingCheckpoint(request, {})
             plan = Plan(steps, size, lr, loss, logits)
             return distil(pupil, master.network, lessons, plan, start, path, workers)
+
+
+def _digest(batches: object) -> str | None:
+    """Of batches that can be read without using them up."""
+    if not isinstance(batches, list | tuple | Mapping | Tensor):
+        return None
+    return digest_of(tensors_in(batches))
 
 
 def _lessons(teacher: OpenedModel, batches: Iterable[Any] | None, workers: Workers) -> Lessons:
@@ -152,13 +161,14 @@ def distil(
             student = load_state_dict(student, start.weights)
         if plan.budget:
             student = free_gauge(student)
+            vars(student).pop("compression_report", None)  # its bonds are about to change
         for context in (without_dropout(teacher), without_dropout(student), _tables_held(student)):
             stack.enter_context(context)
         objective, stream = (
             Imitation(teacher, plan.loss, plan.logits, was_half),
             lessons(start.step),
         )
-        if (rate := start.notes.get("lr", plan.lr)) is None:
+        if (rate := start.notes.get("lr") if plan.lr is None else plan.lr) is None:
             first = next(stream)
             stream, batch = chain([first], stream), to_device(first[0], workers.device)
             caution = 1.0 if plan.budget else objective.caution(student, batch)

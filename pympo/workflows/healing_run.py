@@ -9,6 +9,7 @@ from torch import nn
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.pipeline import Goal
 from pympo.errors import InputError, option
+from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.nn.discovery import count_parameters
@@ -65,14 +66,22 @@ def heal(
     workers: Workers,
     resume: bool,
 ) -> PicoGPT:
-    """Only the leader of a run that is new has a `student`."""
-    if isinstance(student, PicoGPT):
+    """Only the leader has a `student`. A run resumes only if it began with one of that shape."""
+    start = folder / "compressed.safetensors"
+    if isinstance(student, PicoGPT) and not resume:
         RunFolder(folder).write_start(StoredModel(student, corpus.record))
-    request = Request(
-        start_from=folder / "compressed.safetensors", teacher=teacher, hyperparameters=recipe
-    )
+    elif student is not None and _shapes(student) != _shapes(read_model(start).model):
+        raise InputError(
+            f"{folder} heals a model of other sizes; ask for the same again, "
+            f"or choose another {option('out')}."
+        )
+    request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
     with open_run(
         folder, request, lambda _: corpus, workers, resume=resume, replace=not resume
     ) as run:
         train_with_progress(run, f"Repeat this command with {option('resume', True)}.")
     return run.model
+
+
+def _shapes(model: nn.Module) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(tensor.shape) for name, tensor in model.state_dict().items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, cycle, islice
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pympo.system.products import fast_products
 from pympo.system.progress import showing
 from pympo.training.batches import Batch, count_rows, in_passes, tensors_in
 from pympo.workflows.opened import CausalModel, CharacterModel, OpenedModel
+from pympo.workflows.opened.base import HuggingFaceModel
 
 CALIBRATION_TOKENS = 16_384
 TOKENS_PER_STEP = 1_024
@@ -35,7 +37,8 @@ def window_length(model: OpenedModel) -> int:
     """Every position that has a learned vector, since compression cuts away what it never sees."""
     positions = model.positions or _LONGEST_WINDOW
     tables = (each for each in model.network.modules() if hasattr(each, "num_embeddings"))
-    is_learned = any(0 <= table.num_embeddings - positions <= 2 for table in tables)
+    words = model.network.get_input_embeddings() if isinstance(model, HuggingFaceModel) else None
+    is_learned = any(0 <= t.num_embeddings - positions <= 2 for t in tables if t is not words)
     is_short = isinstance(model, CharacterModel) or positions <= _LONGEST_WINDOW
     return positions if is_learned or is_short else _LONGEST_WINDOW
 
@@ -73,10 +76,12 @@ def sampled_lessons(teacher: OpenedModel, workers: Workers, start: int) -> Itera
 def shuffled_lessons(
     batches: Sequence[Batch], workers: Workers, start: int
 ) -> Iterator[list[Batch]]:
-    """The passes of each step from `start` on: a batch for each worker."""
-    stream = islice(endless(batches), start * workers.count, None)
+    """The passes of each step from `start` on: a batch for each worker, or several if tiny."""
+    tokens = fmean(next(tensors_in(batch)).numel() for batch in batches)
+    passes = workers.count * max(1, int(TOKENS_PER_STEP / (2 * tokens)))
+    stream = islice(endless(batches), start * passes, None)
     while True:
-        yield list(islice(stream, workers.count))
+        yield list(islice(stream, passes))
 
 
 def endless(batches: Iterable[Any]) -> Iterator[Any]:

@@ -104,4 +104,5 @@ def test_a_finished_healing_run_resumes_to_its_result(cli, run):
     command = ["compress", run, "--chi", 2, "--heal-steps", 3, "--out", "small"]
     first = cli.json(*command)
     Path("small").unlink()
+    assert "other sizes" in cli.error(*command, "--resume", "--chi", 3)
     assert cli.json(*command, "--resume")["loss"] == first["loss"]

@@ -236,7 +236,7 @@ def test_labels_and_lists_are_understood():
     model, x = mlp(), correlated(40)
     expected = compress(model, chi=3, calibration=[x]).state_dict()
     pairs = DataLoader(TensorDataset(x, torch.zeros(40)), batch_size=40)
-    for batches in (pairs, [x.tolist()], [x.numpy()], [{"input": x.tolist()}]):
+    for batches in (pairs, [x.tolist()], [x.double().numpy()], [{"input": x.tolist()}]):
         assert_close(compress(model, chi=3, calibration=batches).state_dict(), expected)
 
 
@@ -251,3 +251,19 @@ def test_a_name_stands_for_its_model():
     small = compress("shakespeare-chi16", chi=2, method="svd")
     assert small.head.bonds == (2,)
     assert small.corpus.name == "shakespeare"
+
+
+def test_padding_is_left_out_where_the_sequence_comes_first():
+    model = nn.TransformerEncoderLayer(36, 2, 64).eval()
+    x, padding = torch.randn(8, 8, 36), (torch.arange(8) > 4).expand(8, 8)
+    first, second = (
+        compress(model, chi=3, calibration={"src": src, "src_key_padding_mask": padding})
+        for src in (x, x.masked_fill(padding.T[..., None], 3))
+    )
+    assert_close(first.linear1.weight, second.linear1.weight, rtol=0, atol=1e-4)
+
+
+def test_an_impossible_budget_names_the_weight_in_its_way():
+    model = nn.Sequential(nn.Embedding(500, 36, max_norm=1), nn.Linear(36, 36))
+    with pytest.raises(InputError, match=r"such as 0 \(has max_norm\)"):
+        compress(model, budget=0.5)

@@ -119,4 +119,13 @@ def test_sampled_text_is_the_models_own(build):
 
 def test_calibration_reaches_every_learned_position():
     assert material.window_length(open_model(gpt2(n_positions=3_000))) == 3_000
-    assert material.window_length(open_model(mixtral())) == 2_048
+    rotary = T.LlamaConfig(**SIZES | {"vocab_size": 3_000}, max_position_embeddings=3_000)
+    assert material.window_length(open_model(T.LlamaForCausalLM(rotary))) == 2_048
+
+
+def test_a_tuple_keeps_its_mask_and_loses_its_labels():
+    model, mask = gpt2(), (torch.arange(12) < 5).long().expand(4, 12)
+    named = {"input_ids": IDS, "attention_mask": mask}
+    expected = pympo.compress(model, chi=3, calibration=named).state_dict()
+    for batch in ((IDS, mask), (IDS, mask, torch.arange(4))):
+        assert_close(pympo.compress(model, chi=3, calibration=[batch]).state_dict(), expected)

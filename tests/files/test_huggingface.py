@@ -145,7 +145,7 @@ def test_the_command_resumes_its_healing(cli, folder, corpus_file, little_text, 
         patch.setattr("pympo.workflows.heal.deferred_signals", lambda: nullcontext([2]))
         assert "--resume" in cli.failure(*command, "small")
     assert "--resume" in cli.error(*command, "small")
-    assert "another --chi" in cli.error(*command, "small", "--resume", "--chi", 4)
+    assert "differs in --chi" in cli.error(*command, "small", "--resume", "--chi", 4)
     assert "Resuming at step 1" in cli(*command, "small", "--resume").stderr
     assert_close(*(pympo.load(name).state_dict() for name in ("small", "unbroken")), rtol=0, atol=0)
 
@@ -187,3 +187,14 @@ def test_two_processes_heal_one_model(cli, folder, corpus_file, monkeypatch):
         for name in ("unhealed", "two")
     )
     assert after < before
+
+
+def test_replacing_a_model_spares_what_is_not_part_of_it(cli, folder, run):
+    kept = [folder / "model-best.safetensors", folder / "model.safetensors.bak"]
+    for file in kept:
+        file.write_text("mine")
+    pympo.save(pympo.compress(folder, chi=2, method="svd"), folder, overwrite=True)
+    assert [file.read_text() for file in kept] == ["mine", "mine"]
+    assert not (folder / "model.safetensors").exists()
+    assert "training run" in cli.error("compress", folder, "--chi", 2, "--out", run, "--force")
+    assert "is a file" in cli.error("compress", folder, "--chi", 2, "--out", kept[0] / "x")

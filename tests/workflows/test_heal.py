@@ -91,7 +91,9 @@ def test_an_interrupted_call_resumes_to_the_bit(teacher, batches, budget):
     assert read_healing(Path("saved")).step == 8
     resumed = pympo.heal(*arguments, checkpoint="saved")
     assert_close(resumed.state_dict(), pympo.heal(*arguments).state_dict(), rtol=0, atol=0)
-    with pytest.raises(pympo.InputError, match="another student"):
+    with pytest.raises(pympo.InputError, match="differs in batches"):
+        pympo.heal(*arguments[:2], batches[1:], *arguments[3:], checkpoint="saved")
+    with pytest.raises(pympo.InputError, match="differs in student"):
         pympo.heal(pympo.compress(teacher, chi=9), *arguments[1:], checkpoint="saved")
 
 
