@@ -45,7 +45,7 @@ class Spending:
         self._typical_harm = 1.0  # of losing a weight whole, for each of its entries
 
     def allowance(self, model: nn.Module, budget: float, blocked: str = "") -> int:
-        """What the budget leaves for the free weights. `blocked` adds to the reason for a refusal."""
+        """What the budget leaves for the free weights. `blocked` adds to a refusal."""
         size = count_parameters(model)
         fixed = size - sum(weight.parameters for weight in self._free)
         smallest = fixed + sum(

@@ -30,7 +30,7 @@ WAV2VEC |= {"num_conv_pos_embeddings": 4, "num_conv_pos_embedding_groups": 2}
 IDS = {"input_ids": torch.arange(3, 9)[None]}
 DECODER = {"decoder_input_ids": IDS["input_ids"]}
 MODELS = {
-    "GPT2ForSequenceClassification": (GPT2, IDS),
+    "GPT2ForSequenceClassification": (GPT2, {"input_ids": torch.arange(3, 48).view(15, 3)}),
     "BertForMaskedLM": (TEXT, IDS),
     "BertModel": (TEXT, IDS),
     "MixtralForCausalLM": (TEXT | {"num_key_value_heads": 1, "num_local_experts": 2}, IDS),

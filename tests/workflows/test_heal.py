@@ -27,7 +27,8 @@ def batches():
 
 def distance(student, teacher, batches):
     x = torch.cat(batches)
-    return (deepcopy(student).eval()(x) - deepcopy(teacher).eval()(x)).float().square().mean()
+    gap = deepcopy(student).eval()(x) - deepcopy(teacher).eval()(x)
+    return gap.float().square().mean().item()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
