@@ -53,10 +53,11 @@ def test_missing_results_or_markers_leave_the_page_alone(script, docs):
 def test_the_page_shows_the_stored_results(script, tmp_path):
     files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
+    sections = script.SECTIONS | import_module("pretrained").SECTIONS
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")
         results = json.loads(file.read_text("utf-8"))["results"]
-        for markdown in script.SECTIONS[file.stem].render(results, tmp_path).values():
+        for markdown in sections[file.stem].render(results, tmp_path).values():
             assert markdown in page
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 import pympo
-from benchmarks.pretrained import HEADER, Workshop, after, cells
+from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
 from pympo.compression.pipeline import Goal, shrink
 from pympo.workflows import material
@@ -64,9 +64,7 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
         if "unhealed" in row
     )
     return {
-        "compress-classifier": table(
-            [*HEADER, "Accuracy"], ([*cells(row), f"{row['accuracy']:.1%}"] for row in rows)
-        ),
+        "compress-classifier": comparison(rows, {"Accuracy": lambda row: f"{row['accuracy']:.1%}"}),
         "compress-classifier-mpos": table(
             ["Before healing", "True MPOs chosen", "Accuracy", "With none offered"], factorised
         ),

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import pympo
-from benchmarks.pretrained import HEADER, Workshop, after, cells
+from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
 from benchmarks.timing import race
 from pympo.nn.discovery import count_parameters
@@ -87,15 +87,15 @@ def _speeds(sources: dict[str, str], window: Tensor) -> dict[str, dict[str, floa
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
-    rows = (
-        [*cells(row), f"{exp(row['wikitext']):.1f}", f"{exp(row['shakespeare']):.1f}"]
-        for row in results["rows"]
-    )
+    perplexities = {
+        "WikiText-2": lambda row: f"{exp(row['wikitext']):.1f}",
+        "Shakespeare": lambda row: f"{exp(row['shakespeare']):.1f}",
+    }
     original, ours = (results["quarters"][name] for name in _COMPARED)
     ratios = [f"{exp(new - old):.2f}×" for old, new in zip(original, ours, strict=True)]
     speeds = results["speeds"]
     return {
-        "compress-gpt2": table([*HEADER, "WikiText-2", "Shakespeare"], rows),
+        "compress-gpt2": comparison(results["rows"], perplexities),
         "compress-gpt2-positions": table(
             ["Positions", *(f"{256 * k} to {256 * (k + 1)}" for k in range(4))],
             [["Perplexity over GPT-2's", *ratios]],

@@ -12,6 +12,7 @@ from torch import nn
 
 import pympo
 from benchmarks.quantising import quantised
+from benchmarks.report import table
 from benchmarks.timing import foreign_cpu_seconds, in_fresh_process
 from pympo.nn.discovery import count_parameters
 from pympo.nn.forms import Bands
@@ -21,7 +22,6 @@ from pympo.system.progress import showing
 Row = dict[str, Any]
 Score = Callable[[nn.Module], dict[str, float]]
 _IDLE = 0.15  # cores that other processes may use, for a time to be shown
-HEADER = ["Model", "Parameters", "Size", "Time", "Peak memory"]
 
 
 @dataclass(frozen=True)
@@ -82,11 +82,22 @@ def after(first: Row, second: Row) -> Row:
     }
 
 
-def cells(row: Row) -> list[str]:
-    cost = ["", ""]
-    if "seconds" in row and row["foreign_load"] <= _IDLE:
-        cost = [f"{row['seconds'] / 60:.1f} min", f"{row['peak'] / 1e9:.1f} GB"]
-    return [row["model"], f"{row['parameters'] / 1e6:.1f}M", f"{row['bytes'] / 1e6:.0f} MB", *cost]
+def comparison(rows: list[Row], scores: dict[str, Callable[[Row], str]]) -> str:
+    """A table of the rows, without a column that none of them fills."""
+    columns: dict[str, Callable[[Row], str]] = {
+        "Model": lambda row: row["model"],
+        "Parameters": lambda row: f"{row['parameters'] / 1e6:.1f}M",
+        "Size": lambda row: f"{row['bytes'] / 1e6:.0f} MB",
+        "Time": lambda row: f"{row['seconds'] / 60:.1f} min" if _was_alone(row) else "",
+        "Peak memory": lambda row: f"{row['peak'] / 1e9:.1f} GB" if "peak" in row else "",
+        **scores,
+    }
+    shown = {heading: cell for heading, cell in columns.items() if any(map(cell, rows))}
+    return table(list(shown), ([cell(row) for cell in shown.values()] for row in rows))
+
+
+def _was_alone(row: Row) -> bool:
+    return "seconds" in row and row["foreign_load"] <= _IDLE
 
 
 def _make_and_save(path: Path, make: Callable[..., nn.Module], *args: object) -> None:
