@@ -1,8 +1,8 @@
-"""Causal attention, with a way of its own for CPUs whose products go to oneDNN.
+"""Causal attention, with a way of its own for CPUs on which tiny products are slow.
 
-Torch's fused CPU kernel is as fast as anything with MKL, but several times slower with oneDNN or in
-bfloat16, since it makes many tiny products. Taking the queries in blocks, each against the keys up
-to its end, makes a few batched ones, and skips most of the masked half.
+Torch's fused CPU kernel makes many of them. That is as fast as anything with MKL on Intel, but
+slower on AMD, and several times slower with oneDNN or in bfloat16. Taking the queries in blocks,
+each against the keys up to its end, makes a few batched products, and skips most masked pairs.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from pympo.system.products import uses_onednn
+from pympo.system.products import tunes_for_amd, uses_onednn
 
 _BLOCK = 64  # queries
 _LONGEST = 1_024  # beyond it, the weights kept for the backward pass would take too much memory
@@ -20,7 +20,8 @@ _LONGEST = 1_024  # beyond it, the weights kept for the backward pass would take
 
 def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     """softmax(q kᵀ / √d) v on (…, T, d), over a position and those before it."""
-    if uses_onednn() and q.is_cpu and q.dtype != torch.float64 and 0 < q.shape[-2] <= _LONGEST:
+    is_faster = uses_onednn() or (tunes_for_amd() and q.shape[-2] > _BLOCK)
+    if is_faster and q.is_cpu and q.dtype != torch.float64 and 0 < q.shape[-2] <= _LONGEST:
         with torch.autocast("cpu", enabled=False):
             return _InBlocks.apply(q, k, v)
     return F.scaled_dot_product_attention(q, k, v, is_causal=True)

@@ -35,12 +35,13 @@ def fast_products(*, exact: bool = True) -> Iterator[None]:
         yield
         return
     to_onednn = _onednn_is_faster() and _onednn_is_exact() if exact else _cpu_has_bfloat16()
-    before, _Choice.onednn = _Choice.onednn, to_onednn
+    before = _Choice.onednn, _Choice.on_amd
+    _Choice.onednn, _Choice.on_amd = to_onednn, _is_amd()
     try:
         with _float32_precision("bf16" if to_onednn else "ieee"):
             yield
     finally:
-        _Choice.onednn = before
+        _Choice.onednn, _Choice.on_amd = before
 
 
 def uses_onednn() -> bool:
@@ -48,8 +49,13 @@ def uses_onednn() -> bool:
     return _Choice.onednn
 
 
+def tunes_for_amd() -> bool:
+    """Whether this is a `fast_products` block on an AMD processor."""
+    return _Choice.on_amd
+
+
 class _Choice:
-    onednn = False  # torch.compile can read this, and not torch's own setting
+    onednn = on_amd = False  # torch.compile can read these, and not torch's own setting
 
 
 @contextmanager
@@ -73,8 +79,13 @@ def _cpu_has_bfloat16() -> bool:
 
 
 @cache
+def _is_amd() -> bool:
+    return "AMD" in cpu_name()
+
+
+@cache
 def _onednn_is_faster() -> bool:
-    return "AMD" in cpu_name() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return _is_amd() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 @cache

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from pympo import GPTConfig, InputError, PicoGPT
 from pympo.gpt import attention
 from pympo.nn.discovery import count_parameters, linear_layers
+from pympo.system import products
 
 ALPHABET = "".join(map(chr, range(40, 105)))
 
@@ -80,3 +81,14 @@ def test_the_kept_positional_code_follows_the_dtype(tiny_model):
         tiny_model(tokens[:, :3])
     tiny_model(tokens).sum().backward()
     assert tiny_model.double()(tokens).equal(fresh(tokens))
+
+
+@pytest.mark.parametrize(("on_amd", "length"), [(True, 64), (True, 65), (False, 65)])
+def test_amd_takes_long_windows_in_blocks_within_pympos_own_work(monkeypatch, on_amd, length):
+    monkeypatch.setattr(products, "_is_amd", lambda: on_amd)
+    monkeypatch.setattr(products, "_onednn_is_faster", lambda: False)
+    qkv = torch.randn(3, 1, 1, length, 4, requires_grad=True)
+    with products.fast_products():
+        within = attention.causal_attention(*qkv).grad_fn.name()
+    assert ("InBlocks" in within) == (on_amd and length > 64)
+    assert "InBlocks" not in attention.causal_attention(*qkv).grad_fn.name()
