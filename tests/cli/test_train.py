@@ -5,6 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from pympo.runs.curves import plot_curves
 
 TINY = ["--width", "16", "--layers", "1", "--context", "16", "--steps", "2"]
 
@@ -18,7 +22,16 @@ def test_a_run_learns_and_leaves_its_files(cli, tiny_flags, kind):
     assert cli.json("eval", "run")["loss"] == pytest.approx(report["loss"])
     stored = json.loads(Path("run/run.json").read_text())["corpus"]
     assert stored["sha256"] == sha256(Path("corpus.txt").read_bytes()).hexdigest()
-    assert Path("run/curves.png").read_bytes().startswith(b"\x89PNG")
+    assert imread("run/curves.png").std() > 0
+
+
+def test_the_curves_show_the_metrics(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.extend(figure.axes))
+    scored = {"step": 2, "train_loss": 2.0, "val_loss": 2.5, "val_accuracy": 0.25}
+    plot_curves([{"step": 1, "train_loss": 3.0}, scored])
+    lines = [[line.get_xydata().tolist() for line in axes.lines] for axes in drawn]
+    assert lines == [[[[1, 3], [2, 2]], [[2, 2.5]]], [[[2, 25]]]]
 
 
 def test_progress_is_plain_and_the_next_command_works(cli, tiny_flags):

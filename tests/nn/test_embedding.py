@@ -1,3 +1,5 @@
+from math import prod
+
 import pytest
 import torch
 from torch import nn
@@ -10,8 +12,7 @@ from pympo import MPOEmbedding
 @pytest.mark.parametrize("padding_idx", [None, -1])
 def test_equals_a_look_up_in_its_table(shape, padding_idx):
     layer = MPOEmbedding(23, 7, 3, padding_idx, out_modes=(2, 3, 4), dtype=torch.float64)
-    ids = torch.randint(23, shape) | 2 if shape else torch.tensor(22)
-    ids = ids.clamp(max=22)
+    ids = torch.arange(prod(shape)).view(shape) % 23  # the largest shape has every row
     ours, theirs = layer(ids), layer.weight[ids]
     assert_close(ours, layer.to_embedding()(ids))
     gradients = (torch.autograd.grad(y.square().sum(), list(layer.cores)) for y in (ours, theirs))

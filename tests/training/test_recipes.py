@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
 
 from pympo import GPTConfig, InputError
 from pympo.gpt.model import positional_code
@@ -20,14 +21,21 @@ def test_only_the_tuned_recipe_decays_a_large_dense_model_more():
     assert default_recipe("paper", 810_049) == PAPER
 
 
-def test_paper_schedule():
-    rates = [PAPER.learning_rate_at(step) for step in (1, 100, 1050, 2000)]
-    assert rates == pytest.approx([3e-6, 3e-4, 1.5e-4, 0])
+def test_the_paper_schedule_is_torchs_warm_up_and_cosine():
+    optimiser = torch.optim.SGD([torch.zeros(1)], PAPER.learning_rate)
+    rise = LinearLR(optimiser, 1 / PAPER.warmup, total_iters=PAPER.warmup - 1)
+    fall = CosineAnnealingLR(optimiser, PAPER.steps - PAPER.warmup)
+    schedule = SequentialLR(optimiser, [rise, fall], [PAPER.warmup - 1])
+    for step in range(1, PAPER.steps + 1):
+        assert PAPER.learning_rate_at(step) == pytest.approx(schedule.get_last_lr()[0], abs=1e-12)
+        optimiser.step()
+        schedule.step()
 
 
-def test_tuned_schedule():
-    heights = [TUNED.learning_rate_at(s) / TUNED.learning_rate for s in (50, 3200, 5600, 8000)]
-    assert heights == pytest.approx([0.5, 1, 0.5, 0])
+def test_the_tuned_schedule_is_a_trapezium_from_zero_to_zero():
+    rates = torch.tensor([TUNED.learning_rate_at(s) for s in range(TUNED.steps + 1)], dtype=float)
+    assert (rates[0], rates.max(), rates[-1]) == (0, TUNED.learning_rate, 0)
+    assert (rates.diff(n=2).abs() > 1e-12).sum() == 2  # the corners
 
 
 @pytest.mark.parametrize("recipe", RECIPES.values())
