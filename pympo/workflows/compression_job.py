@@ -6,7 +6,6 @@ from copy import copy, deepcopy
 from dataclasses import asdict, dataclass, field
 from hashlib import sha256
 from pathlib import Path
-from statistics import median
 from typing import Any, Literal
 
 from torch import nn
@@ -27,12 +26,10 @@ from pympo.training.batches import Batch
 from pympo.workflows import healing_run, material
 from pympo.workflows.heal import DEFAULT_STEPS, Lessons, Plan, distil
 from pympo.workflows.opened import CharacterModel, LanguageModel, OpenedModel, open_model
+from pympo.workflows.verdict import Stages, announce_harm
 
-Stages = dict[str, dict[str, float]]
 _CHARACTERS_TO_SCORE, _TOKENS_TO_SCORE = 2**17, 2**14  # the first is all of Tiny Shakespeare's
 _CHARACTERS_TO_CALIBRATE = 2**15
-_RUINOUS_RISE = 1.0  # of the loss, in nats
-_RUINOUS_ERROR = 0.7  # of a typical weight, where there is no loss to go by
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,6 @@ class Outcome:
     model: OpenedModel
     method: str
     stages: Stages
-    """The size, and the score if there is one, "before", "compressed" and perhaps "healed"."""
     layers: list[LayerReport]
     scored_on: str
 
@@ -244,32 +240,10 @@ class _Work:
         if self.is_picogpt and self.data is not None and (self.heals or model.corpus is None):
             model.corpus = self.data.record
         model.save(self.job.out, self.job.bits)
-        self._judge(layers)
+        classes = len(getattr(model, "classes", ()))
+        announce_harm(self.stages, layers, classes, had_budget=self.job.budget is not None)
         scored_on = "own-text" if self.data is None else "validation"
         return Outcome(model, self.method, self.stages, layers, scored_on)
-
-    def _judge(self, layers: list[LayerReport]) -> None:
-        before, *_, after = self.stages.values()
-        compressed = self.stages.get("compressed", after)
-        if "loss" not in after:
-            errors = [r.output_error or r.error for r in layers if r.kind != "dense"]
-            is_ruined = median(errors or [0]) > _RUINOUS_ERROR
-            harm = "Most of each weight is lost"
-        elif classes := getattr(self.original, "classes", None):
-            is_ruined = after["accuracy"] < (before["accuracy"] + 1 / len(classes)) / 2
-            harm = f"Accuracy fell from {before['accuracy']:.1%} to {after['accuracy']:.1%}"
-        else:
-            is_ruined = after["loss"] > before["loss"] + _RUINOUS_RISE
-            harm = f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
-        if is_ruined:
-            budget = self.job.budget
-            remedy = f"raise {option('budget')}" if budget else f"give a {option('budget')} instead"
-            healing = f"raise {option('heal_steps')}" if self.heals else f"add {option('heal')}"
-            warn(f"{harm}, so the result is ruined as it stands; {remedy}, or {healing}.")
-        elif after.get("loss", 0) > compressed.get("loss", 0) and (
-            after["parameters"] == compressed["parameters"]
-        ):
-            remark(f"Healing raised the loss; give it more steps, or a lower {option('lr')}.")
 
 
 def _identity(data: Any) -> str | None:

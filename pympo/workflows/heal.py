@@ -101,11 +101,11 @@ def heal(
     """
     require_positive_integers("steps", steps)
     with showing(progress), using_threads():
-        pupil = open_model(student).network
-        pupil = deepcopy(pupil) if isinstance(student, nn.Module) else pupil
-        device = material.device_of(pupil)
+        opened = open_model(student)
+        pupil = deepcopy(opened.network) if isinstance(student, nn.Module) else opened.network
+        device = opened.device
         master = open_model(teacher, None if isinstance(teacher, nn.Module) else device)
-        if (other := material.device_of(master.network)) != device:
+        if (other := master.device) != device:
             raise InputError(f"The student is on {device} and the teacher on {other}; move one.")
         size = (
             0 if budget is None else budget_in_parameters(budget, count_parameters(master.network))
@@ -156,7 +156,7 @@ def distil(
     """Take the steps that are left after `start`, whose weights replace the student's if any."""
     steps = plan.steps
     with ExitStack() as stack:
-        was_half = stack.enter_context(_trainable(student))
+        was_half = stack.enter_context(_trainable(student, lambda: student))
         if start.weights:
             student = load_state_dict(student, start.weights)
         if plan.budget:
@@ -207,8 +207,11 @@ def distil(
 
 
 @contextmanager
-def _trainable(student: nn.Module) -> Iterator[bool]:
-    """For a while, a frozen student learns, and one in half precision is float32. Yields which."""
+def _trainable(student: nn.Module, result: Callable[[], nn.Module]) -> Iterator[bool]:
+    """For a while, a frozen student learns, and one in half precision is float32. Yields which.
+
+    `result` gives the student afterwards, since a bare layer is replaced when its kind changes.
+    """
     is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
     tensors = {**dict(student.named_buffers()), **dict(student.named_parameters())}
     narrow = {name: tensor.dtype for name, tensor in tensors.items() if tensor.dtype in _HALF}
@@ -217,6 +220,7 @@ def _trainable(student: nn.Module) -> Iterator[bool]:
     if narrow:
         student.float()
     yield bool(narrow)
+    student = result()
     if is_frozen:
         student.requires_grad_(False)
     if narrow:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pympo.compression.sampling import cache_keyword, sample_windows
 from pympo.errors import InputError
@@ -102,7 +102,3 @@ def endless(batches: Iterable[Any]) -> Iterator[Any]:
 
 def shared_out(batch: Batch, workers: Workers) -> list[Batch]:
     return [batch] if workers.count == 1 else in_passes(batch, count_rows(batch), workers.count)
-
-
-def device_of(model: nn.Module) -> torch.device:
-    return next(model.parameters(), torch.empty(0)).device

@@ -128,3 +128,9 @@ def test_a_student_that_is_nearly_whole_is_not_made_worse(teacher, batches):
     student[3].weight.data += 1e-4 * torch.randn(36, 64)
     healed = pympo.heal(student, teacher, batches, steps=20)
     assert distance(healed, teacher, batches) < distance(student, teacher, batches)
+
+
+def test_a_bare_layer_that_is_pruned_stays_frozen_and_in_half_precision():
+    teacher, x = nn.Linear(32, 32).bfloat16().requires_grad_(False), torch.randn(64, 32).bfloat16()
+    healed = pympo.heal(pympo.compress(teacher, budget=0.7), teacher, [x], steps=10, budget=0.4)
+    assert {(p.dtype, p.requires_grad) for p in healed.parameters()} == {(torch.bfloat16, False)}

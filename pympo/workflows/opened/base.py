@@ -34,7 +34,7 @@ class OpenedModel:
 
     @property
     def device(self) -> torch.device:
-        return next(self.network.parameters()).device
+        return next(self.network.parameters(), torch.empty(0)).device
 
     @cached_property
     def tokenizer(self) -> Any:
