@@ -8,27 +8,20 @@ validation text.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import torch
 from narrowing import halved
+from stages import CPU, QUARTER_TASK, run_stage, train_each
 
 import pympo
-from pympo.errors import PympoError
-from pympo.runs.folder import RunFolder
-from pympo.study.summary import summarise, write_summary
-from pympo.system.devices import describe_device
-from pympo.system.progress import remark, showing
 from pympo.text.corpus import read_corpus
 from pympo.text.scoring import tokens_per_pass
-from pympo.text.sources import SHAKESPEARE
 from pympo.text.windows import split, spread_batches
 
 CALIBRATION_TOKENS = 32_768  # as in `pympo compress`
-CPU = torch.device("cpu")
-QUARTER = 280_000  # characters, from the start of the training text
 
 
 @dataclass(frozen=True)
@@ -57,9 +50,8 @@ _DENSE = Candidate({"dense": True})
 _NARROW = _DENSE.given(width=30, mlp_width=117)
 _PRUNED = Candidate({"budget": 47_968}, start_chi=28)
 _HALVED = Candidate({"width": 32}, start_mlp_width=101)
-_QUARTER_SIZE = {"width": 64, "heads": 2, "context": 64, "batch_size": 32}
 SEARCH = Stage(
-    _QUARTER_SIZE | {"steps": 2000, "eval_every": 2000, "weight_decay": 0.2},
+    QUARTER_TASK | {"width": 64, "weight_decay": 0.2},
     {
         "teacher": replace(_DENSE.given(weight_decay=1.2), taught=False),
         "paper-layout": _RANDOM.given(chi=9),
@@ -97,32 +89,20 @@ FINAL = Stage(
 
 def attempt(stage: Stage, data: str, out: Path) -> list[str]:
     """Train what is left of a stage. Returns the names of the runs that did not end."""
-    folders = {name: RunFolder(out / name) for name in stage.candidates}
-    for name, folder in folders.items():
-        if folder.summary_file.exists():
-            continue
-        remark(f"\nCandidate {name}")
-        try:
-            _train(stage, stage.candidates[name], data, folder)
-        except PympoError as error:
-            remark(f"Left unfinished. {error}")
-            if name == "teacher":
-                break
-    return [name for name, folder in folders.items() if not folder.summary_file.exists()]
 
+    def options_of(name: str) -> dict[str, Any]:
+        candidate, teacher = stage.candidates[name], out / "teacher"
+        origins = {"start_from": _start(candidate, teacher, data)}
+        return (
+            stage.options
+            | candidate.options
+            | origins
+            | {"teacher": teacher if candidate.taught else None}
+        )
 
-def _train(stage: Stage, candidate: Candidate, data: str, folder: RunFolder) -> None:
-    teacher = folder.path.with_name("teacher")
-    pympo.train(
-        **stage.options | candidate.options,
-        start_from=_start(candidate, teacher, data),
-        teacher=teacher if candidate.taught else None,
-        data=data,
-        out=folder.path,
-        resume=True,
-        device=CPU,
-    )
-    write_summary(folder.summary_file, replace(summarise(folder), machine=describe_device(CPU)))
+    if train_each(["teacher"], options_of, data, out):
+        return list(stage.candidates)
+    return train_each(stage.candidates, options_of, data, out)
 
 
 def _start(candidate: Candidate, teacher: Path, data: str) -> Path | None:
@@ -143,13 +123,6 @@ def _start(candidate: Candidate, teacher: Path, data: str) -> Path | None:
     return path
 
 
-def _quarter(out: Path) -> str:
-    path = out / "quarter.txt"
-    if not path.exists():
-        path.write_bytes(b"".join(read_corpus(SHAKESPEARE).pieces)[:QUARTER])
-    return str(path)
-
-
 @click.command(help="Train the candidates for the record, or the final pair.")
 @click.argument("stage", type=click.Choice(["search", "final"]))
 @click.option(
@@ -159,19 +132,7 @@ def _quarter(out: Path) -> str:
     show_default=True,
 )
 def main(stage: str, out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with showing(True):
-            if stage == "search":
-                left = attempt(SEARCH, _quarter(out), out / stage)
-            else:
-                left = attempt(FINAL, SHAKESPEARE, out / stage)
-    except (PympoError, OSError) as error:
-        raise click.ClickException(str(error)) from error
-    if left:
-        raise click.ClickException(
-            f"Unfinished, for the reasons above: {', '.join(left)}. Repeat the command."
-        )
+    run_stage(stage, out, partial(attempt, SEARCH if stage == "search" else FINAL))
 
 
 if __name__ == "__main__":
