@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -74,6 +75,14 @@ def test_an_mpo_embedding_passes_though_it_travels_dense(shared_julia, checkout,
     julia = pympo.Reference(checkout.folder)
     checks = [*live.check_network(julia, model), *picompo.check_round_trip(julia, model)]
     assert [check.status for check in checks] == ["passed"] * 7
+
+
+@pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
+def test_a_model_with_networks_passes(shared_julia, checkout):
+    model = pympo.load(Path(__file__).parents[1] / "tests" / "formats" / "model-2-network")
+    with pympo.Reference(checkout.folder) as julia:
+        report = pympo.parity(model, reference=julia)
+    assert report.problems == [] and report
 
 
 def test_mistakes_are_caught(shared_julia, checkout, model, spoil):

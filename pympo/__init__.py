@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from pympo.mpo.contraction import to_matrix as to_matrix
     from pympo.mpo.decompose import decompose as decompose
     from pympo.mpo.decompose import tt_svd as tt_svd
+    from pympo.networks.description import Network as Network
+    from pympo.networks.tree import tree_svd as tree_svd
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
     from pympo.nn.hosts import for_peft as for_peft
     from pympo.nn.linear import MPOLinear as MPOLinear
     from pympo.nn.loading import load_state_dict as load_state_dict
+    from pympo.nn.networked import to_network as to_network
     from pympo.nn.swap import decompress as decompress
     from pympo.nn.swap import free_gauge as free_gauge
     from pympo.workflows.compress import compress as compress
@@ -42,6 +45,7 @@ _HOMES = {
     "InputError": "errors",
     "MPOEmbedding": "nn.embedding",
     "MPOLinear": "nn.linear",
+    "Network": "networks.description",
     "PicoGPT": "gpt.model",
     "PympoError": "errors",
     "Reference": "bridge.reference",
@@ -62,7 +66,9 @@ _HOMES = {
     "round_mpo": "mpo.canonical",
     "save": "files.models",
     "to_matrix": "mpo.contraction",
+    "to_network": "nn.networked",
     "train": "workflows.train",
+    "tree_svd": "networks.tree",
     "tt_svd": "mpo.decompose",
 }
 __all__ = list(_HOMES)

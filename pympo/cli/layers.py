@@ -1,6 +1,8 @@
-"""The table of a model's linear layers."""
+"""The tables of a model's linear layers and of its networks."""
 
 from collections.abc import Callable, Sequence
+from math import prod
+from typing import Any
 
 from pympo.cli.output import print_table
 from pympo.compression.summary import LayerReport, LayerSummary
@@ -23,6 +25,19 @@ def print_layers(layers: Sequence[LayerSummary]) -> None:
             )
     rows = ([cell(layer) for cell in columns.values()] for layer in layers)
     print_table(list(columns), rows, text_columns=4)
+
+
+def print_networks(networks: Sequence[dict[str, Any]]) -> None:
+    """A row for each node."""
+    rows = []
+    for network in networks:
+        first, *others = network["layers"]
+        about = [network["name"], f"{first} and {len(others)} more" if others else first]
+        for node, sizes in network["nodes"].items():
+            indices = " × ".join(f"{index} {size}" for index, size in sizes.items())
+            rows.append([*about, node, indices, f"{prod(sizes.values()):,}"])
+            about = ["", ""]
+    print_table(["network", "gives", "node", "indices", "size"], rows, text_columns=4)
 
 
 def _modes(layer: LayerSummary) -> str:

@@ -7,7 +7,14 @@ import click
 
 from pympo.cli.options import POSITIVE, SEED, corpus_options, device_option, json_option
 from pympo.cli.output import print_json, print_table, say
-from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
+from pympo.cli.training_options import (
+    FROM_ZERO,
+    NETWORK,
+    RATE,
+    stated,
+    teacher_option,
+    training_options,
+)
 from pympo.system.progress import clock
 from pympo.system.terminal import shell_command
 
@@ -50,6 +57,13 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
     of=click.Choice(["narrow", "low-rank"]),
     metavar="NAME",
     help="Models of each MPO model's size: narrow (dense) or low-rank.",
+)
+@_axis(
+    "--network",
+    "networks",
+    of=NETWORK,
+    metavar="NAME",
+    help=f"Tensor networks of each MPO model's size: {', '.join(NETWORK.choices)}.",
 )
 @_axis(
     "--recipe",

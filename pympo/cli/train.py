@@ -14,7 +14,14 @@ from pympo.cli.options import (
     json_option,
 )
 from pympo.cli.output import print_json, say
-from pympo.cli.training_options import FROM_ZERO, RATE, stated, teacher_option, training_options
+from pympo.cli.training_options import (
+    FROM_ZERO,
+    NETWORK,
+    RATE,
+    stated,
+    teacher_option,
+    training_options,
+)
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
@@ -27,6 +34,11 @@ _KEYWORDS = {"learning_rate": "lr", "final_learning_rate": "final_lr", "targets"
 @click.option("--chi", type=POSITIVE, metavar="N", help="Make every linear layer an MPO of bond N.")
 @click.option("--dense", is_flag=True, help="Train ordinary layers instead.")
 @click.option(
+    "--network",
+    type=NETWORK,
+    help="Give the layers of all blocks by one tensor network. --chi or --budget sizes it.",
+)
+@click.option(
     "--from",
     "start_from",
     type=click.Path(path_type=Path),
@@ -38,7 +50,8 @@ _KEYWORDS = {"learning_rate": "lr", "final_learning_rate": "final_lr", "targets"
     "--budget",
     type=POSITIVE,
     metavar="N",
-    help="Grow and prune the bonds during training, to end with at most N parameters.",
+    help="The most parameters to end with. Bonds grow and shrink on the way; a network gets the "
+    "widest model that fits.",
 )
 @corpus_options
 @click.option(
@@ -68,7 +81,7 @@ _KEYWORDS = {"learning_rate": "lr", "final_learning_rate": "final_lr", "targets"
 @device_option
 @json_option
 def train(as_json: bool, **flags: Any) -> None:
-    """Train a character GPT, with MPO layers or dense ones."""
+    """Train a character GPT, with MPO layers, a tensor network or dense layers."""
     from pympo.system.allocator import keep_freed_memory
     from pympo.workflows import train as workflow
 

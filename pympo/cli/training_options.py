@@ -7,9 +7,11 @@ from typing import Any
 import click
 
 from pympo.cli.options import POSITIVE
+from pympo.networks.description import NETWORKS
 
 FROM_ZERO = click.FloatRange(min=0)
 RATE = click.FloatRange(0, 1e30)  # within float32
+NETWORK = click.Choice(list(NETWORKS))
 
 teacher_option = click.option(
     "--teacher",

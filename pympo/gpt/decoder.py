@@ -9,18 +9,22 @@ from torch import Tensor, nn
 
 from pympo.gpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.nn.discovery import Linear
+from pympo.nn.formed import FormLinear
+from pympo.nn.forms.slice import Slice, Stack
 from pympo.nn.linear import MPOLinear
 from pympo.system.modes import without_dropout
 
 _LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger MPO layer keeps its memory saving
-_LINEAR = (nn.Linear, MPOLinear)
+_LINEAR = (nn.Linear, MPOLinear, FormLinear)
 _CLASSES: dict[str, tuple[type, ...]] = {
     "": (PicoGPT,),
     "embedding": (nn.Embedding,),
     "blocks": (nn.ModuleList,),
     "attention": (Attention,),
     "mlp": (MLP,),
-    "cores": (nn.ParameterList,),
+    "form": (Slice,),
+    "stack": (Stack,),
+    **dict.fromkeys(["cores", "nodes"], (nn.ParameterList,)),
     **dict.fromkeys(["attention_norm", "mlp_norm", "final_norm"], (nn.LayerNorm,)),
 }
 

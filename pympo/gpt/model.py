@@ -154,12 +154,17 @@ class PicoGPT(nn.Module):
                 nn.init.zeros_(layer.bias)
 
     @classmethod
+    def _without_values(cls, config: GPTConfig, alphabet: Alphabet | str) -> Self:
+        """A dense model on the meta device."""
+        with torch.device("meta"), _WithoutDrawing():
+            return cls(config, alphabet)
+
+    @classmethod
     def from_state_dict(
         cls, config: GPTConfig, alphabet: Alphabet | str, tensors: Mapping[str, Tensor]
     ) -> Self:
         """The model that owns these tensors. A layer is dense or an MPO, as its tensors are."""
-        with torch.device("meta"), _WithoutDrawing():
-            model = cls(config, alphabet)
+        model = cls._without_values(config, alphabet)
         for name, layer in load_state_dict(model, tensors).named_modules():
             if isinstance(layer, MPOModule):
                 size, what = prod(layer.out_modes + layer.in_modes), f"The padded size of {name}"

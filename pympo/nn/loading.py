@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.nn.building import Held
 from pympo.nn.discovery import Layer
-from pympo.nn.forms import Form
+from pympo.nn.forms import Form, Slice
 from pympo.nn.forms.form import under
+from pympo.nn.forms.slice import Stack, with_stacks_repeated
 from pympo.nn.module import CompactLayer
 from pympo.nn.weights import Model, Weight, find_weights, replace, swap
 
@@ -36,6 +37,7 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     assign = any(parameter.is_meta for parameter in model.parameters())
     modules = dict(model.named_modules(remove_duplicate=False))
     parameters = dict(model.named_parameters(remove_duplicate=False))
+    state_dict = with_stacks_repeated(state_dict)
     changes = _changes(model, state_dict, copy=not assign)
     loaded = replace(model, changes)
     try:
@@ -56,6 +58,7 @@ def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[
     """How to hold the weights that are compact, in the model or in the state."""
     changes: dict[Weight, Held] = {}
     forms: dict[Hashable, Form] = {}
+    stacks: list[tuple[Tensors, Stack]] = []
     for weight in find_weights(model):
         for part, tensors in _parts(weight, state):
             if "cores.0" in tensors:
@@ -69,7 +72,10 @@ def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[
                 )
                 if key not in forms:
                     form = _restore(part.name, stored)
-                    forms[key] = deepcopy(form) if copy else form
+                    forms[key] = form = deepcopy(form) if copy else form
+                    if isinstance(form, Slice):  # equal networks are one network
+                        stacks.append((own := under("stack.", stored), form.stack))
+                        form.stack = next(stack for known, stack in stacks if _agree(known, own))
                 changes[part] = forms[key]
             elif isinstance(part.layers[0], CompactLayer):  # its values come with the others
                 changes[part] = torch.empty(part.shape, dtype=part.dtype, device=part.device)

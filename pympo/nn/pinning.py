@@ -1,4 +1,4 @@
-"""Building each small MPO weight once for all the passes of a step."""
+"""Building each small MPO weight, and each network's, once for all the passes of a step."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,16 +10,41 @@ from torch import Tensor, nn
 from pympo.mpo.contraction import to_matrices
 from pympo.nn.discovery import shape_of
 from pympo.nn.formed import FormLayer
+from pympo.nn.forms.slice import Slice, slices_by_stack
 from pympo.nn.kept import LARGEST_KEPT_WEIGHT
 from pympo.nn.linear import MPOLinear
 
 
 @contextmanager
 def pinned_weights(model: nn.Module) -> Iterator[None]:
-    """In this block gradients gather on dense weights; on leaving it they go on to the cores.
+    """In this block gradients gather on dense weights; on leaving it they go on to the cores."""
+    with _pinned_mpos(model), _pinned_slices(model):
+        yield
 
-    Layers whose cores have the same shapes are contracted together, in batched products.
-    """
+
+@contextmanager
+def _pinned_slices(model: nn.Module) -> Iterator[None]:
+    matrices: dict[Slice, Tensor] = {}
+    for stack, slices in slices_by_stack(model).items():
+        tiles = [block.unbind() for block in stack.tiles()]  # indexing has a costly backward pass
+        for part in slices:
+            own = [tiles[part.where.block][role] for role in part.roles]
+            matrices[part] = part.from_tiles(torch.stack(own))
+    leaves = {part: W.detach().requires_grad_(W.requires_grad) for part, W in matrices.items()}
+    for part, leaf in leaves.items():
+        part.pinned = leaf
+    try:
+        yield
+    finally:
+        for part in leaves:
+            part.pinned = None
+    if reached := {matrices[part]: W.grad for part, W in leaves.items() if W.grad is not None}:
+        torch.autograd.backward(list(reached), list(reached.values()))
+
+
+@contextmanager
+def _pinned_mpos(model: nn.Module) -> Iterator[None]:
+    """Layers whose cores have the same shapes are contracted together, in batched products."""
     groups = _alike(model)
     stacks = [
         to_matrices([layer._core_list() for layer in group], shape_of(group[0])) for group in groups

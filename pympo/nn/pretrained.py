@@ -10,6 +10,7 @@ from pympo.nn.building import Held
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.forms import Bands, Chain, Dense
+from pympo.nn.forms.slice import with_stacks_once
 from pympo.nn.module import CompactLayer
 from pympo.nn.weights import Weight, find_weights, replace
 
@@ -64,7 +65,7 @@ def save_pretrained(
             for part in ("cores", "form")
         )
         state = model.state_dict() if state_dict is None else state_dict
-        state_dict = {name: t for name, t in state.items() if not name.startswith(repeats)}
+        state_dict = with_stacks_once({n: t for n, t in state.items() if not n.startswith(repeats)})
     save = type(model).save_pretrained
     return save(model, save_directory, is_main_process, state_dict, *args, **kwargs)
 

@@ -26,7 +26,7 @@ from pympo.nn.discovery import (
 )
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear, GaugedLinear
-from pympo.nn.forms import Form, GaugedForm
+from pympo.nn.forms import Form, GaugedForm, Slice
 from pympo.nn.hosts import Hosted, for_peft, settle
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer, MPOModule
@@ -90,7 +90,7 @@ class Weight:
 
     @property
     def kind(self) -> str:
-        """One of "dense", "mpo", "low-rank" and "banded"."""
+        """One of "dense", "mpo", "low-rank", "banded" and "network"."""
         if self.form is not None:
             return self.form.kind
         if self.bonds is None:
@@ -240,12 +240,16 @@ def _identity(layer: Layer) -> object:
     """Equal for layers with the same matrix."""
     if _is_computed(layer):
         return layer
+    if isinstance(layer, FormLayer) and isinstance(layer.form, Slice):
+        return layer.form  # its parameters serve other matrices too
     is_plain_mpo = isinstance(layer, MPOModule) and not isinstance(layer, FormLayer)
     holders: Any = layer.cores if is_plain_mpo else _holders(layer)  # a core may be at two sites
     return is_conv1d(layer), shape_of(layer), *map(id, holders)
 
 
 def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
+    if isinstance(layers[0], FormLayer) and isinstance(layers[0].form, Slice):
+        return "part of a network"
     for name, module in others.items():
         is_partial = isinstance(module, CompactLayer)
         return f"shares some cores with {name}" if is_partial else f"tied to {name}"

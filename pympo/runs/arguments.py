@@ -11,6 +11,7 @@ import torch
 from pympo import limits
 from pympo.errors import InputError, option
 from pympo.gpt.model import PicoGPT
+from pympo.networks.description import Network, network_of
 
 
 class _Rule(NamedTuple):
@@ -52,6 +53,10 @@ _RULES = {
         ("recipe", _one_of("tuned", "paper")),
         ("optimiser", _one_of("muon", "adamw")),
         ("dense raw resume force bfloat16 low_rank compile", _instance("True or False", bool)),
+        (
+            "network",
+            _Rule("a name or a Network", lambda x: isinstance(x, str | Network), network_of),
+        ),
         ("encoding text_field", _instance("a string", str)),
         ("out", _instance("a path", str, os.PathLike)),
         ("device", _instance("a device or its name", str, torch.device)),

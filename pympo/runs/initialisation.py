@@ -5,8 +5,11 @@ from torch import nn
 
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
+from pympo.networks.description import Network
 from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.nn.networked import to_network
+from pympo.nn.swap import decompress
 from pympo.runs.placement import Placement
 from pympo.text.alphabet import Alphabet
 from pympo.training.recipes import Recipe
@@ -19,9 +22,12 @@ def fresh_model(
     recipe: Recipe,
     seed: int,
     placement: Placement = Placement(),  # noqa: B008 (it is immutable)
+    network: Network | None = None,
 ) -> PicoGPT:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
+        if network is not None:
+            return _with_network(PicoGPT(config, alphabet), network, chi, recipe)
         model = PicoGPT(config, alphabet, chi if placement == Placement() else None)
         if chi is not None and placement != Placement():
             _place(model, chi, placement)
@@ -30,6 +36,16 @@ def fresh_model(
         else:
             _attend_nearby(model, chi, placement.low_rank)
     return model
+
+
+def _with_network(model: PicoGPT, network: Network, chi: int | None, recipe: Recipe) -> PicoGPT:
+    """The leaning is added to weights that the network can give, and it is fitted to the sum."""
+    if recipe.initialisation == "paper":
+        _draw_like_the_paper(model, None)
+        return to_network(model, network, chi, fit=False)
+    model = decompress(to_network(model, network, chi, fit=False))
+    _attend_nearby(model, None, low_rank=False)
+    return to_network(model, network, chi)
 
 
 def _place(model: PicoGPT, chi: int, placement: Placement) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from math import prod
 
-import torch
 from torch import nn
 
 from pympo.compression.budget import require_reachable
@@ -20,7 +19,6 @@ from pympo.mpo.layout import (
 )
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
 from pympo.nn.weights import matching_names
-from pympo.text.alphabet import Alphabet
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,12 @@ class Placement:
 
     def _split(self, config: GPTConfig) -> tuple[list[Layout], int]:
         """The layouts of the MPO layers, and the number of all other parameters."""
-        with torch.device("meta"):
-            model = PicoGPT(config, Alphabet("".join(map(chr, range(config.vocab_size)))))
+        model = skeleton(config)
         layers, layouts = linear_layers(model), self.layouts(model)
         replaced = sum(prod(shape_of(layers[name])) for name in layouts)
         return list(layouts.values()), count_parameters(model) - replaced
+
+
+def skeleton(config: GPTConfig) -> PicoGPT:
+    """A dense model with shapes and no values."""
+    return PicoGPT._without_values(config, "".join(map(chr, range(config.vocab_size))))

@@ -44,6 +44,11 @@ def _announce(run: Run) -> None:
     settings, done = run.settings, run.trainer.steps_done
     chi = largest_bond(run.model)
     kind = f"MPO model with bonds up to {chi}" if chi else "Dense model"
+    if settings.network:
+        bond = f", χ = {settings.chi}" if settings.chi else ""
+        kind = (
+            f"Model of width {settings.config.width} with a {settings.network.name} network{bond}"
+        )
     processes = f" in {run.workers.count} processes" if run.workers.count > 1 else ""
     in_bfloat16 = " with bfloat16" if run.trainer.in_bfloat16 else ""
     remark(f"{kind}: {count_parameters(run.model):,} parameters")

@@ -10,6 +10,8 @@ from pathlib import Path
 from pympo.errors import InputError, PympoError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
+from pympo.nn.networked import network_in, to_network
+from pympo.nn.swap import decompress
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
 from pympo.runs.loop import Metrics, require_trainable, train
@@ -175,5 +177,8 @@ def _resumed(
 
 def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
     if settings.started_from is not None:
-        return StoredModel(read_model(Path(settings.started_from)).model)
+        model = read_model(Path(settings.started_from)).model
+        if settings.network and (settings.chi or settings.network != network_in(model)):
+            model = to_network(decompress(model), settings.network, settings.chi)
+        return StoredModel(model)
     return StoredModel(settings.fresh_model(corpus.alphabet))

@@ -11,10 +11,13 @@ from pympo.errors import InputError, option
 from pympo.files.models import locate
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
+from pympo.networks.description import Network
 from pympo.nn.discovery import linear_layers
 from pympo.nn.linear import MPOLinear
+from pympo.nn.networked import network_in
 from pympo.runs.initialisation import fresh_model
 from pympo.runs.placement import Placement
+from pympo.runs.sizing import sizes_within
 from pympo.runs.teacher import TeacherRecord, record_teacher
 from pympo.system.products import has_native_bfloat16
 from pympo.text.alphabet import Alphabet
@@ -32,7 +35,7 @@ class RunSettings:
 
     config: GPTConfig
     chi: int | None
-    """The largest bond at the start, or None for a dense model."""
+    """The largest bond at the start; None for a dense model, and for a network without χ."""
     recipe_name: str
     recipe: Recipe
     seed: int
@@ -42,6 +45,7 @@ class RunSettings:
     placement: Placement = field(default_factory=Placement)
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     """Of the steps. The device on which a run begins settles it."""
+    network: Network | None = None
     version: int = FORMAT_VERSION
 
     def settled_on(self, device: torch.device) -> "RunSettings":
@@ -55,7 +59,14 @@ class RunSettings:
         )
 
     def fresh_model(self, alphabet: Alphabet) -> PicoGPT:
-        return fresh_model(self.config, alphabet, self.chi, self.recipe, self.seed, self.placement)
+        return fresh_model(
+            self.config, alphabet, self.chi, self.recipe, self.seed, self.placement, self.network
+        )
+
+    @property
+    def dense_parameters(self) -> int | None:
+        """The size of a dense model, on which the recipe's decay depends; None for any other."""
+        return None if self.chi or self.network else self.config.dense_parameters
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,7 @@ class Request:
     """Fields of `Recipe`."""
     placement: dict[str, Any] = field(default_factory=dict)
     """Fields of `Placement`."""
+    network: Network | None = None
 
     def with_flags(self, flags: Mapping[str, Any]) -> "Request":
         """With fields of `GPTConfig`, `Recipe` and `Placement`, each sorted into its place."""
@@ -87,7 +99,8 @@ class Request:
 
     @property
     def names_a_model(self) -> bool:
-        return bool(self.chi or self.dense or self.start_from or "budget" in self.hyperparameters)
+        is_named = self.chi or self.dense or self.start_from or self.network
+        return bool(is_named or "budget" in self.hyperparameters)
 
     @property
     def _origin(self) -> str | None:
@@ -97,26 +110,41 @@ class Request:
         """The settings of a new run. `start` is the model at `start_from`."""
         name = self.recipe_name or "tuned"
         placement = Placement(**self.placement)
-        if self.placement and (self.dense or start is not None):
+        if self.placement and (self.dense or self.network or start is not None):
             raise InputError(
                 f"{option('target')}, {option('sites')} and {option('low_rank')} shape a new MPO "
-                f"model; leave them out with {option('dense', True)} or {option('start_from')}."
+                f"model; leave them out with {option('dense', True)}, {option('network')} or "
+                f"{option('start_from')}."
             )
+        if self.network and "budget" in self.hyperparameters:
+            sizes = asdict(start.config) if start else {"vocab_size": len(corpus.alphabet)}
+            return self._with_budget_spent(sizes).new_settings(corpus, start)
+        network = self.network or (network_in(start) if start else None)
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
             if chi is None and "budget" in self.hyperparameters:
                 chi = placement.chi_within(self.hyperparameters["budget"], config)
         else:
-            config, chi = start.config, largest_bond(start)
+            config, chi = start.config, self.chi if self.network else largest_bond(start)
             self._require_architecture(
                 config, chi, "The starting model", "leave that option out, or compress it first"
             )
-        recipe = default_recipe(name, None if chi else config.dense_parameters, start is not None)
-        recipe = recipe.adjusted(**self.hyperparameters)
+        size = None if chi or network else config.dense_parameters
+        recipe = default_recipe(name, size, start is not None).adjusted(**self.hyperparameters)
         teacher = record_teacher(self.teacher) if self.teacher else None
         seed = self.seed or 0
-        return RunSettings(
-            config, chi, name, recipe, seed, corpus.record, self._origin, teacher, placement
+        origins = corpus.record, self._origin, teacher
+        return RunSettings(config, chi, name, recipe, seed, *origins, placement, network=network)
+
+    def _with_budget_spent(self, known: dict[str, int]) -> "Request":
+        """A network's budget settles its sizes at the start, and no bond adapts afterwards."""
+        assert self.network is not None
+        recipe = dict(self.hyperparameters)
+        stated = known | self.architecture
+        config, chi = sizes_within(recipe.pop("budget"), self.network, stated, self.chi)
+        sizes = {"width": config.width, "mlp_width": config.mlp_width}
+        return replace(
+            self, chi=chi, architecture=self.architecture | sizes, hyperparameters=recipe
         )
 
     def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
@@ -126,6 +154,16 @@ class Request:
             raise InputError(
                 f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
             )
+        if stored.network is not None and self.dense:
+            raise InputError(f"The run has a network; {remedy}.")
+        if self.network not in (None, stored.network):
+            raise InputError(f"The run does not have this {option('network')}; {remedy}.")
+        if stored.network and "budget" in self.hyperparameters:
+            request = replace(self, network=stored.network)
+            known = asdict(stored.config)
+            if not stored.started_from:
+                del known["width"], known["mlp_width"]
+            return request._with_budget_spent(known).resumed_settings(stored, corpus)
         self._require_architecture(stored.config, stored.chi, "The run", remedy)
         fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
         free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}

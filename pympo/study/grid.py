@@ -9,12 +9,13 @@ from typing import Any, Literal
 
 from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
+from pympo.networks.description import network_of
 from pympo.runs.placement import Placement
 from pympo.runs.settings import Request, RunSettings
 from pympo.study.flags import KEYWORDS, Flags, all_flags, essential, short_hash
 from pympo.text.corpus import Corpus
 
-Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank"]
+Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank", "network"]
 """`narrow` and `low-rank` are a sweep's baselines. `budget` and `rank` come from `train` alone."""
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -34,7 +35,7 @@ class Trial:
 
     family: Family
     chi: int | None
-    """The grid's bond. A baseline has the size of the MPO model with this bond."""
+    """The grid's bond. A baseline or a network has the size of the MPO model with this bond."""
     flags: Flags
     """What sets it apart from the plain recipe, as on the command line."""
     stateable: Flags
@@ -59,7 +60,8 @@ class Trial:
 
     def _name_parts(self, flags: Flags) -> list[str]:
         words = [f"{flag}{_file_safe(value)}" for flag, value in sorted(flags.items())]
-        model, seed = f"{self.family}{self.chi or ''}", f"seed{self.settings.seed}"
+        kind = self.settings.network.name if self.settings.network else self.family
+        model, seed = f"{kind}{self.chi or ''}", f"seed{self.settings.seed}"
         return [self.settings.recipe_name, model, *words, seed]
 
 
@@ -68,9 +70,10 @@ class Grid:
     chis: tuple[int, ...] = ()
     dense: bool = False
     mpo: bool = True
-    """Without the MPO models, the bonds only give the baselines their sizes."""
+    """Without the MPO models, the bonds only give the baselines and networks their sizes."""
     workflows: tuple[str, ...] = ("scratch",)
     baselines: tuple[str, ...] = ()
+    networks: tuple[str, ...] = ()
     recipes: tuple[str, ...] = ("tuned",)
     seeds: tuple[int, ...] = (0,)
     learning_rates: tuple[float | None, ...] = (None,)
@@ -82,7 +85,7 @@ class Grid:
 
     def trials(self, corpus: Corpus) -> list[Trial]:
         """One seed after another, and a dense run before those that start from it."""
-        of_mpos = self.baselines or self.flags.keys() & _OF_MPOS_ONLY
+        of_mpos = self.baselines or self.networks or self.flags.keys() & _OF_MPOS_ONLY
         if not self.chis and (of_mpos or "finetune" in self.workflows or not self.dense):
             raise InputError(
                 f"Name the bonds with {option('chi')}, or use {option('preset', 'paper')}."
@@ -92,9 +95,10 @@ class Grid:
                 f"{option('finetune_steps')} needs {option('workflow', 'finetune')}; "
                 "add it, or leave it out."
             )
-        if not (self.mpo or self.dense or self.baselines):
+        if not (self.mpo or self.dense or self.baselines or self.networks):
             raise InputError(
-                f"{option('mpo', False)} leaves nothing to train; add a {option('baseline')}."
+                f"{option('mpo', False)} leaves nothing to train; add a {option('baseline')} or a "
+                f"{option('network')}."
             )
         trials: list[Trial] = []
         for seed, recipe, rate, decay in product(
@@ -139,6 +143,8 @@ class Grid:
                 )
             if "low-rank" in self.baselines:
                 yield trial("low-rank", chi, rank_within(config, size), flags, low_rank=True)
+            for name in self.networks:
+                yield _with_network(name, size, mpo, base, flags, corpus)
             if "finetune" in workflows:
                 yield self._finetuned(mpo, dense)
 
@@ -153,6 +159,19 @@ class Grid:
         arguments |= {"steps": steps, "warmup": recipe.warmup, "weight_decay": recipe.weight_decay}
         settings = replace(mpo.settings, recipe=recipe)
         return Trial("finetuned", mpo.chi, flags, stateable, arguments, settings, source=dense)
+
+
+def _with_network(
+    name: str, size: int, mpo: Trial, base: Request, flags: dict[str, Any], corpus: Corpus
+) -> Trial:
+    """The MPO model's size is its budget, and settles its widths."""
+    settled = (*_OF_MPOS_ONLY, "width", "mlp_width")
+    used = {k: value for k, value in flags.items() if k not in settled} | {"budget": size}
+    request = replace(base, network=network_of(name)).with_flags(used)
+    arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites", "width", "mlp_width"))
+    arguments |= {"network": name, "budget": size}
+    settings = request.new_settings(corpus, start=None)
+    return replace(mpo, family="network", arguments=arguments, settings=settings)
 
 
 def narrow_config(config: GPTConfig, parameters: int) -> GPTConfig:

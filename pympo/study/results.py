@@ -22,6 +22,7 @@ FAMILY_NAMES: dict[Family, str] = {
     "narrow": "narrow dense",
     "low-rank": "low rank",
     "rank": "low rank, of a given rank",
+    "network": "network",
 }
 _IN_THE_MODELS_NAME = "low-rank", "budget"
 _OF_THE_LAYERS = *_IN_THE_MODELS_NAME, "target", "sites", "from", "finetune-steps"
@@ -53,14 +54,19 @@ class Group:
         return self.runs[0]
 
     @property
+    def kind(self) -> str:
+        network = self.first.network
+        return f"{network.name} network" if network else FAMILY_NAMES[self.first.family]
+
+    @property
     def model(self) -> str:
         run = self.first
-        name, bond = FAMILY_NAMES[run.family], "χ"
+        name, bond = self.kind, "χ"
         if run.family == "rank":
             name, bond = "low rank", "rank"
         if run.recipe.budget and run.chi:
             return f"{name}, budget {run.recipe.budget:,}, from {bond} = {run.chi}"
-        if run.family in ("narrow", "low-rank"):
+        if run.family in ("narrow", "low-rank", "network") and run.chi:
             return f"{name}, size of χ = {run.chi}"
         return f"{name}, {bond} = {run.chi}" if run.chi else name
 
@@ -102,7 +108,7 @@ class Results:
     @property
     def chis(self) -> list[int]:
         """The bonds that are uniform throughout a run. A rank is not one."""
-        uniform = self.of_family("mpo", "finetuned", "narrow", "low-rank")
+        uniform = self.of_family("mpo", "finetuned", "narrow", "low-rank", "network")
         return sorted({group.first.chi for group in uniform if group.first.chi})
 
     def dense_rival(self, group: Group) -> Group | None:
@@ -140,10 +146,11 @@ def visible(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _order(run: Summary) -> tuple[str, str, int, int, int, int]:
+def _order(run: Summary) -> tuple[str, str, int, str, int, int, int]:
     family = get_args(Family).index(run.family)
     flags = command_line({k: v for k, v in run.flags.items() if k not in _IN_THE_MODELS_NAME})
-    return run.recipe_name, flags, family, run.recipe.budget, run.chi or 0, run.seed
+    network = run.network.name if run.network else ""
+    return run.recipe_name, flags, family, network, run.recipe.budget, run.chi or 0, run.seed
 
 
 def read_results(path: Path) -> Results:

@@ -37,15 +37,27 @@ FAMILY_STYLES: dict[Family, dict[str, Any]] = {
     "narrow": {"color": COLOURS[5], "marker": "s", "linestyle": "--"},
     "low-rank": {"color": COLOURS[3], "marker": "D", "linestyle": ":"},
     "rank": {"color": COLOURS[4], "marker": "v", "linestyle": (0, (1, 3))},
+    "network": {"color": COLOURS[1], "marker": "*", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
+}
+_NETWORK_STYLES: dict[str, dict[str, Any]] = {
+    "shared": {"color": COLOURS[2], "marker": "*", "linestyle": (0, (7, 1))},
+    "chain": {"color": COLOURS[4], "marker": "<", "linestyle": (0, (3, 1, 1, 1))},
+    "tree": {"color": COLOURS[3], "marker": ">", "linestyle": (0, (1, 1))},
+    "repeated": {"color": GREY, "marker": "h", "linestyle": (0, (3, 3))},
 }
 _FILLS = {"narrow": "none", "low-rank": "left", "rank": "right", "budget": "top"}
+
+
+def kind_style(group: Group) -> dict[str, Any]:
+    network, of_family = group.first.network, FAMILY_STYLES[group.first.family]
+    return dict(_NETWORK_STYLES.get(network.name, of_family) if network else of_family)
 
 
 def bond_style(results: Results, group: Group) -> dict[str, Any]:
     """The colour and the marker tell the bond, and the line and the filling the kind of model."""
     chis = sorted({each.first.chi for each in results.groups if each.first.chi})
     looks = dict(zip(chis, zip(cycle(COLOURS[:-1]), cycle(MARKERS[:-2])), strict=False))
-    style = FAMILY_STYLES[group.first.family]
+    style = kind_style(group)
     colour, marker = looks.get(group.first.chi or 0, (style["color"], style["marker"]))
     return style | {
         "color": colour,

@@ -8,6 +8,7 @@ from pathlib import Path
 from pympo.files.models import read_model
 from pympo.files.records import read_record, reading
 from pympo.gpt.config import GPTConfig
+from pympo.networks.description import NETWORKS, Network
 from pympo.nn.discovery import count_parameters
 from pympo.runs.curves import training_curve
 from pympo.runs.folder import RunFolder
@@ -39,6 +40,7 @@ class Curve:
 class Summary:
     family: Family
     chi: int | None
+    """The bond of an MPO model, or of the one whose size it matches. A network's is a flag."""
     flags: Flags
     """What sets the run apart from the plain recipe."""
     recipe_name: str
@@ -60,6 +62,7 @@ class Summary:
     random_weights: Weights | None
     precision: str = "auto"
     """Of the steps, as the device settled it. Like `machine`, it does not set a run apart."""
+    network: Network | None = None
     version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
@@ -79,12 +82,12 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
             Curve([m["step"] for m in scored], [rounded(m[key]) for m in scored])
             for key in ("val_loss", "val_accuracy")
         )
-    is_dense, chis = settings.chi is None, _USUAL_CHIS.union(chis)
+    is_dense, chis = settings.dense_parameters is not None, _USUAL_CHIS.union(chis)
     weights = dense_weights(model, chis) if is_dense else mpo_weights(model)
     flags = _flags(settings)
     return Summary(
-        family=_family(settings.chi, flags, weights),
-        chi=settings.chi,
+        family="network" if settings.network else _family(settings.chi, flags, weights),
+        chi=None if settings.network else settings.chi,
         flags=flags,
         recipe_name=settings.recipe_name,
         recipe=settings.recipe,
@@ -102,6 +105,7 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
         weights=weights,
         random_weights=dense_weights(model, chis, random=True) if is_dense else None,
         precision=settings.precision,
+        network=settings.network,
     )
 
 
@@ -118,8 +122,11 @@ def _flags(settings: RunSettings) -> Flags:
     flags = all_flags(settings)
     if start := settings.started_from:  # the hash tells apart files of one name
         flags["from"] = f"{Path(start).name}#{short_hash(start)}"
-    size = None if settings.chi else settings.config.dense_parameters
-    return essential(flags, settings.recipe_name, size)
+    if (network := settings.network) and network != NETWORKS.get(network.name):
+        flags["network"] = f"{network.name}#{short_hash(repr(network))}"
+    if network and settings.chi:
+        flags["chi"] = str(settings.chi)
+    return essential(flags, settings.recipe_name, settings.dense_parameters)
 
 
 def _upgraded(old: Summary) -> Summary:

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from pympo.study.results import FAMILY_NAMES, Group, Results
+from pympo.study.results import Group, Results
 from pympo.study.style import (
-    FAMILY_STYLES,
     GREY,
     MARKERS,
     add_legend,
     bond_style,
     grid_of,
+    kind_style,
     panels,
     titled,
 )
@@ -62,7 +62,7 @@ def pareto(results: Results) -> Figure:
     recipes = defaultdict(list)
     for group in results.groups:
         recipes[group.first.recipe_name].append(group)
-    variants = sorted({(_variant(g), g.first.family) for g in results.groups if _variant(g)})
+    variants = sorted({(_variant(g), g.kind) for g in results.groups if _variant(g)})
     sizes = [group.parameters for group in results.groups]
     figure, grid = grid_of(2, len(recipes), width=5.2, sharex=True)
     grid[0, 0].set(xscale="log", xlim=(min(sizes) / 1.3, max(sizes) * 1.3))
@@ -96,18 +96,18 @@ def _against_size(
 
     series = defaultdict(list)
     for group in groups:
-        series[_variant(group), group.first.family].append(group)
-    for (variant, family), members in series.items():
-        style = dict(FAMILY_STYLES[family])
+        series[_variant(group), group.kind].append(group)
+    for (variant, kind), members in series.items():
+        style = kind_style(members[0])
         if variant:
-            marker = MARKERS[variants.index((variant, family)) % len(MARKERS)]
+            marker = MARKERS[variants.index((variant, kind)) % len(MARKERS)]
             style |= {"marker": marker, "fillstyle": "none"}
         spreads = [group.spread(figure) for group in members]
         axes.errorbar(
             [group.parameters for group in members],
             [spread.mean for spread in spreads],
             [spread.deviation or 0 for spread in spreads],
-            label=FAMILY_NAMES[family] + variant,
+            label=kind + variant,
             markersize=6,
             **style,
         )

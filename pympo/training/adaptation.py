@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
 from pympo.nn.forms import GaugedForm
+from pympo.nn.networked import network_in
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
 from pympo.training.bonds import Bond, find_bonds, free_bonds
@@ -23,6 +24,8 @@ def require_reachable_budget(model: nn.Module, recipe: Recipe) -> None:
     if not recipe.budget:
         return
     model = _with_plain_cores(model)
+    if network_in(model):
+        raise InputError(f"A network's bonds keep their sizes; leave {option('budget')} out.")
     if all(weight.bonds is None for weight in find_weights(model)):
         raise InputError("A dense model has no bonds to adapt; compress it first.")
     if (smallest := size_at_bond_one(model)) > recipe.budget:

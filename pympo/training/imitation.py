@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
+from pympo.networks.wiring import rms
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import find_weights
 from pympo.training.batches import Batch, call, map_tensors
 from pympo.training.inputs import blaming_the_batch
 from pympo.training.objectives import Loss, Model, Objective, divergence
-from pympo.training.optimisers import Grouping
+from pympo.training.optimisers import Grouping, node_groups
 from pympo.training.outputs import read_output
 from pympo.training.recipes import Recipe
 
@@ -90,9 +91,16 @@ class Imitation(Objective):
 
 
 def healing_recipe(steps: int, budget: int, rate: float) -> Recipe:
-    """A short warm-up, a linear fall and no decay."""
+    """A short warm-up, a linear fall and no decay.
+
+    Normalised steps run on for as long as the momentum remembers, and a fitted model is near its
+    optimum. So the memory is a small part of the run, or it would end before the overshoot has.
+    """
+    momentum = min(Recipe.momentum, max(0.5, 1 - 24 / steps))
     warmup = max(1, min(steps // 10, 100))
-    return Recipe(steps, learning_rate=rate, warmup=warmup, weight_decay=0.0, budget=budget)
+    return Recipe(
+        steps, learning_rate=rate, warmup=warmup, momentum=momentum, weight_decay=0.0, budget=budget
+    )
 
 
 def by_kind(student: nn.Module) -> Grouping:
@@ -109,6 +117,9 @@ def by_kind(student: nn.Module) -> Grouping:
 @torch.no_grad()
 def suitable_rate(student: nn.Module, caution: float) -> float:
     """Steps in proportion to the weights, and smaller where more of them move at once."""
-    sizes = [float(p.float().square().mean().sqrt()) for p in student.parameters() if p.ndim > 1]
+    nodes = node_groups(student)
+    sizes = [
+        rms(p.float()) for p in student.parameters() if p.ndim > 1 and nodes.get(p) != "vector"
+    ]
     share = min(0.1, 17 / max(1, count_parameters(student)) ** 0.5)
     return float(f"{caution * share * (median(sizes or [1.0]) or 1.0):.2g}")

@@ -11,7 +11,6 @@ from math import prod
 import torch
 from torch import Tensor
 
-_MOMENTUM = 0.95
 _LARGE = 256
 _ADAMW_UPDATE_RMS = 0.2
 
@@ -19,11 +18,20 @@ _ADAMW_UPDATE_RMS = 0.2
 class Muon(torch.optim.Optimizer):
     """Nesterov momentum, orthogonalised, and scaled so that AdamW's rate and decay carry over.
 
-    A core is seen as the matrix (left bond · out) × (in · right bond).
+    A core is seen as the matrix (left bond · out) × (in · right bond), and a network's node, one of
+    `stacked`, as matrices over its last two axes.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+    def __init__(
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        weight_decay: float,
+        momentum: float = 0.95,
+        stacked: Iterable[Tensor] = (),
+    ) -> None:
         super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+        self._momentum, self._stacked = momentum, set(stacked)
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
@@ -33,14 +41,17 @@ class Muon(torch.optim.Optimizer):
                 continue
             alike = defaultdict(list)
             for parameter, direction in zip(parameters, self._nesterov(parameters), strict=True):
-                matrix = direction.reshape(prod(direction.shape[: direction.ndim // 2]), -1)
+                if parameter in self._stacked:
+                    matrix = direction.reshape(-1, *direction.shape[-2:])
+                else:
+                    matrix = direction.reshape(1, prod(direction.shape[: direction.ndim // 2]), -1)
                 alike[matrix.shape, matrix.dtype].append((parameter, matrix))
             torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
             for (shape, _), pairs in alike.items():
                 members, matrices = zip(*pairs, strict=True)
-                stack = orthogonalise(torch.stack(matrices)).contiguous()
+                stack = orthogonalise(torch.cat(matrices)).contiguous().chunk(len(members))
                 updates = [update.view_as(p) for p, update in zip(members, stack, strict=True)]
-                rate = group["lr"] * _ADAMW_UPDATE_RMS * max(shape) ** 0.5
+                rate = group["lr"] * _ADAMW_UPDATE_RMS * max(shape[1:]) ** 0.5
                 torch._foreach_sub_(members, updates, alpha=rate)
 
     def _nesterov(self, parameters: list[Tensor]) -> Sequence[Tensor]:
@@ -49,8 +60,8 @@ class Muon(torch.optim.Optimizer):
                 self.state[parameter]["momentum"] = torch.zeros_like(parameter)
         momenta = [self.state[parameter]["momentum"] for parameter in parameters]
         gradients = [p.grad for p in parameters if p.grad is not None]
-        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
-        return torch._foreach_lerp(gradients, momenta, _MOMENTUM)
+        torch._foreach_lerp_(momenta, gradients, 1 - self._momentum)
+        return torch._foreach_lerp(gradients, momenta, self._momentum)
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:

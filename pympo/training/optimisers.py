@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.discovery import linear_layers
+from pympo.nn.forms.slice import slices_by_stack
 from pympo.training.muon import Muon
 from pympo.training.recipes import Recipe
 
@@ -28,6 +29,15 @@ def by_position(model: nn.Module) -> Grouping:
     return lambda _, p: "vector" if p.ndim < 2 else "hidden" if p in hidden else "outer"
 
 
+def node_groups(model: nn.Module) -> dict[Tensor, Group]:
+    """A network says itself how its nodes learn, whatever the rule for the rest."""
+    return {
+        node: "vector" if is_gain or node.ndim < 2 else "hidden"
+        for stack in slices_by_stack(model)
+        for node, is_gain in zip(stack.nodes, stack.wiring.network.is_gain, strict=True)
+    }
+
+
 class Optimiser:
     def __init__(self, model: nn.Module, recipe: Recipe, grouping: Grouping | None = None) -> None:
         self._recipe, grouping = recipe, grouping or by_position(model)
@@ -37,8 +47,9 @@ class Optimiser:
         if not self._names:
             raise InputError("The model has nothing to train; let a parameter require gradients.")
         for_muon, decayed, undecayed = [], [], []
+        nodes = node_groups(model)
         for parameter, name in self._names.items():
-            group = grouping(name, parameter)
+            group = nodes.get(parameter) or grouping(name, parameter)
             if group == "vector" and not recipe.decay_vectors:
                 undecayed.append(parameter)
             elif group == "hidden" and recipe.optimiser == "muon":
@@ -50,11 +61,12 @@ class Optimiser:
             {"params": undecayed, "weight_decay": 0.0},
         ]
         fused = all(p.device.type in ("cpu", "cuda", "mps") for p in self._names)
+        rate, momentum = recipe.learning_rate, recipe.momentum
         self._parts: list[torch.optim.Optimizer] = [
-            torch.optim.AdamW(groups, recipe.learning_rate, betas=(0.9, 0.95), fused=fused)
+            torch.optim.AdamW(groups, rate, betas=(min(0.9, momentum), 0.95), fused=fused)
         ]
         if for_muon:
-            self._parts.append(Muon(for_muon, recipe.learning_rate, recipe.weight_decay))
+            self._parts.append(Muon(for_muon, rate, recipe.weight_decay, momentum, nodes))
 
     @property
     def parameters(self) -> list[Tensor]:

@@ -23,6 +23,8 @@ class Recipe:
     final_learning_rate: float = 0.0
     warmup: int = 100
     schedule: Literal["linear", "cosine"] = "linear"
+    momentum: float = 0.95
+    """Muon's. AdamW has the same, up to 0.9."""
     weight_decay: float = 0.12
     decay_vectors: bool = False
     clip: float = 1.0

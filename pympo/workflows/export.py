@@ -9,6 +9,7 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.files.export import ENCODERS, export_model
 from pympo.files.models import Name
+from pympo.nn.networked import network_in
 from pympo.nn.swap import decompress
 from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
@@ -45,6 +46,12 @@ def export(
     with showing(progress):
         opened = open_model(model, tokenizer=tokenizer)
         if isinstance(opened, CharacterModel) and format != "hf":
+            if format == "mpo" and network_in(opened.network):
+                raise InputError(
+                    f"The mpo format cannot hold a network; {option('format', 'picogpt')} and "
+                    f"{option('format', 'npz')} hold it contracted, and only pympo's own model "
+                    "file at its small size."
+                )
             export_model(path, opened.stored, format)
         elif isinstance(opened, HuggingFaceModel) and format == "hf":
             opened.network = decompress(opened.network, inplace=not is_live)

@@ -14,6 +14,7 @@ from pympo.errors import InputError, option
 from pympo.files.models import write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
+from pympo.networks.description import Network
 from pympo.nn.discovery import fingerprint
 from pympo.runs.arguments import checked
 from pympo.runs.folder import RunFolder
@@ -44,6 +45,7 @@ def train(
     chi: int | None = None,
     *,
     dense: bool = False,
+    network: str | Network | None = None,
     start_from: Source | None = None,
     teacher: Source | None = None,
     budget: int | None = None,
@@ -119,6 +121,7 @@ def train(
             given.get("seed"),
             stack.enter_context(_on_disk(start_from, folder, workers)),
             stack.enter_context(_on_disk(teacher, folder, workers)),
+            network=given.get("network"),
         ).with_flags({FIELDS.get(name, name): value for name, value in given.items()})
         run = stack.enter_context(
             open_run(
@@ -136,13 +139,19 @@ def contradiction(arguments: Mapping[str, Any]) -> str | None:
     """What is wrong with these arguments of `train` as a whole, if anything."""
     given = {name for name, value in arguments.items() if value not in (None, False)}
     chi, budget, origin, out = map(option, ("chi", "budget", "start_from", "out"))
+    network = option("network")
     dense, resume = option("dense", True), option("resume", True)
     if "dense" in given and given & {"chi", "budget"}:
         return f"Choose one of {dense} and {chi} or {budget}."
+    if {"dense", "network"} <= given:
+        return f"Choose one of {dense} and {network}."
     if {"resume", "force"} <= given:
         return f"Choose one of {resume} and {option('force', True)}."
-    if not (given & {"chi", "dense", "budget", "start_from"} or {"resume", "out"} <= given):
-        return f"Say what to train: {chi}, {dense}, {budget}, {origin}, or {resume} with {out}."
+    if not (
+        given & {"chi", "dense", "network", "budget", "start_from"} or {"resume", "out"} <= given
+    ):
+        models = f"{chi}, {dense}, {network}, {budget}, {origin}"
+        return f"Say what to train: {models}, or {resume} with {out}."
     return None
 
 
@@ -150,6 +159,9 @@ def _default_folder(given: Mapping[str, Any]) -> Path:
     if (origin := given.get("start_from")) is not None:
         name = "model" if isinstance(origin, PicoGPT) else Path(origin).resolve().name
         return Path("runs", f"{name.removesuffix('.safetensors')}-finetuned")
+    if "network" in given:
+        name = given["network"].name if given["network"].name.isidentifier() else "network"
+        return Path("runs", f"{name}{given.get('budget') or given.get('chi') or ''}")
     if "budget" in given:
         return Path("runs", f"budget{given['budget']}")
     bond = "rank" if given.get("low_rank") else "chi"

@@ -139,3 +139,13 @@ def test_a_gpt2_samples_its_own_text_and_its_table_is_cut_into_bands(monkeypatch
     greedy = {"max_new_tokens": 4, "do_sample": False}
     expected = pympo.load("small").generate(ids, **greedy)
     assert small.generate(ids.to(DEVICE), **greedy).tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(("network", "chi"), [("shared", None), ("tree", 3)])
+def test_a_network_is_trained_and_fitted(corpus_file, network, chi):
+    options = TINY | {"layers": 2, "data": corpus_file, "steps": 3, "network": network}
+    runs = [pympo.train(chi, **options, out=device, device=device) for device in DEVICES]
+    assert runs[1].score.loss == pytest.approx(runs[0].score.loss, abs=1e-4)
+    refitted = pympo.to_network(pympo.decompress(runs[1].model), network, chi)
+    assert is_on_device(refitted)
+    assert pympo.evaluate(refitted, corpus_file).loss == pytest.approx(runs[1].score.loss, abs=0.01)

@@ -6,8 +6,8 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "pympo"
-ROOMS = ["errors", "limits", "system", "mpo", "nn", "text", "training", "compression", "gpt"]
-ROOMS += ["files", "runs", "bridge", "workflows", "study", "cli", "__main__"]
+ROOMS = ["errors", "limits", "system", "mpo", "networks", "nn", "text", "training"]
+ROOMS += ["compression", "gpt", "files", "runs", "bridge", "workflows", "study", "cli", "__main__"]
 """Each may import only from those before it."""
 
 FOREIGN_FLAGS = {

@@ -1,0 +1,146 @@
+"""What a network is made of, before it has sizes; and the networks that have names."""
+
+from dataclasses import dataclass, field
+from math import inf
+from numbers import Real
+
+from pympo.errors import InputError, option
+
+STACK = "block", "role"
+
+
+@dataclass(frozen=True)
+class Network:
+    """A tensor network that gives one weight, or a whole stack of weights.
+
+    Lists of names are separated by spaces. An index that is no row, column, block or role is a
+    bond, and is summed over.
+
+    Args:
+        nodes: The indices of each node. Muon sees a node as matrices over its last two.
+        rows, columns: The open indices. Several of them split a side into balanced modes.
+        stack: "" gives each weight its own network, and "block" each role one for all blocks.
+            "block role" cuts all the weights into square tiles, and gives them one network.
+            Along an index that no node has, the weights repeat.
+        bonds: Their sizes. A bond that is not listed has the size χ.
+        gains: The nodes that start at one and learn as a norm's gain does, without decay.
+        rates: For each node, how fast it moves relative to its size, where not 1.
+
+    >>> import pympo, torch
+    >>> ring = pympo.Network({"a": "o1 i1 x y", "b": "o2 i2 y z", "c": "o3 i3 z x"},
+    ...                      rows="o1 o2 o3", columns="i1 i2 i3")
+    >>> layer = pympo.to_network(torch.nn.Linear(64, 64), ring, chi=3, fit=False)
+    >>> layer.weight.shape, sum(node.numel() for node in layer.parameters()) - 64
+    (torch.Size([64, 64]), 432)
+    """
+
+    nodes: dict[str, str]
+    rows: str = "row"
+    columns: str = "column"
+    stack: str = ""
+    bonds: dict[str, int] = field(default_factory=dict)
+    gains: str = ""
+    rates: dict[str, float] = field(default_factory=dict)
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        if problem := self._wrong_type() or self._wrong_wiring():
+            raise InputError(f"This is no network: {problem}.")
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.nodes.items()))
+
+    @property
+    def indices(self) -> list[list[str]]:
+        """Of each node."""
+        return [indices.split() for indices in self.nodes.values()]
+
+    @property
+    def open_indices(self) -> list[str]:
+        return [*STACK, *self.rows.split(), *self.columns.split()]
+
+    @property
+    def bond_indices(self) -> list[str]:
+        every = dict.fromkeys(index for node in self.indices for index in node)
+        return [index for index in every if index not in self.open_indices]
+
+    @property
+    def is_gain(self) -> list[bool]:
+        return [name in self.gains.split() for name in self.nodes]
+
+    @property
+    def has_chi(self) -> bool:
+        return any(bond not in self.bonds for bond in self.bond_indices)
+
+    @property
+    def is_tiled(self) -> bool:
+        return "role" in self.stack
+
+    def nodes_with(self, index: str) -> list[int]:
+        return [number for number, node in enumerate(self.indices) if index in node]
+
+    def _wrong_type(self) -> str | None:
+        if not all(isinstance(each, dict) for each in (self.nodes, self.bonds, self.rates)):
+            return "give nodes, bonds and rates as dictionaries"
+        lists = [*self.nodes, *self.nodes.values(), self.rows, self.columns, self.name]
+        if not all(isinstance(each, str) for each in (*lists, self.stack, self.gains)):
+            return 'give each list of names as one string, such as "block row"'
+        if not all(
+            each.split() and all(map(str.isidentifier, each.split())) for each in lists[:-1]
+        ):
+            return "name the nodes and indices with letters, digits and _, and separate by spaces"
+        if not all(type(size) is int and size > 0 for size in self.bonds.values()):
+            return "give each bond a whole size from 1 up"
+        if not all(isinstance(rate, Real) and 0 < rate < inf for rate in self.rates.values()):
+            return "give each rate as a positive number"
+        return None
+
+    def _wrong_wiring(self) -> str | None:
+        if self.stack not in ("", "block", "block role"):
+            return f'stack is "", "block" or "block role", not {self.stack!r}'
+        for names in (self.open_indices, *self.indices):
+            if twice := [index for index in names if names.count(index) > 1]:
+                return f"{twice[0]!r} stands twice on one node, or for two open indices; rename one"
+        for index in self.open_indices:
+            if index in STACK and self.nodes_with(index) and index not in self.stack:
+                return f"a node has the index {index!r}; name it in stack too"
+            if index not in STACK and not self.nodes_with(index):
+                return f"no node has the index {index!r}; name the nodes' own in rows and columns"
+        for bond in self.bond_indices:
+            if len(self.nodes_with(bond)) < 2:
+                return f"{bond!r} is on one node only; make it a row or column, or join another"
+        if unknown := self.bonds.keys() - self.bond_indices:
+            return f"{min(map(repr, unknown))} is no bond; leave it out of bonds"
+        if unknown := {*self.gains.split(), *self.rates} - self.nodes.keys():
+            return f"{min(map(repr, unknown))} is no node; leave it out of gains and rates"
+        return "every node is a gain; leave one out of gains" if all(self.is_gain) else None
+
+
+_NAMED = (
+    Network(
+        {"matrix": "row column", "left": "block row", "right": "block column"},
+        stack="block",
+        gains="left right",
+        name="shared",
+    ),
+    Network({"mixture": "block role m", "basis": "m row column"}, stack="block role", name="chain"),
+    Network(
+        {"root": "block role t", "fork": "t a b", "coarse": "o1 i1 a", "fine": "o2 i2 b"},
+        rows="o1 o2",
+        columns="i1 i2",
+        stack="block role",
+        name="tree",
+    ),
+    Network({"matrix": "row column"}, stack="block", name="repeated"),
+)
+NETWORKS = {network.name: network for network in _NAMED}
+
+
+def network_of(network: str | Network) -> Network:
+    if isinstance(network, Network):
+        return network
+    if not isinstance(network, str) or network not in NETWORKS:
+        raise InputError(
+            f"{option('network')} is {', '.join(NETWORKS)} or a pympo.Network, not {network!r:.60}."
+        )
+    return NETWORKS[network]

@@ -1,0 +1,164 @@
+"""A matrix that is a part of what one tensor network gives for many layers."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from math import ceil, prod
+from typing import NamedTuple, Self
+
+import msgspec
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pympo.networks.wiring import Wiring
+from pympo.nn.forms.form import Form, damaged, parameter, under
+from pympo.system.products import in_own_dtype
+
+
+class Stack(nn.Module):
+    """The nodes of a network, which give the tiles (blocks, roles, rows, columns)."""
+
+    def __init__(self, wiring: Wiring, nodes: Sequence[Tensor]) -> None:
+        super().__init__()
+        if [tuple(node.shape) for node in nodes] != wiring.shapes:
+            raise damaged(f"the nodes of a network do not have the shapes {wiring.shapes}")
+        self.wiring = wiring
+        self.nodes = nn.ParameterList(parameter("a node", node, node.ndim) for node in nodes)
+        self.register_buffer("description", _as_bytes(json.dumps(asdict(wiring))))
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        try:
+            wiring = msgspec.json.decode(_as_text(tensors["description"]), type=Wiring)
+            wiring.require_sizes()
+        except (msgspec.MsgspecError, ValueError, TypeError) as error:
+            raise damaged(f"a network's description does not hold: {error}") from error
+        return cls(wiring, [tensors[f"nodes.{k}"] for k in range(len(wiring.network.nodes))])
+
+    def tiles(self, **parts: range) -> Tensor:
+        with in_own_dtype(self.nodes[0].device):
+            return self.wiring.contract(list(self.nodes), **parts)
+
+    def extra_repr(self) -> str:
+        return f"{self.wiring.network.name}, sizes={self.wiring.sizes}"
+
+
+class Place(NamedTuple):
+    """Where a matrix lies in a stack. Its tiles have consecutive roles, row after row."""
+
+    block: int
+    first_role: int
+    rows: int
+    columns: int
+
+    def grid(self, tile: Sequence[int]) -> tuple[int, int]:
+        """How many tiles it has down and across. The last ones may jut out."""
+        return ceil(self.rows / tile[0]), ceil(self.columns / tile[1])
+
+    def roles(self, tile: Sequence[int]) -> range:
+        return range(self.first_role, self.first_role + prod(self.grid(tile)))
+
+    def cut(self, matrix: Tensor, tile: Sequence[int]) -> Tensor:
+        """(rows, columns) → (tiles, tile's rows, tile's columns), with zeros where they jut out."""
+        down, across = self.grid(tile)
+        padded = F.pad(matrix, (0, across * tile[1] - self.columns, 0, down * tile[0] - self.rows))
+        return padded.view(down, tile[0], across, tile[1]).transpose(1, 2).reshape(-1, *tile)
+
+    def join(self, tiles: Tensor) -> Tensor:
+        """The inverse of `cut`."""
+        grid = tiles.unflatten(0, self.grid(tiles.shape[1:]))
+        return grid.transpose(1, 2).flatten(2).flatten(0, 1)[: self.rows, : self.columns]
+
+
+class Slice(Form, mark="place"):
+    """W = scale · (its tiles of the stack, side by side). The scale is fixed.
+
+    By itself it contracts only its own tiles. In a training step the whole stack is contracted
+    once, and W is `pinned`.
+    """
+
+    kind = "network"
+    scale: Tensor
+    pinned: Tensor | None = None
+
+    def __init__(self, stack: Stack, place: Place, scale: Tensor) -> None:
+        super().__init__()
+        blocks, roles, *tile = stack.wiring.shape
+        is_inside = min(place) >= 0 and place.block < blocks and place.roles(tile).stop <= roles
+        if not (is_inside and place.roles(tile) and scale.ndim == 0 and scale.is_floating_point()):
+            raise damaged(f"{place} is no part of a network that gives {stack.wiring.shape}")
+        self.stack, self.where, self.roles = stack, place, place.roles(tile)
+        self.shape = place.rows, place.columns
+        self.register_buffer("place", torch.tensor(place, device="cpu"))
+        self.register_buffer("scale", scale.detach())
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        place = tensors["place"]
+        if place.shape != (len(Place._fields),) or place.dtype != torch.int64:
+            raise damaged(f"a place is {place.dtype} of shape {tuple(place.shape)}")
+        stack = Stack.from_tensors(under("stack.", tensors))
+        return cls(stack, Place(*place.tolist()), tensors["scale"])
+
+    @property
+    def share(self) -> int:
+        """Of the stack's parameters, by its tiles. The shares add up to the whole."""
+        blocks, roles, *_ = self.stack.wiring.shape
+        ends = (self.where.block * roles + role for role in (self.roles.start, self.roles.stop))
+        before, after = (self.stack.wiring.parameters * end // (blocks * roles) for end in ends)
+        return after - before
+
+    def from_tiles(self, tiles: Tensor) -> Tensor:
+        return self.scale * self.where.join(tiles)
+
+    def matrix(self) -> Tensor:
+        block = range(self.where.block, self.where.block + 1)
+        return self.from_tiles(self.stack.tiles(block=block, role=self.roles)[0])
+
+    def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        return F.linear(x, self.matrix() if self.pinned is None else self.pinned, bias)
+
+    def rows(self, ids: Tensor) -> Tensor:
+        return F.embedding(ids, self.matrix())
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, block={self.where.block}, roles={self.roles}"
+
+
+def slices_by_stack(model: nn.Module) -> dict[Stack, list[Slice]]:
+    found: dict[Stack, list[Slice]] = {}
+    for module in model.modules():
+        if isinstance(module, Slice):
+            found.setdefault(module.stack, []).append(module)
+    return found
+
+
+def with_stacks_once(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """For writers that refuse shared tensors: a stack that came before is named, not repeated."""
+    firsts: dict[int, str] = {}
+    once = dict(state)
+    for name in (n.removesuffix(".description") for n in state if n.endswith(".stack.description")):
+        if (first := firsts.setdefault(state[f"{name}.description"].data_ptr(), name)) != name:
+            once = {key: t for key, t in once.items() if not key.startswith(f"{name}.")}
+            once[f"{name}.is"] = _as_bytes(first)
+    return once
+
+
+def with_stacks_repeated(state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    """The inverse of `with_stacks_once`."""
+    references = [name for name in state if name.endswith(".form.stack.is")]
+    whole = {name: t for name, t in state.items() if name not in references}
+    for name in references:
+        first = under(f"{_as_text(state[name])}.", state)
+        whole |= {name.removesuffix("is") + key: tensor for key, tensor in first.items()}
+    return whole if references else state
+
+
+def _as_bytes(text: str) -> Tensor:
+    """A `state_dict` holds only tensors."""
+    return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+
+
+def _as_text(codes: Tensor) -> str:
+    return bytes(codes.tolist()).decode()
