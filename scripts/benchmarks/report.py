@@ -70,9 +70,8 @@ def publish(name: str, section: Section, docs: Path, command: str | None = None)
         raise InputError(f"{source} holds no results of format {FORMAT}; run the section {name}.")
     blocks = section.render(stored["results"], docs / "figures")
     blocks[f"{name}-machine"] = (
-        "`python {command}` took {seconds} s on {date}: {cpu}, {threads} threads "
-        "on {cores} cores, {memory_gb} GB, {system}, Python {python}, torch {torch}, "
-        "pympo {pympo}. Other processes kept {foreign_load:.2f} cores busy."
+        "`{command}`, {date}: {cpu}, {threads} of {cores} cores, torch {torch}, "
+        "other load {foreign_load:.2f}."
     ).format(command=command or f"scripts/benchmark.py {name}", **stored["machine"])
     fill_blocks(page, blocks)
     return "\n\n".join(blocks.values())

@@ -1,5 +1,6 @@
 import signal
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.files.healing import read_healing
 from pympo.nn.discovery import count_parameters
+from pympo.training.imitation import healing_recipe
 from pympo.training.objectives import divergence
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "healing-2" / "healing.safetensors"
@@ -134,3 +136,21 @@ def test_a_bare_layer_that_is_pruned_stays_frozen_and_in_half_precision():
     teacher, x = nn.Linear(32, 32).bfloat16().requires_grad_(False), torch.randn(64, 32).bfloat16()
     healed = pympo.heal(pympo.compress(teacher, budget=0.7), teacher, [x], steps=10, budget=0.4)
     assert {(p.dtype, p.requires_grad) for p in healed.parameters()} == {(torch.bfloat16, False)}
+
+
+def test_a_short_healing_does_not_end_in_its_overshoot(monkeypatch):
+    teacher, x = nn.Linear(32, 32), torch.randn(256, 32)
+    student = deepcopy(teacher)
+    for parameter in student.parameters():
+        parameter.data += 0.01 * torch.randn_like(parameter)
+
+    def error():
+        healed = pympo.heal(student, teacher, [x], steps=32, lr=0.02)
+        return (healed(x) - teacher(x)).square().mean()
+
+    def with_long_memory(*arguments):
+        return replace(healing_recipe(*arguments), momentum=0.95)
+
+    short = error()
+    monkeypatch.setattr("pympo.workflows.heal.healing_recipe", with_long_memory)
+    assert short < 0.2 * error()
