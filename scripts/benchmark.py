@@ -14,6 +14,7 @@ from pathlib import Path
 import click
 import torch
 from benchmarks import (
+    across_blocks,
     compress_large,
     compress_picogpt,
     grid,
@@ -33,6 +34,7 @@ PERFORMANCE: dict[str, report.Section] = {
     "grid": grid,
     "model": model,
     "step": step,
+    "networks": across_blocks,
     "threads": threads,
     "quality": quality,
     "scaling": scaling,

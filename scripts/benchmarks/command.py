@@ -1,4 +1,4 @@
-"""Timing the steps of `pympo train --chi 16` itself, from any tree of the source."""
+"""Timing the steps of `pympo train` itself, from any tree of the source."""
 
 import json
 import os
@@ -23,7 +23,10 @@ print(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def time_command(
-    flags: Sequence[str] = (), environment: Mapping[str, str] | None = None, tree: Path = ROOT
+    flags: Sequence[str] = (),
+    environment: Mapping[str, str] | None = None,
+    tree: Path = ROOT,
+    model: str = "--chi 16",
 ) -> dict[str, float]:
     """The mean seconds of a step, those of the first, and the peak bytes of the process."""
     if sys.platform != "linux":
@@ -34,7 +37,7 @@ def time_command(
         text = random.Random(0).choices(printable[:65], k=10_000)
         Path(folder, "text.txt").write_text("".join(text), "utf-8")
         train = (
-            f"train --chi 16 --data text.txt --device cpu --out run --steps {WARM_UP + TIMED + 1}"
+            f"train {model} --data text.txt --device cpu --out run --steps {WARM_UP + TIMED + 1}"
         )
         run = subprocess.run(
             [sys.executable, "-c", _PYMPO_THEN_PEAK, *train.split(), *flags],

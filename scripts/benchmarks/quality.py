@@ -17,7 +17,7 @@ from benchmarks.report import table
 from benchmarks.timing import in_fresh_process
 from pympo import PympoError
 
-FIRST_TRY = "train --chi 16 --context 64 --batch-size 24 --steps 2800 --lr 0.012"
+FIRST_TRY = "train --chi 16 --context 128 --batch-size 12 --steps 3400 --lr 0.009"
 PAPERS_ACCURACY = 0.516
 
 
