@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from math import inf
-from numbers import Real
 
 from pympo.errors import InputError, option
 
@@ -91,8 +90,8 @@ class Network:
             return "name the nodes and indices with letters, digits and _, and separate by spaces"
         if not all(type(size) is int and size > 0 for size in self.bonds.values()):
             return "give each bond a whole size from 1 up"
-        if not all(isinstance(rate, Real) and 0 < rate < inf for rate in self.rates.values()):
-            return "give each rate as a positive number"
+        if not all(isinstance(r, int | float) and 0 < r < inf for r in self.rates.values()):
+            return "give each rate as a positive int or float"
         return None
 
     def _wrong_wiring(self) -> str | None:
@@ -125,7 +124,7 @@ _NAMED = (
     ),
     Network({"mixture": "block role m", "basis": "m row column"}, stack="block role", name="chain"),
     Network(
-        {"root": "block role t", "fork": "t a b", "coarse": "o1 i1 a", "fine": "o2 i2 b"},
+        {"root": "block role t", "fork": "t x y", "coarse": "o1 i1 x", "fine": "o2 i2 y"},
         rows="o1 o2",
         columns="i1 i2",
         stack="block role",

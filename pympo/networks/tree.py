@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import prod, sqrt
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,8 @@ def tree_svd(
     >>> tree.nodes["fork"].shape, bool((W - tree.approximation).norm() < 1.001 * tree.error_bound)
     (torch.Size([8, 8, 8]), True)
     """
+    if not isinstance(W, Tensor | np.ndarray):
+        raise InputError(f"A {type(W).__name__} is no tensor; join the weights with torch.stack.")
     network, W = network_of(network), torch.as_tensor(W).detach()
     axes = [*network.stack.split(), "out", "in"]
     if W.ndim != len(axes) or not W.numel():

@@ -90,7 +90,7 @@ def plan_stacks(
             "The model already has a network; call pympo.decompress first."
             if network_in(model)
             else f"The {network.name} network needs plain linear layers that repeat in two or more "
-            "numbered blocks, as in an nn.ModuleList; use MPO layers for this model."
+            "numbered blocks; give the model more blocks, or use MPO layers."
         )
     return [_plan(family, network, chi) for family in families]
 
@@ -130,8 +130,15 @@ def _plan(family: list[list[Weight]], network: Network, chi: int | None) -> Stac
 def _slices(plan: StackPlan, fit: bool) -> dict[Weight, Slice]:
     """The network works on weights of RMS 1, and each layer's scale restores its own."""
     wiring, places = plan
+    first = next(iter(places))
     for weight in places:
         weight.require_values()
+        for trait in ("dtype", "device", "requires_grad"):
+            if getattr(weight, trait) != getattr(first, trait):
+                raise InputError(
+                    f"{first.name} and {weight.name} would share nodes, but differ in {trait}; "
+                    "make them agree, or leave one out of the targets."
+                )
     sizes = {weight: rms(weight.matrix()) or weight.shape[1] ** -0.5 for weight in places}
     nodes = fitting.fit(wiring, _stacked(plan, sizes)) if fit else wiring.draw()
     nodes, factor = wiring.balance(nodes, median(sizes.values()))

@@ -1,7 +1,7 @@
 """The owner of weights: each one once, with all the layers that use it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.mpo.cores import require_real_and_finite
 from pympo.mpo.layout import Layout, choose_layout, low_rank_layout
 from pympo.nn.building import Held, layers_around
@@ -198,6 +198,8 @@ def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> li
         raise InputError("The model has no nn.Linear, Conv1D or MPOLinear layer to compress.")
     if patterns is None:
         return names
+    if not isinstance(patterns, Iterable):
+        raise InputError(f"{option('targets')} is a pattern or a list of them, not {patterns!r}.")
     matched = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns or [""]:
         found = [n for n in names if fnmatchcase(n, pattern) or fnmatchcase(n, f"*.{pattern}")]

@@ -45,7 +45,7 @@ def _announce(run: Run) -> None:
     chi = largest_bond(run.model)
     kind = f"MPO model with bonds up to {chi}" if chi else "Dense model"
     if settings.network:
-        bond = f", χ = {settings.chi}" if settings.chi else ""
+        bond = f" of bonds up to {settings.chi}" if settings.chi else ""
         kind = (
             f"Model of width {settings.config.width} with a {settings.network.name} network{bond}"
         )

@@ -116,16 +116,20 @@ class Request:
                 f"model; leave them out with {option('dense', True)}, {option('network')} or "
                 f"{option('start_from')}."
             )
-        if self.network and "budget" in self.hyperparameters:
+        network = self.network or (network_in(start) if start else None)
+        if network and self.dense:
+            raise InputError(
+                f"The starting model has a network; leave {option('dense', True)} out."
+            )
+        if self.network and self.hyperparameters.get("budget"):
             sizes = asdict(start.config) if start else {"vocab_size": len(corpus.alphabet)}
             return self._with_budget_spent(sizes).new_settings(corpus, start)
-        network = self.network or (network_in(start) if start else None)
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
             if chi is None and "budget" in self.hyperparameters:
                 chi = placement.chi_within(self.hyperparameters["budget"], config)
         else:
-            config, chi = start.config, self.chi if self.network else largest_bond(start)
+            config, chi = start.config, self.chi if network else largest_bond(start)
             self._require_architecture(
                 config, chi, "The starting model", "leave that option out, or compress it first"
             )
@@ -158,12 +162,15 @@ class Request:
             raise InputError(f"The run has a network; {remedy}.")
         if self.network not in (None, stored.network):
             raise InputError(f"The run does not have this {option('network')}; {remedy}.")
-        if stored.network and "budget" in self.hyperparameters:
+        if stored.network and (budget := self.hyperparameters.get("budget")):
             request = replace(self, network=stored.network)
             known = asdict(stored.config)
             if not stored.started_from:
                 del known["width"], known["mlp_width"]
-            return request._with_budget_spent(known).resumed_settings(stored, corpus)
+            spent = request._with_budget_spent(known)
+            subject = f"Unlike a model with {option('budget', budget)}, the run"
+            spent._require_architecture(stored.config, stored.chi, subject, remedy)
+            return spent.resumed_settings(stored, corpus)
         self._require_architecture(stored.config, stored.chi, "The run", remedy)
         fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
         free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}

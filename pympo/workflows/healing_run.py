@@ -13,6 +13,7 @@ from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.nn.discovery import count_parameters
+from pympo.nn.networked import network_in
 from pympo.runs.folder import RunFolder
 from pympo.runs.progress import resume_command, train_with_progress
 from pympo.runs.run import open_run
@@ -48,7 +49,7 @@ def require_room(teacher: Path, folder: Path, checkpoint: Path, overwrite: bool)
 
 def plan(model: nn.Module, goal: Goal, steps: int) -> tuple[Goal, int]:
     """How far to compress first, and the budget to prune to while healing, or 0."""
-    if goal.budget is None:
+    if goal.budget is None or network_in(model):  # whose bonds do not adapt
         return goal, 0
     parameters = budget_in_parameters(goal.budget, count_parameters(model))
     if (chi := starting_chi(model, parameters, goal.targets, steps)) is None:

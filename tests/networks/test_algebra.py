@@ -115,6 +115,7 @@ def test_a_wrong_description_is_explained(arguments, cause):
     [
         (torch.ones(4, 4), {"chi": 2}, r"give \(block, role, out, in\)"),
         (torch.ones(2, 2, 4, 4), {}, "needs a bond size"),
+        ([torch.ones(4, 4)], {}, "torch.stack"),
         (torch.ones(2, 4, 4), {"network": "shared"}, "no SVD"),
         (torch.ones(2, 4, 4), {"network": "ring"}, "shared, chain, tree, repeated"),
         (torch.full((2, 2, 4, 4), torch.nan), {"chi": 2}, "finite|NaN"),

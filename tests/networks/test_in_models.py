@@ -203,3 +203,29 @@ def test_a_hugging_face_model_saves_and_loads_as_its_own_class(architecture):
     for loaded in (pympo.load("ours"), pympo.load_state_dict(copy.deepcopy(dense), state)):
         assert type(loaded) is type(dense) and count_parameters(loaded) == count_parameters(small)
         assert torch.equal(loaded(**inputs).logits, small(**inputs).logits)
+
+
+def test_a_description_loads_however_its_numbers_are_spelled(dense, tokens):
+    network = Network({"a": "row r", "b": "r column"}, rates={"a": 2})
+    pympo.save(model := pympo.to_network(dense, network, chi=2), "model")
+    assert torch.equal(pympo.load("model")(tokens), model(tokens))
+
+
+@pytest.mark.parametrize("name", BONDS)
+def test_weights_that_are_all_zero_can_learn(name):
+    dense = nn.Sequential(*(nn.Linear(4, 4) for _ in range(3)))
+    for layer in dense:
+        nn.init.zeros_(layer.weight)
+    model = pympo.to_network(dense, name, BONDS[name])
+    optimiser = torch.optim.Adam(model.parameters(), 0.01)
+    assert not model[2].weight.any()
+    model(torch.ones(4)).sum().backward()
+    optimiser.step()
+    assert model[2].weight.abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("change", [nn.Module.half, lambda block: block.requires_grad_(False)])
+def test_blocks_that_differ_cannot_share_nodes(dense, change):
+    change(dense.blocks[1])
+    with pytest.raises(InputError, match="make them agree"):
+        pympo.to_network(dense)

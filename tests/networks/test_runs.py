@@ -107,3 +107,15 @@ def test_a_network_of_the_users_own_is_kept_with_the_run(corpus_file):
 def test_a_wrong_request_leaves_no_folder(cli, flags, wrong, remedy):
     assert remedy in cli.error("train", *flags, *wrong.split(), "--out", "run")
     assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("name", ["shared", "chain"])
+@pytest.mark.parametrize("goal", ["--chi 2", "--budget 0.97"])
+def test_compressing_and_healing_the_rest_leaves_the_network_its_size(cli, flags, name, goal):
+    cli("train", "--network", name, "--budget", BUDGET, *flags, "--steps", 2, "--out", "run")
+    command = ["compress", "run", *goal.split(), "--heal-steps", 2, "--calibration-tokens", 64]
+    stages = cli.json(*command, "--out", "small")["stages"]
+    assert stages["healed"]["parameters"] == stages["compressed"]["parameters"]
+    assert cli.json("info", "small")["networks"] == cli.json("info", "run")["networks"]
+    cli(*command, "--out", "small", "--resume", "--force")
+    assert "leave --dense out" in cli.error("train", "--from", "run", "--dense")

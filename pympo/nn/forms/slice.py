@@ -34,7 +34,9 @@ class Stack(nn.Module):
             wiring.require_sizes()
         except (msgspec.MsgspecError, ValueError, TypeError) as error:
             raise damaged(f"a network's description does not hold: {error}") from error
-        return cls(wiring, [tensors[f"nodes.{k}"] for k in range(len(wiring.network.nodes))])
+        stack = cls(wiring, [tensors[f"nodes.{k}"] for k in range(len(wiring.network.nodes))])
+        stack.description = tensors["description"]  # which need not be spelled as it would be now
+        return stack
 
     def tiles(self, **parts: range) -> Tensor:
         with in_own_dtype(self.nodes[0].device):
