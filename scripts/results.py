@@ -6,21 +6,24 @@ from dataclasses import replace
 from itertools import starmap
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
+import networks
 from benchmarks.report import fill_blocks, table
 from record import FINAL, SEARCH, Candidate, Stage
 
 from pympo.errors import option, options_as_flags
 from pympo.study.grid import Family
-from pympo.study.page import overview, report_files
+from pympo.study.page import report_files
 from pympo.study.results import Group, Results, read_results
 from pympo.study.summary import Summary, read_summary
-from pympo.study.table import Column
+from pympo.study.table import Column, Table
 from pympo.study.tables import decomposed, reconstruction, scores
 from pympo.study.weights import Weights
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 EXPERIMENTS = DOCS.with_name("experiments")
+TINY = EXPERIMENTS / "networks" / "final" / "tiny" / "summary.json"
 FIGURES = "pareto", "validation_loss", "layer_errors", "spectra"
 CLAIMED = {  # the paper's tables: parameters, mean error on random weights, loss, accuracy
     None: ("1,020,224", "", "1.860", "52.8"),
@@ -36,10 +39,12 @@ def blocks() -> dict[str, str]:
     return {
         "search": best_of_each_kind(SEARCH, EXPERIMENTS / "record" / "search"),
         "final": attempts(FINAL, EXPERIMENTS / "record" / "final"),
+        "network-search": network_search(EXPERIMENTS / "networks" / "search"),
+        "tiny": tiny(read_summary(TINY)),
         "claims": claims(study),
-        "scores": f"{scores(study).markdown()}\n\n{overview(study)}",
+        "scores": _without_minutes(scores(study)).markdown(),
         "reconstruction": reconstruction(study).markdown(),
-        "tuning": f"{rates_and_decays(tuning)}\n\n{overview(tuning)}",
+        "tuning": rates_and_decays(tuning),
     }
 
 
@@ -83,16 +88,15 @@ def attempts(stage: Stage, folder: Path) -> str:
         [
             name,
             _origin(stage.candidates[name]),
-            _flags(stage.candidates[name]),
+            _as_flags(stage.candidates[name].options),
             f"{run.parameters:,}",
             f"{run.score.loss:.3f}",
             f"{100 * run.score.accuracy:.2f}",
-            f"{run.seconds / 60:.0f}",
         ]
         for name, run in _finished(stage, folder).items()
     ]
-    header = ["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)", "Minutes"]
-    return f"{table(header, rows)}\n\n{overview(read_results(folder))}"
+    header = ["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)"]
+    return table(header, rows)
 
 
 def best_of_each_kind(stage: Stage, folder: Path) -> str:
@@ -107,9 +111,25 @@ def best_of_each_kind(stage: Stage, folder: Path) -> str:
     rows = []
     for (layers, origin, steps), names in kinds.items():
         best = min(names, key=lambda name: runs[name].score.loss)
-        flags, loss = _flags(stage.candidates[best]), runs[best].score.loss
+        flags, loss = _as_flags(stage.candidates[best].options), runs[best].score.loss
         rows.append([layers, origin, f"{steps:,}", str(len(names)), flags, f"{loss:.3f}"])
     return table(["Layers", "Start", "Steps", "Tried", "The best", "Its loss"], rows)
+
+
+def network_search(folder: Path) -> str:
+    rows = []
+    for name, options in networks.SEARCH.items():
+        run = read_summary(folder / name / "summary.json")
+        network = options["network"] if isinstance(options["network"], str) else name
+        flags = _as_flags({k: value for k, value in options.items() if k != "network"})
+        rows.append([network, flags, run.config.width, f"{run.score.loss:.3f}"])
+    return table(["Network", "Flags", "Width", "Loss"], rows)
+
+
+def tiny(run: Summary) -> str:
+    scores = f"{run.score.loss:.3f}", f"{100 * run.score.accuracy:.2f}"
+    row = [_as_flags(networks.TINY), f"{run.parameters:,}", *scores]
+    return table(["Flags", "Parameters", "Loss", "Accuracy (%)"], [row])
 
 
 def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
@@ -117,9 +137,9 @@ def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
     return {name: read_summary(file) for name, file in files.items() if file.exists()}
 
 
-def _flags(candidate: Candidate) -> str:
+def _as_flags(options: dict[str, Any]) -> str:
     with options_as_flags():
-        return f"`{' '.join(starmap(option, candidate.options.items()))}`"
+        return f"`{' '.join(starmap(option, options.items()))}`" if options else ""
 
 
 def _origin(candidate: Candidate) -> str:
@@ -128,6 +148,11 @@ def _origin(candidate: Candidate) -> str:
     if candidate.start_mlp_width:
         return "halved"
     return "random" if candidate.taught else "random, no teacher"
+
+
+def _without_minutes(found: Table) -> Table:
+    """The runs come from processors of different speeds."""
+    return replace(found, columns=found.columns[:-1], rows=[row[:-1] for row in found.rows])
 
 
 def _mean_error(weights: Weights, chi: int) -> str:
@@ -143,13 +168,14 @@ def _accuracy(group: Group) -> str:
 
 
 def figures() -> dict[str, bytes]:
-    """Only the Pareto figure has the record's runs, whose curves are of another length."""
+    """Only the Pareto figure has the runs with a teacher, whose curves are of another length."""
     study = read_results(EXPERIMENTS / "study")
     files = report_files(study)
     for name, run in _finished(FINAL, EXPERIMENTS / "record" / "final").items():
         if name != "teacher":
             family: Family = run.family if run.chi else "narrow"
             study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))
+    study.groups.append(Group("tuned, with a teacher", [read_summary(TINY)]))
     files["pareto.png"] = report_files(study)["pareto.png"]
     return {f"{name}.png": files[f"{name}.png"] for name in FIGURES}
 

@@ -76,5 +76,5 @@ def main() -> None:
     """Train and compress transformers with Matrix Product Operator (MPO) layers.
 
     Start with `pympo train --chi 16`. MODEL is a run folder, a model file, or a model that ships
-    with pympo: shakespeare-chi16 or shakespeare-best.
+    with pympo: shakespeare-chi16, shakespeare-best or shakespeare-tiny.
     """

@@ -11,6 +11,7 @@ from pympo.files.models import locate
 ROOT = Path(__file__).parents[2]
 SHAKESPEARE = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
 RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "record/final/mpo"}
+RUNS["shakespeare-tiny"] = "networks/final/tiny"
 
 
 def summary_of(name):
