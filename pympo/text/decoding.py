@@ -17,7 +17,6 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_ASCII_AND_ZEROS = re.compile(rb"[\0\t\n\r -~]*")
 
 
 class BinaryFile(InputError):
@@ -35,7 +34,9 @@ def detect_encoding(data: bytes) -> tuple[str, bool]:
             return encoding, False
     even, odd = (data[first:_PIECE_BYTES:2].count(0) for first in (0, 1))
     head = data[:_PIECE_BYTES]
-    least = len(head) / (4 if _ASCII_AND_ZEROS.fullmatch(head) else 200)  # or the zeros are strays
+    rest = head.replace(b"\0", b"").decode("utf-8", "replace")
+    could_be_strays = "\ufffd" not in rest and not _CONTROLS.search(rest)
+    least = len(head) / (4 if could_be_strays else 200)
     if max(even, odd) > max(10 * min(even, odd), least):
         return "utf-16-be" if even > odd else "utf-16-le", True
     invalid = valid = 0

@@ -79,6 +79,7 @@ def test_more_than_256_characters():
         (bytes(range(256)) * 8, {}, "binary"),
         (b"\1\0\0\0" * 99, {}, "binary"),
         (b"A short text.\0", {}, "NUL"),
+        ("Un café.\0".encode(), {}, "NUL"),
         ("é é é abc".encode() + b"\xff", {}, "not valid utf-8: byte 0xFF after 'é é é abc'"),
         (b"caf\xe9", {"encoding": "utf-8"}, "not valid utf-8"),
         (b"text", {"encoding": "klingon"}, "not a text encoding"),
