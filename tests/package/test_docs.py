@@ -1,0 +1,80 @@
+"""The commands and the Python code in the README and in docs/, page by page."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import pympo
+from pympo.cli import main
+from pympo.runs.settings import Request
+
+ROOT = Path(__file__).parents[2]
+PAGES = {
+    page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+CORPUS = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
+OUT_OF_REACH = re.compile(
+    r"openai-community|distilbert/|(generate|export) small |upstream|clone-reference|cuda"
+    r"|runs/(study|tuning|paper)"
+)
+"""What needs the hub, a clone of PicoGPT.jl, a GPU, or dozens of runs."""
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").replace('"$@"', "").splitlines()
+    words = (shlex.split(line, comments=True) for line in lines if "pympo " in line)
+    return [each[1:] for each in words if each[0] == "pympo"]
+
+
+@pytest.mark.parametrize("page", sorted(filter(commands, PAGES)))
+def test_every_command_parses(page):
+    for name, *arguments in commands(page):
+        with main.commands[name].make_context(name, arguments) as context:
+            assert not context.args
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_link_leads_somewhere(page):
+    folder = ROOT if page == "README.md" else ROOT / "docs"
+    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", PAGES[page]):
+        target = folder / (file or page)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in (re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles)
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    """Every run takes two steps, and every split is short."""
+    if not CORPUS:
+        pytest.skip("PYMPO_SHAKESPEARE names no copy of Tiny Shakespeare")
+    monkeypatch.setenv("PYMPO_SHAKESPEARE", str(CORPUS))
+    with_flags, short = Request.with_flags, {"steps": 2, "batch_size": 2, "eval_windows": 2}
+    monkeypatch.setattr(Request, "with_flags", lambda self, flags: with_flags(self, flags | short))
+    for module in ("runs.loop", "text.windows"):
+        monkeypatch.setattr(f"pympo.{module}.split", lambda ids: (ids[:2000], ids[-600:]))
+    Path("book.txt").write_bytes(CORPUS.read_bytes()[:20_000])
+
+
+@pytest.mark.usefixtures("briefly")
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_all_within_reach_runs(page, cli):
+    lines = [words for words in commands(page) if not OUT_OF_REACH.search(" ".join(words))]
+    programs = [code for code in blocks(page, "python") if not OUT_OF_REACH.search(code)]
+    if page in ("compression.md", "julia.md", "networks.md"):  # they go on from training.md
+        cli("train", "--dense")
+        cli("train", "--chi", 16)
+        cli("export", "runs/dense", "--format", "picogpt", "--out", "step_002000.bin")
+    for words in lines:
+        assert cli(*words).output
+    names = {"pympo": pympo}
+    for code in programs:
+        exec(code, names)
