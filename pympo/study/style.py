@@ -40,8 +40,8 @@ FAMILY_STYLES: dict[Family, dict[str, Any]] = {
     "network": {"color": COLOURS[1], "marker": "*", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
 }
 _NETWORK_STYLES: dict[str, dict[str, Any]] = {
-    "shared": {"color": COLOURS[2], "marker": "*", "linestyle": (0, (7, 1))},
-    "chain": {"color": COLOURS[4], "marker": "<", "linestyle": (0, (3, 1, 1, 1))},
+    "shared": {"color": COLOURS[4], "marker": "*", "linestyle": (0, (7, 1))},
+    "chain": {"color": COLOURS[2], "marker": "<", "linestyle": (0, (3, 1, 1, 1))},
     "tree": {"color": COLOURS[3], "marker": ">", "linestyle": (0, (1, 1))},
     "repeated": {"color": GREY, "marker": "h", "linestyle": (0, (3, 3))},
 }
