@@ -44,7 +44,7 @@ def _modes(layer: LayerSummary) -> str:
     if layer.kind == "mpo":
         return f"{_join('·', layer.out_modes)} × {_join('·', layer.in_modes)}"
     note = getattr(layer, "note", None)
-    return f"{layer.kind}: {note}" if note and layer.kind not in note else layer.kind
+    return f"{layer.kind}: {note}" if note else layer.kind
 
 
 def _join(separator: str, sizes: Sequence[int] | None) -> str:

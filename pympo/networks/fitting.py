@@ -21,12 +21,12 @@ def fit(wiring: Wiring, W: Tensor) -> list[Tensor]:
     Where modes multiply to more than a side, W is padded with zeros, and those are fitted too.
     """
     network = wiring.network
+    if is_tree(network) and W.any():
+        return split_leaves(wiring, W)[0]
     nodes = [node.to(W.device) for node in wiring.draw(torch.Generator().manual_seed(0))]
     if not W.any():  # with more than one node at zero, none would ever get a gradient
         nodes[network.is_gain.index(False)].zero_()
         return nodes
-    if is_tree(network):
-        return split_leaves(wiring, W)[0]
     target, before = wiring.unfold(W), inf
     for _ in range(_MOST_SWEEPS):
         for number in sorted(range(len(nodes)), key=network.is_gain.__getitem__):

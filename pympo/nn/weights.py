@@ -251,7 +251,7 @@ def _identity(layer: Layer) -> object:
 
 def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
     if isinstance(layers[0], FormLayer) and isinstance(layers[0].form, Slice):
-        return "part of a network"
+        return "its nodes stay as they are"
     for name, module in others.items():
         is_partial = isinstance(module, CompactLayer)
         return f"shares some cores with {name}" if is_partial else f"tied to {name}"
