@@ -1,7 +1,15 @@
-"""What a model file and a Hugging Face folder's weights share; docs/files.md specifies it.
+"""What a model file and a Hugging Face folder's weights share.
 
 It is safetensors with a JSON header, and knows tensors only. A kind of weight describes itself by
 the names and shapes of its tensors, so a new kind needs no new version.
+
+The header is under the metadata key `pympo`. Beside `version` and the format's own keys, it has
+these since version 2:
+
+    aliases    Each further name of a shared tensor → the name under which it is stored
+    quantised  Each tensor that is stored in 8 bits → the dtype in which it loads
+    sha256     Of json.dumps([the other keys, {name: [dtype, shape]}], sort_keys=True), and then of
+               the stored tensors' bytes in the order of their names
 """
 
 import hashlib

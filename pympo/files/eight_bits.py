@@ -3,6 +3,11 @@
 A transformer's channels differ widely, and the errors of a few are multiplied by huge activations:
 three columns of GPT-2's table are nearly constant, and meet hidden values of 60 to 180. So each
 channel j of the matrix's shorter side has its own centre and spread, and the groups g run across.
+
+The matrix is a tensor's last axis longer than 1 against the others, transposed if that is wider
+than tall, and g = ⌊(i · columns + j) / 64⌋. NAME/codes is int8 in the tensor's own shape.
+NAME/groups and NAME/channels, whose two rows are the centres and the spreads, are bfloat16.
+Vectors, indices, buffers and the coefficients of a table's bands stay exact.
 """
 
 from typing import NamedTuple

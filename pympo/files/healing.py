@@ -1,4 +1,8 @@
-"""The checkpoint from which healing resumes, for any kind of model."""
+"""The checkpoint from which healing resumes, for any kind of model.
+
+It is a container with the tensors student/NAME and optimiser/PARAMETER/KIND. Its own keys are
+`step`, `notes`, and `healing`, the request that may resume it.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,6 +1,10 @@
 """Hugging Face models in local folders, plain or compressed.
 
 Nothing is downloaded, no code from the folder is run, and weights are read from safetensors only.
+
+A compressed or 8-bit model is in pympo.safetensors, a container whose own key is `files`: the
+SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `version` and
+`aliases`.
 """
 
 import hashlib

@@ -1,4 +1,30 @@
-"""The MPO file, which keeps the cores for PicoMPO.jl. docs/files.md specifies it."""
+"""The MPO file, which keeps the cores for PicoMPO.jl.
+
+Integers are little-endian Int64, numbers are little-endian IEEE floats, arrays are column-major,
+and nothing is padded.
+
+    Offset   Content
+    0        The 7 ASCII bytes PICOMPO, and a zero byte
+    8        The version, 2
+    16       V, D, H, L, T, F: alphabet size, width, heads, blocks, context, MLP width
+    64       n, the alphabet's length in bytes
+    72       The alphabet in UTF-8, in the order of the token ids
+    72 + n   The bytes in a number, 4 or 8
+    80 + n   The weights
+    −32      The SHA-256 of all before it. Version 1 ends without it.
+
+The weights come in PicoGPT.jl 0.2's order and shapes:
+
+    Embedding   E (D×V)
+    Each block  γ1, β1 (D); Wq (D×D), bq (D), and likewise Wk, bk, Wv, bv, Wo, bo;
+                γ2, β2 (D); W1 (F×D), b1 (F); W2 (D×F), b2 (D)
+    Readout     γf, βf (D); Wout (V×D), bout (V)
+
+Each starts with its number of sites, S. If S is 0, the dense array follows. Otherwise 4·S integers
+give each core's (left bond, out, in, right bond), and the S cores follow, with a fixed gauge
+written out. Where the modes multiply to more than the weight's shape, the weight is the top left
+corner of the contraction. Only the weights named W… may have cores.
+"""
 
 import hashlib
 from pathlib import Path

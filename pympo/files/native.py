@@ -1,4 +1,14 @@
-"""pympo's own file of a PicoGPT: its tensors and its settings, in a container."""
+"""pympo's own file of a PicoGPT: its tensors and its settings, in a container.
+
+    config    vocab_size, width, heads, layers, context, mlp_width
+    alphabet  The characters, in the order of their ids
+    corpus    name (a built-in corpus or an absolute path), sha256 of the cleaned text in UTF-8,
+              encoding, raw, text_field, sources and piped; or null
+    step      The steps that its run had taken
+
+A network is NAME.form.stack.*, stored once for all of its layers: the nodes, and their description
+as the bytes of JSON.
+"""
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path

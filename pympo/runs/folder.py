@@ -1,4 +1,7 @@
-"""The files of a run. docs/files.md describes each."""
+"""The files of a run. docs/files.md describes each.
+
+A checkpoint needs no random state, since a step's batch depends only on the seed and the step.
+"""
 
 import json
 import os

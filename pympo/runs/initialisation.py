@@ -60,7 +60,8 @@ def _attend_nearby(model: PicoGPT, chi: int | None, low_rank: bool) -> None:
 
     From random weights, finding them in the positional code takes hundreds of steps. So the
     embedding leaves the code's fastest channels free, and each head's queries and keys also read
-    those, which adds Σᵢ cos(ωᵢ · distance) to its scores.
+    those, which adds Σᵢ cos(ωᵢ · distance) to its scores. Short windows early in a run are no
+    substitute: with absolute positions, what they teach carries over too slowly.
     """
     config = model.config
     head_width = config.width // config.heads

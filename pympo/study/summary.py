@@ -1,4 +1,8 @@
-"""All that a report needs of a finished run, in one small file. docs/files.md describes it."""
+"""All that a report needs of a finished run, in one small file.
+
+It is `Summary` as JSON. Version 1 lacks the families budget, rank and network, and keeps stated
+defaults in `flags`; both are mended on reading.
+"""
 
 import json
 from collections.abc import Iterable
@@ -56,10 +60,13 @@ class Summary:
     seconds: float
     machine: str | None
     training_loss: Curve
+    """Averaged down to 100 points."""
     validation_loss: Curve
     validation_accuracy: Curve
     weights: Weights
+    """Each layer's layout and spectra, scaled to norm 1; if dense, also its errors of TT-SVD."""
     random_weights: Weights | None
+    """For a dense model, the same of normally distributed weights."""
     precision: str = "auto"
     """Of the steps, as the device settled it. Like `machine`, it does not set a run apart."""
     network: Network | None = None

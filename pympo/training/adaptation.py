@@ -1,4 +1,14 @@
-"""Moving a model's parameters to the bonds where they matter, on the way to a budget."""
+"""Moving a model's parameters to the bonds where they matter, on the way to a budget.
+
+A round:
+
+1. Each bond is rotated so that its slices fall in weight.
+2. Its weakest eighth is left out for a moment, and scored by how far the predictions on up to 2,048
+   tokens move: the KL divergence per parameter. That takes a forward pass for each bond.
+3. Over the budget, the slices that score lowest go.
+4. Within it, the fifth of the bonds that score lowest lose a slice, and the others grow, best
+   first, while the budget lasts. A new slice is zero on one side, so the function stays the same.
+"""
 
 from copy import deepcopy
 from math import ceil, inf

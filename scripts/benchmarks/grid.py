@@ -1,4 +1,15 @@
-"""The automatic path against the forced ones, the peers and `nn.Linear`, over a grid of layers."""
+"""The automatic path against the forced ones, the peers and `nn.Linear`, over a grid of layers.
+
+- Every contestant gets the same cores. Its output, and its gradients of the input, bias and cores,
+  must match pympo's, or the run stops. Forward runs under `no_grad`.
+- Each peer runs both its direct product and a rebuilt weight, and tensorly-torch runs with each of
+  three ways to order its `einsum`. The large layouts run 8,192 rows at one χ each.
+- Contestants take turns, and the median of each one's best turn counts. A case where pympo trails
+  by over 10%, or 15% for a forced path, gets more turns, for all its close contestants. A call that
+  takes seconds may be timed once. A layer is measured again if other processes were busy.
+- A setting is left out of a case if its time on fewer rows shows that it cannot be the fastest, or
+  if it would not fit in memory.
+"""
 
 from functools import partial
 from itertools import count, product

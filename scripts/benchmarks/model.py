@@ -1,4 +1,10 @@
-"""A training step and sampling of the χ = 16 model, against the paper's implementation."""
+"""A training step and sampling of the χ = 16 model, against the paper's implementation.
+
+Training gains by applying ReLU in place, flushing subnormal numbers to zero, and keeping freed
+memory. Its passes of 2,048 tokens share one contraction of the weights; a larger `--micro-batch`
+trades memory for some speed. In sampling past the context, only the last block can still skip the
+earlier positions.
+"""
 
 from functools import partial
 from pathlib import Path
