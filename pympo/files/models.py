@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import torch
@@ -113,6 +113,12 @@ def locate(name: Name) -> Path:
     if isinstance(name, str) and hub.may_be_hub_name(name):
         return hub.fetch(name, [*shipped, *(entry.name for entry in Path().iterdir())])
     return path
+
+
+def portable(path: str) -> str:
+    """A recorded path; but for a shipped model its name, which outlasts an installation."""
+    file = PureWindowsPath(path)  # which takes both separators
+    return file.stem if file.parts[-3:-1] == _PRETRAINED.parts[-2:] else path
 
 
 def read_model(name: Name) -> StoredModel:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 
 from pympo.errors import InputError, option
-from pympo.files.models import locate
+from pympo.files.models import locate, portable
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.networks.description import Network
@@ -178,7 +178,8 @@ class Request:
         require_agreement(fixed, actual, "The run", remedy)
         require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
         origin = option("start_from")
-        require_agreement({origin: self._origin}, {origin: stored.started_from}, "The run", remedy)
+        stated, began = (path and portable(path) for path in (self._origin, stored.started_from))
+        require_agreement({origin: stated}, {origin: began}, "The run", remedy)
         teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
         if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
             raise InputError(f"The run did not have {self.teacher} as its teacher; {remedy}.")

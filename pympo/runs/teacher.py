@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pympo.errors import InputError, option
-from pympo.files.models import locate, read_model
+from pympo.files.models import locate, portable, read_model
 from pympo.gpt.model import PicoGPT
 from pympo.nn.discovery import fingerprint
 
@@ -21,7 +21,8 @@ def record_teacher(path: Path) -> TeacherRecord:
 
 
 def open_teacher(record: TeacherRecord, student: PicoGPT) -> PicoGPT:
-    teacher = read_model(Path(record.path)).model
+    path = Path(record.path)
+    teacher = read_model(path if path.exists() else Path(portable(record.path))).model
     if fingerprint(teacher) != record.sha256:
         raise InputError(
             f"The teacher {record.path} has changed; name the original with {option('teacher')}."

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from pympo.files.models import read_model
+from pympo.files.models import portable, read_model
 from pympo.files.records import read_record, reading
 from pympo.gpt.config import GPTConfig
 from pympo.networks.description import NETWORKS, Network
@@ -128,7 +128,7 @@ def _family(chi: int | None, flags: Flags, weights: Weights) -> Family:
 def _flags(settings: RunSettings) -> Flags:
     flags = all_flags(settings)
     if start := settings.started_from:  # the hash tells apart files of one name
-        flags["from"] = f"{Path(start).name}#{short_hash(start)}"
+        flags["from"] = f"{Path(start).name}#{short_hash(portable(start))}"
     if (network := settings.network) and network != NETWORKS.get(network.name):
         flags["network"] = f"{network.name}#{short_hash(repr(network))}"
     if network and settings.chi:
