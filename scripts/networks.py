@@ -1,7 +1,7 @@
 """The search among networks across blocks, and the model of at most 100,000 parameters.
 
     python scripts/networks.py search   # the candidates, at a quarter of the scale
-    python scripts/networks.py final    # shakespeare-tiny
+    python scripts/networks.py final    # two models with a teacher; one is shakespeare-tiny
 
 The same call again resumes, and two calls at once share the runs. The search never sees the
 validation text.
@@ -9,13 +9,15 @@ validation text.
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import click
 from stages import QUARTER_TASK, run_stage, train_each
 
-from pympo import Network
+from pympo import GPTConfig, Network
+from pympo.study.grid import narrow_config
 
 _ROW_GAINS = Network({"matrix": "row column", "left": "block row"}, stack="block", gains="left")
 _FAST_GAINS = Network(
@@ -30,30 +32,57 @@ _BONDED_GAINS = replace(
     bonds={"g": 3},
     rates={},
 )
-SEARCH_OPTIONS = QUARTER_TASK | {"budget": 41_278, "weight_decay": 0.48}  # the size of χ = 8
-SEARCH: dict[str, dict[str, Any]] = {
-    "shared": {"network": "shared"},
-    "shared-faster": {"network": "shared", "lr": 0.012},
-    "shared-less-decay": {"network": "shared", "weight_decay": 0.2},
-    "shared-mid-decay": {"network": "shared", "weight_decay": 0.8},
-    "shared-more-decay": {"network": "shared", "weight_decay": 1.2},
-    "shared-narrow-mlp": {"network": "shared", "width": 56},
-    "shared-more-heads": {"network": "shared", "heads": 4},
-    "shared-deeper": {"network": "shared", "lr": 0.012, "layers": 6},
+_BUDGET = 41_278  # the size of χ = 8
+_CHARACTERS = 62  # in the quarter's alphabet
+SEARCH_OPTIONS = QUARTER_TASK | {"weight_decay": 0.48}
+CONTESTANTS = "shared", "repeated", "narrow"
+SETTINGS: dict[str, dict[str, Any]] = {
+    "": {},
+    "-faster": {"lr": 0.012},
+    "-less-decay": {"weight_decay": 0.2},
+    "-mid-decay": {"weight_decay": 0.8},
+    "-more-decay": {"weight_decay": 1.2},
+    "-narrow-mlp": {"width": 56},
+    "-more-heads": {"heads": 4},
+    "-most-heads": {"heads": 8},
+    "-shallower": {"lr": 0.012, "layers": 3},
+    "-deeper": {"lr": 0.012, "layers": 6},
+}
+"""Every contestant gets each of them."""
+OTHERS: dict[str, dict[str, Any]] = {
     "row-gains": {"network": _ROW_GAINS, "lr": 0.012},
     "fast-gains": {"network": _FAST_GAINS, "lr": 0.012},
     "bonded-gains": {"network": _BONDED_GAINS, "lr": 0.012},
-    "repeated": {"network": "repeated"},
-    "repeated-faster": {"network": "repeated", "lr": 0.012},
-    "repeated-more-decay": {"network": "repeated", "weight_decay": 1.2},
     "chain": {"network": "chain"},
     "tree": {"network": "tree"},
 }
-TINY = {"network": "shared", "budget": 100_000, "teacher": "shakespeare-best"}
-TINY |= {"lr": 0.009, "weight_decay": 0.05}
+_TAUGHT = {"budget": 100_000, "teacher": "shakespeare-best"}
+FINAL: dict[str, dict[str, Any]] = {
+    "shared": {"network": "shared", **_TAUGHT, "lr": 0.009, "weight_decay": 0.05},
+    "pruned": {"start_from": "shakespeare-best", **_TAUGHT, "weight_decay": 0.025},
+}
+"""The second ships as shakespeare-tiny."""
 
 
-@click.command(help="Train the candidate networks, or the model that ships.")
+def candidates() -> dict[str, dict[str, Any]]:
+    networks = OTHERS | {
+        name + suffix: {"network": name} | setting
+        for name, (suffix, setting) in product(("shared", "repeated"), SETTINGS.items())
+    }
+    sized = {name: own | {"budget": _BUDGET} for name, own in networks.items()}
+    sized |= {f"narrow{suffix}": _narrow(setting) for suffix, setting in SETTINGS.items()}
+    return {name: SEARCH_OPTIONS | own for name, own in sized.items()}
+
+
+def _narrow(setting: dict[str, Any]) -> dict[str, Any]:
+    """A sweep's baseline. For a stated width, its MLP is about as narrow as the networks' is."""
+    shape = {key: (QUARTER_TASK | setting).get(key, 4) for key in ("heads", "layers", "context")}
+    full = GPTConfig(_CHARACTERS, width=64, mlp_width=160 if "width" in setting else 256, **shape)
+    config = narrow_config(full, _BUDGET)
+    return setting | {"dense": True, "width": config.width, "mlp_width": config.mlp_width}
+
+
+@click.command(help="Train the candidate networks, or the small models with a teacher.")
 @click.argument("stage", type=click.Choice(["search", "final"]))
 @click.option(
     "--out",
@@ -62,9 +91,8 @@ TINY |= {"lr": 0.009, "weight_decay": 0.05}
     show_default=True,
 )
 def main(stage: str, out: Path) -> None:
-    searched = {name: SEARCH_OPTIONS | own for name, own in SEARCH.items()}
-    candidates = searched if stage == "search" else {"tiny": TINY}
-    run_stage(stage, out, partial(train_each, candidates, candidates.__getitem__))
+    runs = candidates() if stage == "search" else FINAL
+    run_stage(stage, out, partial(train_each, runs, runs.__getitem__))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Write the tables and figures of docs/results.md from the stored summaries of its runs."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import starmap
 from pathlib import Path
@@ -18,12 +17,11 @@ from pympo.study.page import report_files
 from pympo.study.results import Group, Results, read_results
 from pympo.study.summary import Summary, read_summary
 from pympo.study.table import Column, Table
-from pympo.study.tables import decomposed, reconstruction, scores
+from pympo.study.tables import decomposed, scores
 from pympo.study.weights import Weights
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 EXPERIMENTS = DOCS.with_name("experiments")
-TINY = EXPERIMENTS / "networks" / "final" / "tiny" / "summary.json"
 FIGURES = "pareto", "validation_loss", "layer_errors", "spectra"
 CLAIMED = {  # the paper's tables: parameters, mean error on random weights, loss, accuracy
     None: ("1,020,224", "", "1.860", "52.8"),
@@ -39,33 +37,28 @@ def blocks() -> dict[str, str]:
     return {
         "search": best_of_each_kind(SEARCH, EXPERIMENTS / "record" / "search"),
         "final": attempts(FINAL, EXPERIMENTS / "record" / "final"),
-        "network-search": network_search(EXPERIMENTS / "networks" / "search"),
-        "tiny": tiny(read_summary(TINY)),
+        **network_search(EXPERIMENTS / "networks" / "search"),
+        "tiny": tiny(),
         "claims": claims(study),
         "scores": _without_minutes(scores(study)).markdown(),
-        "reconstruction": reconstruction(study).markdown(),
         "tuning": rates_and_decays(tuning),
     }
 
 
 def claims(study: Results) -> str:
-    _, dense, (random,) = decomposed(study)[0]
-    sizes = {None: dense.parameters} | {r.chi: r.parameters for r in random.reconstructions}
-    found = {(g.setting, g.first.chi): g for g in study.of_family("dense", "mpo")}
-
-    def measured(chi: int | None, show: Callable[[Group], str]) -> list[str]:
-        groups = (found.get((recipe, chi)) for recipe in ("paper", "tuned"))
-        return [show(group) if group else "not run" for group in groups]
-
+    """Each of the paper's figures, and after it ours under its protocol."""
+    random = decomposed(study)[0][2][0]
     rows = []
-    for chi, (parameters, error, loss, accuracy) in CLAIMED.items():
-        name = f"χ = {chi}" if chi else "dense"
-        rows.append([name, "Parameters", parameters, f"{sizes[chi]:,}", ""])
-        if chi:
-            rows.append(["", "Mean error, random weights", error, _mean_error(random, chi), ""])
-        rows.append(["", "Loss", loss, *measured(chi, _loss)])
-        rows.append(["", "Accuracy (%)", accuracy, *measured(chi, _accuracy)])
-    return table(["Model", "Figure", "In the paper", "Here", "Here, `tuned` recipe"], rows)
+    for chi, claimed in CLAIMED.items():
+        (group,) = (
+            g for g in study.of_family("dense", "mpo") if (g.setting, g.first.chi) == ("paper", chi)
+        )
+        error = _mean_error(random, chi) if chi else ""
+        ours = f"{group.parameters:,}", error, _loss(group), _accuracy(group)
+        pairs = (own and f"{theirs} (**{own}**)" for theirs, own in zip(claimed, ours, strict=True))
+        rows.append([f"χ = {chi}" if chi else "dense", *pairs])
+    header = ["Model", "Parameters", "TT-SVD's mean error, random weights", "Loss", "Accuracy (%)"]
+    return table(header, rows)
 
 
 def rates_and_decays(tuning: Results) -> str:
@@ -116,20 +109,36 @@ def best_of_each_kind(stage: Stage, folder: Path) -> str:
     return table(["Layers", "Start", "Steps", "Tried", "The best", "Its loss"], rows)
 
 
-def network_search(folder: Path) -> str:
-    rows = []
-    for name, options in networks.SEARCH.items():
-        run = read_summary(folder / name / "summary.json")
-        network = options["network"] if isinstance(options["network"], str) else name
-        flags = _as_flags({k: value for k, value in options.items() if k != "network"})
-        rows.append([network, flags, run.config.width, f"{run.score.loss:.3f}"])
-    return table(["Network", "Flags", "Width", "Loss"], rows)
+def network_search(folder: Path) -> dict[str, str]:
+    def loss(name: str) -> str:
+        return f"{read_summary(folder / name / 'summary.json').score.loss:.3f}"
+
+    rows = (
+        [_as_flags(setting), *(loss(name + suffix) for name in networks.CONTESTANTS)]
+        for suffix, setting in networks.SETTINGS.items()
+    )
+    return {
+        "network-search": table(["Flags", *networks.CONTESTANTS], rows),
+        "other-networks": table(list(networks.OTHERS), [map(loss, networks.OTHERS)]),
+    }
 
 
-def tiny(run: Summary) -> str:
-    scores = f"{run.score.loss:.3f}", f"{100 * run.score.accuracy:.2f}"
-    row = [_as_flags(networks.TINY), f"{run.parameters:,}", *scores]
-    return table(["Flags", "Parameters", "Loss", "Accuracy (%)"], [row])
+def tiny() -> str:
+    rows = (
+        [
+            _as_flags(networks.FINAL[name]),
+            f"{run.parameters:,}",
+            f"{run.score.loss:.3f}",
+            f"{100 * run.score.accuracy:.2f}",
+        ]
+        for name, run in _tiny_runs().items()
+    )
+    return table(["Flags", "Parameters", "Loss", "Accuracy (%)"], rows)
+
+
+def _tiny_runs() -> dict[str, Summary]:
+    folder = EXPERIMENTS / "networks" / "final"
+    return {name: read_summary(folder / name / "summary.json") for name in networks.FINAL}
 
 
 def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
@@ -175,7 +184,7 @@ def figures() -> dict[str, bytes]:
         if name != "teacher":
             family: Family = run.family if run.chi else "narrow"
             study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))
-    study.groups.append(Group("tuned, with a teacher", [read_summary(TINY)]))
+    study.groups.extend(Group("tuned, with a teacher", [run]) for run in _tiny_runs().values())
     files["pareto.png"] = report_files(study)["pareto.png"]
     return {f"{name}.png": files[f"{name}.png"] for name in FIGURES}
 

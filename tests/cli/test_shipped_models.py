@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -7,11 +8,12 @@ import torch
 
 import pympo
 from pympo.files.models import locate
+from pympo.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[2]
 SHAKESPEARE = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
 RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "record/final/mpo"}
-RUNS["shakespeare-tiny"] = "networks/final/tiny"
+RUNS["shakespeare-tiny"] = "networks/final/pruned"
 
 
 def summary_of(name):
@@ -48,3 +50,25 @@ def test_eval_gives_the_figures_of_its_run_and_of_the_readme(cli, monkeypatch, n
 def test_a_path_of_the_same_name_comes_first(cli, run):
     Path(run).rename("shakespeare-chi16")
     assert cli.json("info", "shakespeare-chi16")["config"]["width"] == 16
+
+
+@pytest.mark.parametrize("restated", [True, False])
+@pytest.mark.parametrize("elsewhere", ["/gone/pympo/pretrained/", "C:\\gone\\pympo\\pretrained\\"])
+def test_a_run_from_it_resumes_in_another_installation(cli, monkeypatch, elsewhere, restated):
+    Path("text.txt").write_text("ROMEO: what light is this\n" * 120)
+    origins = ["--from", "shakespeare-tiny", "--teacher", "shakespeare-tiny"]
+    flags = ["--data", "text.txt", "--steps", 2, "--batch-size", 1, "--save-every", 1]
+    step = Trainer.step
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "step", lambda *a: signal.raise_signal(signal.SIGINT) or step(*a))
+        cli.failure("train", *origins, *flags, "--out", "run")
+    settings = json.loads(Path("run/run.json").read_text("utf-8"))
+    settings["started_from"] = f"{elsewhere}shakespeare-tiny.safetensors"
+    settings["teacher"]["path"] = settings["started_from"]
+    Path("run/run.json").write_text(json.dumps(settings), "utf-8")
+
+    resume = ["train", "--resume", "--out", "run"]
+    assert "not shakespeare-best" in cli.error(*resume, "--from", "shakespeare-best")
+    assert cli.json("info", "run")["step"] == 1
+    cli(*resume, *(origins if restated else []))
+    assert cli.json("info", "run")["step"] == 2
