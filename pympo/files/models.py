@@ -21,6 +21,7 @@ from pympo.files.huggingface import (
 )
 from pympo.files.native import StoredModel, encode_native, read_native
 from pympo.gpt.model import PicoGPT
+from pympo.nn.arguments import require_module
 from pympo.system.atomic import require_destination, write_atomically
 from pympo.system.progress import Progress, showing
 
@@ -69,6 +70,7 @@ def save(
     ...     pympo.load(f"{folder}/small.safetensors").config.width
     128
     """
+    require_module(model)
     path, model = Path(path), getattr(model, "_orig_mod", model)  # within torch.compile's wrapper
     require_bits(bits)
     if path.exists() and not overwrite:

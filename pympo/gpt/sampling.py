@@ -9,6 +9,7 @@ from torch import Tensor
 from pympo.errors import InputError
 from pympo.gpt.decoder import decoder_for
 from pympo.gpt.model import PicoGPT
+from pympo.nn.arguments import require_module
 
 _GREEDY_BELOW = 1e-10  # as in PicoGPT.jl
 
@@ -27,6 +28,7 @@ def generate(
     Temperature 0 is greedy. A positive `top_k` drops the logits below the k-th largest. Without a
     seed, torch's global generator is used.
     """
+    require_module(model)
     if not isinstance(model, PicoGPT):
         raise InputError("generate takes a PicoGPT; a Hugging Face model has its own `generate`.")
     ids = model.alphabet.encode(prompt)

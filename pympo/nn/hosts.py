@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from pympo.mpo.plan import is_traced
+from pympo.nn.arguments import require_module
 from pympo.nn.discovery import is_compressed, is_conv1d, shape_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formed import FormEmbedding, FormLinear, GaugedLinear
@@ -72,6 +73,7 @@ def for_peft(model: Model) -> Model:
     >>> isinstance(model[0], torch.nn.Linear), model[0].bonds
     (True, (2,))
     """
+    require_module(model)
     for module in model.modules():
         if type(module) in _HOSTED:
             module.__class__ = _HOSTED[type(module)]

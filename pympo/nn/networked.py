@@ -13,6 +13,7 @@ from pympo.errors import InputError
 from pympo.networks import fitting
 from pympo.networks.description import Network, network_of
 from pympo.networks.wiring import Wiring, rms
+from pympo.nn.arguments import require_module
 from pympo.nn.building import Held
 from pympo.nn.forms.slice import Place, Slice, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_names, replace
@@ -47,8 +48,7 @@ def to_network(
     >>> sum(node.numel() for node in small.parameters())  # 8 mixtures of 2 matrices
     8208
     """
-    if not isinstance(model, nn.Module):
-        raise InputError(f"A {type(model).__name__} is no model; open it with pympo.load first.")
+    require_module(model)
     model = model if inplace else deepcopy(model)
     changes: dict[Weight, Held] = {}
     for plan in plan_stacks(model, network_of(network), chi, targets):

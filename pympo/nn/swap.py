@@ -7,6 +7,7 @@ from torch import nn
 
 from pympo.mpo.canonical import move_centre
 from pympo.mpo.cores import trainable
+from pympo.nn.arguments import require_module
 from pympo.nn.building import Held
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
@@ -23,6 +24,7 @@ def decompress(model: Model, *, inplace: bool = False) -> Model:
     >>> pympo.decompress(pympo.MPOLinear(64, 32, chi=2))
     Linear(in_features=64, out_features=32, bias=True)
     """
+    require_module(model)
     model = model if inplace else deepcopy(model)
     vars(model).pop("compression_report", None)
     compact = [w for w in find_weights(model) if isinstance(w.layers[0], CompactLayer)]
@@ -42,6 +44,7 @@ def free_gauge(model: Model) -> Model:
     >>> isinstance(pympo.free_gauge(small)[0].cores[0], torch.nn.Parameter)
     True
     """
+    require_module(model)
     changes: dict[Weight, Held] = {}
     for weight in find_weights(model):
         is_padded = any(table.padding_idx is not None for table in weight.embeddings)
