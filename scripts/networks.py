@@ -13,8 +13,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import click
-from stages import QUARTER_TASK, run_stage, train_each
+from stages import QUARTER_TASK, run_stage, stage_command, train_each
 
 from pympo import GPTConfig, Network
 from pympo.study.grid import narrow_config
@@ -76,20 +75,14 @@ def candidates() -> dict[str, dict[str, Any]]:
 
 def _narrow(setting: dict[str, Any]) -> dict[str, Any]:
     """A sweep's baseline. For a stated width, its MLP is about as narrow as the networks' is."""
-    shape = {key: (QUARTER_TASK | setting).get(key, 4) for key in ("heads", "layers", "context")}
+    stated = QUARTER_TASK | setting
+    shape = {key: stated[key] for key in ("heads", "layers", "context") if key in stated}
     full = GPTConfig(_CHARACTERS, width=64, mlp_width=160 if "width" in setting else 256, **shape)
     config = narrow_config(full, _BUDGET)
     return setting | {"dense": True, "width": config.width, "mlp_width": config.mlp_width}
 
 
-@click.command(help="Train the candidate networks, or the small models with a teacher.")
-@click.argument("stage", type=click.Choice(["search", "final"]))
-@click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    default=Path("runs", "networks"),
-    show_default=True,
-)
+@stage_command("networks", "Train the candidate networks, or the small models with a teacher.")
 def main(stage: str, out: Path) -> None:
     runs = candidates() if stage == "search" else FINAL
     run_stage(stage, out, partial(train_each, runs, runs.__getitem__))

@@ -12,9 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import click
 from narrowing import halved
-from stages import CPU, QUARTER_TASK, run_stage, train_each
+from stages import CPU, QUARTER_TASK, run_stage, stage_command, train_each
 
 import pympo
 from pympo.text.corpus import read_corpus
@@ -123,14 +122,7 @@ def _start(candidate: Candidate, teacher: Path, data: str) -> Path | None:
     return path
 
 
-@click.command(help="Train the candidates for the record, or the final pair.")
-@click.argument("stage", type=click.Choice(["search", "final"]))
-@click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    default=Path("runs", "record"),
-    show_default=True,
-)
+@stage_command("record", "Train the candidates for the record, or the final pair.")
 def main(stage: str, out: Path) -> None:
     run_stage(stage, out, partial(attempt, SEARCH if stage == "search" else FINAL))
 

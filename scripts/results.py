@@ -30,6 +30,7 @@ CLAIMED = {  # the paper's tables: parameters, mean error on random weights, los
     16: ("191,872", "0.107", "1.850", "51.6"),
     32: ("408,832", "0.051", "1.850", "52.4"),
 }
+_OUTCOME = "Parameters", "Loss", "Accuracy (%)"
 
 
 def blocks() -> dict[str, str]:
@@ -47,12 +48,11 @@ def blocks() -> dict[str, str]:
 
 def claims(study: Results) -> str:
     """Each of the paper's figures, and after it ours under its protocol."""
-    random = decomposed(study)[0][2][0]
+    _, _, (random,) = decomposed(study)[0]
+    groups = {g.first.chi: g for g in study.of_family("dense", "mpo") if g.setting == "paper"}
     rows = []
     for chi, claimed in CLAIMED.items():
-        (group,) = (
-            g for g in study.of_family("dense", "mpo") if (g.setting, g.first.chi) == ("paper", chi)
-        )
+        group = groups[chi]
         error = _mean_error(random, chi) if chi else ""
         ours = f"{group.parameters:,}", error, _loss(group), _accuracy(group)
         pairs = (own and f"{theirs} (**{own}**)" for theirs, own in zip(claimed, ours, strict=True))
@@ -82,14 +82,11 @@ def attempts(stage: Stage, folder: Path) -> str:
             name,
             _origin(stage.candidates[name]),
             _as_flags(stage.candidates[name].options),
-            f"{run.parameters:,}",
-            f"{run.score.loss:.3f}",
-            f"{100 * run.score.accuracy:.2f}",
+            *_outcome(run),
         ]
         for name, run in _finished(stage, folder).items()
     ]
-    header = ["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)"]
-    return table(header, rows)
+    return table(["Run", "Start", "Flags", *_OUTCOME], rows)
 
 
 def best_of_each_kind(stage: Stage, folder: Path) -> str:
@@ -124,16 +121,12 @@ def network_search(folder: Path) -> dict[str, str]:
 
 
 def tiny() -> str:
-    rows = (
-        [
-            _as_flags(networks.FINAL[name]),
-            f"{run.parameters:,}",
-            f"{run.score.loss:.3f}",
-            f"{100 * run.score.accuracy:.2f}",
-        ]
-        for name, run in _tiny_runs().items()
-    )
-    return table(["Flags", "Parameters", "Loss", "Accuracy (%)"], rows)
+    rows = ([_as_flags(networks.FINAL[name]), *_outcome(run)] for name, run in _tiny_runs().items())
+    return table(["Flags", *_OUTCOME], rows)
+
+
+def _outcome(run: Summary) -> tuple[str, str, str]:
+    return f"{run.parameters:,}", f"{run.score.loss:.3f}", f"{100 * run.score.accuracy:.2f}"
 
 
 def _tiny_runs() -> dict[str, Summary]:

@@ -41,6 +41,14 @@ def train_each(
     return [name for name, folder in folders.items() if not folder.summary_file.exists()]
 
 
+def stage_command(study: str, purpose: str) -> Callable[[Callable[..., None]], click.Command]:
+    """Makes a command of `main(stage, out)`, which works in runs/STUDY by default."""
+    stage = click.argument("stage", type=click.Choice(["search", "final"]))
+    folder = click.Path(file_okay=False, path_type=Path)
+    out = click.option("--out", type=folder, default=Path("runs", study), show_default=True)
+    return lambda main: click.command(help=purpose)(stage(out(main)))
+
+
 def run_stage(stage: str, out: Path, attempt: Callable[[str, Path], list[str]]) -> None:
     """Call `attempt(data, folder)`. The stage "search" has a quarter of the training text."""
     keep_freed_memory()
