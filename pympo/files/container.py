@@ -4,7 +4,7 @@ It is safetensors with a JSON header, and knows tensors only. A kind of weight d
 the names and shapes of its tensors, so a new kind needs no new version.
 
 The header is under the metadata key `pympo`. Beside `version` and the format's own keys, it has
-these since version 2:
+these; version 1 has at most `aliases`:
 
     aliases    Each further name of a shared tensor → the name under which it is stored
     quantised  Each tensor that is stored in 8 bits → the dtype in which it loads
