@@ -33,9 +33,9 @@ def generate(
 ) -> None:
     """Stream a prompt and the model's continuation of it."""
     from pympo.system.devices import choose_device
-    from pympo.workflows.opened import LanguageModel, open_model
+    from pympo.tasks import LanguageModel, open_task
 
-    model = open_model(model_path, choose_device(device))
+    model = open_task(model_path, choose_device(device))
     if not isinstance(model, LanguageModel):
         kind = type(model.network).__name__
         raise click.ClickException(f"{model_path} is a {kind}; name a causal language model.")

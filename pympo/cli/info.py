@@ -18,9 +18,9 @@ def info(model_path: str, as_json: bool) -> None:
     from pympo.compression.summary import summarise
     from pympo.nn.discovery import count_parameters
     from pympo.nn.networked import describe_networks
-    from pympo.workflows.opened import open_model
+    from pympo.tasks import open_task
 
-    model = open_model(model_path)
+    model = open_task(model_path)
     layers = summarise(model.network)
     parameters = count_parameters(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)

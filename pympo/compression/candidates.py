@@ -15,7 +15,7 @@ from pympo.compression.harm import Metric, Spectrum
 from pympo.compression.statistics import Part
 from pympo.mpo.interleaving import interleave
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, low_rank_layout
-from pympo.nn.forms import Chain, LowRank
+from pympo.nn.formats import GaugeFixedMPO, LowRank
 
 _RANKS = 96  # about so many are offered, at even steps
 _LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
@@ -121,7 +121,7 @@ def fitted_candidates(
 
 
 def _size(layout: Layout, chi: int) -> int:
-    return Chain.size(layout, layout.clamp(chi))
+    return GaugeFixedMPO.size(layout, layout.clamp(chi))
 
 
 def _largest_chi(layout: Layout, parameters: float) -> int:

@@ -24,7 +24,7 @@ from pympo.training.batches import Batch
 
 
 @dataclass(frozen=True)
-class Goal:
+class CompressionConfig:
     """How far to compress. The fields are the arguments of `pympo.compress`."""
 
     chi: int | None = None
@@ -61,7 +61,7 @@ class Goal:
         for weight in sorted(found, key=lambda w: min(places.get(n, inf) for n in w.names)):
             if names.intersection(weight.names):
                 weight.require_values()
-                chosen[weight] = weight.obstacle or self._untargeted_table(weight)
+                chosen[weight] = weight.skip_reason or self._untargeted_table(weight)
         return chosen
 
     def require_possible(self, model: nn.Module) -> None:
@@ -69,7 +69,7 @@ class Goal:
         weights = self.weights(model)
         if self.budget is None:
             return
-        free = [weight for weight, obstacle in weights.items() if not obstacle]
+        free = [weight for weight, skip_reason in weights.items() if not skip_reason]
         stuck = max(weights.keys() - free, key=lambda weight: weight.parameters, default=None)
         blocked = "" if stuck is None else f", such as {stuck.name} ({weights[stuck]})"
         calibration = Calibration(model, None, tables=_tables(model, free))
@@ -83,11 +83,14 @@ class Goal:
 
 
 def shrink(
-    model: Model, goal: Goal, batches: Sequence[Batch] | None, logits: bool | None = None
+    model: Model,
+    goal: CompressionConfig,
+    batches: Sequence[Batch] | None,
+    logits: bool | None = None,
 ) -> Model:
     """Fit every weight, and only then change `model`. It gains a `compression_report`."""
     weights = goal.weights(model)
-    free = [weight for weight, obstacle in weights.items() if not obstacle]
+    free = [weight for weight, skip_reason in weights.items() if not skip_reason]
     sweeps = FINAL_SWEEPS if goal.method == "als" else 0
     with fast_products(), in_own_dtype(next(iter(weights)).device), subnormals_flushed():
         if goal.budget is None:
@@ -97,7 +100,9 @@ def shrink(
             calibration = Calibration(model, batches, True, _tables(model, free), logits)
             spending = Spending(free, calibration, sweeps, goal.mpos)
             fits = spending.spend(spending.allowance(model, goal.budget))
-    fits = {weight: fits.get(weight, Fit(note=obstacle)) for weight, obstacle in weights.items()}
+    fits = {
+        weight: fits.get(weight, Fit(note=skip_reason)) for weight, skip_reason in weights.items()
+    }
     model = carry_out(model, fits)
     report = report_on(model, fits) + (untouched(model) if goal.targets is None else [])
     model.compression_report = report  # type: ignore[assignment]

@@ -25,7 +25,7 @@ from pympo.compression.tables import TableStatistics, band_heights, cut, prior
 from pympo.errors import option
 from pympo.mpo.layout import Layout, choose_layout, low_rank_layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands, Chain, Dense, Form, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, WeightFormat
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 
@@ -140,15 +140,15 @@ class Spending:
             output_error = part.spectrum.output_error(choices[0].chi)
         return accepted(weight, form, approximation, seen, output_error)
 
-    def _form(self, part: Part, choice: Candidate, sharpener: Sharpener | None) -> Form:
+    def _form(self, part: Part, choice: Candidate, sharpener: Sharpener | None) -> WeightFormat:
         matrix = part.matrix
-        form: Form
+        form: WeightFormat
         if choice.layout is None:
             return Dense(matrix)
         if _is_mpo(choice):
             assert part.metric is not None
             cores = fit_cores(matrix, part.metric.inputs, choice.layout, choice.chi, self._sweeps)
-            form = Chain.from_cores(cores, (len(matrix), matrix.shape[1]))
+            form = GaugeFixedMPO.from_cores(cores, (len(matrix), matrix.shape[1]))
         else:
             left, right = part.spectrum.factors(choice.chi)
             if sharpener is not None and part.rows is not None:

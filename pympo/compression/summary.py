@@ -11,7 +11,7 @@ from pympo.compression.fitting import Fit
 from pympo.compression.harm import relative
 from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
-from pympo.nn.forms import Bands
+from pympo.nn.formats import Bands
 from pympo.nn.weights import Weight, find_weights
 
 

@@ -27,7 +27,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.files.eight_bits import Quantised, dequantise, quantise
 from pympo.files.records import reading, require_version
-from pympo.nn.forms.bands import is_delicate
+from pympo.nn.formats.bands import is_delicate
 
 FORMAT_VERSION = 2
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pympo.errors import InputError, option
 from pympo.files.container import pack, unpack
-from pympo.nn.forms.form import under
+from pympo.nn.formats.base import under
 from pympo.system.atomic import write_atomically
 
 _STUDENT, _OPTIMISER = "student/", "optimiser/"

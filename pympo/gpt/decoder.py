@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from pympo.gpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.nn.discovery import Linear
+from pympo.nn.formats.network_slice import NetworkSlice, Stack
 from pympo.nn.formed import FormLinear
-from pympo.nn.forms.slice import Slice, Stack
 from pympo.nn.linear import MPOLinear
 from pympo.system.modes import without_dropout
 
@@ -22,7 +22,7 @@ _CLASSES: dict[str, tuple[type, ...]] = {
     "blocks": (nn.ModuleList,),
     "attention": (Attention,),
     "mlp": (MLP,),
-    "form": (Slice,),
+    "form": (NetworkSlice,),
     "stack": (Stack,),
     **dict.fromkeys(["cores", "nodes"], (nn.ParameterList,)),
     **dict.fromkeys(["attention_norm", "mlp_norm", "final_norm"], (nn.LayerNorm,)),

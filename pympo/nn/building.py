@@ -11,15 +11,15 @@ from pympo.mpo.cores import modes_of
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import Embedding, Layer, is_conv1d
 from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import Dense, GaugeFixedFormat, WeightFormat
+from pympo.nn.formats.base import damaged
 from pympo.nn.formed import FormEmbedding, FormLinear, GaugedLinear
-from pympo.nn.forms import Dense, Form, GaugedForm
-from pympo.nn.forms.form import damaged
 from pympo.nn.linear import MPOLinear
 
 if TYPE_CHECKING:
     from pympo.nn.weights import Weight
 
-Held = Form | Sequence[Tensor] | Tensor
+Held = WeightFormat | Sequence[Tensor] | Tensor
 """A form, plain cores or a dense matrix."""
 
 _CONV1D = "_stands_for_conv1d"  # a layer's note of the class to turn back into
@@ -29,13 +29,13 @@ def layers_around(weight: "Weight", held: Held) -> list[nn.Module]:
     """A new layer for each of the weight's, all around the same parameters."""
     if isinstance(held, Dense):
         held = held.matrix()
-    if isinstance(held, Form | Tensor) and tuple(held.shape) != weight.shape:
+    if isinstance(held, WeightFormat | Tensor) and tuple(held.shape) != weight.shape:
         raise InputError(
             f"The weights do not fit the model ({weight.name or 'the layer'} has shape "
             f"{weight.shape}, not {tuple(held.shape)})."
         )
     layers: list[Any]
-    if isinstance(held, Form):
+    if isinstance(held, WeightFormat):
         layers = _around_form(weight, held)
     elif isinstance(held, Tensor):
         layers = _around_matrix(weight, held)
@@ -50,11 +50,11 @@ def layers_around(weight: "Weight", held: Held) -> list[nn.Module]:
     return layers
 
 
-def _around_form(weight: "Weight", form: Form) -> list[nn.Module]:
+def _around_form(weight: "Weight", form: WeightFormat) -> list[nn.Module]:
     if weight.device.type != "meta":
         form.to(weight.dtype).to(weight.device)
     form.requires_grad_(weight.requires_grad)
-    linear: Any = GaugedLinear if isinstance(form, GaugedForm) else FormLinear
+    linear: Any = GaugedLinear if isinstance(form, GaugeFixedFormat) else FormLinear
     return [
         FormEmbedding(form, old.padding_idx)
         if isinstance(old, Embedding)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import NetworkSlice
 from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
-from pympo.nn.forms import Slice
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer
 
@@ -63,7 +63,7 @@ def count_parameters(module: nn.Module) -> int:
 
 def weight_parameters(layer: Layer) -> int:
     """How many numbers hold the layer's weight; a bias is not counted."""
-    if isinstance(layer, FormLayer) and isinstance(layer.form, Slice):
+    if isinstance(layer, FormLayer) and isinstance(layer.form, NetworkSlice):
         return layer.form.share
     bias = getattr(layer, "bias", None)
     return count_parameters(layer) - (0 if bias is None else bias.numel())

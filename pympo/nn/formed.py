@@ -1,4 +1,4 @@
-"""The linear layer and the embedding that hold a `Form`. Tied layers hold the same one."""
+"""The linear layer and the embedding that hold a `WeightFormat`. Tied layers hold the same one."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from pympo.errors import PympoError
 from pympo.mpo.contraction import multiply
 from pympo.mpo.cores import core_std, modes_of
-from pympo.nn.forms import Form, GaugedForm, LowRank
+from pympo.nn.formats import GaugeFixedFormat, LowRank, WeightFormat
 from pympo.nn.linear import MPOLinear, wrong_width
 from pympo.nn.module import CompactLayer
 
 
 class FormLayer(CompactLayer):
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: WeightFormat) -> None:
         nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
         self.form = form
 
@@ -28,7 +28,7 @@ class FormLayer(CompactLayer):
 class FormLinear(FormLayer):
     """y = x Wᵀ + b like `nn.Linear`."""
 
-    def __init__(self, form: Form, bias: nn.Parameter | None) -> None:
+    def __init__(self, form: WeightFormat, bias: nn.Parameter | None) -> None:
         super().__init__(form)
         self.out_features, self.in_features = form.shape
         self.bias: nn.Parameter | None
@@ -49,9 +49,9 @@ class FormLinear(FormLayer):
 class GaugedLinear(FormLinear, MPOLinear):
     """An `MPOLinear` with its gauge fixed. Its `cores` are computed from the form's parameters."""
 
-    form: GaugedForm
+    form: GaugeFixedFormat
 
-    def __init__(self, form: GaugedForm, bias: nn.Parameter | None) -> None:
+    def __init__(self, form: GaugeFixedFormat, bias: nn.Parameter | None) -> None:
         super().__init__(form, bias)
         self.out_modes, self.in_modes = form.layout.out_modes, form.layout.in_modes
         self.path = "auto"
@@ -99,7 +99,7 @@ class GaugedLinear(FormLinear, MPOLinear):
 class FormEmbedding(FormLayer):
     """Ids (…) → rows (…, width). As in `nn.Embedding`, looking up `padding_idx` trains nothing."""
 
-    def __init__(self, form: Form, padding_idx: int | None) -> None:
+    def __init__(self, form: WeightFormat, padding_idx: int | None) -> None:
         super().__init__(form)
         self.num_embeddings, self.embedding_dim = form.shape
         self.padding_idx = padding_idx

@@ -12,9 +12,9 @@ from pympo.errors import InputError
 from pympo.nn.arguments import require_module
 from pympo.nn.building import Held
 from pympo.nn.discovery import Layer
-from pympo.nn.forms import Form, Slice
-from pympo.nn.forms.form import under
-from pympo.nn.forms.slice import Stack, with_stacks_repeated
+from pympo.nn.formats import NetworkSlice, WeightFormat
+from pympo.nn.formats.base import under
+from pympo.nn.formats.network_slice import Stack, with_stacks_repeated
 from pympo.nn.module import CompactLayer
 from pympo.nn.weights import Model, Weight, find_weights, replace, swap
 
@@ -59,7 +59,7 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
 def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[Weight, Held]:
     """How to hold the weights that are compact, in the model or in the state."""
     changes: dict[Weight, Held] = {}
-    forms: dict[Hashable, Form] = {}
+    forms: dict[Hashable, WeightFormat] = {}
     stacks: list[tuple[Tensors, Stack]] = []
     for weight in find_weights(model):
         for part, tensors in _parts(weight, state):
@@ -75,7 +75,7 @@ def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[
                 if key not in forms:
                     form = _restore(part.name, stored)
                     forms[key] = form = deepcopy(form) if copy else form
-                    if isinstance(form, Slice):  # equal networks are one network
+                    if isinstance(form, NetworkSlice):  # equal networks are one network
                         stacks.append((own := under("stack.", stored), form.stack))
                         form.stack = next(stack for known, stack in stacks if _agree(known, own))
                 changes[part] = forms[key]
@@ -103,9 +103,9 @@ def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Te
     return [(Weight(users), tensors) for users, tensors in parts]
 
 
-def _restore(name: str, tensors: Tensors) -> Form:
+def _restore(name: str, tensors: Tensors) -> WeightFormat:
     try:
-        return Form.restore(tensors)
+        return WeightFormat.restore(tensors)
     except InputError as error:
         raise InputError(f"{name or 'The layer'}: {error}") from error
 

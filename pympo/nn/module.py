@@ -10,7 +10,7 @@ from pympo.errors import InputError
 from pympo.mpo.cores import core_std, require_chain, trainable
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, Layout, choose_layout
-from pympo.nn.forms.form import Form, GaugedForm, under
+from pympo.nn.formats.base import GaugeFixedFormat, WeightFormat, under
 
 
 class CompactLayer(nn.Module):
@@ -60,8 +60,8 @@ class MPOModule(CompactLayer):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
         if stored := under(f"{prefix}form.", state_dict):
-            form = Form.restore(stored)
-            if isinstance(form, GaugedForm):
+            form = WeightFormat.restore(stored)
+            if isinstance(form, GaugeFixedFormat):
                 for name in stored:
                     del state_dict[f"{prefix}form.{name}"]
                 state_dict |= {f"{prefix}cores.{k}": c.detach() for k, c in enumerate(form.cores())}

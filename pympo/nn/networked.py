@@ -15,7 +15,7 @@ from pympo.networks.description import Network, network_of
 from pympo.networks.wiring import Wiring, rms
 from pympo.nn.arguments import require_module
 from pympo.nn.building import Held
-from pympo.nn.forms.slice import Place, Slice, Stack, slices_by_stack
+from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_names, replace
 from pympo.system.devices import in_float64
 
@@ -78,7 +78,7 @@ def plan_stacks(
 ) -> list[StackPlan]:
     weights = [weight for weight in find_weights(model) if weight.linears]
     names = set(matching_names([name for w in weights for name in w.names], targets))
-    free = [w for w in weights if names & set(w.names) and not (w.obstacle or w.embeddings)]
+    free = [w for w in weights if names & set(w.names) and not (w.skip_reason or w.embeddings)]
     if not network.stack:
         families = [[[weight]] for weight in free]
     elif network.is_tiled:
@@ -127,7 +127,7 @@ def _plan(family: list[list[Weight]], network: Network, chi: int | None) -> Stac
     return StackPlan(Wiring.of(network, (len(family[0]), roles, *tile), chi), places)
 
 
-def _slices(plan: StackPlan, fit: bool) -> dict[Weight, Slice]:
+def _slices(plan: StackPlan, fit: bool) -> dict[Weight, NetworkSlice]:
     """The network works on weights of RMS 1, and each layer's scale restores its own."""
     wiring, places = plan
     first = next(iter(places))
@@ -143,7 +143,7 @@ def _slices(plan: StackPlan, fit: bool) -> dict[Weight, Slice]:
     nodes = fitting.fit(wiring, _stacked(plan, sizes)) if fit else wiring.draw()
     nodes, factor = wiring.balance(nodes, median(sizes.values()))
     stack = Stack(wiring, nodes)
-    slices = {w: Slice(stack, place, nodes[0].new_ones(())) for w, place in places.items()}
+    slices = {w: NetworkSlice(stack, place, nodes[0].new_ones(())) for w, place in places.items()}
     with torch.no_grad():
         for weight, part in slices.items():
             part.scale *= sizes[weight] * (factor if fit else 1 / rms(part.matrix()))

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from pympo.mpo.contraction import to_matrices
 from pympo.nn.discovery import shape_of
+from pympo.nn.formats.network_slice import NetworkSlice, slices_by_stack
 from pympo.nn.formed import FormLayer
-from pympo.nn.forms.slice import Slice, slices_by_stack
 from pympo.nn.kept import LARGEST_KEPT_WEIGHT
 from pympo.nn.linear import MPOLinear
 
@@ -24,7 +24,7 @@ def pinned_weights(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _pinned_slices(model: nn.Module) -> Iterator[None]:
-    matrices: dict[Slice, Tensor] = {}
+    matrices: dict[NetworkSlice, Tensor] = {}
     for stack, slices in slices_by_stack(model).items():
         tiles = [block.unbind() for block in stack.tiles()]  # indexing has a costly backward pass
         for part in slices:

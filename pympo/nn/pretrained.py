@@ -9,8 +9,8 @@ from torch import nn
 from pympo.nn.building import Held
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.forms import Bands, Chain, Dense
-from pympo.nn.forms.slice import with_stacks_once
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO
+from pympo.nn.formats.network_slice import with_stacks_once
 from pympo.nn.module import CompactLayer
 from pympo.nn.weights import Weight, find_weights, replace
 
@@ -45,7 +45,9 @@ def _resized(old: Weight, new: Weight) -> Held | None:
         return None
     kept, added = torch.arange(new.shape[0]).tensor_split([old.shape[0]])
     rows = matrix_of(new.layers[0])[old.shape[0] :].detach().clone()
-    return Bands([kept, added], [old.form or Chain.from_cores(old.cores, old.shape), Dense(rows)])
+    return Bands(
+        [kept, added], [old.form or GaugeFixedMPO.from_cores(old.cores, old.shape), Dense(rows)]
+    )
 
 
 def save_pretrained(

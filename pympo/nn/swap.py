@@ -11,7 +11,7 @@ from pympo.nn.arguments import require_module
 from pympo.nn.building import Held
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.forms import GaugedForm
+from pympo.nn.formats import GaugeFixedFormat
 from pympo.nn.module import CompactLayer, decomposed_parameters
 from pympo.nn.weights import Model, Weight, find_weights, replace
 from pympo.system.devices import in_float64
@@ -48,7 +48,7 @@ def free_gauge(model: Model) -> Model:
     changes: dict[Weight, Held] = {}
     for weight in find_weights(model):
         is_padded = any(table.padding_idx is not None for table in weight.embeddings)
-        if isinstance(weight.form, GaugedForm) and not is_padded:
+        if isinstance(weight.form, GaugeFixedFormat) and not is_padded:
             cores = [in_float64(core.detach()) for core in weight.form.cores()]
             move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
             changes[weight] = trainable(cores, weight.dtype)

@@ -25,8 +25,8 @@ from pympo.nn.discovery import (
     weight_parameters,
 )
 from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import GaugeFixedFormat, NetworkSlice, WeightFormat
 from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear, GaugedLinear
-from pympo.nn.forms import Form, GaugedForm, Slice
 from pympo.nn.hosts import Hosted, for_peft, settle
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer, MPOModule
@@ -44,7 +44,7 @@ class Weight:
 
     users: Mapping[str, Layer]
     """Every layer that uses it, under each of its dotted names, in the model's order."""
-    obstacle: str | None = None
+    skip_reason: str | None = None
     """Why it must stay as it is, if it must."""
 
     @property
@@ -78,7 +78,7 @@ class Weight:
         return weight_parameters(self._layer)
 
     @property
-    def form(self) -> Form | None:
+    def form(self) -> WeightFormat | None:
         """None for a plain matrix, and for plain cores."""
         return self._layer.form if isinstance(self._layer, FormLayer) else None
 
@@ -100,7 +100,7 @@ class Weight:
     @property
     def layout(self) -> Layout:
         """Its own, or else the default for its shape."""
-        if isinstance(self.form, GaugedForm):
+        if isinstance(self.form, GaugeFixedFormat):
             return self.form.layout
         if isinstance(self._layer, MPOModule):
             return Layout(*self.shape, self._layer.out_modes, self._layer.in_modes)
@@ -108,7 +108,7 @@ class Weight:
 
     @property
     def bonds(self) -> tuple[int, ...] | None:
-        if isinstance(self.form, GaugedForm):
+        if isinstance(self.form, GaugeFixedFormat):
             return self.form.bonds
         return self._layer.bonds if isinstance(self._layer, MPOModule) else None
 
@@ -162,12 +162,12 @@ def find_weights(model: nn.Module) -> list[Weight]:
     for users in groups.values():
         holders = _holders(next(iter(users.values())))
         others = {n: m for h in holders for n, m in sharers.get(h, {}).items() if n not in users}
-        weights.append(Weight(users, _obstacle(list(users.values()), others)))
+        weights.append(Weight(users, _skip_reason(list(users.values()), others)))
     return weights
 
 
 def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
-    """Hold each weight in a new way, in place: as a `Form`, as plain cores or as a dense matrix.
+    """Hold each weight in a new way, in place: in a format, as plain cores or as a dense matrix.
 
     Ties, biases, `padding_idx`, training modes, dtypes, devices and `requires_grad` are kept, and a
     dense weight is a `Conv1D` again if it was one. A weight on the meta device takes the dtype and
@@ -242,15 +242,15 @@ def _identity(layer: Layer) -> object:
     """Equal for layers with the same matrix."""
     if _is_computed(layer):
         return layer
-    if isinstance(layer, FormLayer) and isinstance(layer.form, Slice):
+    if isinstance(layer, FormLayer) and isinstance(layer.form, NetworkSlice):
         return layer.form  # its parameters serve other matrices too
     is_plain_mpo = isinstance(layer, MPOModule) and not isinstance(layer, FormLayer)
     holders: Any = layer.cores if is_plain_mpo else _holders(layer)  # a core may be at two sites
     return is_conv1d(layer), shape_of(layer), *map(id, holders)
 
 
-def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
-    if isinstance(layers[0], FormLayer) and isinstance(layers[0].form, Slice):
+def _skip_reason(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
+    if isinstance(layers[0], FormLayer) and isinstance(layers[0].form, NetworkSlice):
         return "its nodes stay as they are"
     for name, module in others.items():
         is_partial = isinstance(module, CompactLayer)

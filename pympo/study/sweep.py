@@ -11,8 +11,8 @@ from pympo.study.runner import Runner, stored_corpus
 from pympo.study.summary import Summary, read_summary
 from pympo.system.devices import choose_device
 from pympo.system.progress import clock, remark, track
+from pympo.tasks.corpora import Data, find_corpus
 from pympo.text.sources import SHAKESPEARE
-from pympo.workflows.corpora import Data, find_corpus
 
 
 @dataclass(frozen=True)

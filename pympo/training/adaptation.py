@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import GaugedForm
+from pympo.nn.formats import GaugeFixedFormat
 from pympo.nn.networked import network_in
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
@@ -62,7 +62,7 @@ def size_at_bond_one(model: nn.Module) -> int:
 
 def _with_plain_cores(model: nn.Module) -> nn.Module:
     """The model as a run with a budget takes it. The given one is left as it is."""
-    is_gauged = any(isinstance(weight.form, GaugedForm) for weight in find_weights(model))
+    is_gauged = any(isinstance(weight.form, GaugeFixedFormat) for weight in find_weights(model))
     return free_gauge(deepcopy(model)) if is_gauged else model
 
 

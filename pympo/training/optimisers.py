@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.discovery import linear_layers
-from pympo.nn.forms.slice import slices_by_stack
+from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.training.muon import Muon
 from pympo.training.recipes import Recipe
 

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from pympo.compression.pipeline import Goal, shrink
+from pympo.compression.pipeline import CompressionConfig, shrink
 from pympo.errors import InputError
 from pympo.files.models import Name
 from pympo.nn.weights import Model
 from pympo.system.progress import Progress, showing
 from pympo.system.threads import using_threads
+from pympo.tasks import CausalModel, open_task
 from pympo.training.inputs import as_iterable, prepared
-from pympo.workflows import material
-from pympo.workflows.opened import CausalModel, open_model
+from pympo.workflows import calibration_data
 
 
 @torch.inference_mode(False)  # a budget needs gradients, and the result should be able to train
@@ -57,20 +57,22 @@ def compress(
     >>> sum(p.numel() for p in small.parameters()) <= 33_088 / 2
     True
     """
-    goal = Goal(chi, tol, budget, targets, method)
+    goal = CompressionConfig(chi, tol, budget, targets, method)
     if method == "svd" and calibration is not None:
         raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
     with showing(progress), using_threads():
-        network: Any = model if isinstance(model, nn.Module) else open_model(model).network
+        network: Any = model if isinstance(model, nn.Module) else open_task(model).network
         goal.require_possible(network)
         batches = None
         if calibration is not None:
             batches = [prepared(batch, network) for batch in as_iterable(calibration)]
         elif budget is not None and method == "als":
-            opened = open_model(network)
-            if isinstance(opened, CausalModel) and material.can_sample(opened):
-                text = material.own_text(opened, material.CALIBRATION_TOKENS, seed=0)
-                batches = material.in_steps([text])
+            opened = open_task(network)
+            if isinstance(opened, CausalModel) and calibration_data.can_sample(opened):
+                text = calibration_data.own_text(
+                    opened, calibration_data.CALIBRATION_TOKENS, seed=0
+                )
+                batches = calibration_data.in_steps([text])
         if network is model and not inplace:
             network = deepcopy(network)
         return shrink(network, goal, batches, logits)

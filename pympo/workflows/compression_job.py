@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from pympo.compression.pipeline import Goal, shrink
+from pympo.compression.pipeline import CompressionConfig, shrink
 from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
 from pympo.files.container import require_bits
@@ -21,11 +21,11 @@ from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import remark, showing, warn
+from pympo.tasks import CharacterModel, LanguageModel, Task, open_task
 from pympo.text.corpus import Corpus
 from pympo.training.batches import Batch
-from pympo.workflows import healing_run, material
+from pympo.workflows import calibration_data, healing_run
 from pympo.workflows.heal import DEFAULT_STEPS, Lessons, Plan, distil
-from pympo.workflows.opened import CharacterModel, LanguageModel, OpenedModel, open_model
 from pympo.workflows.verdict import Stages, announce_harm
 
 _CHARACTERS_TO_SCORE, _TOKENS_TO_SCORE = 2**17, 2**14  # the first is all of Tiny Shakespeare's
@@ -59,7 +59,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    model: OpenedModel
+    model: Task
     method: str
     stages: Stages
     layers: list[LayerReport]
@@ -83,10 +83,12 @@ class _Work:
         self.job, self.workers, self.source = job, workers, locate(job.model)
         require_destination(job.out, is_folder=is_huggingface(self.source), replace=job.overwrite)
         require_no_run(job.out)
-        self.original = open_model(self.source, workers.device)
+        self.original = open_task(self.source, workers.device)
         self.is_picogpt = isinstance(self.original, CharacterModel)
         self.method = job.method or ("svd" if job.budget is None and job.data is None else "als")
-        self.goal = Goal(job.chi, job.tol, job.budget, job.targets or None, self.method, job.mpos)
+        self.goal = CompressionConfig(
+            job.chi, job.tol, job.budget, job.targets or None, self.method, job.mpos
+        )
         self.goal.require_possible(self.original.network)
         self.heals = job.heal or job.heal_steps > 0
         if not self.heals and (job.resume or job.lr is not None):
@@ -130,18 +132,18 @@ class _Work:
         job, model = self.job, self.original
         is_named = job.data is not None or any(job.reading.values())
         is_needed = self.heals or self.method == "als"
-        if is_named or model.corpus or (self.heals and not material.can_sample(model)):
+        if is_named or model.corpus or (self.heals and not calibration_data.can_sample(model)):
             try:
                 return model.read_data(job.data, **job.reading)
             except PympoError as error:
                 if is_named or is_needed:
                     raise
                 remark(f"The loss is not measured on the model's corpus. {error}")
-        elif not material.can_sample(model):
+        elif not calibration_data.can_sample(model):
             remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
         return None
 
-    def _compressed(self, goal: Goal) -> nn.Module:
+    def _compressed(self, goal: CompressionConfig) -> nn.Module:
         batches = self._calibration() if self.method == "als" else None
         network = self.original.network
         self._measure("before", network)
@@ -150,15 +152,15 @@ class _Work:
         return small
 
     def _calibration(self) -> list[Batch] | None:
-        model, usual = self.original, material.CALIBRATION_TOKENS
+        model, usual = self.original, calibration_data.CALIBRATION_TOKENS
         tokens = self.job.calibration_tokens or (
             _CHARACTERS_TO_CALIBRATE if self.is_picogpt else usual
         )
         if self.data is None:
-            if not material.can_sample(model):
+            if not calibration_data.can_sample(model):
                 return None
-            return material.in_steps([material.own_text(model, tokens, seed=0)])
-        length = material.window_length(model)
+            return calibration_data.in_steps([calibration_data.own_text(model, tokens, seed=0)])
+        length = calibration_data.window_length(model)
         batches = model.batches(self.data, max(tokens, length), length)
         if isinstance(model, LanguageModel) and batches[0].shape[1] < length:
             warn(
@@ -173,15 +175,15 @@ class _Work:
         if has_labels or (self.data is not None and isinstance(model, LanguageModel)):
             limit = _CHARACTERS_TO_SCORE if self.is_picogpt else _TOKENS_TO_SCORE
             score = model.score(self.data, "val", limit)
-        elif isinstance(model, LanguageModel) and material.can_sample(model):
+        elif isinstance(model, LanguageModel) and calibration_data.can_sample(model):
             if self.held_out is None:  # first asked for while the original is whole
                 length = min(64, model.context)
-                self.held_out = material.own_text(self.original, 1_024, 1, length).flatten()
+                self.held_out = calibration_data.own_text(self.original, 1_024, 1, length).flatten()
             score = model.score_tokens(self.held_out)
         scores = {} if score is None else vars(score)
         self.stages[stage] = {"parameters": count_parameters(network), **scores}
 
-    def _holding(self, network: nn.Module) -> OpenedModel:
+    def _holding(self, network: nn.Module) -> Task:
         model = copy(self.original)
         model.network = network
         return model
@@ -229,11 +231,11 @@ class _Work:
     def _lessons(self) -> Lessons:
         model, workers = self.original, self.workers
         if self.data is None:
-            return lambda done: material.sampled_lessons(model, workers, done)
-        length = material.window_length(model)
-        tokens = self.steps * workers.count * max(length, material.TOKENS_PER_STEP)
-        batches = material.in_steps(model.batches(self.data, tokens, length))
-        return lambda done: material.shuffled_lessons(batches, workers, done)
+            return lambda done: calibration_data.sampled_lessons(model, workers, done)
+        length = calibration_data.window_length(model)
+        tokens = self.steps * workers.count * max(length, calibration_data.TOKENS_PER_STEP)
+        batches = calibration_data.in_steps(model.batches(self.data, tokens, length))
+        return lambda done: calibration_data.shuffled_lessons(batches, workers, done)
 
     def _finish(self, network: nn.Module, layers: list[LayerReport]) -> Outcome:
         model = self._holding(network)

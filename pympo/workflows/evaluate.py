@@ -9,9 +9,9 @@ from torch import nn
 from pympo.files.models import Name
 from pympo.system.devices import choose_device
 from pympo.system.progress import Progress, showing
+from pympo.tasks import open_task
 from pympo.text.labelled import LabelledTexts
 from pympo.text.scoring import Score
-from pympo.workflows.opened import open_model
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def evaluate(
     """
     place = None if isinstance(model, nn.Module) else choose_device(device)
     with showing(progress):
-        opened = open_model(model, place, tokenizer)
+        opened = open_task(model, place, tokenizer)
         read = opened.read_data(data, encoding=encoding, raw=raw, text_field=text_field)
         split = opened.default_split if split is None else split
         score = opened.score(read, split)

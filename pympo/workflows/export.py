@@ -13,8 +13,8 @@ from pympo.nn.networked import network_in
 from pympo.nn.swap import decompress
 from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
-from pympo.workflows.opened import CharacterModel, open_model
-from pympo.workflows.opened.base import HuggingFaceModel
+from pympo.tasks import CharacterModel, open_task
+from pympo.tasks.base import HuggingFaceModel
 
 
 def export(
@@ -44,7 +44,7 @@ def export(
     require_destination(path, is_folder=format == "hf", replace=overwrite)
     is_live = isinstance(model, nn.Module)
     with showing(progress):
-        opened = open_model(model, tokenizer=tokenizer)
+        opened = open_task(model, tokenizer=tokenizer)
         if isinstance(opened, CharacterModel) and format != "hf":
             if format == "mpo" and network_in(opened.network):
                 raise InputError(

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from torch import nn
 
-from pympo.compression.pipeline import Goal
+from pympo.compression.pipeline import CompressionConfig
 from pympo.mpo.layout import largest_chi, size_at
 from pympo.nn.discovery import count_parameters
 
@@ -25,8 +25,8 @@ def starting_chi(
     A layer that would not shrink stays as it is, so a larger bond leaves less to prune. At least
     half of the budget must stay free to move.
     """
-    weights = Goal(chi=1, targets=targets).weights(model)
-    layers = [(w.layout, w.parameters) for w, obstacle in weights.items() if not obstacle]
+    weights = CompressionConfig(chi=1, targets=targets).weights(model)
+    layers = [(w.layout, w.parameters) for w, skip_reason in weights.items() if not skip_reason]
     others = count_parameters(model) - sum(now for _, now in layers)
 
     def size(chi: int, pruned_to: int) -> int:

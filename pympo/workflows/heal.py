@@ -30,12 +30,12 @@ from pympo.system.modes import without_dropout
 from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
+from pympo.tasks import Task, open_task
 from pympo.training.batches import Batch, tensors_in, to_device
 from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe, suitable_rate
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.trainer import Trainer
-from pympo.workflows import material
-from pympo.workflows.opened import OpenedModel, open_model
+from pympo.workflows import calibration_data
 
 DEFAULT_STEPS = 64
 Lessons = Callable[[int], Iterator[list[Batch]]]
@@ -101,10 +101,10 @@ def heal(
     """
     require_positive_integers("steps", steps)
     with showing(progress), using_threads():
-        opened = open_model(student)
+        opened = open_task(student)
         pupil = deepcopy(opened.network) if isinstance(student, nn.Module) else opened.network
         device = opened.device
-        master = open_model(teacher, None if isinstance(teacher, nn.Module) else device)
+        master = open_task(teacher, None if isinstance(teacher, nn.Module) else device)
         if (other := master.device) != device:
             raise InputError(f"The student is on {device} and the teacher on {other}; move one.")
         size = (
@@ -133,14 +133,14 @@ def _digest(batches: object) -> str | None:
     return digest_of(tensors_in(batches))
 
 
-def _lessons(teacher: OpenedModel, batches: Iterable[Any] | None, workers: Workers) -> Lessons:
+def _lessons(teacher: Task, batches: Iterable[Any] | None, workers: Workers) -> Lessons:
     if batches is None:
-        if not material.can_sample(teacher):
+        if not calibration_data.can_sample(teacher):
             raise InputError("Only a language model can sample its own inputs; give batches.")
-        return lambda done: material.sampled_lessons(teacher, workers, done)
+        return lambda done: calibration_data.sampled_lessons(teacher, workers, done)
     return lambda done: (
-        material.shared_out(prepared(batch, teacher.network), workers)
-        for batch in islice(material.endless(as_iterable(batches)), done, None)
+        calibration_data.shared_out(prepared(batch, teacher.network), workers)
+        for batch in islice(calibration_data.endless(as_iterable(batches)), done, None)
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from pympo.compression.budget import budget_in_parameters
-from pympo.compression.pipeline import Goal
+from pympo.compression.pipeline import CompressionConfig
 from pympo.errors import InputError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
@@ -47,7 +47,7 @@ def require_room(teacher: Path, folder: Path, checkpoint: Path, overwrite: bool)
     require_destination(folder, is_folder=True, replace=overwrite)
 
 
-def plan(model: nn.Module, goal: Goal, steps: int) -> tuple[Goal, int]:
+def plan(model: nn.Module, goal: CompressionConfig, steps: int) -> tuple[CompressionConfig, int]:
     """How far to compress first, and the budget to prune to while healing, or 0."""
     if goal.budget is None or network_in(model):  # whose bonds do not adapt
         return goal, 0

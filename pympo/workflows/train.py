@@ -24,8 +24,8 @@ from pympo.runs.settings import Request
 from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import Progress, showing
 from pympo.system.threads import using_threads
+from pympo.tasks.corpora import Data, find_corpus
 from pympo.text.scoring import Score
-from pympo.workflows.corpora import Data, find_corpus
 
 Source = PicoGPT | str | os.PathLike[str]
 FIELDS = {"lr": "learning_rate", "final_lr": "final_learning_rate", "target": "targets"}

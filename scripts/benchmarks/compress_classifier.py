@@ -8,19 +8,19 @@ from torch import nn
 import pympo
 from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
-from pympo.compression.pipeline import Goal, shrink
-from pympo.workflows import material
+from pympo.compression.pipeline import CompressionConfig, shrink
+from pympo.tasks import open_task
+from pympo.workflows import calibration_data
 from pympo.workflows.heal import DEFAULT_STEPS
-from pympo.workflows.opened import open_model
 
 SHARES = {"half": 1 / 2, "quarter": 1 / 4, "eighth": 1 / 8}
 
 
 def measure(shop: Workshop, source: str, train: Path, development: Path) -> Any:
-    tokenizer = open_model(source).tokenizer
+    tokenizer = open_task(source).tokenizer
 
     def score(model: nn.Module) -> dict[str, float]:
-        opened = open_model(model, tokenizer=tokenizer)
+        opened = open_task(model, tokenizer=tokenizer)
         return {"accuracy": opened.score(opened.read_data(development), "all").accuracy}
 
     rows = [{"model": "Original"} | shop.rival("sst2", source, score)]
@@ -41,15 +41,17 @@ def measure(shop: Workshop, source: str, train: Path, development: Path) -> Any:
 
 
 def _compress(source: str, train: Path, share: float, mpos: bool) -> nn.Module:
-    model = open_model(source)
-    batches = model.batches(model.read_data(train), material.CALIBRATION_TOKENS)
-    return shrink(model.network, Goal(budget=share, mpos=mpos), batches)
+    model = open_task(source)
+    batches = model.batches(model.read_data(train), calibration_data.CALIBRATION_TOKENS)
+    return shrink(model.network, CompressionConfig(budget=share, mpos=mpos), batches)
 
 
 def _heal(student: Path, source: str, train: Path) -> nn.Module:
-    model = open_model(source)
-    batches = model.batches(model.read_data(train), DEFAULT_STEPS * material.TOKENS_PER_STEP)
-    return pympo.heal(student, model.network, material.in_steps(batches))
+    model = open_task(source)
+    batches = model.batches(
+        model.read_data(train), DEFAULT_STEPS * calibration_data.TOKENS_PER_STEP
+    )
+    return pympo.heal(student, model.network, calibration_data.in_steps(batches))
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:

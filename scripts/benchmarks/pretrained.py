@@ -15,7 +15,7 @@ from benchmarks.quantising import quantised
 from benchmarks.report import table
 from benchmarks.timing import foreign_cpu_seconds, in_fresh_process
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands
+from pympo.nn.formats import Bands
 from pympo.nn.weights import find_weights
 from pympo.system.progress import showing
 

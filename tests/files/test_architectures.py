@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import LowRank
+from pympo.nn.formats import LowRank
 from pympo.nn.weights import find_weights, replace
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")

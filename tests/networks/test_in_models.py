@@ -15,7 +15,7 @@ from pympo import GPTConfig, InputError, Network, PicoGPT
 from pympo.gpt.decoder import Decoder, decoder_for
 from pympo.networks.wiring import Wiring, rms
 from pympo.nn.discovery import count_parameters, linear_layers
-from pympo.nn.forms.slice import slices_by_stack
+from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.nn.pinning import pinned_weights
 from pympo.nn.weights import find_weights
 from pympo.training.optimisers import Optimiser

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands, Chain, Dense, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
 
 ROWS, WIDTH = 23, 12
@@ -31,7 +31,7 @@ def bands(rows, width):
     forms = [
         Dense(torch.randn(4, width)),
         low_rank(rows - 10, width),
-        Chain.from_cores(cores(6, width), (6, width)),
+        GaugeFixedMPO.from_cores(cores(6, width), (6, width)),
     ]
     return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
 
@@ -39,7 +39,7 @@ def bands(rows, width):
 KINDS = {  # how to make it, its width, its kind and its size
     "dense": (torch.randn, WIDTH, "dense", 23 * 12),
     "cores": (cores, WIDTH, "mpo", 12 + 108 + 80),
-    "chain": (lambda *s: Chain.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
+    "chain": (lambda *s: GaugeFixedMPO.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
     "tall": (low_rank, WIDTH, "low-rank", 3 * 35 - 9),
     "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
     "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
@@ -90,7 +90,7 @@ def test_count_and_description(model, kind):
     _, width, name, size = kind
     weight = the_weight(model)
     assert (weight.kind, weight.shape, weight.parameters) == (name, (ROWS, width), size)
-    assert (weight.names, weight.obstacle) == (["table", "head"], None)
+    assert (weight.names, weight.skip_reason) == (["table", "head"], None)
     assert (weight.linears, weight.embeddings) == ([model.head], [model.table])
     assert count_parameters(model) == size + ROWS
     assert isinstance(model.head, pympo.MPOLinear) == (weight.bonds is not None)

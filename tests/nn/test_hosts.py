@@ -13,7 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import pympo
 from pympo.mpo.layout import choose_layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands, Chain, Dense, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
 
 transformers = pytest.importorskip("transformers")
@@ -39,7 +39,7 @@ def bands(rows, width):
     return Bands(torch.randperm(rows).tensor_split([4]), forms)
 
 
-KINDS = [cores, low_rank, bands, lambda *shape: Chain.from_cores(cores(*shape), shape)]
+KINDS = [cores, low_rank, bands, lambda *shape: GaugeFixedMPO.from_cores(cores(*shape), shape)]
 
 
 def gpt2(tied=True):

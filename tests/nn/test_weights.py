@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands, Chain, Dense, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
@@ -20,7 +20,7 @@ def test_layers_that_share_one_core_keep_their_own_weights():
     model = nn.Sequential(*(pympo.MPOLinear(16, 16, chi=2) for _ in range(2)))
     model[1].cores[0] = model[0].cores[0]
     x = torch.randn(3, 16)
-    assert [w.obstacle for w in find_weights(model)] == [
+    assert [w.skip_reason for w in find_weights(model)] == [
         f"shares some cores with {n}" for n in "10"
     ]
     dense = pympo.decompress(model)
@@ -58,9 +58,9 @@ OBSTACLES = [
 ]
 
 
-@pytest.mark.parametrize(("make", "obstacle"), OBSTACLES)
-def test_obstacles(make, obstacle):
-    assert [weight.obstacle for weight in find_weights(make())] == [obstacle]
+@pytest.mark.parametrize(("make", "skip_reason"), OBSTACLES)
+def test_obstacles(make, skip_reason):
+    assert [weight.skip_reason for weight in find_weights(make())] == [skip_reason]
 
 
 def tied(padding_idx=None):
@@ -106,7 +106,7 @@ def mixed():
     rare = LowRank.from_factors(torch.randn(6, 2), torch.randn(2, 16))
     changes = {
         table: Bands(torch.randperm(9).split([3, 6]), [Dense(torch.randn(3, 16)), rare]),
-        query: Chain.from_cores(query.cores, query.shape),
+        query: GaugeFixedMPO.from_cores(query.cores, query.shape),
         key: LowRank.from_factors(torch.randn(16, 3) / 4, torch.randn(3, 16) / 4),
     }
     return replace(model, changes)

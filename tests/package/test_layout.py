@@ -7,7 +7,18 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "pympo"
 ROOMS = ["errors", "limits", "system", "mpo", "networks", "nn", "text", "training"]
-ROOMS += ["compression", "gpt", "files", "runs", "bridge", "workflows", "study", "cli", "__main__"]
+ROOMS += [
+    "compression",
+    "gpt",
+    "files",
+    "runs",
+    "bridge",
+    "tasks",
+    "workflows",
+    "study",
+    "cli",
+    "__main__",
+]
 """Each may import only from those before it."""
 
 FOREIGN_FLAGS = {

@@ -13,9 +13,9 @@ from click.testing import CliRunner
 
 from pympo import InputError, limits
 from pympo.cli import main
+from pympo.tasks.corpora import find_corpus
 from pympo.text import decoding
 from pympo.text.corpus import CorpusRecord, read_corpus, reopen_corpus
-from pympo.workflows.corpora import find_corpus
 
 
 def write(files):

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 import pympo
 from pympo import InputError
-from pympo.workflows.opened import open_model
+from pympo.tasks import open_task
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
 
@@ -59,8 +59,8 @@ def test_the_commands_take_a_classifier(cli, tokenizer, data):
 
 
 def test_batches_are_sorted_padded_and_unlabelled(tokenizer, data, monkeypatch):
-    monkeypatch.setattr("pympo.workflows.opened.classifier.tokens_per_pass", lambda _: 48)
-    opened = open_model(make(), tokenizer=tokenizer)
+    monkeypatch.setattr("pympo.tasks.classifier.tokens_per_pass", lambda _: 48)
+    opened = open_task(make(), tokenizer=tokenizer)
     batches = opened.batches(opened.read_data(data), tokens=150, length=12)
     lengths = [n for batch in batches for n in batch["attention_mask"].sum(1).tolist()]
     assert lengths == sorted(lengths)
@@ -74,7 +74,7 @@ def test_batches_are_sorted_padded_and_unlabelled(tokenizer, data, monkeypatch):
 
 def test_pairs_are_two_segments(tokenizer):
     Path("pairs.tsv").write_text("premise\thypothesis\tlabel\ngood tea\train\tgood\n")
-    opened = open_model(make(), tokenizer=tokenizer)
+    opened = open_task(make(), tokenizer=tokenizer)
     (batch,) = opened.batches(opened.read_data("pairs.tsv"), 100)
     assert batch["token_type_ids"].tolist() == [[0, 0, 0, 0, 1, 1]]
 

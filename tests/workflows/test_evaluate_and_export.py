@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError
-from pympo.workflows.opened import open_model
+from pympo.tasks import open_task
 
 EACH_KIND = Path(__file__).parents[1] / "formats" / "model-2"
 
@@ -25,7 +25,7 @@ def test_another_module_is_refused(corpus_file):
 
 
 def test_windows_have_the_length_asked_for_within_the_models_positions(run):
-    opened = open_model(run)
+    opened = open_task(run)
     corpus = opened.read_data(None)
     assert torch.cat(opened.batches(corpus, tokens=64, length=8)).shape == (8, 8)
     assert torch.cat(opened.batches(corpus, tokens=64, length=99)).shape == (4, 16)

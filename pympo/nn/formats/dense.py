@@ -6,10 +6,10 @@ from typing import Self
 import torch.nn.functional as F
 from torch import Tensor
 
-from pympo.nn.forms.form import Form, parameter
+from pympo.nn.formats.base import WeightFormat, parameter
 
 
-class Dense(Form, mark="entries"):
+class Dense(WeightFormat, mark="entries"):
     kind = "dense"
 
     def __init__(self, matrix: Tensor) -> None:

@@ -17,9 +17,9 @@ from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products
 from pympo.system.progress import showing
+from pympo.tasks import CausalModel, CharacterModel, Task
+from pympo.tasks.base import HuggingFaceModel
 from pympo.training.batches import Batch, count_rows, in_passes, tensors_in
-from pympo.workflows.opened import CausalModel, CharacterModel, OpenedModel
-from pympo.workflows.opened.base import HuggingFaceModel
 
 CALIBRATION_TOKENS = 16_384
 TOKENS_PER_STEP = 1_024
@@ -27,13 +27,13 @@ _LONGEST_WINDOW = 2_048  # unless positions are learned; rotary ones have no vec
 _STEPS_PER_SAMPLING = 16
 
 
-def can_sample(model: OpenedModel) -> bool:
+def can_sample(model: Task) -> bool:
     if isinstance(model, CausalModel):
         return cache_keyword(model.network) is not None
     return isinstance(model, CharacterModel)
 
 
-def window_length(model: OpenedModel) -> int:
+def window_length(model: Task) -> int:
     """Every position that has a learned vector, since compression cuts away what it never sees."""
     positions = model.positions or _LONGEST_WINDOW
     tables = (each for each in model.network.modules() if hasattr(each, "num_embeddings"))
@@ -43,7 +43,7 @@ def window_length(model: OpenedModel) -> int:
     return positions if is_learned or is_short else _LONGEST_WINDOW
 
 
-def own_text(model: OpenedModel, tokens: int, seed: int, length: int | None = None) -> Tensor:
+def own_text(model: Task, tokens: int, seed: int, length: int | None = None) -> Tensor:
     """Windows (count, length) that the model writes, with about `tokens` in all."""
     length = length or window_length(model)
     with without_dropout(model.network), fast_products():
@@ -61,7 +61,7 @@ def in_steps(batches: Iterable[Batch]) -> list[Batch]:
     return [part for batch, n in lengths for part in in_passes(batch, TOKENS_PER_STEP // n)]
 
 
-def sampled_lessons(teacher: OpenedModel, workers: Workers, start: int) -> Iterator[list[Batch]]:
+def sampled_lessons(teacher: Task, workers: Workers, start: int) -> Iterator[list[Batch]]:
     """The passes of each step from `start` on. Each worker samples only what it will compute."""
     length = window_length(teacher)
     rows = max(1, TOKENS_PER_STEP // length)

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.forms import Bands, Chain, Dense, Form, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, WeightFormat
 from pympo.nn.weights import find_weights, replace
 
 LAYOUT = Layout(23, 12, (2, 3, 4), (2, 3, 2))
@@ -45,14 +45,14 @@ def test_low_rank_is_its_factors_with_small_coefficients(shape, spoil):
 @pytest.mark.parametrize("scale", [1, 0])
 def test_chain_is_its_cores(bonds, clamped, scale):
     chain = [scale * core for core in cores(bonds)]
-    form = Chain.from_cores(chain, (23, 12))
+    form = GaugeFixedMPO.from_cores(chain, (23, 12))
     assert_close(form.matrix(), pympo.to_matrix(chain, (23, 12)))
-    assert (form.bonds, count_parameters(form)) == (clamped, Chain.size(LAYOUT, clamped))
+    assert (form.bonds, count_parameters(form)) == (clamped, GaugeFixedMPO.size(LAYOUT, clamped))
 
 
 def test_a_chain_of_one_site():
     core = torch.randn(1, 5, 7, 1)
-    form = Form.restore(Chain.from_cores([core], (5, 7)).state_dict())
+    form = WeightFormat.restore(GaugeFixedMPO.from_cores([core], (5, 7)).state_dict())
     assert_close(form.matrix(), core[0, :, :, 0])
 
 
@@ -61,7 +61,7 @@ def table():
         Dense(torch.randn(4, 12)),
         LowRank.from_factors(torch.randn(20, 3), torch.randn(3, 12)),
         LowRank.from_factors(torch.randn(5, 3), torch.randn(3, 12)),
-        Chain.from_cores(cores(), (23, 12)).float(),
+        GaugeFixedMPO.from_cores(cores(), (23, 12)).float(),
     ]
     return Bands(torch.randperm(52).split([4, 20, 5, 23]), forms)
 
@@ -118,7 +118,7 @@ def test_torch_loading_checks_the_index_too():
 @pytest.mark.parametrize("kind", ["chain", "low rank"])
 def test_a_gauged_layer_is_an_mpo_linear(kind, path):
     layer = nn.Linear(12, 23).double()
-    form = Chain.from_cores(cores(), (23, 12))
+    form = GaugeFixedMPO.from_cores(cores(), (23, 12))
     if kind == "low rank":
         form = LowRank.from_factors(torch.randn(23, 3), torch.randn(3, 12))
     layer, x = replace(layer, {find_weights(layer)[0]: form}), torch.randn(5, 12).double()

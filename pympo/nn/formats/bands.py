@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.mpo.plan import is_traced
-from pympo.nn.forms.form import Form, damaged, under
-from pympo.nn.forms.permutation import inverse, is_permutation, permuted, stored_permutation
+from pympo.nn.formats.base import WeightFormat, damaged, under
+from pympo.nn.formats.permutation import inverse, is_permutation, permuted, stored_permutation
 
 
 def is_delicate(name: str) -> bool:
@@ -22,7 +22,7 @@ def is_delicate(name: str) -> bool:
     return re.search(r"\.bands\.\d+\.coefficients$", name) is not None
 
 
-class Bands(Form, mark="places"):
+class Bands(WeightFormat, mark="places"):
     """Row `rows[b][k]` of W is row k of `forms[b]`.
 
     `places` gives each row's place among those of all the `bands`, one band after another.
@@ -31,7 +31,7 @@ class Bands(Form, mark="places"):
     kind = "banded"
     places: Tensor
 
-    def __init__(self, rows: Sequence[Tensor], forms: Sequence[Form]) -> None:
+    def __init__(self, rows: Sequence[Tensor], forms: Sequence[WeightFormat]) -> None:
         super().__init__()
         heights = [form.shape[0] for form in forms]
         if heights != [len(ids) for ids in rows] or len({form.shape[1] for form in forms}) != 1:
@@ -47,7 +47,7 @@ class Bands(Form, mark="places"):
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
         stored = takewhile(bool, (under(f"bands.{band}.", tensors) for band in count()))
-        forms = [Form.restore(band) for band in stored]
+        forms = [WeightFormat.restore(band) for band in stored]
         if len({form.shape[1] for form in forms}) != 1:
             raise damaged("a table's bands are missing, or differ in width")
         heights = [form.shape[0] for form in forms]

@@ -1,4 +1,4 @@
-"""Whatever MODEL may be, or a live model, behind one interface: `OpenedModel`."""
+"""Whatever MODEL may be, or a live model, behind one interface: `Task`."""
 
 from typing import Any
 
@@ -10,24 +10,24 @@ from pympo.files.huggingface import is_huggingface, read_huggingface
 from pympo.files.models import Name, locate, read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
-from pympo.workflows.opened.base import HuggingFaceModel, OpenedModel
-from pympo.workflows.opened.classifier import TextClassifier, is_text_classifier
-from pympo.workflows.opened.encoder import TextEncoder
-from pympo.workflows.opened.language import CausalModel, CharacterModel, LanguageModel, is_causal
+from pympo.tasks.base import HuggingFaceModel, Task
+from pympo.tasks.classifier import TextClassifier, is_text_classifier
+from pympo.tasks.encoder import TextEncoder
+from pympo.tasks.language import CausalModel, CharacterModel, LanguageModel, is_causal
 
 __all__ = [
     "CausalModel",
     "CharacterModel",
     "LanguageModel",
-    "OpenedModel",
+    "Task",
     "TextClassifier",
-    "open_model",
+    "open_task",
 ]
 
 
-def open_model(
+def open_task(
     source: nn.Module | Name, device: torch.device | str | None = None, tokenizer: Any = None
-) -> OpenedModel:
+) -> Task:
     """A live model is not copied. It keeps its mode, and its place unless `device` is given."""
     if isinstance(source, nn.Module):
         opened = _wrap(source, tokenizer)
@@ -40,13 +40,13 @@ def open_model(
     return opened
 
 
-def _wrap(network: Any, tokenizer: Any) -> OpenedModel:
+def _wrap(network: Any, tokenizer: Any) -> Task:
     network = getattr(network, "_orig_mod", network)  # within torch.compile's wrapper
     if isinstance(network, PicoGPT):
         return CharacterModel(StoredModel(network, network.corpus))
     inner = network.get_base_model() if hasattr(network, "get_base_model") else network  # PEFT's
     if not is_transformers_model(inner):
-        return OpenedModel(network)
+        return Task(network)
     if is_text_classifier(inner):
         return TextClassifier(network, tokenizer)
     if is_causal(inner):

@@ -14,13 +14,13 @@ from pympo.errors import InputError, option
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products, in_own_dtype
 from pympo.system.progress import remark, track
-from pympo.text.labelled import LabelledTexts, read_labelled
-from pympo.text.scoring import Score, tokens_per_pass
-from pympo.workflows.opened.base import (
+from pympo.tasks.base import (
     HuggingFaceModel,
     require_finite,
     require_split,
 )
+from pympo.text.labelled import LabelledTexts, read_labelled
+from pympo.text.scoring import Score, tokens_per_pass
 
 Encoded = dict[str, list[int]]
 """A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""

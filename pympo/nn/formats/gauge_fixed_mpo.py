@@ -14,11 +14,11 @@ from pympo.mpo.contraction import look_up, multiply, to_matrix
 from pympo.mpo.cores import modes_of
 from pympo.mpo.gauge import fix_gauge, whole_factor
 from pympo.mpo.layout import Layout, choose_layout
-from pympo.nn.forms.form import GaugedForm, damaged, parameter
-from pympo.nn.forms.permutation import stored_index
+from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
+from pympo.nn.formats.permutation import stored_index
 
 
-class Chain(GaugedForm, mark="sizes"):
+class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
     """Each core but the `last`, as a matrix (left bond · out · in, χ), has χ rows of the identity.
 
     `pivots` lists those rows, core after core, and `coefficients` holds the others. `sizes` is

@@ -18,7 +18,7 @@ from pympo.text.scoring import Score
 SPLITS = ("val", "train", "all")
 
 
-class OpenedModel:
+class Task:
     """Any network. Language models and text classifiers add the methods that need data."""
 
     is_folder: ClassVar[bool] = True
@@ -74,7 +74,7 @@ class OpenedModel:
         )
 
 
-class HuggingFaceModel(OpenedModel):
+class HuggingFaceModel(Task):
     def __init__(self, network: Any, tokenizer: Any = None) -> None:
         super().__init__(network)
         self._given, self._origin = tokenizer, huggingface.origin_of(network)

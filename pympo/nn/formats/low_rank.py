@@ -11,11 +11,11 @@ from pympo.errors import InputError
 from pympo.mpo.cores import require_real_and_finite
 from pympo.mpo.gauge import interpolate, with_identity
 from pympo.mpo.layout import low_rank_layout
-from pympo.nn.forms.form import GaugedForm, damaged, parameter
-from pympo.nn.forms.permutation import inverse, permuted, stored_permutation
+from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
+from pympo.nn.formats.permutation import inverse, permuted, stored_permutation
 
 
-class LowRank(GaugedForm, mark="basis"):
+class LowRank(GaugeFixedFormat, mark="basis"):
     """W of rank r in r (out + in) − r² numbers, with r pivots on its shorter side.
 
     `basis` B (r, longer side) holds W's pivot columns or rows: long rows multiply fastest.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pympo.mpo.plan import is_traced
-from pympo.nn.forms.form import damaged
+from pympo.nn.formats.base import damaged
 
 _CACHED_ELEMENTS = 2**18
 

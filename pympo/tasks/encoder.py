@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks.corpora import Data, find_corpus
 from pympo.text import windows
 from pympo.text.corpus import Corpus
-from pympo.workflows.corpora import Data, find_corpus
-from pympo.workflows.opened.base import HuggingFaceModel
 
 _CHARACTERS_PER_TOKEN = 5  # rather too many, so that most passages fill the positions
 _LONGEST_PASSAGE = 512  # tokens, in a model without a limit of its own

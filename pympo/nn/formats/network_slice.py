@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.networks.wiring import Wiring
-from pympo.nn.forms.form import Form, damaged, parameter, under
+from pympo.nn.formats.base import WeightFormat, damaged, parameter, under
 from pympo.system.products import in_own_dtype
 
 
@@ -73,7 +73,7 @@ class Place(NamedTuple):
         return grid.transpose(1, 2).flatten(2).flatten(0, 1)[: self.rows, : self.columns]
 
 
-class Slice(Form, mark="place"):
+class NetworkSlice(WeightFormat, mark="place"):
     """W = scale · (its tiles of the stack, side by side). The scale is fixed.
 
     By itself it contracts only its own tiles. In a training step the whole stack is contracted
@@ -128,10 +128,10 @@ class Slice(Form, mark="place"):
         return f"shape={self.shape}, block={self.where.block}, roles={self.roles}"
 
 
-def slices_by_stack(model: nn.Module) -> dict[Stack, list[Slice]]:
-    found: dict[Stack, list[Slice]] = {}
+def slices_by_stack(model: nn.Module) -> dict[Stack, list[NetworkSlice]]:
+    found: dict[Stack, list[NetworkSlice]] = {}
     for module in model.modules():
-        if isinstance(module, Slice):
+        if isinstance(module, NetworkSlice):
             found.setdefault(module.stack, []).append(module)
     return found
 

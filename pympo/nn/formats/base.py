@@ -8,14 +8,14 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.mpo.layout import Layout
 
-_KINDS: dict[str, type["Form"]] = {}
+_KINDS: dict[str, type["WeightFormat"]] = {}
 
 
-class Form(nn.Module):
+class WeightFormat(nn.Module):
     """A matrix W, held compactly. The tensors of its `state_dict` describe it in full.
 
-    A kind is declared as `class Kind(Form, mark="name")`, with a name in its `state_dict` that no
-    other kind has. Its constructor refuses tensors that do not fit together.
+    A kind is declared as `class Kind(WeightFormat, mark="name")`, with a name in its
+    `state_dict` that no other kind has. Its constructor refuses tensors that do not fit together.
     """
 
     kind: ClassVar[str]
@@ -45,7 +45,7 @@ class Form(nn.Module):
         raise NotImplementedError
 
     @staticmethod
-    def restore(tensors: Mapping[str, Tensor]) -> "Form":
+    def restore(tensors: Mapping[str, Tensor]) -> "WeightFormat":
         """The form of any kind around the tensors of its `state_dict`."""
         kind = next((kind for mark, kind in _KINDS.items() if mark in tensors), None)
         if kind is None:
@@ -71,7 +71,7 @@ class Form(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-class GaugedForm(Form):
+class GaugeFixedFormat(WeightFormat):
     """An MPO that does not store the χ² redundant numbers of each bond."""
 
     layout: Layout

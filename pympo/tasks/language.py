@@ -16,17 +16,17 @@ from pympo.files.models import write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.sampling import require_sampling_settings, sample
 from pympo.system.progress import track
+from pympo.tasks.base import (
+    HuggingFaceModel,
+    Task,
+    require_finite,
+    require_split,
+)
+from pympo.tasks.corpora import Data, find_corpus
 from pympo.text import windows
 from pympo.text.corpus import Corpus
 from pympo.text.decoding import normalise
 from pympo.text.scoring import Score, evaluate, score_windows, tokens_per_pass
-from pympo.workflows.corpora import Data, find_corpus
-from pympo.workflows.opened.base import (
-    HuggingFaceModel,
-    OpenedModel,
-    require_finite,
-    require_split,
-)
 
 Write = Callable[[str], None]
 _LONGEST_WINDOW = 512  # tokens; the logits of a large model's whole context take gigabytes
@@ -41,7 +41,7 @@ def is_causal(network: Any) -> bool:
     return network.can_generate() and type(config) in MODEL_FOR_CAUSAL_LM_MAPPING
 
 
-class LanguageModel(OpenedModel, ABC):
+class LanguageModel(Task, ABC):
     context: int
     """The length of the windows that it is scored in."""
 
