@@ -16,7 +16,15 @@ from pympo.nn.discovery import count_parameters
 from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
-from pympo.system.progress import SECONDS_BETWEEN_LINES, clock, is_shown, on_terminal, remark, track
+from pympo.system.progress import (
+    SECONDS_BETWEEN_LINES,
+    clock,
+    has_overall_bar,
+    is_shown,
+    on_terminal,
+    remark,
+    track,
+)
 from pympo.system.terminal import shell_command
 
 
@@ -29,7 +37,7 @@ def resume_command(folder: Path) -> str:
 def train_with_progress(run: Run, to_continue: str | None = None) -> None:
     """Carry out a run. If a signal stops it, say how to resume, and stop as the signal asks."""
     _announce(run)
-    progress = _training_progress if is_shown() else _tracked
+    progress = _training_progress if is_shown() and not has_overall_bar() else _tracked
     with progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
         signal_number = run.execute(show)
     if signal_number is not None:
@@ -66,7 +74,7 @@ def _announce(run: Run) -> None:
 
 @contextmanager
 def _tracked(done: int, steps: int) -> Iterator[Callable[[Metrics], object]]:
-    """For a caller's own progress bar, or for none."""
+    """For a caller's own progress bar, a larger job's overall bar, or none."""
     ticks = iter(track(range(done, steps), "Training"))
     next(ticks, None)
     yield lambda _: next(ticks, None)
