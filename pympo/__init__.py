@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from pympo.bridge.reference import Reference as Reference
     from pympo.errors import InputError as InputError
     from pympo.errors import PympoError as PympoError
-    from pympo.files.models import load as load
-    from pympo.files.models import save as save
     from pympo.gpt.config import GPTConfig as GPTConfig
     from pympo.gpt.model import PicoGPT as PicoGPT
     from pympo.gpt.sampling import generate as generate
+    from pympo.integrations.models import load as load
+    from pympo.integrations.models import save as save
     from pympo.mpo.canonical import bond_entropies as bond_entropies
     from pympo.mpo.canonical import bond_spectra as bond_spectra
     from pympo.mpo.canonical import round_mpo as round_mpo
@@ -60,11 +60,11 @@ _HOMES = {
     "export": "workflows.export",
     "generate": "gpt.sampling",
     "heal": "workflows.heal",
-    "load": "files.models",
+    "load": "integrations.models",
     "load_state_dict": "nn.loading",
     "parity": "workflows.parity",
     "round_mpo": "mpo.canonical",
-    "save": "files.models",
+    "save": "integrations.models",
     "to_matrix": "mpo.contraction",
     "to_network": "nn.networked",
     "train": "workflows.train",

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from pympo.files.architectures import is_transformers_model
-from pympo.files.huggingface import is_huggingface, read_huggingface
-from pympo.files.models import Name, locate, read_model
+from pympo.files.models import Name, is_huggingface, read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
+from pympo.integrations.architectures import is_transformers_model
+from pympo.integrations.huggingface import read_huggingface
+from pympo.integrations.models import locate_or_fetch
 from pympo.tasks.base import HuggingFaceModel, Task
 from pympo.tasks.classifier import TextClassifier, is_text_classifier
 from pympo.tasks.encoder import TextEncoder
@@ -31,7 +32,7 @@ def open_task(
     """A live model is not copied. It keeps its mode, and its place unless `device` is given."""
     if isinstance(source, nn.Module):
         opened = _wrap(source, tokenizer)
-    elif is_huggingface(path := locate(source)):
+    elif is_huggingface(path := locate_or_fetch(source)):
         opened = _wrap(read_huggingface(path), tokenizer)
     else:
         opened = CharacterModel(read_model(path))

@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.files import huggingface
-from pympo.files.models import save
+from pympo.integrations import huggingface
+from pympo.integrations.models import save
 from pympo.text.corpus import CorpusRecord
 from pympo.text.scoring import Score
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError, option
-from pympo.files.huggingface import quietly
 from pympo.files.models import write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.sampling import require_sampling_settings, sample
+from pympo.integrations.huggingface import quietly
 from pympo.system.progress import track
 from pympo.tasks.base import (
     HuggingFaceModel,

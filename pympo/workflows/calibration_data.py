@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pympo.compression.sampling import cache_keyword, sample_windows
 from pympo.errors import InputError
-from pympo.files.huggingface import quietly
 from pympo.gpt.sampling import sample
+from pympo.integrations.huggingface import quietly
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products

@@ -15,8 +15,8 @@ from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
 from pympo.files.container import require_bits
 from pympo.files.healing import HealingCheckpoint, read_healing
-from pympo.files.huggingface import is_huggingface
-from pympo.files.models import locate, require_no_run
+from pympo.files.models import is_huggingface
+from pympo.integrations.models import locate_or_fetch, require_no_run
 from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
@@ -80,7 +80,7 @@ def run_job(job: Job) -> Outcome | None:
 
 class _Work:
     def __init__(self, job: Job, workers: Workers) -> None:
-        self.job, self.workers, self.source = job, workers, locate(job.model)
+        self.job, self.workers, self.source = job, workers, locate_or_fetch(job.model)
         require_destination(job.out, is_folder=is_huggingface(self.source), replace=job.overwrite)
         require_no_run(job.out)
         self.original = open_task(self.source, workers.device)

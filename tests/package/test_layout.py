@@ -11,6 +11,7 @@ ROOMS += [
     "compression",
     "gpt",
     "files",
+    "integrations",
     "runs",
     "bridge",
     "tasks",

@@ -10,6 +10,7 @@ import pympo
 from pympo import InputError
 
 hub = pytest.importorskip("huggingface_hub", reason="needs the extra hf")
+pytest.importorskip("huggingface_hub.constants")
 SAMPLE = Path(__file__).parents[1] / "formats" / "huggingface-2"
 
 

@@ -22,28 +22,21 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError
-from pympo.files import architectures, hub
 from pympo.files.container import Contents, pack, read_tensors, unpack
+from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
 from pympo.files.records import reading
+from pympo.integrations import architectures, hub
 from pympo.nn.discovery import is_compressed
 from pympo.system.atomic import PARTIAL_SUFFIX, rename_patiently
 from pympo.system.progress import warn
-
-WEIGHTS_FILE = "pympo.safetensors"
-"""Not `model.safetensors`, from which transformers would silently take random weights for cores."""
 
 _CONFIG = "config.json"
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
-def is_huggingface(path: Path) -> bool:
-    marks = (path / _CONFIG, path / WEIGHTS_FILE)
-    return any(mark.is_file() for mark in marks) and not (path / "run.json").exists()
-
-
 def read_huggingface(folder: Path) -> Any:
     """The model, as its own class and in evaluation mode."""
-    ours = _read_ours(folder) if (folder / WEIGHTS_FILE).exists() else None
+    ours = _read_ours(folder) if (folder / FOLDER_WEIGHTS).exists() else None
     with _transformers(folder) as transformers:
         config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
         if getattr(config, "quantization_config", None):
@@ -111,7 +104,7 @@ def write_huggingface(
             rename_patiently(staged, folder)
             return
         stale = {*_plain_weights(folder), folder / "model.safetensors.index.json"}
-        stale.add(folder / WEIGHTS_FILE)
+        stale.add(folder / FOLDER_WEIGHTS)
         stale |= {
             folder / "generation_config.json",
             *preprocessor_files(folder if copied else None),
@@ -156,13 +149,13 @@ def _write_ours(folder: Path, model: Any, bits: int | None) -> None:
         model.generation_config.save_pretrained(folder)
     files = {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
     tensors, metadata = pack(model.state_dict(keep_vars=True), {"files": files}, bits)
-    safetensors.torch.save_file(tensors, folder / WEIGHTS_FILE, metadata)
-    shutil.copymode(folder / _CONFIG, folder / WEIGHTS_FILE)  # safetensors makes it private
+    safetensors.torch.save_file(tensors, folder / FOLDER_WEIGHTS, metadata)
+    shutil.copymode(folder / _CONFIG, folder / FOLDER_WEIGHTS)  # safetensors makes it private
 
 
 def _read_ours(folder: Path) -> Contents:
     """The weights mean nothing under another config. The other files are the user's to edit."""
-    contents = unpack(folder / WEIGHTS_FILE)
+    contents = unpack(folder / FOLDER_WEIGHTS)
     with contents.building():
         digests = dict(contents.settings["files"]) if contents.version > 1 else {}
     for name, digest in digests.items():
