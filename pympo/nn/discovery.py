@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formats import NetworkSlice
+from pympo.nn.formats import NetworkSlice, WeightFormat
 from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
 from pympo.nn.linear import MPOLinear
 from pympo.nn.module import CompactLayer
@@ -58,7 +58,21 @@ def shape_of(layer: Layer) -> tuple[int, int]:
 
 
 def count_parameters(module: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in module.parameters())
+    """Its parameters, with each rounded number counted as one and their scales as none."""
+    formats = [each for each in module.modules() if isinstance(each, WeightFormat)]
+    nested = {part for each in formats for part in each.modules() if part is not each}
+    rounded = sum(
+        each.parameter_count - sum(p.numel() for p in each.parameters())
+        for each in formats
+        if each not in nested
+    )
+    return sum(parameter.numel() for parameter in module.parameters()) + rounded
+
+
+def count_bytes(module: nn.Module) -> int:
+    """The bytes of its `state_dict`, in which a shared tensor counts once."""
+    tensors = module.state_dict(keep_vars=True).values()
+    return sum({id(t): t.nbytes for t in tensors if isinstance(t, Tensor)}.values())
 
 
 def weight_parameters(layer: Layer) -> int:

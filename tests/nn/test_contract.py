@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank
+from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
 from pympo.nn.weights import find_weights, replace
 
 ROWS, WIDTH = 23, 12
@@ -36,6 +36,26 @@ def bands(rows, width):
     return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
 
 
+def quantised(bits, **options):
+    return lambda *shape: Quantised.from_matrix(torch.randn(shape) / 2, bits, 16, **options)
+
+
+def codebook(rows, width):
+    codes = torch.randint(256, (rows, 3), dtype=torch.uint8)
+    centroids = torch.randint(-127, 128, (3, 256, width // 3), dtype=torch.int8)
+    return Codebook(codes, centroids, torch.randint(64, 256, (rows,)).byte(), torch.rand(3))
+
+
+def factored(rows, width):
+    lefts = [quantised(4)(rows, 3), quantised(2, row_scales=False)(rows, 2)]
+    return Factored(lefts, quantised(8)(5, width), torch.randn(width))
+
+
+def bands_in_order(rows, width):
+    plain = Factored([Dense(torch.randn(rows - 4, 2))], Dense(torch.randn(2, width)))
+    return Bands(None, [quantised(8, row_scales=False)(4, width), plain])
+
+
 KINDS = {  # how to make it, its width, its kind and its size
     "dense": (torch.randn, WIDTH, "dense", 23 * 12),
     "cores": (cores, WIDTH, "mpo", 12 + 108 + 80),
@@ -44,6 +64,12 @@ KINDS = {  # how to make it, its width, its kind and its size
     "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
     "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
     "bands": (bands, WIDTH, "banded", 48 + (3 * 25 - 9) + 175),
+    "8 bits": (quantised(8), WIDTH, "dense", 23 * 12),
+    "4 bits": (quantised(4), 30, "dense", 23 * 30),
+    "2 bits": (quantised(2, row_scales=False), 30, "dense", 23 * 30),
+    "codebook": (codebook, WIDTH, "codebook", 23 * 3 + 256 * 12),
+    "factored": (factored, WIDTH, "low-rank", 5 * 35 + 12),
+    "bands in order": (bands_in_order, WIDTH, "banded", 48 + 2 * 31),
 }
 
 

@@ -25,23 +25,25 @@ def is_delicate(name: str) -> bool:
 class Bands(WeightFormat, mark="places"):
     """Row `rows[b][k]` of W is row k of `forms[b]`.
 
-    `places` gives each row's place among those of all the `bands`, one band after another.
+    `places` gives each row's place among those of all the `bands`, one band after another. It
+    is empty if the bands are in the order of the rows, which `rows=None` says.
     """
 
     kind = "banded"
     places: Tensor
 
-    def __init__(self, rows: Sequence[Tensor], forms: Sequence[WeightFormat]) -> None:
+    def __init__(self, rows: Sequence[Tensor] | None, forms: Sequence[WeightFormat]) -> None:
         super().__init__()
         heights = [form.shape[0] for form in forms]
-        if heights != [len(ids) for ids in rows] or len({form.shape[1] for form in forms}) != 1:
+        counts = heights if rows is None else [len(ids) for ids in rows]
+        if heights != counts or len({form.shape[1] for form in forms}) != 1:
             raise InputError("Give each band a form with a row for each id, all of one width.")
-        order = torch.cat(list(rows))
+        order = torch.arange(0) if rows is None else torch.cat(list(rows))
         if not is_permutation(order):
             raise InputError(f"The bands must name each of the rows 0 to {len(order) - 1} once.")
         self.bands: Any = nn.ModuleList(forms)
         self.register_buffer("places", inverse(order).int().to(next(self.parameters()).device))
-        self.shape = len(order), forms[0].shape[1]
+        self.shape = sum(heights), forms[0].shape[1]
         self._starts = [0, *accumulate(heights[:-1])]
 
     @classmethod
@@ -50,22 +52,38 @@ class Bands(WeightFormat, mark="places"):
         forms = [WeightFormat.restore(band) for band in stored]
         if len({form.shape[1] for form in forms}) != 1:
             raise damaged("a table's bands are missing, or differ in width")
+        if tensors["places"].shape == (0,):
+            return cls(None, forms)
         heights = [form.shape[0] for form in forms]
         places = stored_permutation("places", tensors["places"], sum(heights))
         return cls(inverse(places).split(heights), forms)
 
+    @property
+    def parameter_count(self) -> int:
+        return sum(band.parameter_count for band in self.bands)
+
+    def band_rows(self) -> list[Tensor]:
+        """The ids in each band, on the CPU."""
+        order = (
+            inverse(self.places.cpu().long()) if len(self.places) else torch.arange(self.shape[0])
+        )
+        return list(order.tensor_split(self._starts[1:]))
+
     def matrix(self) -> Tensor:
-        return torch.cat([band.matrix() for band in self.bands]).index_select(0, self.places)
+        stacked = torch.cat([band.matrix() for band in self.bands])
+        return stacked.index_select(0, self.places) if len(self.places) else stacked
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         rows = x.reshape(-1, self.shape[1])
-        y = permuted([band.multiply(rows) for band in self.bands], self.places)
+        parts = [band.multiply(rows) for band in self.bands]
+        y = permuted(parts, self.places) if len(self.places) else torch.cat(parts, 1)
         if bias is not None:
             y.add_(bias)
         return y.view(*x.shape[:-1], self.shape[0])
 
     def rows(self, ids: Tensor) -> Tensor:
-        places = self.places.index_select(0, ids.flatten())
+        order = self.places if len(self.places) else torch.arange(self.shape[0], device=ids.device)
+        places = order.index_select(0, ids.flatten())
         found = self._from_every_band(places) if is_traced() else self._from_their_bands(places)
         return found.view(*ids.shape, self.shape[1])
 

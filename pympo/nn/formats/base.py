@@ -27,6 +27,16 @@ class WeightFormat(nn.Module):
         if mark is not None:
             _KINDS[mark] = cls
 
+    @property
+    def parameter_count(self) -> int:
+        """How many numbers hold W. A rounded number counts as one; its scale does not."""
+        return sum(parameter.numel() for parameter in self.parameters())
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of all its tensors, integers included."""
+        return sum(tensor.nbytes for tensor in self.state_dict().values())
+
     def matrix(self) -> Tensor:
         """W, differentiably."""
         raise NotImplementedError

@@ -1,0 +1,75 @@
+"""A matrix as a product of two factors, each of which is held in a format of its own."""
+
+from collections.abc import Mapping, Sequence
+from itertools import count, takewhile
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from pympo.nn.formats.base import WeightFormat, damaged, parameter, under
+
+
+class Factored(WeightFormat, mark="offset"):
+    """W = [L₁ … L_k] R + 1 offsetᵀ, with `lefts` Lᵢ (out, rᵢ) and `right` R (Σ rᵢ, in).
+
+    This is low rank for rounding. `LowRank` stores r² fewer numbers, but its pivoted factors
+    magnify rounding errors. Several left factors let the directions have different precisions.
+    `offset` (in,) is a table's mean row, and is empty if there is none.
+    """
+
+    kind = "low-rank"
+
+    def __init__(
+        self, lefts: Sequence[WeightFormat], right: WeightFormat, offset: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        self._ranks = [left.shape[1] for left in lefts]
+        if len({left.shape[0] for left in lefts}) != 1 or sum(self._ranks) != right.shape[0]:
+            raise damaged(f"factors {[left.shape for left in lefts]} and {right.shape}")
+        self.shape, self.rank = (lefts[0].shape[0], right.shape[1]), right.shape[0]
+        self.lefts: Any = nn.ModuleList(lefts)
+        self.right = right
+        offset = next(right.parameters()).new_empty(0) if offset is None else offset
+        if offset.shape not in ((0,), (self.shape[1],)):
+            raise damaged(f"an offset {tuple(offset.shape)} for a matrix {self.shape}")
+        self.offset: Tensor
+        if len(offset):
+            self.offset = parameter("offset", offset, ndim=1)
+        else:  # a parameter without a gradient would stall DistributedDataParallel
+            self.register_buffer("offset", offset.detach())
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        stored = takewhile(bool, (under(f"lefts.{k}.", tensors) for k in count()))
+        lefts = [WeightFormat.restore(left) for left in stored]
+        return cls(lefts, WeightFormat.restore(under("right.", tensors)), tensors["offset"])
+
+    @property
+    def parameter_count(self) -> int:
+        factors = (*self.lefts, self.right)
+        return sum(factor.parameter_count for factor in factors) + len(self.offset)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """(out, r) and (r, in), without the offset."""
+        return torch.cat([left.matrix() for left in self.lefts], 1), self.right.matrix()
+
+    def matrix(self) -> Tensor:
+        return self._shifted(torch.mm(*self.factors()))
+
+    def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        first, *others = zip(self.lefts, self.right.multiply(x).split(self._ranks, -1), strict=True)
+        y = first[0].multiply(first[1], bias)
+        for left, z in others:
+            y = y + left.multiply(z)
+        return y + (x @ self.offset)[..., None] if len(self.offset) else y
+
+    def rows(self, ids: Tensor) -> Tensor:
+        left = torch.cat([left.rows(ids) for left in self.lefts], -1)
+        return self._shifted((left @ self.right.matrix()).to(left.dtype))  # autocast narrows it
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, rank={self.rank}"
+
+    def _shifted(self, rows: Tensor) -> Tensor:
+        return rows + self.offset if len(self.offset) else rows
