@@ -3,19 +3,22 @@
 import os
 import random
 from collections.abc import Iterator
+from hashlib import sha256
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from pympo.errors import InputError, option
+from pympo.integrations import text_models
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products, in_own_dtype
 from pympo.system.progress import remark, track
 from pympo.tasks.base import (
     HuggingFaceModel,
+    Scores,
     require_finite,
     require_split,
 )
@@ -26,14 +29,15 @@ Encoded = dict[str, list[int]]
 """A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""
 
 
-def is_text_classifier(network: Any) -> bool:
-    names = (kind.__name__ for kind in type(network).__mro__)
-    is_classifier = any(name.endswith("ForSequenceClassification") for name in names)
-    return is_classifier and network.main_input_name == "input_ids"
+_TOKENS_TO_SCORE = 2**14
 
 
 class TextClassifier(HuggingFaceModel):
     default_split = "all"
+
+    @classmethod
+    def matches(cls, network: nn.Module) -> bool:
+        return text_models.is_text_classifier(network)
 
     @property
     def classes(self) -> list[str]:
@@ -82,6 +86,19 @@ class TextClassifier(HuggingFaceModel):
         _, rows = self._encode(data, split, tokens, length)
         return [self._padded([rows[k] for k in chosen]) for chosen in self._by_length(rows)]
 
+    def data_digest(self, data: LabelledTexts | None) -> str | None:
+        return data and sha256(repr(data.texts).encode(errors="replace")).hexdigest()
+
+    def held_out_score(self, network: nn.Module, data: LabelledTexts | None) -> Scores:
+        if data is None or data.labels is None:
+            return {}
+        return vars(self.holding(network).score(data, "val", _TOKENS_TO_SCORE))
+
+    def ruin(self, before: Scores, after: Scores) -> str | None:
+        if after["accuracy"] >= (before["accuracy"] + 1 / len(self.classes)) / 2:
+            return None
+        return f"Accuracy fell from {before['accuracy']:.1%} to {after['accuracy']:.1%}"
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"classes": self.classes}
 
@@ -126,8 +143,7 @@ class TextClassifier(HuggingFaceModel):
         yield chosen
 
     def _padded(self, rows: list[Encoded]) -> dict[str, Tensor]:
-        """On the right, which keeps the positions, but for XLNet, which reads the last one."""
-        side = "left" if getattr(self._config, "summary_type", None) == "last" else "right"
+        side = text_models.padding_side(self.network)
         padding = {"input_ids": self._config.pad_token_id or 0}
         return {
             key: pad_sequence([torch.tensor(r[key]) for r in rows], True, padding.get(key, 0), side)

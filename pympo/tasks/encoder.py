@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from pympo.integrations import text_models
 from pympo.tasks.base import HuggingFaceModel
 from pympo.tasks.corpora import Data, find_corpus
 from pympo.text import windows
@@ -15,6 +16,10 @@ _LONGEST_PASSAGE = 512  # tokens, in a model without a limit of its own
 
 class TextEncoder(HuggingFaceModel):
     """It has no score. A decoder is given the task of repeating the passage."""
+
+    @classmethod
+    def matches(cls, network: nn.Module) -> bool:
+        return text_models.reads_text(network)
 
     def read_data(self, data: Data, **reading: Any) -> Corpus:
         return find_corpus(None, data=data, **reading)
@@ -32,9 +37,5 @@ class TextEncoder(HuggingFaceModel):
                 self.tokenizer(text, truncation=True, max_length=length, return_tensors="pt")
             )
             self._require_known(int(batch["input_ids"].max()))
-            if getattr(self.network.config, "is_encoder_decoder", False):
-                batch["decoder_input_ids"] = batch["input_ids"].roll(1)
-                start = getattr(self.network.config, "decoder_start_token_id", None)
-                batch["decoder_input_ids"][:, 0] = start or 0
-            batches.append(batch)
+            batches.append(text_models.with_decoder_inputs(self.network, batch))
         return batches

@@ -5,19 +5,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.files.models import write_model
 from pympo.files.native import StoredModel
+from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import require_sampling_settings, sample
+from pympo.integrations import generation, text_models
 from pympo.integrations.huggingface import quietly
-from pympo.system.progress import track
+from pympo.system.devices import Workers
+from pympo.system.modes import without_dropout
+from pympo.system.products import fast_products
+from pympo.system.progress import track, warn
+from pympo.tasks import streams
 from pympo.tasks.base import (
     HuggingFaceModel,
+    Scores,
     Task,
     require_finite,
     require_split,
@@ -27,23 +34,18 @@ from pympo.text import windows
 from pympo.text.corpus import Corpus
 from pympo.text.decoding import normalise
 from pympo.text.scoring import Score, evaluate, score_windows, tokens_per_pass
+from pympo.training.batches import Batch
 
 Write = Callable[[str], None]
 _LONGEST_WINDOW = 512  # tokens; the logits of a large model's whole context take gigabytes
-
-
-def is_causal(network: Any) -> bool:
-    from transformers import MODEL_FOR_CAUSAL_LM_MAPPING
-
-    config = network.config
-    if getattr(config, "is_encoder_decoder", False) or network.main_input_name != "input_ids":
-        return False
-    return network.can_generate() and type(config) in MODEL_FOR_CAUSAL_LM_MAPPING
+_RUINOUS_RISE = 1.0  # of the loss, in nats
 
 
 class LanguageModel(Task, ABC):
     context: int
     """The length of the windows that it is scored in."""
+    held_out_tokens: ClassVar[int] = 2**14
+    _held_out_text: Tensor | None = None
 
     @property
     def tokens_per_pass(self) -> int:
@@ -56,6 +58,14 @@ class LanguageModel(Task, ABC):
     @abstractmethod
     def stream(self, prompt: str, count: int, write: Write, **settings: Any) -> None:
         """Write the prompt and `count` tokens more, drawn by `temperature`, `top_k` and `seed`."""
+
+    @abstractmethod
+    def _sample(self, tokens: int, seed: int, length: int) -> Tensor: ...
+
+    def sample(self, tokens: int, seed: int, length: int | None = None) -> Tensor:
+        """Windows (count, length) of text that the model writes, with about `tokens` in all."""
+        with without_dropout(self.network), fast_products():
+            return self._sample(tokens, seed, length or self.window_length)
 
     def read_data(self, data: Data, **reading: Any) -> Corpus:
         return find_corpus(self.corpus, data=data, **reading)
@@ -76,14 +86,78 @@ class LanguageModel(Task, ABC):
         length = min(length or self.context, self.positions or len(text))
         return windows.spread_batches(text, length, tokens, self.tokens_per_pass)
 
+    def calibration_batches(
+        self, data: Corpus | None, tokens: int | None = None
+    ) -> list[Batch] | None:
+        if data is None and self.can_sample:
+            return streams.in_steps([self.sample(tokens or self.default_calibration_tokens, 0)])
+        batches = super().calibration_batches(data, tokens)
+        if batches and (filled := batches[0].shape[1]) < self.window_length:
+            warn(
+                f"The text fills only {filled:,} of the model's {self.window_length:,} positions, "
+                "and the result may fail beyond them; use a longer text."
+            )
+        return batches
+
+    def healing_batches(
+        self, data: Corpus | None, steps: int, workers: Workers
+    ) -> streams.BatchStream:
+        if data is None and self.can_sample:
+            return streams.sampled_stream(self.sample, self.window_length, workers)
+        return super().healing_batches(data, steps, workers)
+
+    def held_out_score(self, network: nn.Module, data: Corpus | None) -> Scores:
+        """On the validation split, or without data on text that the original wrote."""
+        if data is not None:
+            return vars(self.holding(network).score(data, "val", self.held_out_tokens))
+        if not self.can_sample:
+            return {}
+        if self._held_out_text is None:
+            self._held_out_text = self.sample(1_024, 1, min(64, self.context)).flatten()
+        return vars(self.holding(network).score_tokens(self._held_out_text))
+
+    def ruin(self, before: Scores, after: Scores) -> str | None:
+        if after["loss"] <= before["loss"] + _RUINOUS_RISE:
+            return None
+        return f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
+
 
 class CharacterModel(LanguageModel):
-    is_folder = False
+    """A PicoGPT."""
 
-    def __init__(self, stored: StoredModel) -> None:
-        super().__init__(stored.model)
-        self.stored, self.corpus = stored, stored.corpus
-        self.positions = self.context = stored.model.config.context
+    is_folder = False
+    default_calibration_tokens = 2**15
+    held_out_tokens = 2**17  # all of Tiny Shakespeare's validation split
+
+    def __init__(
+        self, network: Any, tokenizer: Any = None, *, stored: StoredModel | None = None
+    ) -> None:
+        super().__init__(network)
+        self.stored = stored or StoredModel(network, network.corpus)
+        self.corpus = self.stored.corpus
+        self.positions = self.context = network.config.context
+
+    @classmethod
+    def matches(cls, network: nn.Module) -> bool:
+        return isinstance(network, PicoGPT)
+
+    @property
+    def can_sample(self) -> bool:
+        return True
+
+    def default_healing_steps(self, data: Corpus | None) -> int:
+        return super().default_healing_steps(data) if data is None else 2_000
+
+    def result(self, network: nn.Module, data: Corpus | None, *, healed: bool) -> Self:
+        task = self.holding(network)
+        if data is not None and (healed or self.corpus is None):
+            task.corpus = data.record
+        return task
+
+    def _sample(self, tokens: int, seed: int, length: int) -> Tensor:
+        opening = [max(0, self.network.alphabet.characters.find("\n"))]
+        seeds = range(seed * 2**16, seed * 2**16 + max(1, tokens // length))
+        return torch.tensor([list(sample(self.network, opening, length, seed=s)) for s in seeds])
 
     def tokens(self, corpus: Corpus, split: str) -> Tensor:
         return _part(corpus.tokens(self.network.alphabet), split)
@@ -115,9 +189,21 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         super().__init__(network, tokenizer)
         self.context = min(self.positions or _LONGEST_WINDOW, _LONGEST_WINDOW)
 
+    @classmethod
+    def matches(cls, network: nn.Module) -> bool:
+        return text_models.is_causal(network)
+
+    @property
+    def can_sample(self) -> bool:
+        return generation.cache_keyword(self.network) is not None
+
     @property
     def tokens_per_pass(self) -> int:
         return self.context
+
+    def _sample(self, tokens: int, seed: int, length: int) -> Tensor:
+        with quietly():
+            return generation.sample_windows(self.network, tokens, length, seed)
 
     def tokens(self, corpus: Corpus, split: str) -> Tensor:
         """The text is split by characters, as for a PicoGPT, and then tokenised."""
@@ -156,16 +242,8 @@ class CausalModel(LanguageModel, HuggingFaceModel):
             )
         write(prompt)
         if count:
-            torch.manual_seed(seed)
-            drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
-            self.network.generate(
-                ids,
-                attention_mask=torch.ones_like(ids),
-                max_new_tokens=count,
-                num_beams=1,
-                do_sample=temperature > 0,
-                streamer=_Streamer(self.tokenizer, write),
-                **(drawing if temperature > 0 else {}),
+            generation.stream(
+                self.network, self.tokenizer, ids, count, write, temperature, top_k, seed
             )
 
 
@@ -173,22 +251,3 @@ def _part(tokens: Tensor, split: str) -> Tensor:
     require_split(split)
     train, val = windows.split(tokens)
     return {"val": val, "train": train, "all": tokens}[split]
-
-
-class _Streamer:
-    """Writes what each token adds to the text, holding back the first bytes of a character."""
-
-    def __init__(self, tokenizer: Any, write: Write) -> None:
-        self._tokenizer, self._write = tokenizer, write
-        self._ids: list[int] = []
-        self._written: int | None = None
-
-    def put(self, ids: Tensor) -> None:
-        self._ids += ids.flatten().tolist()
-        text = self._tokenizer.decode(self._ids, skip_special_tokens=True).rstrip("\ufffd")
-        if self._written is not None:  # the first ids are the prompt
-            self._write(text[self._written :])
-        self._written = max(self._written or 0, len(text))
-
-    def end(self) -> None:
-        pass

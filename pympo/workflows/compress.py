@@ -13,9 +13,8 @@ from pympo.files.models import Name
 from pympo.nn.weights import Model
 from pympo.system.progress import Progress, showing
 from pympo.system.threads import using_threads
-from pympo.tasks import CausalModel, open_task
+from pympo.tasks import open_task
 from pympo.training.inputs import as_iterable, prepared
-from pympo.workflows import calibration_data
 
 
 @torch.inference_mode(False)  # a budget needs gradients, and the result should be able to train
@@ -68,11 +67,8 @@ def compress(
             batches = [prepared(batch, network) for batch in as_iterable(calibration)]
         elif budget is not None and method == "als":
             opened = open_task(network)
-            if isinstance(opened, CausalModel) and calibration_data.can_sample(opened):
-                text = calibration_data.own_text(
-                    opened, calibration_data.CALIBRATION_TOKENS, seed=0
-                )
-                batches = calibration_data.in_steps([text])
+            if opened.is_folder:  # a PicoGPT has only its weights fitted
+                batches = opened.calibration_batches(None)
         if network is model and not inplace:
             network = deepcopy(network)
         return shrink(network, goal, batches, logits)

@@ -2,9 +2,8 @@
 
 import time
 from contextlib import suppress
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
-from hashlib import sha256
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,16 +19,11 @@ from pympo.integrations.models import locate_or_fetch, require_no_run
 from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
-from pympo.system.progress import remark, showing, warn
-from pympo.tasks import CharacterModel, LanguageModel, Task, open_task
-from pympo.text.corpus import Corpus
-from pympo.training.batches import Batch
-from pympo.workflows import calibration_data, healing_run
-from pympo.workflows.heal import DEFAULT_STEPS, Lessons, Plan, distil
+from pympo.system.progress import remark, showing
+from pympo.tasks import CharacterModel, Task, open_task
+from pympo.workflows import healing_run
+from pympo.workflows.heal import Plan, distil
 from pympo.workflows.verdict import Stages, announce_harm
-
-_CHARACTERS_TO_SCORE, _TOKENS_TO_SCORE = 2**17, 2**14  # the first is all of Tiny Shakespeare's
-_CHARACTERS_TO_CALIBRATE = 2**15
 
 
 @dataclass(frozen=True)
@@ -97,15 +91,13 @@ class _Work:
             )
         self.data = self._read_data()
         self.as_run = self.is_picogpt and self.data is not None
-        default_steps = healing_run.DEFAULT_STEPS if self.as_run else DEFAULT_STEPS
-        self.steps = job.heal_steps or default_steps
+        self.steps = job.heal_steps or self.original.default_healing_steps(self.data)
         self.folder = healing_run.folder_beside(job.out)
         self.checkpoint = self.folder / "healing.safetensors"
         marker = self.folder / "run.json" if self.as_run else self.checkpoint
         self.is_resumed = job.resume and marker.exists()
         if self.heals and not self.is_resumed:
             healing_run.require_room(self.source, self.folder, self.checkpoint, job.overwrite)
-        self.held_out: Any = None
         self.stages: Stages = {}
 
     def carry_out(self) -> Outcome | None:
@@ -132,61 +124,30 @@ class _Work:
         job, model = self.job, self.original
         is_named = job.data is not None or any(job.reading.values())
         is_needed = self.heals or self.method == "als"
-        if is_named or model.corpus or (self.heals and not calibration_data.can_sample(model)):
+        if is_named or model.corpus or (self.heals and not model.can_sample):
             try:
                 return model.read_data(job.data, **job.reading)
             except PympoError as error:
                 if is_named or is_needed:
                     raise
                 remark(f"The loss is not measured on the model's corpus. {error}")
-        elif not calibration_data.can_sample(model):
+        elif not model.can_sample:
             remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
         return None
 
     def _compressed(self, goal: CompressionConfig) -> nn.Module:
-        batches = self._calibration() if self.method == "als" else None
+        batches = None
+        if self.method == "als":
+            batches = self.original.calibration_batches(self.data, self.job.calibration_tokens)
         network = self.original.network
         self._measure("before", network)
         small = shrink(deepcopy(network) if self.heals else network, goal, batches)
         self._measure("compressed", small)
         return small
 
-    def _calibration(self) -> list[Batch] | None:
-        model, usual = self.original, calibration_data.CALIBRATION_TOKENS
-        tokens = self.job.calibration_tokens or (
-            _CHARACTERS_TO_CALIBRATE if self.is_picogpt else usual
-        )
-        if self.data is None:
-            if not calibration_data.can_sample(model):
-                return None
-            return calibration_data.in_steps([calibration_data.own_text(model, tokens, seed=0)])
-        length = calibration_data.window_length(model)
-        batches = model.batches(self.data, max(tokens, length), length)
-        if isinstance(model, LanguageModel) and batches[0].shape[1] < length:
-            warn(
-                f"The text fills only {batches[0].shape[1]:,} of the model's {length:,} positions, "
-                "and the result may fail beyond them; use a longer text."
-            )
-        return batches
-
     def _measure(self, stage: str, network: nn.Module) -> None:
-        model, score = self._holding(network), None
-        has_labels = getattr(self.data, "labels", None) is not None
-        if has_labels or (self.data is not None and isinstance(model, LanguageModel)):
-            limit = _CHARACTERS_TO_SCORE if self.is_picogpt else _TOKENS_TO_SCORE
-            score = model.score(self.data, "val", limit)
-        elif isinstance(model, LanguageModel) and calibration_data.can_sample(model):
-            if self.held_out is None:  # first asked for while the original is whole
-                length = min(64, model.context)
-                self.held_out = calibration_data.own_text(self.original, 1_024, 1, length).flatten()
-            score = model.score_tokens(self.held_out)
-        scores = {} if score is None else vars(score)
+        scores = self.original.held_out_score(network, self.data)
         self.stages[stage] = {"parameters": count_parameters(network), **scores}
-
-    def _holding(self, network: nn.Module) -> Task:
-        model = copy(self.original)
-        model.network = network
-        return model
 
     def _heal_as_run(self) -> tuple[nn.Module, list[LayerReport]]:
         """PicoGPT's way, with bonds that are pruned from above the budget."""
@@ -204,7 +165,8 @@ class _Work:
 
     def _heal(self) -> tuple[nn.Module, list[LayerReport]]:
         job, teacher = self.job, self.original.network
-        request: dict[str, Any] = {"model": fingerprint(teacher), "data": _identity(self.data)}
+        request: dict[str, Any] = {"model": fingerprint(teacher)}
+        request |= {"data": self.original.data_digest(self.data)}
         request |= {"chi": job.chi, "tol": job.tol, "budget": job.budget, "method": self.method}
         request |= {"targets": list(job.targets), "calibration_tokens": job.calibration_tokens}
         request |= {"heal_steps": self.steps}
@@ -222,33 +184,16 @@ class _Work:
         layers_fitted = [LayerReport.from_json(layer) for layer in start.notes["layers"]]
         if start.step:
             remark(f"Resuming at step {start.step}.")
+        batches = self.original.healing_batches(self.data, self.steps, self.workers)
         plan = Plan(self.steps, 0, job.lr)
         healed = distil(
-            deepcopy(teacher), teacher, self._lessons(), plan, start, self.checkpoint, self.workers
+            deepcopy(teacher), teacher, batches, plan, start, self.checkpoint, self.workers
         )
         return healed, layers_fitted
 
-    def _lessons(self) -> Lessons:
-        model, workers = self.original, self.workers
-        if self.data is None:
-            return lambda done: calibration_data.sampled_lessons(model, workers, done)
-        length = calibration_data.window_length(model)
-        tokens = self.steps * workers.count * max(length, calibration_data.TOKENS_PER_STEP)
-        batches = calibration_data.in_steps(model.batches(self.data, tokens, length))
-        return lambda done: calibration_data.shuffled_lessons(batches, workers, done)
-
     def _finish(self, network: nn.Module, layers: list[LayerReport]) -> Outcome:
-        model = self._holding(network)
-        if self.is_picogpt and self.data is not None and (self.heals or model.corpus is None):
-            model.corpus = self.data.record
+        model = self.original.result(network, self.data, healed=self.heals)
         model.save(self.job.out, self.job.bits)
-        classes = len(getattr(model, "classes", ()))
-        announce_harm(self.stages, layers, classes, had_budget=self.job.budget is not None)
+        announce_harm(self.stages, layers, model, had_budget=self.job.budget is not None)
         scored_on = "own-text" if self.data is None else "validation"
         return Outcome(model, self.method, self.stages, layers, scored_on)
-
-
-def _identity(data: Any) -> str | None:
-    if data is None or isinstance(data, Corpus):
-        return None if data is None else data.record.sha256
-    return sha256(repr(data.texts).encode(errors="replace")).hexdigest()

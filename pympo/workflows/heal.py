@@ -31,15 +31,13 @@ from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
-from pympo.training.batches import Batch, tensors_in, to_device
+from pympo.tasks.streams import BatchStream, endless, shared_out
+from pympo.training.batches import tensors_in, to_device
 from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe, suitable_rate
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.trainer import Trainer
-from pympo.workflows import calibration_data
 
 DEFAULT_STEPS = 64
-Lessons = Callable[[int], Iterator[list[Batch]]]
-"""Told how many steps are done, it gives the passes of each further one."""
 _SECONDS_BETWEEN_SAVES = 300
 _HALF = (torch.float16, torch.bfloat16)
 
@@ -120,7 +118,7 @@ def heal(
         with join_workers(device) as workers:
             with workers.leader_first():
                 start = read_healing(path, request) if path and path.exists() else None
-            lessons = _lessons(master, batches, workers)
+            lessons = _lessons(master, batches, steps, workers)
             start = start or HealingCheckpoint(request, {})
             plan = Plan(steps, size, lr, loss, logits)
             return distil(pupil, master.network, lessons, plan, start, path, workers)
@@ -133,21 +131,21 @@ def _digest(batches: object) -> str | None:
     return digest_of(tensors_in(batches))
 
 
-def _lessons(teacher: Task, batches: Iterable[Any] | None, workers: Workers) -> Lessons:
+def _lessons(
+    teacher: Task, batches: Iterable[Any] | None, steps: int, workers: Workers
+) -> BatchStream:
     if batches is None:
-        if not calibration_data.can_sample(teacher):
-            raise InputError("Only a language model can sample its own inputs; give batches.")
-        return lambda done: calibration_data.sampled_lessons(teacher, workers, done)
+        return teacher.healing_batches(None, steps, workers)
     return lambda done: (
-        calibration_data.shared_out(prepared(batch, teacher.network), workers)
-        for batch in islice(calibration_data.endless(as_iterable(batches)), done, None)
+        shared_out(prepared(batch, teacher.network), workers)
+        for batch in islice(endless(as_iterable(batches)), done, None)
     )
 
 
 def distil(
     student: nn.Module,
     teacher: nn.Module,
-    lessons: Lessons,
+    lessons: BatchStream,
     plan: Plan,
     start: HealingCheckpoint,
     path: Path | None,

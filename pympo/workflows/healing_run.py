@@ -24,8 +24,6 @@ from pympo.system.progress import remark
 from pympo.text.corpus import Corpus
 from pympo.workflows.headroom import starting_chi
 
-DEFAULT_STEPS = 2_000
-
 
 def folder_beside(out: Path) -> Path:
     out = out if out.name else out.resolve()

@@ -9,8 +9,7 @@ import pympo
 from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
 from pympo.compression.pipeline import CompressionConfig, shrink
-from pympo.tasks import open_task
-from pympo.workflows import calibration_data
+from pympo.tasks import open_task, streams
 from pympo.workflows.heal import DEFAULT_STEPS
 
 SHARES = {"half": 1 / 2, "quarter": 1 / 4, "eighth": 1 / 8}
@@ -42,16 +41,14 @@ def measure(shop: Workshop, source: str, train: Path, development: Path) -> Any:
 
 def _compress(source: str, train: Path, share: float, mpos: bool) -> nn.Module:
     model = open_task(source)
-    batches = model.batches(model.read_data(train), calibration_data.CALIBRATION_TOKENS)
+    batches = model.batches(model.read_data(train), model.default_calibration_tokens)
     return shrink(model.network, CompressionConfig(budget=share, mpos=mpos), batches)
 
 
 def _heal(student: Path, source: str, train: Path) -> nn.Module:
     model = open_task(source)
-    batches = model.batches(
-        model.read_data(train), DEFAULT_STEPS * calibration_data.TOKENS_PER_STEP
-    )
-    return pympo.heal(student, model.network, calibration_data.in_steps(batches))
+    batches = model.batches(model.read_data(train), DEFAULT_STEPS * streams.TOKENS_PER_STEP)
+    return pympo.heal(student, model.network, streams.in_steps(batches))
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:

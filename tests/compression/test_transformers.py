@@ -5,10 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.compression.sampling import sample_windows
+from pympo.integrations.generation import sample_windows
 from pympo.tasks import open_task
 from pympo.training.outputs import read_output
-from pympo.workflows import calibration_data
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
 SIZES = {"vocab_size": 50, "hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -118,9 +117,9 @@ def test_sampled_text_is_the_models_own(build):
 
 
 def test_calibration_reaches_every_learned_position():
-    assert calibration_data.window_length(open_task(gpt2(n_positions=3_000))) == 3_000
+    assert open_task(gpt2(n_positions=3_000)).window_length == 3_000
     rotary = T.LlamaConfig(**SIZES | {"vocab_size": 3_000}, max_position_embeddings=3_000)
-    assert calibration_data.window_length(open_task(T.LlamaForCausalLM(rotary))) == 2_048
+    assert open_task(T.LlamaForCausalLM(rotary)).window_length == 2_048
 
 
 def test_a_tuple_keeps_its_mask_and_loses_its_labels():

@@ -12,11 +12,11 @@ from torch.testing import assert_close
 import pympo
 from pympo.nn.formats import Bands
 from pympo.system.devices import Workers, has_float64
+from pympo.tasks import Task, streams
 from pympo.training.batches import in_passes
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import RECIPES
 from pympo.training.trainer import Trainer
-from pympo.workflows import calibration_data
 
 pretend = runpy.run_path(str(Path(__file__).with_name("pretend.py")))
 DEVICE, state = pretend["DEVICE"], pretend["state"]
@@ -123,8 +123,8 @@ def test_a_budget_finds_an_mpo_and_healing_prunes_it():
 
 def test_a_gpt2_samples_its_own_text_and_its_table_is_cut_into_bands(monkeypatch):
     transformers = pytest.importorskip("transformers", reason="needs the extra hf")
-    monkeypatch.setattr(calibration_data, "CALIBRATION_TOKENS", 256)
-    monkeypatch.setattr(calibration_data, "TOKENS_PER_STEP", 16)
+    monkeypatch.setattr(Task, "default_calibration_tokens", 256)
+    monkeypatch.setattr(streams, "TOKENS_PER_STEP", 16)
     sizes = {"n_positions": 8, "n_embd": 16, "n_layer": 1, "n_head": 2}
     config = transformers.GPT2Config(vocab_size=4200, bos_token_id=0, eos_token_id=0, **sizes)
     original, ids, logits = transformers.GPT2LMHeadModel(config).eval(), torch.arange(3)[None], []

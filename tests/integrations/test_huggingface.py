@@ -126,8 +126,8 @@ def test_force_replaces_a_model_whole_and_train_never_does(cli, folder, tiny_fla
 
 @pytest.fixture
 def little_text(monkeypatch):
-    monkeypatch.setattr("pympo.workflows.calibration_data.CALIBRATION_TOKENS", 256)
-    monkeypatch.setattr("pympo.workflows.calibration_data.TOKENS_PER_STEP", 64)
+    monkeypatch.setattr("pympo.tasks.Task.default_calibration_tokens", 256)
+    monkeypatch.setattr("pympo.tasks.streams.TOKENS_PER_STEP", 64)
 
 
 def test_the_command_heals_without_data_as_python_does(cli, folder, little_text):

@@ -74,7 +74,7 @@ def test_a_budget_prunes_on_the_way(teacher, batches, size):
 
 
 def test_a_language_model_heals_on_its_own_text(tiny_model, monkeypatch):
-    monkeypatch.setattr("pympo.workflows.calibration_data.TOKENS_PER_STEP", 32)
+    monkeypatch.setattr("pympo.tasks.streams.TOKENS_PER_STEP", 32)
     student, ids = pympo.compress(tiny_model, chi=1), torch.randint(7, (32, 8))
     healed = pympo.heal(student, tiny_model, steps=16)
     assert divergence(healed(ids), tiny_model(ids)) < divergence(student(ids), tiny_model(ids))

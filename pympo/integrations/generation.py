@@ -1,5 +1,6 @@
-"""Text that a Hugging Face language model writes for its own calibration and healing."""
+"""Text that a Hugging Face language model writes: for a user, or to be calibrated on."""
 
+from collections.abc import Callable
 from inspect import signature
 from math import ceil
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pympo.integrations.text_models import base_model
 from pympo.system.progress import track
 
 _PASSAGE = 256
@@ -16,7 +18,7 @@ _CACHE_BYTES = 1.3e9  # for the keys and values of the passages that are drawn t
 
 def cache_keyword(model: Any) -> str | None:
     """The argument that takes its key-value cache. A model without one cannot be sampled here."""
-    inner = model.get_base_model() if hasattr(model, "get_base_model") else model  # PEFT's
+    inner = base_model(model)
     if getattr(inner, "_is_stateful", False):
         return None
     arguments = signature(inner.forward).parameters
@@ -85,3 +87,46 @@ def _cache(model: Any, length: int) -> Any:
     cache = DynamicCache(config=model.config)
     cache.layers = [RoomyLayer() if type(each) is DynamicLayer else each for each in cache.layers]
     return cache
+
+
+def stream(
+    model: Any,
+    tokenizer: Any,
+    ids: Tensor,
+    count: int,
+    write: Callable[[str], None],
+    temperature: float,
+    top_k: int,
+    seed: int,
+) -> None:
+    """Write the text of up to `count` tokens that continue `ids` (1, length), as they come."""
+    torch.manual_seed(seed)
+    drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
+    model.generate(
+        ids,
+        attention_mask=torch.ones_like(ids),
+        max_new_tokens=count,
+        num_beams=1,
+        do_sample=temperature > 0,
+        streamer=_Streamer(tokenizer, write),
+        **(drawing if temperature > 0 else {}),
+    )
+
+
+class _Streamer:
+    """Writes what each token adds to the text, holding back the first bytes of a character."""
+
+    def __init__(self, tokenizer: Any, write: Callable[[str], None]) -> None:
+        self._tokenizer, self._write = tokenizer, write
+        self._ids: list[int] = []
+        self._written: int | None = None
+
+    def put(self, ids: Tensor) -> None:
+        self._ids += ids.flatten().tolist()
+        text = self._tokenizer.decode(self._ids, skip_special_tokens=True).rstrip("\ufffd")
+        if self._written is not None:  # the first ids are the prompt
+            self._write(text[self._written :])
+        self._written = max(self._written or 0, len(text))
+
+    def end(self) -> None:
+        pass

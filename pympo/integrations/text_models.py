@@ -1,0 +1,68 @@
+"""What kind of text model a transformers network is, and which inputs it takes."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from pympo.integrations.architectures import is_transformers_model
+
+
+def base_model(network: Any) -> Any:
+    """The model inside PEFT's wrapper, or else `network` itself."""
+    return network.get_base_model() if hasattr(network, "get_base_model") else network
+
+
+def is_huggingface_model(network: nn.Module) -> bool:
+    return is_transformers_model(base_model(network))
+
+
+def reads_text(network: nn.Module) -> bool:
+    return is_huggingface_model(network) and base_model(network).main_input_name == "input_ids"
+
+
+def is_text_classifier(network: nn.Module) -> bool:
+    names = (kind.__name__ for kind in type(base_model(network)).__mro__)
+    return reads_text(network) and any(name.endswith("ForSequenceClassification") for name in names)
+
+
+def is_causal(network: nn.Module) -> bool:
+    model = base_model(network)
+    if not reads_text(model) or getattr(model.config, "is_encoder_decoder", False):
+        return False
+    from transformers import MODEL_FOR_CAUSAL_LM_MAPPING
+
+    return model.can_generate() and type(model.config) in MODEL_FOR_CAUSAL_LM_MAPPING
+
+
+def max_positions(network: Any) -> int | None:
+    """The most tokens that it takes at once, if it has a limit."""
+    positions = getattr(network.config.get_text_config(), "max_position_embeddings", None) or 0
+    if positions <= 0:
+        return None
+    for name, module in network.named_modules():
+        padding = getattr(module, "padding_idx", None)
+        if name.endswith("position_embeddings") and padding is not None:
+            return positions - padding - 1  # RoBERTa and its kin count from after the padding's id
+    return positions
+
+
+def has_learned_positions(network: Any, positions: int) -> bool:
+    """Whether a table other than the vocabulary's has a row for each position."""
+    tables = (each for each in network.modules() if hasattr(each, "num_embeddings"))
+    words = network.get_input_embeddings()
+    return any(0 <= t.num_embeddings - positions <= 2 for t in tables if t is not words)
+
+
+def padding_side(network: Any) -> str:
+    """On the right, which keeps the positions, but for XLNet, which reads the last one."""
+    summary = getattr(network.config.get_text_config(), "summary_type", None)
+    return "left" if summary == "last" else "right"
+
+
+def with_decoder_inputs(network: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A sequence-to-sequence model is asked to repeat its input. Others need nothing more."""
+    if not getattr(network.config, "is_encoder_decoder", False):
+        return batch
+    shifted = batch["input_ids"].roll(1, dims=1)
+    shifted[:, 0] = getattr(network.config, "decoder_start_token_id", None) or 0
+    return batch | {"decoder_input_ids": shifted}
