@@ -13,6 +13,13 @@ class InputError(PympoError, ValueError):
     """An argument, a text or a file that pympo cannot use."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch raises a RuntimeError, in other words on a GPU, on a POSIX system and on Windows."""
+    wordings = ("out of memory", "can't allocate memory", "not enough memory")
+    says_so = isinstance(error, RuntimeError) and any(words in str(error) for words in wordings)
+    return says_so or isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+
+
 _on_command_line = ContextVar("on_command_line", default=False)
 _FLAGS = {"overwrite": "force", "start_from": "from", "targets": "target"}
 

@@ -16,7 +16,7 @@ from pympo.cli.parity import clone_reference, parity
 from pympo.cli.report import report
 from pympo.cli.sweep import sweep
 from pympo.cli.train import train
-from pympo.errors import PympoError, options_as_flags
+from pympo.errors import PympoError, is_out_of_memory, options_as_flags
 from pympo.system.progress import showing
 from pympo.system.terminal import printable
 
@@ -47,10 +47,8 @@ class _Commands(click.Group):
             raise click.UsageError(printable(error.message) + advice, error.ctx) from error
         except (PympoError, OSError) as error:
             raise click.ClickException(printable(str(error))) from error
-        except MemoryError as error:
-            raise click.ClickException(_OUT_OF_MEMORY) from error
-        except RuntimeError as error:
-            if "out of memory" in str(error) or "can't allocate memory" in str(error):
+        except (MemoryError, RuntimeError) as error:
+            if is_out_of_memory(error):
                 raise click.ClickException(_OUT_OF_MEMORY) from error
             raise
 

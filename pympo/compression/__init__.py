@@ -16,5 +16,5 @@
    multiplications, and at least one. A bias takes the mean of the error, and a head's rows are
    stretched to win back the confidence that truncation took.
 
-Healing is training, and `pympo.training.imitation` sets its rate and momentum.
+Healing is training, and `pympo.training.distillation` sets its rate and momentum.
 """

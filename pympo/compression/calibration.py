@@ -12,7 +12,7 @@ from pympo.compression.statistics import LayerStatistics
 from pympo.compression.tables import TableStatistics
 from pympo.errors import InputError
 from pympo.nn.weights import Weight
-from pympo.system.modes import without_dropout
+from pympo.system.modes import differentiable_eval
 from pympo.system.progress import track, warn
 from pympo.training.batches import Batch, call, to_device
 from pympo.training.inputs import blaming_the_batch
@@ -186,7 +186,7 @@ def _probes(output: Output, generator: torch.Generator) -> list[Tensor]:
 def _layer_by_layer(model: nn.Module) -> Iterator[None]:
     """No dropout, and none of the fused transformer kernels, which call no layer."""
     with ExitStack() as stack:
-        stack.enter_context(without_dropout(model))
+        stack.enter_context(differentiable_eval(model))
         fast = torch.backends.mha
         stack.callback(fast.set_fastpath_enabled, fast.get_fastpath_enabled())
         fast.set_fastpath_enabled(False)

@@ -21,6 +21,22 @@ def without_dropout(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
+def differentiable_eval(model: nn.Module) -> Iterator[None]:
+    """`without_dropout`, for a block that takes gradients.
+
+    cuDNN's recurrent layers have no backward pass in evaluation mode, so a model that has such a
+    layer does without cuDNN.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(without_dropout(model))
+        if any(isinstance(module, nn.RNNBase) for module in model.modules()):
+            cudnn = torch.backends.cudnn
+            stack.callback(setattr, cudnn, "enabled", cudnn.enabled)
+            cudnn.enabled = False
+        yield
+
+
+@contextmanager
 def seeded(device: torch.device, key: Sequence[int]) -> Iterator[None]:
     """In this block, what the CPU and the device draw depends on `key` alone."""
     seed = int(np.random.SeedSequence(key).generate_state(1)[0])

@@ -22,8 +22,8 @@ from pympo.nn.formats import GaugeFixedFormat
 from pympo.nn.networked import network_in
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
+from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import Bond, find_bonds, free_bonds
-from pympo.training.judge import Judge
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
 
@@ -67,7 +67,12 @@ def _with_plain_cores(model: nn.Module) -> nn.Module:
 
 
 def adapt_bonds(
-    model: nn.Module, optimiser: Optimiser, judge: Judge, budget: int, rounds_left: int, seed: int
+    model: nn.Module,
+    optimiser: Optimiser,
+    scorer: BondScorer,
+    budget: int,
+    rounds_left: int,
+    seed: int,
 ) -> None:
     """One round. `rounds_left` counts this one too.
 
@@ -77,40 +82,40 @@ def adapt_bonds(
     bonds = find_bonds(model, optimiser)
     for bond in bonds:
         bond.sort()
-    judge.take_reference()
+    scorer.take_reference()
     if (excess := count_parameters(model) - budget) > 0:
-        _prune(bonds, judge, excess - int(excess * (1 - 1 / max(1, rounds_left)) ** 2))
+        _prune(bonds, scorer, excess - int(excess * (1 - 1 / max(1, rounds_left)) ** 2))
     else:
-        ranking = sorted(bonds, key=lambda bond: judge.worth(bond, _tail(bond)), reverse=True)
+        ranking = sorted(bonds, key=lambda bond: scorer.importance(bond, _tail(bond)), reverse=True)
         _exchange(model, ranking, budget, torch.Generator().manual_seed(seed))
 
 
 def _tail(bond: Bond) -> int:
-    """The number of slices that are judged together: the weakest eighth."""
+    """The number of slices that are scored together: the weakest eighth."""
     return max(1, bond.size // 8)
 
 
-def _prune(bonds: list[Bond], judge: Judge, parameters: int) -> None:
-    """Drop the tails of least worth until so many parameters are gone.
+def _prune(bonds: list[Bond], scorer: BondScorer, parameters: int) -> None:
+    """Drop the tails of least importance until so many parameters are gone.
 
-    Each cut changes what the others are worth. Only the cheapest is measured again, and it is cut
-    if it is still the cheapest (Minoux's lazy greedy method).
+    Each cut changes the importance of the others. Only the cheapest is measured again, and it is
+    cut if it is still the cheapest (Minoux's lazy greedy method).
     """
-    worth = {bond: -inf for bond in bonds if bond.size > 1}
+    importance = {bond: -inf for bond in bonds if bond.size > 1}
     fresh: set[Bond] = set()
     while parameters > 0:
-        bond = min(worth, key=worth.__getitem__)
+        bond = min(importance, key=importance.__getitem__)
         slices = min(_tail(bond), ceil(parameters / bond.slice_parameters))
         if bond not in fresh:
-            worth[bond] = judge.worth(bond, slices)
+            importance[bond] = scorer.importance(bond, slices)
             fresh.add(bond)
             continue
         parameters -= slices * bond.slice_parameters
         for _ in range(slices):
             bond.prune()
         if bond.size == 1:
-            del worth[bond]
-        judge.notice_change()
+            del importance[bond]
+        scorer.update_baseline()
         fresh.clear()
 
 

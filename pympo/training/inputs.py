@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pympo.errors import InputError, PympoError
+from pympo.errors import InputError, PympoError, is_out_of_memory
 from pympo.training.batches import Batch, tensors_in
 
 _TOKENISE = "give tokenizer(texts, padding=True, return_tensors='pt') instead"
@@ -55,10 +55,8 @@ def blaming_the_batch(model: nn.Module) -> Iterator[None]:
     """What a forward pass raises in this block becomes one line. Lack of memory stays as it is."""
     try:
         yield
-    except (PympoError, MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:
-        if "can't allocate memory" in str(error):
+        if isinstance(error, PympoError) or is_out_of_memory(error):
             raise
         remedy = "give tensors, tuples of arguments or dicts of keywords, without labels"
         if getattr(getattr(model, "config", None), "is_encoder_decoder", False):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pympo.system.devices import in_float64
 from pympo.training.batches import Batch, call, count_rows
+from pympo.training.precision import exact_inference
 
 Model = Callable[..., Any]
 """The module that is trained, or its compiled form."""
@@ -24,7 +25,7 @@ class Loss(NamedTuple):
 
 class Objective(ABC):
     teacher: nn.Module | None = None
-    """The trainer moves it to the device, and runs it without dropout."""
+    """The trainer moves it to the device, and runs it without dropout. Autocast spares it."""
 
     def weight(self, batch: Batch) -> float:
         """How much a pass counts among those of its step: the number of terms in its mean."""
@@ -37,8 +38,8 @@ class Objective(ABC):
     def loss(self, model: Model, batch: Batch) -> Loss: ...
 
     @abstractmethod
-    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
-        """The mean distance of a prediction from an earlier one, by which bonds are judged."""
+    def distance(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
+        """The mean distance of a prediction from an earlier one, by which bonds are scored."""
 
 
 class NextToken(Objective):
@@ -63,11 +64,11 @@ class NextToken(Objective):
         on_text = F.cross_entropy(logits, batch[1].flatten().long())
         if self.teacher is None:
             return Loss(on_text, on_text)
-        with torch.no_grad():
-            taught = self.predict(self.teacher, batch).softmax(-1, dtype=on_text.dtype)
-        return Loss(on_text.lerp(F.cross_entropy(logits, taught), self._share), on_text)
+        with exact_inference(self.teacher):
+            target = self.predict(self.teacher, batch).softmax(-1, dtype=on_text.dtype)
+        return Loss(on_text.lerp(F.cross_entropy(logits, target), self._share), on_text)
 
-    def departure(self, prediction: Tensor, reference: Tensor, batch: Batch) -> Tensor:
+    def distance(self, prediction: Tensor, reference: Tensor, batch: Batch) -> Tensor:
         return divergence(in_float64(prediction), in_float64(reference))
 
 

@@ -18,7 +18,7 @@ from pympo.system.progress import warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.training.adaptation import adapt_bonds, require_reachable_budget
 from pympo.training.batches import Batch, to_device
-from pympo.training.judge import Judge
+from pympo.training.bond_scoring import BondScorer
 from pympo.training.objectives import Model, Objective
 from pympo.training.optimisers import Grouping, Optimiser
 from pympo.training.recipes import Recipe
@@ -80,10 +80,10 @@ class Trainer:
     def adapt_bonds(self, passes: Sequence[Batch]) -> None:
         """Grow and prune the bonds towards the recipe's budget, judged on these passes."""
         rounds_left = sum(step > self.steps_done for step in self.recipe.bond_rounds())
-        judge = Judge(self.model, self.objective, passes, self.workers)
+        scorer = BondScorer(self.model, self.objective, passes, self.workers)
         seed = self._seed + self.steps_done + 1
         with fast_products(), in_own_dtype(self.workers.device):
-            adapt_bonds(self.model, self.optimiser, judge, self.recipe.budget, rounds_left, seed)
+            adapt_bonds(self.model, self.optimiser, scorer, self.recipe.budget, rounds_left, seed)
 
     def step(self, passes: Sequence[Batch]) -> StepResult:
         """One update, from the weighted mean of the passes' losses. It waits once for the GPU."""

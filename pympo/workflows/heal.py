@@ -26,20 +26,26 @@ from pympo.nn.loading import load_state_dict
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
 from pympo.system.devices import Workers, join_workers
-from pympo.system.modes import without_dropout
+from pympo.system.modes import differentiable_eval, without_dropout
 from pympo.system.progress import Progress, remark, showing, track
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
 from pympo.tasks.streams import BatchStream, endless, shared_out
 from pympo.training.batches import tensors_in, to_device
-from pympo.training.imitation import Distance, Imitation, by_kind, healing_recipe, suitable_rate
+from pympo.training.distillation import (
+    DistillationLoss,
+    LossFunction,
+    by_kind,
+    default_learning_rate,
+    healing_recipe,
+)
 from pympo.training.inputs import as_iterable, prepared
+from pympo.training.precision import narrow, widen
 from pympo.training.trainer import Trainer
 
 DEFAULT_STEPS = 64
 _SECONDS_BETWEEN_SAVES = 300
-_HALF = (torch.float16, torch.bfloat16)
 
 
 class Plan(NamedTuple):
@@ -47,7 +53,7 @@ class Plan(NamedTuple):
     budget: int
     """In parameters; 0 for none."""
     lr: float | None
-    loss: Distance | None = None
+    loss: LossFunction | None = None
     logits: bool | None = None
 
 
@@ -67,7 +73,7 @@ def heal(
     steps: int = DEFAULT_STEPS,
     budget: float | None = None,
     *,
-    loss: Distance | None = None,
+    loss: LossFunction | None = None,
     logits: bool | None = None,
     lr: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -160,17 +166,21 @@ def distil(
         if plan.budget:
             student = free_gauge(student)
             vars(student).pop("compression_report", None)  # its bonds are about to change
-        for context in (without_dropout(teacher), without_dropout(student), _tables_held(student)):
+        for context in (
+            without_dropout(teacher),
+            differentiable_eval(student),
+            _tables_held(student),
+        ):
             stack.enter_context(context)
         objective, stream = (
-            Imitation(teacher, plan.loss, plan.logits, was_half),
+            DistillationLoss(teacher, plan.loss, plan.logits, was_half),
             lessons(start.step),
         )
         if (rate := start.notes.get("lr") if plan.lr is None else plan.lr) is None:
             first = next(stream)
             stream, batch = chain([first], stream), to_device(first[0], workers.device)
-            caution = 1.0 if plan.budget else objective.caution(student, batch)
-            rate = suitable_rate(student, workers.sum(caution) / workers.count)
+            lr_scale = 1.0 if plan.budget else objective.lr_scale(student, batch)
+            rate = default_learning_rate(student, workers.sum(lr_scale) / workers.count)
         start = replace(start, weights={}, notes=start.notes | {"lr": rate})
         recipe = healing_recipe(steps, plan.budget, rate)
         trainer = Trainer(student, recipe, objective, workers, grouping=by_kind(student))
@@ -211,21 +221,14 @@ def _trainable(student: nn.Module, result: Callable[[], nn.Module]) -> Iterator[
     `result` gives the student afterwards, since a bare layer is replaced when its kind changes.
     """
     is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
-    tensors = {**dict(student.named_buffers()), **dict(student.named_parameters())}
-    narrow = {name: tensor.dtype for name, tensor in tensors.items() if tensor.dtype in _HALF}
     if is_frozen:
         student.requires_grad_(True)
-    if narrow:
-        student.float()
-    yield bool(narrow)
+    dtypes = widen(student)
+    yield bool(dtypes)
     student = result()
     if is_frozen:
         student.requires_grad_(False)
-    if narrow:
-        wide = tensors.keys() - narrow.keys()
-        for name, tensor in [*student.named_buffers(), *student.named_parameters()]:
-            if name not in wide and tensor.is_floating_point():
-                tensor.data = tensor.data.to(narrow.get(name, next(iter(narrow.values()))))
+    narrow(student, dtypes)
 
 
 @contextmanager

@@ -12,9 +12,9 @@ from pympo.system.devices import Workers
 from pympo.training import muon
 from pympo.training.adaptation import size_at_bond_one
 from pympo.training.batches import in_passes
+from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import find_bonds, free_bonds
-from pympo.training.imitation import Imitation
-from pympo.training.judge import Judge
+from pympo.training.distillation import DistillationLoss
 from pympo.training.objectives import divergence
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
@@ -39,7 +39,7 @@ def passes():
 
 def trainer_of(student, teacher, **recipe):
     recipe = Recipe(steps=20, warmup=0, learning_rate=0.03, bfloat16=False, **recipe)
-    return Trainer(student, recipe, Imitation(teacher, F.mse_loss))
+    return Trainer(student, recipe, DistillationLoss(teacher, F.mse_loss))
 
 
 def test_any_module_learns_and_is_pruned(passes):
@@ -73,9 +73,9 @@ def test_judging_is_without_dropout(passes):
     trainer = trainer_of(Regressor(), Regressor())
     bond = find_bonds(trainer.model, trainer.optimiser)[0]
     bond.right.data[-1] = 0
-    judge = Judge(trainer.model, trainer.objective, passes, Workers())
-    judge.take_reference()
-    assert judge.worth(bond, 1) == 0 < judge.worth(bond, 2)
+    scorer = BondScorer(trainer.model, trainer.objective, passes, Workers())
+    scorer.take_reference()
+    assert scorer.importance(bond, 1) == 0 < scorer.importance(bond, 2)
 
 
 KEY = "layers.0.cores.0/momentum"

@@ -9,8 +9,8 @@ from pympo.nn.discovery import count_parameters
 from pympo.runs.loop import train
 from pympo.system.devices import Workers
 from pympo.training.adaptation import adapt_bonds
+from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import find_bonds
-from pympo.training.judge import Judge
 from pympo.training.objectives import NextToken
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
@@ -96,6 +96,6 @@ def test_pruning_spares_a_saturated_softmax_though_it_has_no_gradient():
 
     model = TwoPaths()
     budget, windows = count_parameters(model) - 1, torch.randint(16, (4, 33))
-    judge = Judge(model, NextToken(), [(windows, windows)], Workers())
-    adapt_bonds(model, Optimiser(model, Recipe()), judge, budget, 1, seed=0)
+    scorer = BondScorer(model, NextToken(), [(windows, windows)], Workers())
+    adapt_bonds(model, Optimiser(model, Recipe()), scorer, budget, 1, seed=0)
     assert (model.sharp.bonds, model.faint.bonds) == ((2,), (1,))

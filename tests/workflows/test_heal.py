@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.files.healing import read_healing
 from pympo.nn.discovery import count_parameters
-from pympo.training.imitation import healing_recipe
+from pympo.training.distillation import healing_recipe
 from pympo.training.objectives import divergence
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "healing-2" / "healing.safetensors"

@@ -16,18 +16,20 @@ from pympo.training.inputs import blaming_the_batch
 from pympo.training.objectives import Loss, Model, Objective, divergence
 from pympo.training.optimisers import Grouping, node_groups
 from pympo.training.outputs import read_output
+from pympo.training.precision import Float32Casts, exact_inference, widened
 from pympo.training.recipes import Recipe
 
-Distance = Callable[[Any, Any], Tensor]
+LossFunction = Callable[[Any, Any], Tensor]
 """From the student's output and the teacher's to the scalar that is minimised."""
 _ENOUGH_OUTPUTS = 4_096
 _MUCH_DAMAGE = 0.2  # a divergence in nats, or a squared error over the outputs' mean square
 
 
-class Imitation(Objective):
+class DistillationLoss(Objective):
     """The divergence of logits, and the squared error of other outputs, over unmasked positions.
 
-    With `widen`, the student computes in float32 although its inputs are in half precision.
+    The teacher computes in its own dtype. With `widen`, the student was in half precision and is
+    now in float32, so its inputs and its own casts are widened too.
     """
 
     teacher: nn.Module
@@ -35,62 +37,65 @@ class Imitation(Objective):
     def __init__(
         self,
         teacher: nn.Module,
-        distance: Distance | None = None,
+        loss: LossFunction | None = None,
         logits: bool | None = None,
         widen: bool = False,
     ) -> None:
-        self.teacher, self._distance, self._logits, self._widen = teacher, distance, logits, widen
+        self.teacher, self._loss, self._logits, self._widen = teacher, loss, logits, widen
 
     def predict(self, model: Model, batch: Batch) -> Any:
-        if self._widen and model is not self.teacher:
-            batch = map_tensors(lambda t: t.float() if t.is_floating_point() else t, batch)
         with blaming_the_batch(self.teacher):
-            return call(model, batch)
+            if model is self.teacher:
+                with exact_inference(self.teacher):
+                    return call(model, batch)
+            if not self._widen:
+                return call(model, batch)
+            with Float32Casts():
+                return call(model, map_tensors(widened, batch))
 
     def loss(self, model: Model, batch: Batch) -> Loss:
-        with torch.no_grad():
-            taught = self.predict(self.teacher, batch)
-        distance = self.departure(self.predict(model, batch), taught, batch)
+        target = self.predict(self.teacher, batch)
+        distance = self.distance(self.predict(model, batch), target, batch)
         return Loss(distance, distance)
 
-    def departure(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
-        if self._distance is not None:
-            distance = self._distance(prediction, reference)
+    def distance(self, prediction: Any, reference: Any, batch: Batch) -> Tensor:
+        if self._loss is not None:
+            distance = self._loss(prediction, reference)
             if not isinstance(distance, Tensor) or distance.numel() != 1:
                 raise InputError("loss must return a tensor of one number; take a mean in it.")
             return distance.reshape(())
-        taught = read_output(self.teacher, reference, batch, self._logits)
-        learnt = read_output(self.teacher, prediction, batch, taught.are_logits)
-        shapes = [[tuple(part.shape) for part in each.parts] for each in (learnt, taught)]
+        target = read_output(self.teacher, reference, batch, self._logits)
+        output = read_output(self.teacher, prediction, batch, target.are_logits)
+        shapes = [[tuple(part.shape) for part in each.parts] for each in (output, target)]
         if shapes[0] != shapes[1]:
             raise InputError(
                 "The student gives outputs of shapes {} and the teacher {}; "
                 "pass a loss that compares them.".format(*shapes)
             )
-        if taught.are_logits:
-            return divergence(learnt.parts[0], taught.parts[0])
-        pairs = zip(learnt.parts, taught.parts, strict=True)
+        if target.are_logits:
+            return divergence(output.parts[0], target.parts[0])
+        pairs = zip(output.parts, target.parts, strict=True)
         return torch.stack([(ours - theirs).square().mean() for ours, theirs in pairs]).sum()
 
     @torch.no_grad()
-    def caution(self, student: nn.Module, batch: Batch) -> float:
+    def lr_scale(self, student: nn.Module, batch: Batch) -> float:
         """The share of the full learning rate that suits such batches, from 0 to 1.
 
         Muon's steps are as long for noise as for signal. So they must be shorter where a batch has
         few outputs to learn from, as a classifier's has, and where little is left to heal.
         """
-        if self._distance is not None:
+        if self._loss is not None:
             return 1.0
         reference = self.predict(self.teacher, batch)
-        damage = float(self.departure(self.predict(student, batch), reference, batch))
-        taught = read_output(self.teacher, reference, batch, self._logits)
-        if not taught.are_logits:
-            damage /= sum(float(part.square().mean()) for part in taught.parts) or 1.0
-        outputs = sum(part.numel() for part in taught.parts)
+        damage = float(self.distance(self.predict(student, batch), reference, batch))
+        target = read_output(self.teacher, reference, batch, self._logits)
+        if not target.are_logits:
+            damage /= sum(float(part.square().mean()) for part in target.parts) or 1.0
+        outputs = sum(part.numel() for part in target.parts)
         return min(1, outputs / _ENOUGH_OUTPUTS, max(0, damage) / _MUCH_DAMAGE) ** 0.5
 
 
-def healing_recipe(steps: int, budget: int, rate: float) -> Recipe:
+def healing_recipe(steps: int, budget: int, rate: float, bfloat16: bool = False) -> Recipe:
     """A short warm-up, a linear fall and no decay.
 
     Normalised steps run on for as long as the momentum remembers, and a fitted model is near its
@@ -99,7 +104,13 @@ def healing_recipe(steps: int, budget: int, rate: float) -> Recipe:
     momentum = min(Recipe.momentum, max(0.5, 1 - 24 / steps))
     warmup = max(1, min(steps // 10, 100))
     return Recipe(
-        steps, learning_rate=rate, warmup=warmup, momentum=momentum, weight_decay=0.0, budget=budget
+        steps,
+        learning_rate=rate,
+        warmup=warmup,
+        momentum=momentum,
+        weight_decay=0.0,
+        budget=budget,
+        bfloat16=bfloat16,
     )
 
 
@@ -115,11 +126,11 @@ def by_kind(student: nn.Module) -> Grouping:
 
 
 @torch.no_grad()
-def suitable_rate(student: nn.Module, caution: float) -> float:
+def default_learning_rate(student: nn.Module, lr_scale: float) -> float:
     """Steps in proportion to the weights, and smaller where more of them move at once."""
     nodes = node_groups(student)
     sizes = [
         rms(p.float()) for p in student.parameters() if p.ndim > 1 and nodes.get(p) != "vector"
     ]
     share = min(0.1, 17 / max(1, count_parameters(student)) ** 0.5)
-    return float(f"{caution * share * (median(sizes or [1.0]) or 1.0):.2g}")
+    return float(f"{lr_scale * share * (median(sizes or [1.0]) or 1.0):.2g}")
