@@ -27,6 +27,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.files.eight_bits import Quantised, dequantise, quantise
 from pympo.files.records import reading, require_version
+from pympo.nn.formats import WeightFormat
 from pympo.nn.formats.bands import is_delicate
 
 FORMAT_VERSION = 2
@@ -64,6 +65,19 @@ def require_bits(bits: int | None) -> None:
         raise InputError(f"{option('bits')} can only be 8; leave it out to keep every bit.")
 
 
+def require_finite(model: nn.Module, source: Path) -> None:
+    """Refuse NaN anywhere, and infinity in weights. Other buffers may be masks that hold it."""
+    formats = (module for module in model.modules() if isinstance(module, WeightFormat))
+    weights = {*model.parameters(), *(buffer for form in formats for buffer in form.buffers())}
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        if tensor.is_floating_point() and tensor.numel():
+            ends = torch.stack(tensor.detach().aminmax())  # no mask as large as the tensor
+            if ends.isnan().any() or (tensor in weights and ends.isinf().any()):
+                raise InputError(
+                    f"{source} holds NaN or infinite weights, in {name}; use an earlier save."
+                )
+
+
 def pack(
     tensors: Mapping[str, Tensor], settings: Mapping[str, Any], bits: int | None = None
 ) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -94,7 +108,7 @@ def pack(
 
 def unpack(path: Path) -> Contents:
     try:
-        with safetensors.safe_open(path, framework="pt") as file:
+        with safetensors.safe_open(path, "pt", backend="pread") as file:
             header = _read_header(path, file.metadata() or {})
             stored = read_tensors(path, file)
     except safetensors.SafetensorError as error:
@@ -115,13 +129,16 @@ def unpack(path: Path) -> Contents:
 
 
 def read_tensors(path: Path, file: Any) -> dict[str, Tensor]:
-    """Copies, for the tensors of an open file are views of what may be replaced."""
+    """The tensors of a file opened with `backend="pread"`.
+
+    A mapped file's tensors would change if it were overwritten, and copies double the memory.
+    """
     names: Collection[str] = file.keys()
     with reading(path):
         for name in names:
             if (dtype := file.get_slice(name).get_dtype()) not in _DTYPE_NAMES.values():
                 raise ValueError(f"{name!r} has the dtype {dtype}, which pympo never writes")
-    return {name: file.get_tensor(name).clone() for name in names}
+    return {name: file.get_tensor(name) for name in names}
 
 
 def _read_header(path: Path, metadata: dict[str, str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path, PureWindowsPath
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
+from pympo.files.container import require_finite
 from pympo.files.native import StoredModel, encode_native, read_native
 from pympo.system.atomic import write_atomically
 
@@ -19,6 +20,7 @@ FOLDER_WEIGHTS = "pympo.safetensors"
 """The weights in a Hugging Face folder that pympo wrote. From a `model.safetensors`, transformers
 would load what it knows and leave the compressed layers random."""
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
+_SUFFIXES = (".safetensors", ".mpo", ".bin")
 _JULIA_READERS = {picogpt1.MAGIC: picogpt1.read_picogpt1, mpo_file.MAGIC: mpo_file.read_mpo}
 
 
@@ -31,8 +33,9 @@ def locate(name: Name) -> Path:
 
 
 def local_names() -> list[str]:
-    """The names that a mistyped one may have been meant for."""
-    return [*_shipped(), *(entry.name for entry in Path().iterdir())]
+    """The names that a mistyped one may have been meant for: shipped models, folders, models."""
+    here = (each for each in Path().iterdir() if each.suffix in _SUFFIXES or each.is_dir())
+    return [*_shipped(), *(entry.name for entry in here)]
 
 
 def _shipped() -> dict[str, Path]:
@@ -40,7 +43,7 @@ def _shipped() -> dict[str, Path]:
 
 
 def is_huggingface(path: Path) -> bool:
-    marks = (path / "config.json", path / FOLDER_WEIGHTS)
+    marks = (path / "config.json", path / "adapter_config.json", path / FOLDER_WEIGHTS)
     return any(mark.is_file() for mark in marks) and not (path / "run.json").exists()
 
 
@@ -62,8 +65,7 @@ def read_model(name: Name) -> StoredModel:
     with file.open("rb") as stream:
         magic = stream.read(8)
     stored = _JULIA_READERS.get(magic, read_native)(file)
-    if not all(parameter.isfinite().all() for parameter in stored.model.parameters()):
-        raise InputError(f"{file} holds NaN or infinite weights; use an earlier save.")
+    require_finite(stored.model, file)
     stored.model.eval().corpus = stored.corpus and stored.corpus.seen_from(file.parent)
     return replace(stored, corpus=stored.model.corpus)
 

@@ -8,35 +8,54 @@ SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `ve
 """
 
 import hashlib
+import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import safetensors
 import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError
-from pympo.files.container import Contents, pack, read_tensors, unpack
+from pympo.files.container import Contents, pack, read_tensors, require_finite, unpack
 from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
 from pympo.files.records import reading
 from pympo.integrations import architectures, hub
+from pympo.integrations.folder_files import (
+    ADAPTER_CONFIG,
+    CONFIG,
+    GENERATION_CONFIG,
+    all_weights,
+    core_files,
+    plain_weights,
+    preprocessor_files,
+    readable_weights,
+    sentence_files,
+)
 from pympo.nn.discovery import is_compressed
-from pympo.system.atomic import PARTIAL_SUFFIX, rename_patiently
+from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
 from pympo.system.progress import warn
 
-_CONFIG = "config.json"
+_saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
+"""For each live model, the folders that it was saved in, with the `_stamp` that each had then."""
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
 def read_huggingface(folder: Path) -> Any:
     """The model, as its own class and in evaluation mode."""
-    ours = _read_ours(folder) if (folder / FOLDER_WEIGHTS).exists() else None
+    if (folder / ADAPTER_CONFIG).exists() and not readable_weights(folder):
+        raise InputError(
+            f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
+            "merge_and_unload(), and give pympo the result."
+        )
+    ours = _read_ours(folder) if _ours_are_newest(folder) else None
     with _transformers(folder) as transformers:
         config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
         if getattr(config, "quantization_config", None):
@@ -49,8 +68,9 @@ def read_huggingface(folder: Path) -> Any:
                 model = architectures.build_as_saved(config, tensors, renamed=True)
         else:
             model = _read_plain(folder, config)
-        if model.can_generate() and (folder / "generation_config.json").exists():
+        if model.can_generate() and (folder / GENERATION_CONFIG).exists():
             model.generation_config = type(model.generation_config).from_pretrained(folder)
+    require_finite(model, folder)
     model.name_or_path = model.config.name_or_path = str(folder.absolute())
     return model.eval()
 
@@ -58,12 +78,7 @@ def read_huggingface(folder: Path) -> Any:
 def origin_of(model: Any) -> Path | None:
     """The folder that a model was loaded from, by pympo or by transformers, if it is still here."""
     name = str(model.name_or_path or "")
-    return Path(name) if name and is_huggingface(Path(name)) else hub.cached(name)
-
-
-def preprocessor_files(folder: Path | None) -> list[Path]:
-    files = (folder / name for name in hub.PREPROCESSOR_FILES) if folder else ()
-    return [file for file in files if file.is_file()]
+    return Path(name) if name and is_huggingface(Path(name)) else hub.snapshot_of(model, name)
 
 
 def read_tokenizer(folder: Path) -> Any:
@@ -75,49 +90,102 @@ def read_tokenizer(folder: Path) -> Any:
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
 
 
-def write_huggingface(
-    folder: Path, model: Any, preprocessor: Any | Path | None, bits: int | None = None
-) -> None:
-    """A new folder appears whole or not at all. In an old one, each file is replaced whole.
+def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | None) -> None:
+    """Give a new folder the tokenizer and sentence-transformers modules of the model at `origin`.
 
-    `preprocessor` is a tokenizer, a processor, or a folder from which to copy their files.
+    `tokenizer` takes the place of its own: a tokenizer, a processor, or a folder that holds one.
+    """
+    source = tokenizer or origin if isinstance(tokenizer, Path | None) else None
+    for place, listed in ((origin, sentence_files), (source, preprocessor_files)):
+        for file in listed(place) if place else ():
+            copy = folder / file.relative_to(place)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    if not isinstance(tokenizer, Path | None):
+        tokenizer.save_pretrained(folder)
+
+
+def write_huggingface(
+    folder: Path, model: Any, tokenizer: Any | Path | None, bits: int | None = None
+) -> None:
+    """Write the model with its companions, and open the result before it replaces anything."""
+    folder = folder.resolve()
+    origin = origin_of(model)
+    if _saved_in.get(model, {}).get(folder) == _stamp(folder) and preprocessor_files(folder):
+        origin = folder  # an earlier save of this very model, whose tokenizer may be newer
+    if tokenizer is None and not all_weights(folder) and preprocessor_files(folder):
+        tokenizer = folder  # saved there ahead of the model
+    with staging(folder) as staged:
+        write_companions(staged, origin, tokenizer)
+        with quietly():
+            if bits or is_compressed(model):
+                _write_ours(staged, model, bits)
+            else:
+                _write_plain(staged, model)
+    _saved_in.setdefault(model, {})[folder] = _stamp(folder)
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """An empty folder whose files, if the block succeeds, take the place of the model in `folder`.
+
+    A new folder appears whole or not at all. In an old one, each file is replaced whole.
     """
     folder = folder.resolve()
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    copied = preprocessor_files(preprocessor) if isinstance(preprocessor, Path) else []
-    with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
-        staged = Path(scratch, "model")
-        staged.mkdir()
-        for file in copied:
-            shutil.copyfile(file, staged / file.name)
-        if not isinstance(preprocessor, Path | None):
-            preprocessor.save_pretrained(staged)
-        try:
-            with quietly():
-                if bits or is_compressed(model):
-                    _write_ours(staged, model, bits)
-                else:
-                    _write_plain(staged, model)
-        except safetensors.SafetensorError as error:
-            raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
-        if not folder.exists():
-            rename_patiently(staged, folder)
-            return
-        stale = {*_plain_weights(folder), folder / "model.safetensors.index.json"}
-        stale.add(folder / FOLDER_WEIGHTS)
-        stale |= {
-            folder / "generation_config.json",
-            *preprocessor_files(folder if copied else None),
-        }
-        stale -= {rename_patiently(file, folder / file.name) for file in list(staged.iterdir())}
-        for file in stale:  # the parts of the model that was here would pass for the new one's
-            file.unlink(missing_ok=True)
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
+            staged = Path(scratch, "model")
+            staged.mkdir()
+            yield staged
+            if folder.exists():
+                _move_into(folder, staged)
+            else:
+                rename_patiently(staged, folder)
+    except safetensors.SafetensorError as error:
+        raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
+    except OSError as error:
+        raise cannot_write(folder, error) from error
 
 
-def _plain_weights(folder: Path) -> list[Path]:
-    """Under the names that transformers gives, and no file that a user keeps beside them."""
-    shards = folder.glob(f"model-{'[0-9]' * 5}-of-{'[0-9]' * 5}.safetensors")
-    return [*folder.glob("model.safetensors"), *sorted(shards)]
+def _move_into(folder: Path, staged: Path) -> None:
+    """Then remove the rest of the model that was there, which would pass for the new one's."""
+    stale = set()
+    is_adapter = (staged / ADAPTER_CONFIG).exists()  # which adds to a model, and replaces none
+    if all_weights(folder) and not is_adapter:
+        stale = {*core_files(folder), *preprocessor_files(folder)}
+        with suppress(InputError):  # a damaged list of modules names none
+            stale.update(sentence_files(folder))
+        stale.add(folder / "modules.json")
+        if preprocessor_files(folder) and not preprocessor_files(staged):
+            warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
+    elif preprocessor_files(staged):
+        stale = set(preprocessor_files(folder))
+    for file in sorted(filter(Path.is_file, staged.rglob("*"))):
+        target = folder / file.relative_to(staged)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        stale.discard(rename_patiently(file, target))
+    for file in stale:
+        file.unlink(missing_ok=True)
+        with suppress(OSError):  # a subfolder that still holds something stays
+            for parent in file.relative_to(folder).parents[:-1]:
+                (folder / parent).rmdir()
+
+
+def _stamp(folder: Path) -> list[tuple[int, int]]:
+    return [(file.stat().st_mtime_ns, file.stat().st_size) for file in all_weights(folder)]
+
+
+def _ours_are_newest(folder: Path) -> bool:
+    """Every pympo removes transformers' weights when it saves, so any beside its own came later."""
+    if not (folder / FOLDER_WEIGHTS).exists():
+        return False
+    if later := plain_weights(folder):
+        warn(
+            f"{folder} has two sets of weights, and pympo reads the later one, {later[0].name}; "
+            f"delete that or {FOLDER_WEIGHTS}."
+        )
+    return not later
 
 
 def _write_plain(folder: Path, model: Any) -> None:
@@ -150,7 +218,7 @@ def _write_ours(folder: Path, model: Any, bits: int | None) -> None:
     files = {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
     tensors, metadata = pack(model.state_dict(keep_vars=True), {"files": files}, bits)
     safetensors.torch.save_file(tensors, folder / FOLDER_WEIGHTS, metadata)
-    shutil.copymode(folder / _CONFIG, folder / FOLDER_WEIGHTS)  # safetensors makes it private
+    shutil.copymode(folder / CONFIG, folder / FOLDER_WEIGHTS)  # safetensors makes it private
 
 
 def _read_ours(folder: Path) -> Contents:
@@ -162,7 +230,7 @@ def _read_ours(folder: Path) -> Contents:
         file = folder / Path(name).name
         if file.is_file() and _digest(file) == digest:
             continue
-        if name == _CONFIG:
+        if name == CONFIG:
             raise InputError(
                 f"{file} is damaged, edited or missing: its checksum is not the one saved with the "
                 "weights. Restore it; to change a setting, edit model.config and save again."
@@ -194,7 +262,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
         raise InputError(f"{folder} lacks the weight {min(missing)}; download the model again.")
     if found["unexpected_keys"] and not architectures.declared_class(config):
         problem = (
-            f"{folder} names no class that transformers has (`architectures` in its {_CONFIG} is "
+            f"{folder} names no class that transformers has (`architectures` in its {CONFIG} is "
             f"{config.architectures}), and a {kind.__name__} leaves out its "
             f"{min(found['unexpected_keys'])}; name the right class there."
         )
@@ -206,7 +274,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
 
 def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
     """The tensors that `save_pretrained` wrote, if they are a compressed model's."""
-    files = {p: safetensors.safe_open(p, "pt") for p in _plain_weights(folder)}
+    files = {p: safetensors.safe_open(p, "pt", backend="pread") for p in plain_weights(folder)}
     names = (name for file in files.values() for name in file.keys())  # noqa: SIM118 (no dict)
     if not any(".cores." in name or ".form." in name for name in names):
         return {}
@@ -215,18 +283,18 @@ def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without transformers' bars and advice, whose settings are then put back."""
-    from transformers import logging
+    """Without transformers' bars and advice. Its switch for bars would also flip the hub's."""
+    from transformers.utils.logging import set_tqdm_hook
 
-    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
+    logger = logging.getLogger("transformers")
+    level = logger.level
+    logger.setLevel(max(level, logging.ERROR))
+    hook = set_tqdm_hook(lambda bar, args, options: bar(*args, **options | {"disable": True}))
     try:
         yield
     finally:
-        logging.set_verbosity(verbosity)
-        if had_bars:
-            logging.enable_progress_bar()
+        logger.setLevel(level)
+        set_tqdm_hook(hook)
 
 
 @contextmanager

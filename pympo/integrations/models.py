@@ -15,8 +15,6 @@ from pympo.gpt.model import PicoGPT
 from pympo.integrations import hub
 from pympo.integrations.architectures import is_transformers_model
 from pympo.integrations.huggingface import (
-    origin_of,
-    preprocessor_files,
     read_huggingface,
     write_huggingface,
 )
@@ -74,8 +72,6 @@ def save(
         write_model(path, StoredModel(model, model.corpus), bits)
         return
     require_no_run(path)
-    if tokenizer is None and not preprocessor_files(path):
-        tokenizer = origin_of(model)
     write_huggingface(path, model, tokenizer, bits)
 
 

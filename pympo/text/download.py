@@ -32,8 +32,8 @@ class Unavailable(PympoError):
         )
 
 
-def is_offline() -> bool:
-    return os.environ.get("PYMPO_OFFLINE", "").lower() not in ("", "0", "no", "false")
+def is_offline(switch: str = "PYMPO_OFFLINE") -> bool:
+    return os.environ.get(switch, "").strip().lower() not in ("", "0", "no", "false", "off")
 
 
 def cache_folder() -> Path:

@@ -1,0 +1,104 @@
+"""Which files of a Hugging Face folder belong to its model. All others are the user's own.
+
+A model has its settings, its weights and its companions: the files of its tokenizer or processor,
+and of its sentence-transformers modules. pympo copies companions without reading them.
+"""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath, PureWindowsPath
+
+from pympo.files.models import FOLDER_WEIGHTS
+from pympo.files.records import reading
+
+CONFIG = "config.json"
+GENERATION_CONFIG = "generation_config.json"
+ADAPTER_CONFIG = "adapter_config.json"
+SHARD_INDEX = "model.safetensors.index.json"
+COMPACT_CODE = "modeling_compact.py"
+
+PREPROCESSOR_FILES = (
+    *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
+    *("vocab.json", "vocab.txt", "merges.txt", "bpe.codes", "dict.txt", "normalizer.json"),
+    *("tokenizer.model", "spiece.model", "spm.model", "sentencepiece.model", "tekken.json"),
+    *("sentencepiece.bpe.model", "source.spm", "target.spm", "target_vocab.json"),
+    *("vocab-src.json", "vocab-tgt.json", "entity_vocab.json", "byte_maps.json", "emoji.json"),
+    *("prophetnet.tokenizer", "spm_char.model", "word_pronunciation.json", "word_shape.json"),
+    *("tiktoken.model", "tokenizer.model.v[0-9]*", "tokenizer.[0-9]*.json"),
+    *("preprocessor_config.json", "processor_config.json", "video_preprocessor_config.json"),
+    *("audio_tokenizer_config.json", "chat_template.jinja", "chat_template.json"),
+    "additional_chat_templates/*.jinja",
+)
+"""Patterns for what transformers' tokenizers and processors keep beside a model."""
+
+_SENTENCE_FILES = ("modules.json", "config_sentence_transformers.json", "sentence_*_config.json")
+_SHARD = f"-{'[0-9]' * 5}-of-{'[0-9]' * 5}"
+_WEIGHTS = (
+    *(FOLDER_WEIGHTS, "model.safetensors", f"model{_SHARD}.safetensors", SHARD_INDEX),
+    *("pytorch_model.bin", f"pytorch_model{_SHARD}.bin", "pytorch_model.bin.index.json"),
+    *("tf_model.h5", "flax_model.msgpack", "adapter_model.safetensors", "adapter_model.bin"),
+)
+
+FETCHED = [
+    *(CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG),
+    *(FOLDER_WEIGHTS, "model.safetensors*", "model-*.safetensors"),
+    *PREPROCESSOR_FILES,
+    *(f"*_tokenizer/{name}" for name in PREPROCESSOR_FILES),
+    *_SENTENCE_FILES,
+    *(f"[0-9]*_*/*.{suffix}" for suffix in ("json", "txt", "safetensors")),  # 1_Pooling, 2_Dense
+]
+"""Patterns for what is downloaded of a model, which is neither code nor pickles."""
+
+
+def preprocessor_files(folder: Path) -> list[Path]:
+    """With those of a processor's further tokenizers, such as qformer_tokenizer/."""
+    is_processor = any(folder.glob("*processor_config.json"))
+    places = [folder, *(folder.glob("*_tokenizer") if is_processor else ())]
+    return [file for place in places for file in _matching(place, PREPROCESSOR_FILES)]
+
+
+def sentence_files(folder: Path) -> list[Path]:
+    """sentence-transformers' settings, and all that is in the folders of the modules it lists."""
+    files, listing = _matching(folder, _SENTENCE_FILES), folder / "modules.json"
+    if listing in files:
+        with reading(listing):
+            for module in json.loads(listing.read_bytes()):
+                path = PurePosixPath(module["path"])
+                on_windows = PureWindowsPath(path)
+                if on_windows.anchor or ".." in on_windows.parts:
+                    raise ValueError(f"the module {str(path)!r} lies outside the model's folder")
+                if path.parts:  # the transformer itself is at the top
+                    files += _matching(folder / path, ["**/*"])
+    return files
+
+
+def plain_weights(folder: Path) -> list[Path]:
+    """The safetensors that `from_pretrained` reads: one file, or else all the shards of one."""
+    if (single := folder / "model.safetensors").is_file():
+        return [single]
+    if not (index := folder / SHARD_INDEX).is_file():
+        return []
+    with reading(index):
+        names = json.loads(index.read_bytes())["weight_map"].values()
+        return sorted({folder / Path(name).name for name in names})
+
+
+def readable_weights(folder: Path) -> list[Path]:
+    """The files that pympo would read the weights from; none if one of them is missing."""
+    files = plain_weights(folder) or [folder / FOLDER_WEIGHTS]
+    return files if all(map(Path.is_file, files)) else []
+
+
+def all_weights(folder: Path) -> list[Path]:
+    """Under any name that transformers would load, pickles and adapters included."""
+    return _matching(folder, _WEIGHTS)
+
+
+def core_files(folder: Path) -> list[Path]:
+    """All of the model but its companions."""
+    settings = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG, COMPACT_CODE)
+    return [*_matching(folder, settings), *all_weights(folder)]
+
+
+def _matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    return [file for pattern in patterns for file in sorted(folder.glob(pattern)) if file.is_file()]
