@@ -11,6 +11,7 @@ from pympo.nn.linear import MPOLinear
 from pympo.nn.networked import to_network
 from pympo.nn.swap import decompress
 from pympo.runs.placement import Placement
+from pympo.system.modes import seeded
 from pympo.text.alphabet import Alphabet
 from pympo.training.recipes import Recipe
 
@@ -24,8 +25,7 @@ def fresh_model(
     placement: Placement = Placement(),  # noqa: B008 (it is immutable)
     network: Network | None = None,
 ) -> PicoGPT:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded(torch.device("cpu"), seed):
         if network is not None:
             return _with_network(PicoGPT(config, alphabet), network, chi, recipe)
         model = PicoGPT(config, alphabet, chi if placement == Placement() else None)

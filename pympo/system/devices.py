@@ -68,6 +68,12 @@ def in_float64(tensor: Tensor) -> Tensor:
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
 
 
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced QR decomposition, by way of the CPU on MPS, where older torch has none."""
+    q, r = torch.linalg.qr(matrix if matrix.device.type in ("cpu", "cuda") else matrix.cpu())
+    return q.to(matrix.device), r.to(matrix.device)
+
+
 def cpu_name() -> str:
     info = Path("/proc/cpuinfo")
     match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
@@ -169,8 +175,10 @@ def join_workers(device: torch.device) -> Iterator[Workers]:
             torch.cuda.set_device(device)
         with_nccl = device.type == "cuda" and dist.is_nccl_available()
         dist.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
-    elif dist.get_world_size() > 1 and dist.get_backend() == "nccl":
-        raise InputError('The process group needs gloo too; open it with "cpu:gloo,cuda:nccl".')
+    elif dist.get_world_size() > 1 and "cpu:" not in dist.get_backend_config():
+        raise InputError(
+            'The process group has no backend for the CPU; open it with "cpu:gloo,cuda:nccl".'
+        )
     try:
         yield Workers(device, dist.get_rank(), dist.get_world_size())
     except RuntimeError as error:

@@ -37,9 +37,12 @@ def differentiable_eval(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def seeded(device: torch.device, key: Sequence[int]) -> Iterator[None]:
-    """In this block, what the CPU and the device draw depends on `key` alone."""
-    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+def seeded(device: torch.device, key: int | Sequence[int]) -> Iterator[None]:
+    """In this block, what the CPU and the device draw depends on `key` alone.
+
+    An integer draws as after `torch.manual_seed(key)`, which would also reseed every other GPU.
+    """
+    seed = key if isinstance(key, int) else int(np.random.SeedSequence(key).generate_state(1)[0])
     with ExitStack() as stack:
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         torch.default_generator.manual_seed(seed)

@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from pympo.errors import InputError, option
 from pympo.integrations import text_models
 from pympo.system.modes import without_dropout
-from pympo.system.products import fast_products, in_own_dtype
+from pympo.system.products import in_own_dtype, true_float32
 from pympo.system.progress import remark, track
 from pympo.tasks.base import (
     HuggingFaceModel,
@@ -70,7 +70,7 @@ class TextClassifier(HuggingFaceModel):
             raise InputError(f"{data.name} has no labels to score by; add a column named label.")
         part, rows = self._encode(data, split or self.default_split, limit, None)
         labels, loss, correct = torch.tensor(part.labels), 0.0, 0
-        with without_dropout(self.network), fast_products(), in_own_dtype(self.device):
+        with without_dropout(self.network), true_float32(), in_own_dtype(self.device):
             for chosen in track(list(self._by_length(rows)), "Scoring"):
                 batch = self._padded([rows[k] for k in chosen])
                 output = self.network(**{key: t.to(self.device) for key, t in batch.items()})

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.system.devices import Workers, in_float64
 from pympo.system.modes import without_dropout
-from pympo.system.products import fast_products, in_own_dtype
+from pympo.system.products import in_own_dtype, true_float32
 from pympo.text.windows import disjoint_windows
 
 _LOGITS_PER_PASS, _LOGITS_IN_FLOAT64 = 2**26, 2**22  # 268 MB of float32, and 34 MB
@@ -60,7 +60,7 @@ def score_windows(
     at_once = at_once or tokens_per_pass(device, vocabulary)
     passes = [part for w in groups for part in w.split(max(1, at_once // (w.shape[1] - 1)))]
     loss, correct, total = 0.0, 0.0, 0.0
-    with without_dropout(model), fast_products(), in_own_dtype(device):
+    with without_dropout(model), true_float32(), in_own_dtype(device):
         for windows in workers.share(passes):
             batch = windows.to(device, torch.int64)
             output, targets = model(batch[:, :-1]), batch[:, 1:].flatten()
