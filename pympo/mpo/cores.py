@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from math import prod
+from textwrap import shorten
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,8 +20,9 @@ def require_chain(shapes: Iterable[Sequence[int]]) -> None:
         or any(len(shape) != 4 or 0 in shape for shape in chain)
         or [*(shape[0] for shape in chain), 1] != [1, *(shape[3] for shape in chain)]
     ):
+        shown = shorten(str(chain), 150, placeholder=" …]")
         raise InputError(
-            f"Cores of shapes {chain} are no MPO: each must be (left bond, out, in, right bond), "
+            f"Cores of shapes {shown} are no MPO: each must be (left bond, out, in, right bond), "
             "with neighbours sharing a bond and the outer bonds equal to 1."
         )
 
@@ -29,6 +32,20 @@ def modes_of(cores: Iterable[Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]]
     shapes = [core.shape for core in cores]
     require_chain(shapes)
     return tuple(shape[1] for shape in shapes), tuple(shape[2] for shape in shapes)
+
+
+def checked_cores(cores: Any) -> list[Tensor]:
+    """A user's cores, detached. They must form a chain, and hold real and finite values."""
+    chain = list(cores) if isinstance(cores, Iterable) and getattr(cores, "ndim", 1) else [cores]
+    for core in chain:
+        if not isinstance(core, Tensor):
+            raise InputError(
+                f"Cores are tensors, not {type(core).__name__}; "
+                "give the result of tt_svd, or a layer's .cores."
+            )
+        require_real_and_finite("A core", core)
+    require_chain(core.shape for core in chain)
+    return [core.detach() for core in chain]
 
 
 def require_real_and_finite(name: str, tensor: Tensor) -> None:
@@ -55,7 +72,7 @@ def equalise(cores: Sequence[Tensor]) -> list[Tensor]:
     return [core * factor for core, factor in zip(cores, factors, strict=True)]
 
 
-def narrow(cores: Sequence[Tensor], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+def cast_cores(cores: Sequence[Tensor], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Contiguous cores in `dtype`, equalised first if one of them would overflow it."""
     if any(not core.is_meta and core.abs().max() > torch.finfo(dtype).max for core in cores):
         cores = equalise(cores)
@@ -65,4 +82,4 @@ def narrow(cores: Sequence[Tensor], dtype: torch.dtype, device: torch.device) ->
 
 def trainable(cores: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
     """Fitted cores as a layer holds them: equalised, and in its dtype."""
-    return narrow(equalise([in_float64(core) for core in cores]), dtype, cores[0].device)
+    return cast_cores(equalise([in_float64(core) for core in cores]), dtype, cores[0].device)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.mpo.cores import narrow, require_real_and_finite
+from pympo.mpo.cores import cast_cores, require_real_and_finite
 from pympo.mpo.interleaving import interleave
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
@@ -32,11 +32,27 @@ def tt_svd(
     chi: Chi | None = None,
     tol: float | None = None,
 ) -> list[Tensor]:
-    """The cores of W (out, in), each (left bond, out mode, in mode, right bond).
+    """Split a matrix into the cores of an MPO by successive truncated SVDs (TT-SVD).
 
-    `chi` caps the bonds. `tol` picks small bonds with ‖W − Ŵ‖_F ≤ tol · ‖W‖_F. With both, the cap
-    wins; with neither, the result is exact. Modes that multiply to more than W's shape pad it with
-    zeros. The work is done in float64, and the cores have W's dtype and device, without gradients.
+    The work is done in float64. With neither `chi` nor `tol`, the result is exact.
+
+    Args:
+        W: The (out, in) matrix.
+        out_modes: The factors of its row count, one for each site.
+        in_modes: The factors of its column count. Modes that multiply to more than W's shape pad
+            it with zeros.
+        chi: The largest bond, or one limit for each bond.
+        tol: The relative error allowed: ‖W − Ŵ‖_F ≤ tol · ‖W‖_F, unless `chi` cuts deeper.
+
+    Returns:
+        The cores, each (left bond, out mode, in mode, right bond), with W's dtype and device and
+        without gradients.
+
+    Example:
+        >>> import torch, pympo
+        >>> cores = pympo.tt_svd(torch.randn(12, 20), out_modes=(3, 4), in_modes=(4, 5), chi=2)
+        >>> [tuple(core.shape) for core in cores]
+        [(1, 3, 4, 2), (2, 4, 5, 1)]
     """
     return decompose(W, out_modes, in_modes, chi, tol).cores
 
@@ -48,7 +64,27 @@ def decompose(
     chi: Chi | None = None,
     tol: float | None = None,
 ) -> Decomposition:
-    """`tt_svd`, together with its singular values and the paper's error bound."""
+    """`tt_svd`, together with its singular values and its error bound.
+
+    Args:
+        W: The (out, in) matrix.
+        out_modes: The factors of its row count, one for each site.
+        in_modes: The factors of its column count.
+        chi: The largest bond, or one limit for each bond.
+        tol: The relative error allowed, as for `tt_svd`.
+
+    Returns:
+        An object with `cores`, the `singular_values` met at each bond, and `error_bound`, which is
+        √(Σ σ²) over the discarded ones and bounds ‖W − Ŵ‖_F.
+
+    Example:
+        >>> import torch, pympo
+        >>> W = torch.randn(16, 16, dtype=torch.float64)
+        >>> result = pympo.decompose(W, (4, 4), (4, 4), chi=8)
+        >>> error = (W - pympo.to_matrix(result.cores)).norm()
+        >>> bool(error <= result.error_bound + 1e-9)
+        True
+    """
     W = (W if isinstance(W, Tensor) else torch.as_tensor(W)).detach()
     if W.ndim != 2:
         raise InputError(f"The weight has shape {tuple(W.shape)}; give an (out, in) matrix.")
@@ -70,5 +106,5 @@ def decompose(
         cores.append(basis.reshape(left, *site, -1))
     cores.append(remainder.reshape(-1, *last, 1))
     return Decomposition(
-        narrow(cores, W.dtype, W.device), truncation.singular_values, sqrt(truncation.discarded)
+        cast_cores(cores, W.dtype, W.device), truncation.singular_values, sqrt(truncation.discarded)
     )

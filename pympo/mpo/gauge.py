@@ -9,18 +9,19 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from pympo.mpo.cores import modes_of, require_real_and_finite
+from pympo.mpo.cores import checked_cores
 from pympo.system.devices import in_float64
 
 _LARGEST_COEFFICIENT = 1.02
 
 
 def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
-    """An order of the rows of F (n, r) and float64 C (n − r, r), with F[others] = C · F[pivots].
+    """The interpolative decomposition of F (n, r): F[others] = C · F[pivots].
 
-    The order is the r rising pivots, and then the rising others. Pivoted LU proposes the pivots,
-    and swaps that enlarge their volume (maxvol) bring every |C| down to about 1. Both work on an
-    orthonormal basis that spans F, so F's scales and rank do not matter. If r > n, r is taken as n.
+    Returns an order of the rows, the r pivots and then the others, each sorted, and the float64
+    coefficients C (n − r, r). Pivoted LU proposes the pivots, and swaps that enlarge their volume
+    (maxvol) bring every |C| down to about 1. Both work on an orthonormal basis that spans F, so F's
+    scales and rank do not matter. If r > n, r is taken as n.
     """
     basis = torch.linalg.qr(in_float64(factor).cpu()).Q
     size, rank = basis.shape
@@ -45,9 +46,8 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
         rows[column], rows[rank + row] = rows[rank + row], rows[column]
 
     pivots, others = (part.sort() for part in torch.tensor(rows).tensor_split([rank]))
-    return torch.cat([pivots.values, others.values]), coefficients[others.indices][
-        :, pivots.indices
-    ]
+    order = torch.cat([pivots.values, others.values])
+    return order, coefficients[others.indices][:, pivots.indices]
 
 
 def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tensor]:
@@ -56,11 +56,7 @@ def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tens
     A core is taken as the matrix (left bond · out · in, right bond). The last one comes to hold
     entries of W itself, so nothing overflows where W does not.
     """
-    chain = [core.detach() for core in cores]
-    modes_of(chain)
-    for core in chain:
-        require_real_and_finite("A core", core)
-    current, *later = (in_float64(core).cpu() for core in chain)
+    current, *later = (in_float64(core).cpu() for core in checked_cores(cores))
     pivots, coefficients = [], []
     for following in later:
         factor = current.flatten(0, 2)

@@ -6,7 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from pympo import InputError, bond_entropies, bond_spectra, decompose, round_mpo, to_matrix, tt_svd
+from pympo import (
+    InputError,
+    MPOLinear,
+    bond_entropies,
+    bond_spectra,
+    decompose,
+    round_mpo,
+    to_matrix,
+    tt_svd,
+)
 
 
 @st.composite
@@ -117,3 +126,24 @@ def test_entropy_of_the_identity_and_of_the_swap_gate():
 def test_mismatched_bonds_are_refused(function):
     with pytest.raises(InputError, match="no MPO"):
         function([torch.ones(1, 2, 2, 3), torch.ones(2, 2, 2, 1)])
+
+
+def test_spectra_of_a_matrix_or_a_layer_are_those_of_its_unfolding():
+    dense = torch.nn.Linear(16, 16, dtype=torch.float64)
+    unfolding = dense.weight.detach().view(4, 4, 4, 4).transpose(1, 2).reshape(16, 16)
+    expected = torch.linalg.svdvals(unfolding)
+    mpo = MPOLinear.from_linear(dense, chi=16)
+    for operator in (dense, dense.weight, dense.weight.detach().numpy(), mpo, mpo.cores):
+        assert_close(bond_spectra(operator), [expected])
+    p = expected.square() / expected.square().sum()
+    assert bond_entropies(dense) == pytest.approx([-float(p @ p.log())])
+
+
+@pytest.mark.parametrize("function", [bond_spectra, bond_entropies, round_mpo])
+@pytest.mark.parametrize(
+    "argument", [torch.zeros(999, 2, 2), torch.tensor(1.0), torch.nn.ReLU(), "cores", None, [1]]
+)
+def test_what_is_no_operator_is_refused_briefly(function, argument):
+    with pytest.raises(InputError) as error:
+        function(argument)
+    assert len(str(error.value)) < 400
