@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pympo.integrations.text_models import base_model
+from pympo.system.modes import seeded
 from pympo.system.progress import track
 
 _PASSAGE = 256
@@ -100,17 +101,17 @@ def stream(
     seed: int,
 ) -> None:
     """Write the text of up to `count` tokens that continue `ids` (1, length), as they come."""
-    torch.manual_seed(seed)
     drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
-    model.generate(
-        ids,
-        attention_mask=torch.ones_like(ids),
-        max_new_tokens=count,
-        num_beams=1,
-        do_sample=temperature > 0,
-        streamer=_Streamer(tokenizer, write),
-        **(drawing if temperature > 0 else {}),
-    )
+    with seeded(ids.device, seed):
+        model.generate(
+            ids,
+            attention_mask=torch.ones_like(ids),
+            max_new_tokens=count,
+            num_beams=1,
+            do_sample=temperature > 0,
+            streamer=_Streamer(tokenizer, write),
+            **(drawing if temperature > 0 else {}),
+        )
 
 
 class _Streamer:

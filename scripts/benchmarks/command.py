@@ -33,6 +33,7 @@ def time_command(
         raise PympoError("This section reads the peak memory from /proc; run it on Linux.")
     thread_settings = ("OMP_", "GOMP_", "MKL_")
     inherited = {name: v for name, v in os.environ.items() if not name.startswith(thread_settings)}
+    paths = filter(None, [str(tree), os.getenv("PYTHONPATH")])
     with TemporaryDirectory() as folder:
         text = random.Random(0).choices(printable[:65], k=10_000)
         Path(folder, "text.txt").write_text("".join(text), "utf-8")
@@ -42,7 +43,7 @@ def time_command(
         run = subprocess.run(
             [sys.executable, "-c", _PYMPO_THEN_PEAK, *train.split(), *flags],
             cwd=folder,
-            env={**inherited, **(environment or {}), "PYTHONPATH": str(tree)},
+            env={**inherited, **(environment or {}), "PYTHONPATH": os.pathsep.join(paths)},
             capture_output=True,
             text=True,
         )

@@ -1,7 +1,6 @@
 """Measuring time and memory."""
 
 import re
-import resource
 import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -57,7 +56,11 @@ def in_fresh_process(function: Callable[..., Any], *args: object) -> tuple[Any, 
 
 def peak_bytes() -> int:
     """The most memory that this process has had resident so far."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
     if sys.platform != "linux":
+        import resource  # Windows has no such module
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Linux's ru_maxrss would count the parent's memory too.
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
