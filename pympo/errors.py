@@ -6,11 +6,37 @@ from contextvars import ContextVar
 
 
 class PympoError(Exception):
-    """A failure that the command line reports as one line, without a traceback."""
+    """The base of every error that pympo raises on purpose, such as a full disk or a diverged run.
+
+    The command line reports it as one line, without a traceback.
+
+    Attributes:
+        args: One string, which names the cause and the remedy.
+
+    Example:
+        >>> import pympo
+        >>> try:
+        ...     pympo.GPTConfig(layers=0)
+        ... except pympo.PympoError as error:
+        ...     print(error)
+        layers must be a whole number from 1 up, not 0.
+    """
 
 
 class InputError(PympoError, ValueError):
-    """An argument, a text or a file that pympo cannot use."""
+    """An argument, a text or a file that pympo cannot use. It is also a `ValueError`.
+
+    Attributes:
+        args: One string, which names the cause and the remedy.
+
+    Example:
+        >>> import pympo
+        >>> try:
+        ...     pympo.GPTConfig(width=10, heads=4)
+        ... except ValueError as error:
+        ...     print(type(error).__name__)
+        InputError
+    """
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -8,7 +8,22 @@ from pympo.errors import InputError
 
 @dataclass(frozen=True)
 class GPTConfig:
-    """PicoGPT.jl's V, D, H, L, T and F, with its defaults. An `mlp_width` of 0 means 4 · width."""
+    """The sizes of a `PicoGPT`. The defaults and the letters are PicoGPT.jl's.
+
+    Attributes:
+        vocab_size: V, the number of characters in the alphabet.
+        width: D, the size of each token's vector. It must be a multiple of `heads`.
+        heads: H, the number of attention heads in a block.
+        layers: L, the number of blocks.
+        context: T, the most tokens that the model reads at once.
+        mlp_width: F, the hidden size of each block's MLP. 0 stands for 4 · width.
+
+    Example:
+        >>> import pympo
+        >>> config = pympo.GPTConfig(width=64, layers=2)
+        >>> config.mlp_width, config.dense_parameters
+        (256, 108481)
+    """
 
     vocab_size: int = 65
     width: int = 128

@@ -85,18 +85,65 @@ def train(
 ) -> TrainedModel:
     """Train a character GPT in the folder `out`, exactly as `pympo train` does.
 
-    Each keyword is a flag of that command, with `start_from` for --from; None leaves it to the
-    recipe. `start_from` and `teacher` may also be models, which are copied into the folder. The
-    result has `.model`, `.score` and `.folder`. Ctrl-C saves, and `resume=True` goes on from there.
+    Say what to train with `chi`, `dense`, `network`, `budget` or `start_from`, or continue a run
+    with `resume` and `out`. A keyword left at None takes the recipe's value. Ctrl-C saves the run.
 
-    >>> import tempfile, pympo
-    >>> with tempfile.TemporaryDirectory() as out:
-    ...     tiny = dict(width=16, heads=2, layers=1, context=16)
-    ...     result = pympo.train(chi=4, data="python-docs", out=out, steps=20, **tiny)
-    >>> result.score.loss < 5
-    True
-    >>> len(pympo.generate(result.model, "The ", 10))
-    14
+    Args:
+        chi: The largest bond of the MPO layers.
+        dense: Train ordinary linear layers instead.
+        network: The name of a tensor network, or a `Network`, that gives all blocks' weights.
+        start_from: A model or its path, to fine-tune. It is the command's --from.
+        teacher: A model or its path, whose predictions are learnt beside the text. Models that are
+            only in memory are copied into the folder, so that the run can resume.
+        budget: The number of parameters to end with. Bonds grow and shrink to meet it.
+        data: A file, folder or pattern, a list of them, or the name of a built-in corpus. The
+            default is Tiny Shakespeare.
+        encoding: The files' encoding, where it cannot be detected.
+        raw: Keep the text exactly as it is, without normalising it.
+        text_field: The column or key that holds the text in CSV and JSON files.
+        out: The run's folder. The default is under runs/, named after the model.
+        resume: Continue the run in `out` from its last save.
+        force: Replace the run in `out`.
+        recipe: "tuned", the default, or "paper" for the paper's protocol.
+        steps: The number of updates.
+        batch_size: The windows of text in each step.
+        micro_batch: The windows in each forward pass. Fewer need less memory.
+        optimiser: "muon" or "adamw".
+        lr: The peak learning rate.
+        final_lr: The learning rate at the last step.
+        warmup: The steps over which the rate rises to `lr`.
+        weight_decay: The decoupled weight decay.
+        clip: The largest norm of the gradient.
+        bfloat16: Whether products may use bfloat16, on a device that has it natively.
+        eval_every: The steps between two validations.
+        save_every: The steps between two checkpoints.
+        width: The size of each token's vector. This and the next four are `GPTConfig`'s.
+        heads: The number of attention heads.
+        layers: The number of blocks.
+        context: The most characters that the model reads at once.
+        mlp_width: The hidden size of each block's MLP.
+        target: Glob patterns for the layers that become MPOs. The default is all of them.
+        sites: The number of cores in each MPO.
+        low_rank: Use two factors of rank `chi` in place of each MPO.
+        seed: Fixes the initial weights and the order of the batches.
+        compile: Run the model through `torch.compile`.
+        device: "auto", "cpu", "cuda", "cuda:N" or "mps".
+        threads: The number of CPU threads.
+        progress: True, False, or a function like `tqdm`. None shows it on a terminal.
+
+    Returns:
+        An object with the trained `model`, the run's `folder`, and the `score` on the whole
+        validation split, which has `loss`, `accuracy` and `tokens`.
+
+    Example:
+        >>> import tempfile, pympo
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     tiny = dict(width=16, heads=2, layers=1, context=16)
+        ...     result = pympo.train(chi=4, data="python-docs", out=out, steps=20, **tiny)
+        >>> result.score.loss < 5
+        True
+        >>> len(pympo.generate(result.model, "The ", 10))
+        14
     """
     given = checked(locals())
     if message := contradiction(given):

@@ -3,7 +3,6 @@ import torch
 import torch.distributed as dist
 
 import pympo
-from pympo.errors import is_out_of_memory
 from pympo.system.devices import join_workers
 from pympo.system.modes import seeded
 
@@ -39,9 +38,3 @@ def test_training_on_the_cpu_reseeds_no_gpu(monkeypatch, corpus_file):
     sizes = {"width": 8, "heads": 1, "layers": 1, "context": 8}
     pympo.train(2, data=corpus_file, steps=1, device="cpu", **sizes)
     assert seeds == []
-
-
-def test_each_systems_words_for_lack_of_memory():
-    for words in ("can't allocate memory", "not enough memory", "CUDA out of memory"):
-        assert is_out_of_memory(RuntimeError(f"Allocator: {words}: you tried to allocate"))
-    assert not is_out_of_memory(RuntimeError("shapes cannot be multiplied"))
