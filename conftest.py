@@ -11,6 +11,8 @@ from pympo.bridge.transport import start_julia
 # Set here, so that a bare `pytest` is offline on any system. Some are read at import.
 os.environ.update(PYMPO_OFFLINE="1", HF_HUB_OFFLINE="1", PYTHON_JULIAPKG_OFFLINE="yes")
 
+pytest_plugins = ["tests.cpu_features.both_precisions"]
+
 
 @pytest.fixture(scope="session")
 def start_or_skip():
