@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from pympo.workflows.parity import parity as parity
     from pympo.workflows.train import train as train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "GPTConfig": "gpt.config",

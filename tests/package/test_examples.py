@@ -1,6 +1,7 @@
 """The examples in docstrings, and the programs in examples/. parity_tests runs those with Julia."""
 
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -27,8 +28,17 @@ def test_the_docstring_runs(name):
         assert not doctest.DocTestRunner(verbose=False).run(test).failed
 
 
-@pytest.mark.parametrize("name", ["compress", "evaluate", "export", "heal", "train"])
-def test_each_workflow_has_an_example(name):
+@pytest.mark.parametrize("name", pympo.__all__)
+def test_the_docstring_has_its_arguments_its_result_and_an_example(name):
+    value = getattr(pympo, name)
+    doc = inspect.cleandoc(value.__doc__)
+    sections = dict(re.findall(r"^(\w+):\n((?: {4}.*\n|\n)+)", doc + "\n", re.MULTILINE))
+    is_class = inspect.isclass(value)
+    assert ("Attributes" if is_class else "Returns") in sections
+    if not (is_class and issubclass(value, Exception)):
+        entries = sections.get("Args", "") + sections.get("Attributes", "")
+        labels = " ".join(re.findall(r"^ {4}(\S[^:\n]*):", entries, re.MULTILINE))
+        assert set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", labels))
     assert examples_of(name)
 
 

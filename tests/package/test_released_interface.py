@@ -14,7 +14,8 @@ import torch
 import pympo
 from pympo.cli import main
 
-RECORD = Path(__file__).with_name("release-9260643.json")
+RECORDS = sorted(Path(__file__).parent.glob("release-*.json"))
+for_each_release = pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
 
 
 def arguments(function):
@@ -59,7 +60,7 @@ def library():
                 value = getattr(instance, name)
                 key = f"{type(instance).__name__}.{name}"
                 found[key] = arguments(value) if inspect.isroutine(value) else None
-    del found["LayerReport.of"]  # how `compress` makes a report; only its fields are public
+    found.pop("LayerReport.of", None)  # how `compress` makes a report; only its fields are public
     return found
 
 
@@ -105,8 +106,9 @@ def test_what_counts_as_a_break(new, broken):
     assert breaks(["a", "b=1", "*", "c=2"], new.split()) == broken.split()
 
 
-def test_the_released_names_and_arguments_remain():
-    released, now = json.loads(RECORD.read_bytes())["library"], library()
+@for_each_release
+def test_the_released_names_and_arguments_remain(record):
+    released, now = json.loads(record.read_bytes())["library"], library()
     assert released.keys() - now.keys() == set()
     found = {name: breaks(old or [], now[name] or []) for name, old in released.items()}
     assert {name: words for name, words in found.items() if words} == {}
@@ -115,9 +117,10 @@ def test_the_released_names_and_arguments_remain():
     )
 
 
-def test_the_released_commands_and_flags_remain():
+@for_each_release
+def test_the_released_commands_and_flags_remain(record):
     now, lost = commands(), []
-    for name, old in json.loads(RECORD.read_bytes())["commands"].items():
+    for name, old in json.loads(record.read_bytes())["commands"].items():
         new = now[name]
         lost += [f"{name} {word}" for word in breaks(old["arguments"], new["arguments"])]
         lost += [f"{name} without {flag}" for flag in {*new["required"]} - {*old["required"]}]
