@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pympo.gpt.sampling import generate as generate
     from pympo.integrations.models import load as load
     from pympo.integrations.models import save as save
+    from pympo.integrations.peft import for_peft as for_peft
     from pympo.mpo.canonical import bond_entropies as bond_entropies
     from pympo.mpo.canonical import bond_spectra as bond_spectra
     from pympo.mpo.canonical import round_mpo as round_mpo
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from pympo.networks.description import Network as Network
     from pympo.networks.tree import tree_svd as tree_svd
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
-    from pympo.nn.hosts import for_peft as for_peft
     from pympo.nn.linear import MPOLinear as MPOLinear
     from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.networked import to_network as to_network
@@ -54,7 +54,7 @@ _HOMES = {
     "compress": "workflows.compress",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
-    "for_peft": "nn.hosts",
+    "for_peft": "integrations.peft",
     "free_gauge": "nn.swap",
     "evaluate": "workflows.evaluate",
     "export": "workflows.export",

@@ -13,7 +13,7 @@ from pympo.mpo.als import affordable_sweeps, als
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, Layout, low_rank_layout
-from pympo.nn.building import Held
+from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
 
 FINAL_SWEEPS = 20
@@ -23,7 +23,7 @@ FINAL_SWEEPS = 20
 class Fit:
     """What one weight becomes. Without `held` it stays as it is, and `note` says why."""
 
-    held: Held | None = None
+    held: WeightFormat | None = None
     bias: Tensor | None = None
     error: float = 0.0
     output_error: float | None = None
@@ -61,7 +61,11 @@ def contracted(cores: Sequence[Tensor], like: Tensor) -> Tensor:
 
 
 def accepted(
-    weight: Weight, held: Held, approximation: Tensor, seen: object, output_error: float | None
+    weight: Weight,
+    held: WeightFormat,
+    approximation: Tensor,
+    seen: object,
+    output_error: float | None,
 ) -> Fit:
     """With the bias that makes up for the mean of the error, where the statistics allow one."""
     matrix, bias = weight.matrix(), None
@@ -74,7 +78,7 @@ def accepted(
 def unchanged(weight: Weight, note: str) -> Fit:
     """The same function at no more than the dense size."""
     is_bloated = weight.parameters > weight.shape[0] * weight.shape[1]
-    return Fit(weight.matrix() if is_bloated else None, note=note)
+    return Fit(Dense(weight.matrix()) if is_bloated else None, note=note)
 
 
 def carry_out(model: Model, fits: Mapping[Weight, Fit]) -> Model:

@@ -10,6 +10,7 @@ from pympo.compression.fitting import Fit, accepted, contracted, fit_cores, unch
 from pympo.compression.statistics import LayerStatistics
 from pympo.mpo.cores import trainable
 from pympo.mpo.layout import Layout
+from pympo.nn.formats import MPO
 from pympo.nn.weights import Weight
 
 
@@ -42,4 +43,4 @@ def _fit(weight: Weight, plan: Plan, seen: Statistics | None, sweeps: int) -> Fi
     cores = trainable(cores, weight.dtype)
     approximation = contracted(cores, matrix)
     output_error = metric.output_error(matrix - approximation, matrix) if metric else None
-    return accepted(weight, cores, approximation, seen, output_error)
+    return accepted(weight, MPO(cores, weight.shape), approximation, seen, output_error)

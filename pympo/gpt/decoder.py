@@ -2,50 +2,48 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.gpt.model import MLP, Attention, Block, PicoGPT, positional_code
-from pympo.nn.discovery import Linear
-from pympo.nn.formats.network_slice import NetworkSlice, Stack
-from pympo.nn.formed import FormLinear
-from pympo.nn.linear import MPOLinear
+from pympo.nn.discovery import Embedding, Linear, is_linear, matrix_of
+from pympo.nn.weights import peculiarity
 from pympo.system.modes import without_dropout
 
-_LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger MPO layer keeps its memory saving
-_LINEAR = (nn.Linear, MPOLinear, FormLinear)
-_CLASSES: dict[str, tuple[type, ...]] = {
-    "": (PicoGPT,),
-    "embedding": (nn.Embedding,),
-    "blocks": (nn.ModuleList,),
-    "attention": (Attention,),
-    "mlp": (MLP,),
-    "form": (NetworkSlice,),
-    "stack": (Stack,),
-    **dict.fromkeys(["cores", "nodes"], (nn.ParameterList,)),
-    **dict.fromkeys(["attention_norm", "mlp_norm", "final_norm"], (nn.LayerNorm,)),
-}
+_LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger compact layer keeps its memory saving
 
 
 def decoder_for(model: PicoGPT) -> "Decoder | _Rerunner":
-    """The fast decoder, unless the model has hooks or layers that it would bypass."""
+    """The fast decoder, unless the model has hooks or modules that it would bypass."""
     hooked = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
-    plain = not hooked and all(
-        _is_plain(*each) for each in model.named_modules(remove_duplicate=False)
+    return Decoder(model) if not hooked and _is_as_built(model) else _Rerunner(model)
+
+
+def _is_as_built(model: PicoGPT) -> bool:
+    """Whether each module computes what PicoGPT's own does there, in whatever weight format."""
+    blocks: Any = model.blocks
+    if not all(_is(b, Block) and _is(b.attention, Attention) and _is(b.mlp, MLP) for b in blocks):
+        return False
+    norms = [model.final_norm, *(n for b in blocks for n in (b.attention_norm, b.mlp_norm))]
+    linears = [
+        model.head,
+        *(x for b in blocks for x in (*b.attention.children(), *b.mlp.children())),
+    ]
+    return (
+        _is(model, PicoGPT)
+        and all(_is(norm, nn.LayerNorm) for norm in norms)
+        and all(map(is_linear, linears))
+        and isinstance(model.embedding, Embedding)
+        and not any(peculiarity(x) or "forward" in vars(x) for x in (model.embedding, *linears))
     )
-    return Decoder(model) if plain else _Rerunner(model)
 
 
-def _is_plain(name: str, module: nn.Module) -> bool:
-    """Whether a module is of the class that PicoGPT has in that place, and does only as it does."""
-    role = name.rpartition(".")[2]
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
-        return False
-    if type(module) is nn.Embedding and module.max_norm is not None:
-        return False
-    return type(module) in ((Block,) if role.isdecimal() else _CLASSES.get(role, _LINEAR))
+def _is(module: nn.Module, kind: type) -> bool:
+    is_changed = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return type(module) is kind and not is_changed
 
 
 class _Rerunner:
@@ -73,7 +71,7 @@ class Decoder:
     @torch.inference_mode()
     def __init__(self, model: PicoGPT) -> None:
         self._context = model.config.context
-        self._embedding = model.embedding.weight
+        self._embedding = matrix_of(model.embedding)
         self._positions = positional_code(self._context, model.config.width, like=self._embedding)
         self._blocks = [
             _CachedBlock(b, self._context) for b in model.blocks if isinstance(b, Block)
@@ -135,7 +133,7 @@ def _affine(*layers: Linear) -> Callable[[Tensor], Tensor]:
     """One function for the layers' outputs side by side, (n, in) → (n, Σ out)."""
     if layers[0].in_features * layers[0].out_features > _LARGEST_CONTRACTED_WEIGHT:
         return lambda x: torch.cat([layer(x) for layer in layers], dim=-1)
-    weight = torch.cat([layer.weight.T for layer in layers], dim=1)
+    weight = torch.cat([matrix_of(layer).T for layer in layers], dim=1)
     bias = torch.cat(
         [weight.new_zeros(each.out_features) if each.bias is None else each.bias for each in layers]
     )

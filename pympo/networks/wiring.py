@@ -129,6 +129,8 @@ def einsum(
     operands: Sequence[Tensor], indices: Sequence[Sequence[str]], output: Sequence[str]
 ) -> Tensor:
     """By named indices, in the order that opt_einsum finds cheapest for these shapes."""
+    if torch.compiler.is_compiling():  # it cannot follow opt_einsum, which torch.einsum asks too
+        return torch.einsum(_equation(indices, output), *operands)
     shapes = tuple(tuple(operand.shape) for operand in operands)
     expression = _expression(tuple(map(tuple, indices)), tuple(output), shapes)
     return expression(*operands, backend="torch")
@@ -136,10 +138,14 @@ def einsum(
 
 @lru_cache(1024)
 def _expression(indices: tuple[tuple[str, ...], ...], output: tuple[str, ...], shapes: Any) -> Any:
+    return opt_einsum.contract_expression(_equation(indices, output), *shapes)
+
+
+def _equation(indices: Sequence[Sequence[str]], output: Sequence[str]) -> str:
     names = dict.fromkeys(index for each in indices for index in each)
     letters = {name: opt_einsum.get_symbol(number) for number, name in enumerate(names)}
     *inputs, result = ("".join(letters[index] for index in each) for each in (*indices, output))
-    return opt_einsum.contract_expression(f"{','.join(inputs)}->{result}", *shapes)
+    return f"{','.join(inputs)}->{result}"
 
 
 def _narrowed(node: Tensor, indices: list[str], parts: dict[str, range]) -> Tensor:

@@ -7,29 +7,29 @@ from typing import TypeGuard
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.embedding import CompactEmbedding
 from pympo.nn.formats import NetworkSlice, WeightFormat
-from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear
-from pympo.nn.linear import MPOLinear
+from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
+from pympo.nn.plugins import plugins
 
-Linear = nn.Linear | MPOLinear | FormLinear
-"""GPT-2's `Conv1D` passes for one too; `matrix_of` and `shape_of` hide its transposed weight."""
-Embedding = nn.Embedding | MPOEmbedding | FormEmbedding
+Linear = nn.Linear | CompactLinear
+"""A transposed layer passes for one too; `matrix_of` and `shape_of` hide the difference."""
+Embedding = nn.Embedding | CompactEmbedding
 Layer = Linear | Embedding
 
 
-def is_conv1d(module: nn.Module) -> bool:
-    kind = type(module)
-    return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
+def is_transposed(module: nn.Module) -> bool:
+    """Whether it is a linear layer with a weight (in, out), such as GPT-2's `Conv1D`."""
+    return any(plugin.is_transposed_linear(module) for plugin in plugins())
 
 
 def is_linear(module: nn.Module) -> TypeGuard[Linear]:
-    return isinstance(module, Linear) or is_conv1d(module)
+    return isinstance(module, Linear) or is_transposed(module)
 
 
 def is_layer(module: nn.Module) -> TypeGuard[Layer]:
-    return isinstance(module, Layer) or is_conv1d(module)
+    return isinstance(module, Layer) or is_transposed(module)
 
 
 def is_compressed(model: nn.Module) -> bool:
@@ -45,14 +45,14 @@ def matrix_of(layer: Layer) -> Tensor:
     """The weight as (out, in), or a table as (rows, width)."""
     if isinstance(layer, CompactLayer):
         return layer.matrix()
-    return layer.weight.T if is_conv1d(layer) else layer.weight
+    return layer.weight.T if is_transposed(layer) else layer.weight
 
 
 def shape_of(layer: Layer) -> tuple[int, int]:
     """That of `matrix_of`, without contracting anything."""
     if isinstance(layer, Embedding):
         return layer.num_embeddings, layer.embedding_dim
-    if is_conv1d(layer):
+    if is_transposed(layer):
         return layer.weight.shape[1], layer.weight.shape[0]
     return layer.out_features, layer.in_features
 
@@ -64,7 +64,7 @@ def count_parameters(module: nn.Module) -> int:
     rounded = sum(
         each.parameter_count - sum(p.numel() for p in each.parameters())
         for each in formats
-        if each not in nested
+        if each not in nested and not isinstance(each, NetworkSlice)  # slices share their nodes
     )
     return sum(parameter.numel() for parameter in module.parameters()) + rounded
 
@@ -73,14 +73,6 @@ def count_bytes(module: nn.Module) -> int:
     """The bytes of its `state_dict`, in which a shared tensor counts once."""
     tensors = module.state_dict(keep_vars=True).values()
     return sum({id(t): t.nbytes for t in tensors if isinstance(t, Tensor)}.values())
-
-
-def weight_parameters(layer: Layer) -> int:
-    """How many numbers hold the layer's weight; a bias is not counted."""
-    if isinstance(layer, FormLayer) and isinstance(layer.form, NetworkSlice):
-        return layer.form.share
-    bias = getattr(layer, "bias", None)
-    return count_parameters(layer) - (0 if bias is None else bias.numel())
 
 
 def fingerprint(model: nn.Module) -> str:

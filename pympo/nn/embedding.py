@@ -1,19 +1,45 @@
-"""An embedding whose table is an MPO."""
+"""The embedding around any weight format, and its constructor for plain cores."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.contraction import look_up, to_matrix
-from pympo.mpo.cores import modes_of
 from pympo.mpo.layout import Chi, choose_layout
-from pympo.nn.module import MPOModule, decomposed_parameters
+from pympo.nn.formats import MPO, WeightFormat
+from pympo.nn.module import CompactLayer, MPOModule, decomposed_mpo, empty_mpo
 
 
-class MPOEmbedding(MPOModule):
+class CompactEmbedding(CompactLayer):
+    """Ids (…) → rows (…, width). As in `nn.Embedding`, looking up `padding_idx` trains nothing."""
+
+    def __init__(self, form: WeightFormat, padding_idx: int | None) -> None:
+        super().__init__(form)
+        self.num_embeddings, self.embedding_dim = form.shape
+        self.padding_idx = padding_idx
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self._with_padding(self.form.rows(input), input)
+
+    def to_embedding(self) -> nn.Embedding:
+        """An independent `nn.Embedding` with the same rows."""
+        table = self.matrix().detach().clone(memory_format=torch.contiguous_format)
+        frozen = not any(parameter.requires_grad for parameter in self.parameters())
+        embedding = nn.Embedding.from_pretrained(table, frozen, self.padding_idx)
+        return embedding.train(self.training)
+
+    def extra_repr(self) -> str:
+        return f"{self.num_embeddings}, {self.embedding_dim}, padding_idx={self.padding_idx}"
+
+    def _with_padding(self, rows: Tensor, ids: Tensor) -> Tensor:
+        if self.padding_idx is None or not rows.requires_grad:
+            return rows
+        return rows.where((ids != self.padding_idx)[..., None], rows.detach())
+
+
+class MPOEmbedding(MPOModule, CompactEmbedding):
     """Ids (…) → rows (…, embedding_dim) like `nn.Embedding`, without forming the table.
 
     An id is written in the digits (i₁ … i_L) of `out_modes`, and its row is the product of the
@@ -33,11 +59,10 @@ class MPOEmbedding(MPOModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         layout = choose_layout(num_embeddings, embedding_dim, out_modes, in_modes)
-        super().__init__(layout, chi, device, dtype)
         if padding_idx is not None and not -num_embeddings <= padding_idx < num_embeddings:
             raise InputError(f"padding_idx must be one of the {num_embeddings} ids.")
-        self.num_embeddings, self.embedding_dim = num_embeddings, embedding_dim
-        self.padding_idx = None if padding_idx is None else padding_idx % num_embeddings
+        padding_idx = None if padding_idx is None else padding_idx % num_embeddings
+        super().__init__(empty_mpo(layout, chi, device, dtype), padding_idx)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -45,13 +70,8 @@ class MPOEmbedding(MPOModule):
         self.draw_cores(weight_std=1.0)
 
     def matrix(self) -> Tensor:
-        table = to_matrix(self.cores, (self.num_embeddings, self.embedding_dim))
-        return self._zero_padding(table, torch.arange(self.num_embeddings, device=table.device))
-
-    def forward(self, input: Tensor) -> Tensor:
-        ids = input.flatten()
-        rows = look_up(list(self.cores), ids, (self.num_embeddings, self.embedding_dim))
-        return self._zero_padding(rows, ids).view(*input.shape, self.embedding_dim)
+        table = self.form.matrix()
+        return self._with_padding(table, torch.arange(self.num_embeddings, device=table.device))
 
     @classmethod
     def from_embedding(
@@ -66,26 +86,16 @@ class MPOEmbedding(MPOModule):
         """The TT-SVD of an embedding's table."""
         if embedding.max_norm is not None:
             raise InputError("An MPO cannot renormalise single rows; set max_norm to None first.")
-        cores = decomposed_parameters(embedding.weight, chi, tol, out_modes, in_modes)
-        return cls._like(embedding, cores)
+        form = decomposed_mpo(embedding.weight, chi, tol, out_modes, in_modes)
+        return cls._around(form, embedding.padding_idx).train(embedding.training)
 
     @classmethod
-    def _like(cls, embedding: Any, cores: nn.ParameterList) -> Self:
-        """A layer of the same shape around these very parameters."""
-        out_modes, in_modes = modes_of(cores)
-        sizes = embedding.num_embeddings, embedding.embedding_dim
-        layer = cls(
-            *sizes, 1, embedding.padding_idx, out_modes=out_modes, in_modes=in_modes, device="meta"
-        )
-        layer.cores = cores
-        return layer.train(embedding.training)
-
-    def to_embedding(self) -> nn.Embedding:
-        """An independent `nn.Embedding` with the same rows."""
-        table = self.matrix().detach().clone(memory_format=torch.contiguous_format)
-        frozen = not any(core.requires_grad for core in self.cores)
-        embedding = nn.Embedding.from_pretrained(table, frozen, self.padding_idx)
-        return embedding.train(self.training)
+    def _around(cls, form: MPO, padding_idx: int | None) -> Self:
+        """A layer around these very parameters."""
+        outs, ins = form.layout.out_modes, form.layout.in_modes
+        layer = cls(*form.shape, 1, padding_idx, out_modes=outs, in_modes=ins, device="meta")
+        layer.hold(form)
+        return layer
 
     def extra_repr(self) -> str:
         return (
@@ -93,7 +103,7 @@ class MPOEmbedding(MPOModule):
             f"in_modes={self.in_modes}, bonds={self.bonds}, padding_idx={self.padding_idx}"
         )
 
-    def _zero_padding(self, rows: Tensor, ids: Tensor) -> Tensor:
+    def _with_padding(self, rows: Tensor, ids: Tensor) -> Tensor:
         if self.padding_idx is None:
             return rows
-        return rows.masked_fill((ids == self.padding_idx)[:, None], 0)
+        return rows.masked_fill((ids == self.padding_idx)[..., None], 0)

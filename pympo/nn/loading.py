@@ -3,16 +3,14 @@
 from collections import OrderedDict, defaultdict
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
-from itertools import count, takewhile
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.arguments import require_module
-from pympo.nn.building import Held
 from pympo.nn.discovery import Layer
-from pympo.nn.formats import NetworkSlice, WeightFormat
+from pympo.nn.formats import MPO, Dense, NetworkSlice, WeightFormat
 from pympo.nn.formats.base import under
 from pympo.nn.formats.network_slice import Stack, with_stacks_repeated
 from pympo.nn.module import CompactLayer
@@ -56,16 +54,18 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     return loaded
 
 
-def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[Weight, Held]:
+def _changes(
+    model: nn.Module, state: Mapping[str, Tensor], copy: bool
+) -> dict[Weight, WeightFormat]:
     """How to hold the weights that are compact, in the model or in the state."""
-    changes: dict[Weight, Held] = {}
+    changes: dict[Weight, WeightFormat] = {}
     forms: dict[Hashable, WeightFormat] = {}
     stacks: list[tuple[Tensors, Stack]] = []
     for weight in find_weights(model):
         for part, tensors in _parts(weight, state):
             if "cores.0" in tensors:
-                names = takewhile(tensors.__contains__, (f"cores.{site}" for site in count()))
-                changes[part] = [tensors[name].clone() if copy else tensors[name] for name in names]
+                mpo = MPO.from_tensors(under("cores.", tensors), part.shape)
+                changes[part] = deepcopy(mpo) if copy else mpo
             elif stored := under("form.", tensors):
                 key = frozenset(
                     (n, _memory(t))
@@ -80,7 +80,7 @@ def _changes(model: nn.Module, state: Mapping[str, Tensor], copy: bool) -> dict[
                         form.stack = next(stack for known, stack in stacks if _agree(known, own))
                 changes[part] = forms[key]
             elif isinstance(part.layers[0], CompactLayer):  # its values come with the others
-                changes[part] = torch.empty(part.shape, dtype=part.dtype, device=part.device)
+                changes[part] = Dense(torch.empty(part.shape, dtype=part.dtype, device=part.device))
     return changes
 
 

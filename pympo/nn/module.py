@@ -1,4 +1,4 @@
-"""What the layers with an MPO weight have in common."""
+"""What the linear layer and the embedding have in common."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,23 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pympo.errors import InputError
-from pympo.mpo.cores import core_std, require_chain, trainable
+from pympo.errors import InputError, PympoError
+from pympo.mpo.cores import modes_of, trainable
 from pympo.mpo.decompose import tt_svd
-from pympo.mpo.layout import Chi, Layout, choose_layout
-from pympo.nn.formats.base import GaugeFixedFormat, WeightFormat, under
+from pympo.mpo.layout import Chi, Layout, Modes, choose_layout
+from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
+from pympo.nn.formats.base import under
 
 
 class CompactLayer(nn.Module):
-    """A linear layer or an embedding of ours. Its `weight` is computed from what it holds."""
+    """A layer whose weight is a `WeightFormat`. Tied layers hold the same one.
 
-    def holders(self) -> list[Tensor]:
-        """The parameters that hold the weight."""
-        raise NotImplementedError
+    In a `state_dict`, plain cores are under `cores.` and every other format is under `form.`.
+    """
+
+    def __init__(self, form: WeightFormat) -> None:
+        nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
+        self.hold(form)
+
+    def hold(self, form: WeightFormat) -> None:
+        """Take another format of the same shape."""
+        self._modules.pop("form" if isinstance(form, MPO) else "cores", None)
+        self._modules["cores" if isinstance(form, MPO) else "form"] = form
+
+    @property
+    def form(self) -> WeightFormat:
+        modules: Any = self._modules
+        return modules["form"] if "form" in modules else modules["cores"]
 
     def matrix(self) -> Tensor:
-        """The weight, contracted. Gradients reach the holders."""
-        raise NotImplementedError
+        """The weight, contracted. Gradients reach the format's parameters."""
+        return self.form.matrix()
 
     @property
     def weight(self) -> Tensor:
@@ -31,68 +45,85 @@ class CompactLayer(nn.Module):
 
 
 class MPOModule(CompactLayer):
-    """Holds the cores. A `state_dict` with the same modes loads whatever its bonds."""
+    """The attributes of a layer whose format has cores."""
 
-    def __init__(
-        self, layout: Layout, chi: Chi, device: torch.device | str | None, dtype: torch.dtype | None
-    ) -> None:
-        nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
-        self.out_modes, self.in_modes = layout.out_modes, layout.in_modes
-        self.cores = nn.ParameterList(
-            nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-            for shape in layout.core_shapes(layout.clamp(chi))
-        )
+    form: MPOFormat
+
+    @property
+    def cores(self) -> Any:
+        """The `nn.ParameterList` of plain cores, or a tuple of computed ones."""
+        form = self.form
+        return form if isinstance(form, MPO) else tuple(form.cores())
 
     @property
     def bonds(self) -> tuple[int, ...]:
         """The sizes of the L − 1 inner bonds."""
-        return tuple(core.shape[0] for core in self.cores)[1:]
+        return self.form.bonds
 
-    def holders(self) -> list[Tensor]:
-        return list(self.cores.parameters())
+    @property
+    def out_modes(self) -> Modes:
+        return self.form.layout.out_modes
+
+    @property
+    def in_modes(self) -> Modes:
+        return self.form.layout.in_modes
 
     def draw_cores(self, weight_std: float) -> None:
         """Fill the cores with normal values, so that the weight has this standard deviation."""
-        for core in self.cores:
-            if not core.is_meta:  # there the first draw would spend seconds on imports
-                nn.init.normal_(core, std=core_std(weight_std, self.bonds))
+        self.form.draw(weight_std)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cores":
+            old = self.form
+            if not isinstance(old, MPO):
+                raise PympoError(
+                    "This layer's cores are computed; call pympo.free_gauge(model) to set them."
+                )
+            if not (isinstance(value, MPO) and value.shape == old.shape):
+                value = MPO(value, old.shape)
+                value.path = old.path
+        super().__setattr__(name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
-        if stored := under(f"{prefix}form.", state_dict):
-            form = WeightFormat.restore(stored)
-            if isinstance(form, GaugeFixedFormat):
-                for name in stored:
-                    del state_dict[f"{prefix}form.{name}"]
-                state_dict |= {f"{prefix}cores.{k}": c.detach() for k, c in enumerate(form.cores())}
-        incoming = [state_dict.get(f"{prefix}cores.{k}") for k in range(len(self.cores))]
-        shapes = [core.shape for core in incoming if isinstance(core, Tensor)]
-        if [shape[1:3] for shape in shapes] == [core.shape[1:3] for core in self.cores]:
-            require_chain(shapes)
-            for core, shape in zip(self.cores, shapes, strict=True):
-                if core.shape != shape:
-                    reshape_parameter(core, core.new_empty(shape))
+        """Plain cores and gauge-fixed ones load into each other."""
+        form = self.form
+        theirs = prefix + ("form." if isinstance(form, MPO) else "cores.")
+        if stored := under(theirs, state_dict):
+            given, converted = WeightFormat.restore(stored), {}
+            if isinstance(form, MPO) and isinstance(given, MPOFormat):
+                converted = MPO(given.cores()).state_dict(prefix=f"{prefix}cores.")
+            elif isinstance(form, GaugeFixedFormat) and _has_modes(given, form.layout):
+                fixed = form.from_cores(list(given.parameters()), form.shape)
+                converted = fixed.state_dict(prefix=f"{prefix}form.")
+            for name in stored if converted else ():
+                del state_dict[theirs + name]
+            state_dict |= converted
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-def decomposed_parameters(
+def _has_modes(form: WeightFormat, layout: Layout) -> bool:
+    return isinstance(form, MPO) and modes_of(form) == (layout.out_modes, layout.in_modes)
+
+
+def empty_mpo(
+    layout: Layout, chi: Chi, device: torch.device | str | None, dtype: torch.dtype | None
+) -> MPO:
+    shapes = layout.core_shapes(layout.clamp(chi))
+    cores = [nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) for shape in shapes]
+    return MPO(cores, (layout.out_features, layout.in_features))
+
+
+def decomposed_mpo(
     weight: Tensor,
     chi: Chi | None,
-    tol: float | None,
-    out_modes: Sequence[int] | None,
-    in_modes: Sequence[int] | None,
-) -> nn.ParameterList:
+    tol: float | None = None,
+    out_modes: Sequence[int] | None = None,
+    in_modes: Sequence[int] | None = None,
+) -> MPO:
     """The TT-SVD of a layer's weight, ready to train if the weight was."""
     if chi is None and tol is None:
         raise InputError("Give chi (the largest bond), tol (the relative error), or both.")
-    layout = choose_layout(weight.shape[0], weight.shape[1], out_modes, in_modes)
+    shape = weight.shape[0], weight.shape[1]
+    layout = choose_layout(*shape, out_modes, in_modes)
     cores = trainable(tt_svd(weight, layout.out_modes, layout.in_modes, chi, tol), weight.dtype)
-    return nn.ParameterList(nn.Parameter(core, weight.requires_grad) for core in cores)
-
-
-def reshape_parameter(parameter: nn.Parameter, values: Tensor) -> None:
-    """Give a parameter values of another shape. It stays the object that optimisers hold."""
-    parameter.grad = None
-    # Autograd remembers a leaf's shape while any old graph lives, and forgets it on a new dtype.
-    parameter.data = parameter.new_empty(0, dtype=torch.complex64)
-    parameter.data = values
+    return MPO(cores, shape).requires_grad_(weight.requires_grad)

@@ -14,7 +14,6 @@ from pympo.networks import fitting
 from pympo.networks.description import Network, network_of
 from pympo.networks.wiring import Wiring, rms
 from pympo.nn.arguments import require_module
-from pympo.nn.building import Held
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_names, replace
 from pympo.system.devices import in_float64
@@ -50,7 +49,7 @@ def to_network(
     """
     require_module(model)
     model = model if inplace else deepcopy(model)
-    changes: dict[Weight, Held] = {}
+    changes: dict[Weight, NetworkSlice] = {}
     for plan in plan_stacks(model, network_of(network), chi, targets):
         changes |= _slices(plan, fit)
     vars(model).pop("compression_report", None)

@@ -8,11 +8,10 @@ from torch import nn
 from pympo.mpo.canonical import move_centre
 from pympo.mpo.cores import trainable
 from pympo.nn.arguments import require_module
-from pympo.nn.building import Held
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formats import GaugeFixedFormat
-from pympo.nn.module import CompactLayer, decomposed_parameters
+from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, WeightFormat
+from pympo.nn.module import decomposed_mpo
 from pympo.nn.weights import Model, Weight, find_weights, replace
 from pympo.system.devices import in_float64
 
@@ -27,10 +26,10 @@ def decompress(model: Model, *, inplace: bool = False) -> Model:
     require_module(model)
     model = model if inplace else deepcopy(model)
     vars(model).pop("compression_report", None)
-    compact = [w for w in find_weights(model) if isinstance(w.layers[0], CompactLayer)]
+    compact = [w for w in find_weights(model) if w.form is not None]
     with torch.no_grad():
         parts = [part for weight in compact for part in _by_padding(weight)]
-        return replace(model, {part: matrix_of(part.layers[0]).clone() for part in parts})
+        return replace(model, {part: Dense(matrix_of(part.layers[0]).clone()) for part in parts})
 
 
 def free_gauge(model: Model) -> Model:
@@ -45,23 +44,23 @@ def free_gauge(model: Model) -> Model:
     True
     """
     require_module(model)
-    changes: dict[Weight, Held] = {}
+    changes: dict[Weight, WeightFormat] = {}
     for weight in find_weights(model):
         is_padded = any(table.padding_idx is not None for table in weight.embeddings)
         if isinstance(weight.form, GaugeFixedFormat) and not is_padded:
             cores = [in_float64(core.detach()) for core in weight.form.cores()]
             move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
-            changes[weight] = trainable(cores, weight.dtype)
+            changes[weight] = MPO(trainable(cores, weight.dtype), weight.shape)
     return replace(model, changes)
 
 
 def decompose_layers(model: nn.Module, chi: int) -> None:
     """Make every dense linear weight its TT-SVD, in place. Unlike `compress`, even if it grows."""
-    changes: dict[Weight, Held] = {}
+    changes: dict[Weight, WeightFormat] = {}
     for weight in find_weights(model):
         if weight.kind == "dense" and weight.linears:
             matrix = matrix_of(weight.linears[0])
-            changes[weight] = list(decomposed_parameters(matrix, chi, None, None, None))
+            changes[weight] = decomposed_mpo(matrix, chi)
     replace(model, changes)
 
 

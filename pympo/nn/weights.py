@@ -4,35 +4,34 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any, TypeVar
+from math import prod
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.mpo.cores import require_real_and_finite
-from pympo.mpo.layout import Layout, choose_layout, low_rank_layout
-from pympo.nn.building import Held, layers_around
+from pympo.mpo.layout import Layout, choose_layout
+from pympo.nn.building import layers_around
 from pympo.nn.discovery import (
     Embedding,
     Layer,
     Linear,
-    is_conv1d,
     is_layer,
     is_linear,
+    is_transposed,
     matrix_of,
     shape_of,
-    weight_parameters,
 )
-from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formats import GaugeFixedFormat, NetworkSlice, WeightFormat
-from pympo.nn.formed import FormEmbedding, FormLayer, FormLinear, GaugedLinear
-from pympo.nn.hosts import Hosted, for_peft, settle
-from pympo.nn.linear import MPOLinear
-from pympo.nn.module import CompactLayer, MPOModule
+from pympo.nn.embedding import CompactEmbedding
+from pympo.nn.formats import MPO, MPOFormat, NetworkSlice, WeightFormat
+from pympo.nn.linear import CompactLinear
+from pympo.nn.module import CompactLayer
+from pympo.nn.plugins import plugins
 
 Model = TypeVar("Model", bound=nn.Module)
-_PLAIN = (nn.Linear, nn.Embedding, MPOLinear, MPOEmbedding, FormLinear, GaugedLinear, FormEmbedding)
+_PLAIN = (nn.Linear, nn.Embedding, CompactLinear, CompactEmbedding)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,42 +74,31 @@ class Weight:
     @property
     def parameters(self) -> int:
         """How many numbers hold it. Biases and indices are not counted."""
-        return weight_parameters(self._layer)
+        return prod(self.shape) if self.form is None else self.form.parameter_count
 
     @property
     def form(self) -> WeightFormat | None:
-        """None for a plain matrix, and for plain cores."""
-        return self._layer.form if isinstance(self._layer, FormLayer) else None
+        """None in torch's own dense layers."""
+        return _form_of(self._layer)
 
     @property
     def cores(self) -> list[Tensor]:
-        """Its plain cores, the layers' own. It is empty for a dense matrix and for a form."""
-        is_plain = self.form is None and isinstance(self._layer, MPOModule)
-        return list(self._layer.cores) if is_plain else []  # type: ignore[arg-type]
+        """Its plain cores, the layers' own. It is empty for every other format."""
+        return self.form.cores() if isinstance(self.form, MPO) else []
 
     @property
     def kind(self) -> str:
-        """One of "dense", "mpo", "low-rank", "banded" and "network"."""
-        if self.form is not None:
-            return self.form.kind
-        if self.bonds is None:
-            return "dense"
-        return "low-rank" if self.layout == low_rank_layout(*self.shape) else "mpo"
+        """Its format's, such as "dense", "mpo", "low-rank", "banded" or "network"."""
+        return "dense" if self.form is None else self.form.kind
 
     @property
     def layout(self) -> Layout:
         """Its own, or else the default for its shape."""
-        if isinstance(self.form, GaugeFixedFormat):
-            return self.form.layout
-        if isinstance(self._layer, MPOModule):
-            return Layout(*self.shape, self._layer.out_modes, self._layer.in_modes)
-        return choose_layout(*self.shape)
+        return self.form.layout if isinstance(self.form, MPOFormat) else choose_layout(*self.shape)
 
     @property
     def bonds(self) -> tuple[int, ...] | None:
-        if isinstance(self.form, GaugeFixedFormat):
-            return self.form.bonds
-        return self._layer.bonds if isinstance(self._layer, MPOModule) else None
+        return self.form.bonds if isinstance(self.form, MPOFormat) else None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -166,8 +154,8 @@ def find_weights(model: nn.Module) -> list[Weight]:
     return weights
 
 
-def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
-    """Hold each weight in a new way, in place: in a format, as plain cores or as a dense matrix.
+def replace(model: Model, changes: Mapping[Weight, WeightFormat]) -> Model:
+    """Hold each weight in a new format, in place. `Dense` gives torch's own layers.
 
     Ties, biases, `padding_idx`, training modes, dtypes, devices and `requires_grad` are kept, and a
     dense weight is a `Conv1D` again if it was one. A weight on the meta device takes the dtype and
@@ -175,8 +163,16 @@ def replace(model: Model, changes: Mapping[Weight, Held]) -> Model:
     Use the result, for the model itself may be one of the layers.
     """
     new: dict[nn.Module, nn.Module] = {}
-    for weight, held in changes.items():
-        new.update(zip(weight.layers, layers_around(weight, held), strict=True))
+    for weight, form in changes.items():
+        if form.shape != weight.shape:
+            raise InputError(
+                f"The weights do not fit the model ({weight.name or 'the layer'} has shape "
+                f"{weight.shape}, not {form.shape})."
+            )
+        if weight.device.type != "meta":
+            form.to(weight.dtype).to(weight.device)
+        form.requires_grad_(weight.requires_grad)
+        new.update(zip(weight.layers, layers_around(form, weight.layers), strict=True))
     return swap(model, new)
 
 
@@ -185,10 +181,8 @@ def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
     for name, module in list(model.named_modules(remove_duplicate=False)):
         if name and module in replacements:
             model.set_submodule(name, replacements[module])
-    for old, new in replacements.items():
-        if isinstance(old, Hosted):
-            for_peft(new)
-    settle(model)
+    for plugin in plugins():
+        plugin.after_replace(model, replacements)
     return replacements.get(model, model)  # type: ignore[return-value]
 
 
@@ -219,51 +213,56 @@ def _modules(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     return (each for each in model.named_modules(remove_duplicate=False) if each[1] not in parts)
 
 
+def _form_of(module: nn.Module) -> WeightFormat | None:
+    return module.form if isinstance(module, CompactLayer) else None
+
+
 def _holders(layer: Layer) -> list[Tensor]:
-    return layer.holders() if isinstance(layer, CompactLayer) else [layer.weight]
+    """The parameters that hold its weight."""
+    return list(layer.form.parameters()) if isinstance(layer, CompactLayer) else [layer.weight]
 
 
 def _own_parameters(module: nn.Module) -> list[Tensor]:
-    if isinstance(module, CompactLayer):
-        return module.holders()
-    return list(module.parameters(recurse=False))
+    form = _form_of(module)
+    return list(module.parameters(recurse=False) if form is None else form.parameters())
 
 
 def _is_computed(layer: Layer) -> bool:
     """Whether pruning or a parametrisation stands between the layer and its parameters."""
-    if isinstance(layer, FormLayer):
-        return False
-    if isinstance(layer, MPOModule):
-        return not all(isinstance(core, nn.Parameter) for core in layer.cores)
-    return "weight" not in layer._parameters
+    if isinstance(form := _form_of(layer), MPO):
+        return not all(isinstance(core, nn.Parameter) for core in form)
+    return form is None and "weight" not in layer._parameters
 
 
 def _identity(layer: Layer) -> object:
     """Equal for layers with the same matrix."""
     if _is_computed(layer):
         return layer
-    if isinstance(layer, FormLayer) and isinstance(layer.form, NetworkSlice):
-        return layer.form  # its parameters serve other matrices too
-    is_plain_mpo = isinstance(layer, MPOModule) and not isinstance(layer, FormLayer)
-    holders: Any = layer.cores if is_plain_mpo else _holders(layer)  # a core may be at two sites
-    return is_conv1d(layer), shape_of(layer), *map(id, holders)
+    if isinstance(form := _form_of(layer), NetworkSlice):
+        return form  # its parameters serve other matrices too
+    holders = form.cores() if isinstance(form, MPO) else _holders(layer)  # a core may repeat
+    return is_transposed(layer), shape_of(layer), *map(id, holders)
 
 
 def _skip_reason(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
-    if isinstance(layers[0], FormLayer) and isinstance(layers[0].form, NetworkSlice):
+    if isinstance(_form_of(layers[0]), NetworkSlice):
         return "its nodes stay as they are"
     for name, module in others.items():
         is_partial = isinstance(module, CompactLayer)
         return f"shares some cores with {name}" if is_partial else f"tied to {name}"
-    for layer in layers:
-        has_own_forward = all(type(layer).forward is not plain.forward for plain in _PLAIN)
-        if _is_computed(layer) or (has_own_forward and not is_conv1d(layer)):
-            return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
-        if layer._forward_hooks or layer._forward_pre_hooks:
-            return "has forward hooks"
-        if getattr(layer, "max_norm", None) is not None:
-            return "has max_norm"
-        for setting in ("scale_grad_by_freq", "sparse"):
-            if isinstance(layer, nn.Embedding) and getattr(layer, setting):
-                return f"has {setting}"
+    return next(filter(None, map(peculiarity, layers)), None)
+
+
+def peculiarity(layer: Layer) -> str | None:
+    """What a layer does beyond x Wᵀ + b or W[ids], which another in its place would not do."""
+    has_own_forward = all(type(layer).forward is not plain.forward for plain in _PLAIN)
+    if _is_computed(layer) or (has_own_forward and not is_transposed(layer)):
+        return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
+    if layer._forward_hooks or layer._forward_pre_hooks:
+        return "has forward hooks"
+    if getattr(layer, "max_norm", None) is not None:
+        return "has max_norm"
+    for setting in ("scale_grad_by_freq", "sparse"):
+        if isinstance(layer, nn.Embedding) and getattr(layer, setting):
+            return f"has {setting}"
     return None

@@ -10,7 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.module import reshape_parameter
+from pympo.nn.formats.mpo import reshape_parameter
 from pympo.nn.weights import find_weights
 from pympo.training.optimisers import Optimiser
 

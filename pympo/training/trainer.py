@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import option
-from pympo.nn.pinning import pinned_weights
+from pympo.nn.cache import cached_weights
 from pympo.nn.swap import free_gauge
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
@@ -122,7 +122,7 @@ class Trainer:
         weights = [self.objective.weight(batch) for batch in passes]
         total, reported = sum(weights), torch.zeros((), device=device)
         with (
-            pinned_weights(self.model),
+            cached_weights(self.model),
             nullcontext() if teacher is None else without_dropout(teacher),
         ):
             for index in self.workers.share(range(len(passes))):

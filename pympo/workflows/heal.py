@@ -235,7 +235,9 @@ def _trainable(student: nn.Module, result: Callable[[], nn.Module]) -> Iterator[
 def _tables_held(student: nn.Module) -> Iterator[None]:
     """Tables that a budget fitted stay as they are: a short healing never meets most rows."""
     weights = find_weights(student)
-    tables = [w.form for w in weights if w.form and (w.embeddings or w.kind == "banded")]
+    tables = [
+        w.form for w in weights if w.form and not w.cores and (w.embeddings or w.kind == "banded")
+    ]
     held = [p for table in tables for p in table.parameters() if p.requires_grad]
     if len(held) == sum(p.requires_grad for p in student.parameters()):
         held = []

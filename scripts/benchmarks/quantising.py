@@ -5,6 +5,7 @@ from copy import deepcopy
 import torch
 from torch import nn
 
+from pympo.nn.formats import Dense
 from pympo.nn.weights import find_weights, replace
 
 _GROUP = 32  # weights that share a scale and a zero at 4 bits; at 8, a whole row does
@@ -30,7 +31,7 @@ def quantised(model: nn.Module, bits: int) -> tuple[nn.Module, int]:
         holder = nn.Sequential(nn.Linear(matrix.shape[1], len(matrix), bias=False, device="meta"))
         holder[0].weight = nn.Parameter(matrix.clone())
         quantize_(holder, config)
-        rounded[weight] = holder[0].get_parameter("weight").dequantize()
+        rounded[weight] = Dense(holder[0].get_parameter("weight").dequantize())
         groups = len(matrix) if bits == 8 else matrix.numel() // _GROUP
         size += matrix.numel() * bits // 8 + 3 * groups - matrix.nbytes
     return replace(model, rounded), size

@@ -14,9 +14,9 @@ import pympo
 from pympo import GPTConfig, InputError, Network, PicoGPT
 from pympo.gpt.decoder import Decoder, decoder_for
 from pympo.networks.wiring import Wiring, rms
+from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_parameters, linear_layers
 from pympo.nn.formats.network_slice import slices_by_stack
-from pympo.nn.pinning import pinned_weights
 from pympo.nn.weights import find_weights
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
@@ -70,7 +70,7 @@ def test_a_step_contracts_each_stack_once_for_the_same_gradients(model, tokens, 
     expected = torch.autograd.grad(2 * model.double()(tokens).sin().sum(), list(model.parameters()))
     calls, contract = [], Wiring.contract
     monkeypatch.setattr(Wiring, "contract", lambda *a, **k: calls.append(k) or contract(*a, **k))
-    with pinned_weights(model):
+    with cached_weights(model):
         for _ in range(2):
             model(tokens).sin().sum().backward()
     assert calls == [{}] * len(slices_by_stack(model))
@@ -115,7 +115,7 @@ def test_decompressing_and_the_fast_decoder_keep_the_function(model, tokens):
 def test_half_precision_and_export(model, tokens):
     exact = model(tokens)
     assert_close(torch.export.export(model, (tokens,)).module()(tokens), exact)
-    with torch.autocast("cpu", torch.bfloat16), pinned_weights(model):
+    with torch.autocast("cpu", torch.bfloat16), cached_weights(model):
         mixed = model(tokens)
         mixed.sum().backward()
     for rounded in (mixed, model.bfloat16()(tokens)):
@@ -126,7 +126,7 @@ def test_it_compiles_as_one_graph_in_a_step(dense, tokens):
     model = pympo.to_network(dense)
     torch.compiler.reset()
     compiled, exact = torch.compile(model, backend="eager", fullgraph=True), model(tokens)
-    with pinned_weights(model):
+    with cached_weights(model):
         assert_close(compiled(tokens), exact)
 
 

@@ -10,9 +10,24 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
+from pympo.gpt.decoder import Decoder, decoder_for
 from pympo.mpo.layout import Layout
-from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
+from pympo.networks.description import network_of
+from pympo.networks.wiring import Wiring
+from pympo.nn.cache import cached_weights
+from pympo.nn.discovery import count_bytes, count_parameters
+from pympo.nn.formats import (
+    MPO,
+    Bands,
+    Codebook,
+    Dense,
+    Factored,
+    GaugeFixedMPO,
+    LowRank,
+    Quantised,
+)
+from pympo.nn.formats.base import FORMATS
+from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
 
 ROWS, WIDTH = 23, 12
@@ -56,14 +71,21 @@ def bands_in_order(rows, width):
     return Bands(None, [quantised(8, row_scales=False)(4, width), plain])
 
 
+def network_slice(rows, width):
+    wiring = Wiring.of(network_of("chain"), (1, 2, WIDTH, WIDTH), 2)
+    nodes = [torch.randn(shape) for shape in wiring.shapes]
+    return NetworkSlice(Stack(wiring, nodes), Place(0, 0, rows, width), torch.tensor(0.25))
+
+
 KINDS = {  # how to make it, its width, its kind and its size
-    "dense": (torch.randn, WIDTH, "dense", 23 * 12),
-    "cores": (cores, WIDTH, "mpo", 12 + 108 + 80),
+    "dense": (lambda *s: Dense(torch.randn(s)), WIDTH, "dense", 23 * 12),
+    "cores": (lambda *s: MPO(cores(*s), s), WIDTH, "mpo", 12 + 108 + 80),
     "chain": (lambda *s: GaugeFixedMPO.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
     "tall": (low_rank, WIDTH, "low-rank", 3 * 35 - 9),
     "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
     "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
     "bands": (bands, WIDTH, "banded", 48 + (3 * 25 - 9) + 175),
+    "network": (network_slice, WIDTH, "network", 2 * 12 * 12 + 2 * 2),
     "8 bits": (quantised(8), WIDTH, "dense", 23 * 12),
     "4 bits": (quantised(4), 30, "dense", 23 * 30),
     "2 bits": (quantised(2, row_scales=False), 30, "dense", 23 * 30),
@@ -112,11 +134,44 @@ def by_the_matrix(model, ids):
     return matrix[ids].tanh() @ matrix.T + model.head.bias
 
 
+def test_every_format_has_an_example():
+    examples = {type(make(ROWS, width)) for make, width, *_ in KINDS.values()}
+    assert set(FORMATS.values()) == examples
+
+
+def test_bytes_are_those_of_the_stored_tensors(model, kind):
+    stored = safetensors.torch.save(without_aliases(model.state_dict()))
+    payload = len(stored) - 8 - int.from_bytes(stored[:8], "little")
+    assert count_bytes(model) == payload == kind[0](ROWS, kind[1]).nbytes + 4 * ROWS
+
+
+def test_cached_weights_give_the_same_gradients(model, ids):
+    parameters = list(model.double().parameters())
+    expected = torch.autograd.grad(model(ids).sin().sum(), parameters)
+    with cached_weights(model):
+        for row in ids:
+            model(row).sin().sum().backward()
+    assert_close([parameter.grad for parameter in parameters], list(expected))
+
+
+def test_picogpt_keeps_its_fast_decoder(kind):
+    make, width, *_ = kind
+    config = pympo.GPTConfig(ROWS, width, heads=2, layers=1, context=4, mlp_width=ROWS)
+    model = pympo.PicoGPT(config, "abcdefghijklmnopqrstuvw").double()
+    replace(model, {w: make(*w.shape) for w in find_weights(model) if w.shape == (ROWS, width)})
+    decoder, tokens = decoder_for(model), torch.randint(ROWS, (6,))
+    assert isinstance(decoder, Decoder)
+    for end in range(1, 7):
+        expected = model(tokens[None, max(0, end - 4) : end])[0, -1]
+        assert_close(decoder.feed([int(tokens[end - 1])]), expected)
+
+
 def test_count_and_description(model, kind):
     _, width, name, size = kind
     weight = the_weight(model)
     assert (weight.kind, weight.shape, weight.parameters) == (name, (ROWS, width), size)
-    assert (weight.names, weight.skip_reason) == (["table", "head"], None)
+    assert weight.names == ["table", "head"]
+    assert weight.skip_reason == ("its nodes stay as they are" if name == "network" else None)
     assert (weight.linears, weight.embeddings) == ([model.head], [model.table])
     assert count_parameters(model) == size + ROWS
     assert isinstance(model.head, pympo.MPOLinear) == (weight.bonds is not None)

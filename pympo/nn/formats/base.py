@@ -1,21 +1,26 @@
-"""What every kind of compact matrix can do."""
+"""What every weight format can do."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
+from pympo.mpo.contraction import look_up, multiply, to_matrix
+from pympo.mpo.cores import core_std
 from pympo.mpo.layout import Layout
+from pympo.mpo.plan import Path
 
-_KINDS: dict[str, type["WeightFormat"]] = {}
+FORMATS: dict[str, type["WeightFormat"]] = {}
+"""Every format, by the name of the tensor that marks it."""
 
 
 class WeightFormat(nn.Module):
     """A matrix W, held compactly. The tensors of its `state_dict` describe it in full.
 
-    A kind is declared as `class Kind(WeightFormat, mark="name")`, with a name in its
-    `state_dict` that no other kind has. Its constructor refuses tensors that do not fit together.
+    A format is declared as `class Name(WeightFormat, mark="name")`, with a name in its
+    `state_dict` that no other format has. Its constructor refuses tensors that do not fit together.
     """
 
     kind: ClassVar[str]
@@ -25,7 +30,7 @@ class WeightFormat(nn.Module):
     def __init_subclass__(cls, mark: str | None = None) -> None:
         super().__init_subclass__()
         if mark is not None:
-            _KINDS[mark] = cls
+            FORMATS[mark] = cls
 
     @property
     def parameter_count(self) -> int:
@@ -51,13 +56,13 @@ class WeightFormat(nn.Module):
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        """The form of this kind around the tensors of its `state_dict`."""
+        """This format, around the tensors of its `state_dict`."""
         raise NotImplementedError
 
     @staticmethod
     def restore(tensors: Mapping[str, Tensor]) -> "WeightFormat":
-        """The form of any kind around the tensors of its `state_dict`."""
-        kind = next((kind for mark, kind in _KINDS.items() if mark in tensors), None)
+        """The format that these tensors of a `state_dict` describe, around them."""
+        kind = next((kind for mark, kind in FORMATS.items() if mark in tensors), None)
         if kind is None:
             raise damaged(f"no kind of weight is made of {', '.join(sorted(tensors)) or 'nothing'}")
         try:
@@ -81,20 +86,43 @@ class WeightFormat(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-class GaugeFixedFormat(WeightFormat):
-    """An MPO that does not store the χ² redundant numbers of each bond."""
+class MPOFormat(WeightFormat):
+    """A format that has the cores of an MPO. A linear layer around it is an `MPOLinear`."""
 
     layout: Layout
     bonds: tuple[int, ...]
+    path: Path = "auto"
+
+    def cores(self) -> list[Tensor]:
+        """The plain cores, differentiably."""
+        raise NotImplementedError
+
+    def draw(self, weight_std: float) -> None:
+        """Take on normal cores, with which W has this standard deviation."""
+        raise NotImplementedError
+
+    def matrix(self) -> Tensor:
+        return to_matrix(self.cores(), self.shape)
+
+    def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        return multiply(self.cores(), x, bias, self.shape[0], self.path)
+
+    def rows(self, ids: Tensor) -> Tensor:
+        return look_up(self.cores(), ids.flatten(), self.shape).view(*ids.shape, self.shape[1])
+
+
+class GaugeFixedFormat(MPOFormat):
+    """An MPO that does not store the χ² redundant numbers of each bond."""
 
     @classmethod
     def from_cores(cls, cores: Sequence[Tensor], shape: tuple[int, int]) -> Self:
         """The top left `shape` of an MPO, in its cores' dtype and on their device."""
         raise NotImplementedError
 
-    def cores(self) -> list[Tensor]:
-        """The plain cores, identities included, differentiably."""
-        raise NotImplementedError
+    def draw(self, weight_std: float) -> None:
+        std = core_std(weight_std, self.bonds)
+        cores = [std * torch.randn_like(core) for core in self.cores()]
+        self.load_state_dict(self.from_cores(cores, self.shape).state_dict())
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

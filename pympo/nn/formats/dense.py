@@ -1,4 +1,4 @@
-"""A matrix held as it is, for the bands of a table that matter most."""
+"""A matrix held as it is. Given to `replace`, it makes torch's own layers."""
 
 from collections.abc import Mapping
 from typing import Self

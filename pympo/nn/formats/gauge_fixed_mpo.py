@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from pympo import limits
 from pympo.errors import InputError
-from pympo.mpo.contraction import look_up, multiply, to_matrix
 from pympo.mpo.cores import modes_of
 from pympo.mpo.gauge import fix_gauge, whole_factor
 from pympo.mpo.layout import Layout, choose_layout
@@ -85,15 +84,6 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
             cores.append(whole_factor(pivots, coefficients).view(shape))
             start += shape[3]
         return [*cores, self.last]
-
-    def matrix(self) -> Tensor:
-        return to_matrix(self.cores(), self.shape)
-
-    def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        return multiply(self.cores(), x, bias, self.shape[0])
-
-    def rows(self, ids: Tensor) -> Tensor:
-        return look_up(self.cores(), ids.flatten(), self.shape).view(*ids.shape, self.shape[1])
 
     def extra_repr(self) -> str:
         modes = f"out_modes={self.layout.out_modes}, in_modes={self.layout.in_modes}"

@@ -102,6 +102,8 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         return torch.mm(*self.factors())
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        if self.path == "dense":
+            return F.linear(x, self.matrix(), bias)
         rows, basis, coefficients = x.reshape(-1, self.shape[1]), self.basis, self.coefficients
         if self._on_inputs:
             pivots, others = permuted([rows], self.in_order).split_with_sizes(self._parts, 1)

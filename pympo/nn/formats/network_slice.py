@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.networks.wiring import Wiring
+from pympo.nn.cache import DenseWeightCache
 from pympo.nn.formats.base import WeightFormat, damaged, parameter, under
 from pympo.system.products import in_own_dtype
 
@@ -77,12 +78,11 @@ class NetworkSlice(WeightFormat, mark="place"):
     """W = scale · (its tiles of the stack, side by side). The scale is fixed.
 
     By itself it contracts only its own tiles. In a training step the whole stack is contracted
-    once, and W is `pinned`.
+    once, by `cached_weights`.
     """
 
     kind = "network"
     scale: Tensor
-    pinned: Tensor | None = None
 
     def __init__(self, stack: Stack, place: Place, scale: Tensor) -> None:
         super().__init__()
@@ -91,7 +91,7 @@ class NetworkSlice(WeightFormat, mark="place"):
         if not (is_inside and place.roles(tile) and scale.ndim == 0 and scale.is_floating_point()):
             raise damaged(f"{place} is no part of a network that gives {stack.wiring.shape}")
         self.stack, self.where, self.roles = stack, place, place.roles(tile)
-        self.shape = place.rows, place.columns
+        self.shape, self.cache = (place.rows, place.columns), DenseWeightCache()
         self.register_buffer("place", torch.tensor(place, device="cpu"))
         self.register_buffer("scale", scale.detach())
 
@@ -104,8 +104,8 @@ class NetworkSlice(WeightFormat, mark="place"):
         return cls(stack, Place(*place.tolist()), tensors["scale"])
 
     @property
-    def share(self) -> int:
-        """Of the stack's parameters, by its tiles. The shares add up to the whole."""
+    def parameter_count(self) -> int:
+        """Its share of the stack's parameters, by its tiles. The shares add up to the whole."""
         blocks, roles, *_ = self.stack.wiring.shape
         ends = (self.where.block * roles + role for role in (self.roles.start, self.roles.stop))
         before, after = (self.stack.wiring.parameters * end // (blocks * roles) for end in ends)
@@ -119,10 +119,21 @@ class NetworkSlice(WeightFormat, mark="place"):
         return self.from_tiles(self.stack.tiles(block=block, role=self.roles)[0])
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        return F.linear(x, self.matrix() if self.pinned is None else self.pinned, bias)
+        return F.linear(x, self.cache.weight if self.cache.pinned else self.matrix(), bias)
 
     def rows(self, ids: Tensor) -> Tensor:
         return F.embedding(ids, self.matrix())
+
+    @property
+    def cache_group(self) -> Stack:
+        return self.stack
+
+    def contract_group(self, group: Sequence[Self]) -> Sequence[Tensor]:
+        tiles = [block.unbind() for block in self.stack.tiles()]  # indexing has a costly gradient
+        return [
+            part.from_tiles(torch.stack([tiles[part.where.block][role] for role in part.roles]))
+            for part in group
+        ]
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, block={self.where.block}, roles={self.roles}"

@@ -1,17 +1,25 @@
-"""The methods of a transformers model that a compressed one needs to have done differently."""
+"""Compact layers inside a live transformers model. transformers is not imported here.
 
+Three methods take each weight for an `nn.Parameter`, and transformers has no hook in any of them.
+A quantiser (`register_quantizer`) is consulted only while loading and saving a folder. So a model
+that has compact layers gets the `METHODS` below on its instance, and loses them with its last one.
+"""
+
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 from warnings import warn
 
 import torch
 from torch import nn
 
-from pympo.nn.building import Held
-from pympo.nn.discovery import matrix_of
+from pympo.integrations.peft import for_peft
+from pympo.integrations.save_pretrained import save_pretrained
+from pympo.nn.discovery import is_compressed, matrix_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formats import Bands, Dense, GaugeFixedMPO
-from pympo.nn.formats.network_slice import with_stacks_once
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
 from pympo.nn.module import CompactLayer
+from pympo.nn.plugins import Plugin, comes_from
 from pympo.nn.weights import Weight, find_weights, replace
 
 
@@ -23,20 +31,20 @@ def resize_token_embeddings(model: Any, *args: Any, **kwargs: Any) -> nn.Module:
         for weight in find_weights(model)
         if isinstance(weight.layers[0], CompactLayer) and any(end in weight.layers for end in ends)
     ]
-    replace(model, {weight: weight.matrix().clone() for weight in before})
+    replace(model, {weight: Dense(weight.matrix().clone()) for weight in before})
     try:
         type(model).resize_token_embeddings(model, *args, **kwargs)
     finally:
         after = {name: weight for weight in find_weights(model) for name in weight.names}
         resized = ((after[old.name], _resized(old, after[old.name])) for old in before)
-        replace(model, {weight: held for weight, held in resized if held is not None})
+        replace(model, {weight: form for weight, form in resized if form is not None})
     return model.get_input_embeddings()
 
 
-def _resized(old: Weight, new: Weight) -> Held | None:
+def _resized(old: Weight, new: Weight) -> WeightFormat | None:
     """The old weight with the rows that the new, dense one has gained; None if it lost some."""
     if new.shape == old.shape:
-        return old.form or old.cores
+        return old.form
     zeroes_a_row = any(
         isinstance(table, MPOEmbedding) and table.padding_idx is not None for table in old.layers
     )
@@ -45,31 +53,8 @@ def _resized(old: Weight, new: Weight) -> Held | None:
         return None
     kept, added = torch.arange(new.shape[0]).tensor_split([old.shape[0]])
     rows = matrix_of(new.layers[0])[old.shape[0] :].detach().clone()
-    return Bands(
-        [kept, added], [old.form or GaugeFixedMPO.from_cores(old.cores, old.shape), Dense(rows)]
-    )
-
-
-def save_pretrained(
-    model: Any,
-    save_directory: Any,
-    is_main_process: bool = True,
-    state_dict: dict[str, Any] | None = None,
-    *args: Any,
-    **kwargs: Any,
-) -> Any:
-    """As in transformers, which refuses shared tensors that it does not know: each goes in once."""
-    if not getattr(model, "_hf_peft_config_loaded", False):  # then only the adapter is saved
-        repeats = tuple(
-            f"{name}.{part}."
-            for weight in find_weights(model)
-            for name in weight.names[1:]
-            for part in ("cores", "form")
-        )
-        state = model.state_dict() if state_dict is None else state_dict
-        state_dict = with_stacks_once({n: t for n, t in state.items() if not n.startswith(repeats)})
-    save = type(model).save_pretrained
-    return save(model, save_directory, is_main_process, state_dict, *args, **kwargs)
+    form: Any = GaugeFixedMPO.from_cores(old.cores, old.shape) if old.cores else old.form
+    return Bands([kept, added], [form, Dense(rows)])
 
 
 def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dict[str, str]:
@@ -89,3 +74,26 @@ def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dic
 
 
 METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys)
+
+
+class Transformers(Plugin):
+    def is_transposed_linear(self, module: nn.Module) -> bool:
+        kind = type(module)
+        return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
+
+    def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
+        for module in model.modules():
+            if comes_from(module, "transformers.modeling_utils"):
+                _patch(for_peft(module))
+
+
+def _patch(model: nn.Module) -> None:
+    for method in METHODS:
+        own = vars(model).get(method.__name__)
+        if own is None and hasattr(model, method.__name__) and is_compressed(model):
+            vars(model)[method.__name__] = partial(method, model)
+        elif getattr(own, "func", None) is method and not is_compressed(model):
+            del vars(model)[method.__name__]
+
+
+PLUGIN = Transformers()

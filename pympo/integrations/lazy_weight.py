@@ -36,14 +36,14 @@ class LazyWeight(Tensor):
     _is_param = True  # transformers ties only what passes for an nn.Parameter
 
     @staticmethod
-    def of(layer: CompactLayer, shape: tuple[int, int]) -> Tensor:
-        return _Deferred.apply(layer, shape, *layer.holders())
+    def of(layer: CompactLayer) -> Tensor:
+        return _Deferred.apply(layer, layer.form.shape, *layer.form.parameters())
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = _name(func), kwargs or {}
         if name in ("requires_grad_", "set requires_grad"):
-            for holder in args[0].layer.holders():
+            for holder in args[0].layer.form.parameters():
                 func(holder, *args[1:], **kwargs)
             return args[0] if name == "requires_grad_" else None
         if name in _DESCRIPTIONS:
@@ -73,7 +73,7 @@ class _Deferred(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        holders = ctx.layer.holders()
+        holders = list(ctx.layer.form.parameters())
         with torch.enable_grad():
             trained = [holder for holder in holders if holder.requires_grad]
             found = iter(torch.autograd.grad(ctx.layer.matrix(), trained, grad))

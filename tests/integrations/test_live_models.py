@@ -13,7 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import pympo
 from pympo.mpo.layout import choose_layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank
+from pympo.nn.formats import MPO, Bands, Dense, GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
 
 transformers = pytest.importorskip("transformers")
@@ -27,7 +27,7 @@ IDS = torch.tensor([[1, 39, 7, 20]])
 
 def cores(*shape):
     layout = choose_layout(*shape)
-    return [torch.randn(each) / 4 for each in layout.core_shapes(layout.clamp(2))]
+    return MPO([torch.randn(each) / 4 for each in layout.core_shapes(layout.clamp(2))], shape)
 
 
 def low_rank(rows, width):
@@ -154,7 +154,9 @@ def test_the_weight_has_its_values_and_gradients(model, use):
     results = [use(head.weight), use(head.matrix())]
     assert type(results[0]) is torch.Tensor
     assert_close(*results)
-    assert_close(*(torch.autograd.grad(y.square().sum(), head.holders()) for y in results))
+    assert_close(
+        *(torch.autograd.grad(y.square().sum(), list(head.form.parameters())) for y in results)
+    )
 
 
 def test_the_weight_can_be_copied_and_frozen():

@@ -1,0 +1,90 @@
+"""The one cache of contracted weights, for formats whose matrix is dear to form again."""
+
+import ctypes
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pympo.mpo.plan import is_traced
+
+
+class DenseWeightCache:
+    """A format's matrix W, held while the format's tensors stay the same.
+
+    Inside `cached_weights` the caller promises that they do, and W is `pinned`. In inference nobody
+    does, so `get` compares their bytes on every use. Version counters would be cheaper, but fused
+    optimisers and writes through `.data` do not move them. Copies and pickles are empty.
+    """
+
+    def __init__(self) -> None:
+        self.pinned = False
+        self.entry: Any = None
+        """The bytes that W was made from, and W."""
+
+    def accepts(self, tensors: Sequence[Tensor], x: Tensor) -> bool:
+        """Whether this call is plain eager inference on the CPU. If not, W is dropped.
+
+        On an accelerator, comparing the tensors would wait for the device.
+        """
+        if is_traced():
+            return False
+        if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or type(x) is not Tensor:
+            self.clear()
+            return False
+        for tensor in tensors:
+            if not (type(tensor) is nn.Parameter and tensor.is_cpu and tensor.is_contiguous()):
+                self.clear()
+                return False
+        return True
+
+    def get(self, tensors: Sequence[Tensor], contract: Callable[[], Tensor]) -> Tensor:
+        """`contract()`, called only if the tensors have changed. Do not write to the result."""
+        source = [(t.dtype, t.shape, ctypes.string_at(t.data_ptr(), t.nbytes)) for t in tensors]
+        entry = self.entry
+        if entry is None or entry[0] != source:
+            self.entry = entry = source, contract()
+        return entry[1]
+
+    @property
+    def weight(self) -> Tensor:
+        return self.entry[1]
+
+    def pin(self, weight: Tensor) -> None:
+        self.pinned, self.entry = True, (None, weight)
+
+    def clear(self) -> None:
+        self.pinned, self.entry = False, None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return DenseWeightCache, ()
+
+
+@contextmanager
+def cached_weights(model: nn.Module) -> Iterator[None]:
+    """Contract weights once for all the passes in this block, in which no parameter may change.
+
+    Gradients gather on the dense weights, and go on to the parameters when the block ends. A format
+    takes part by having a `cache`, a `cache_group` (None opts out) and `contract_group`.
+    """
+    groups = defaultdict(list)
+    for form in model.modules():
+        has_cache = isinstance(vars(form).get("cache"), DenseWeightCache)
+        if has_cache and (key := form.cache_group) is not None:
+            groups[key].append(form)
+    matrices: dict[Any, Tensor] = {}
+    for group in groups.values():
+        matrices.update(zip(group, group[0].contract_group(group), strict=True))  # type: ignore[operator]
+    leaves = {form: W.detach().requires_grad_(W.requires_grad) for form, W in matrices.items()}
+    try:
+        for form, leaf in leaves.items():
+            form.cache.pin(leaf)
+        yield
+    finally:
+        for form in leaves:
+            form.cache.clear()
+    if reached := {matrices[form]: W.grad for form, W in leaves.items() if W.grad is not None}:
+        torch.autograd.backward(list(reached), list(reached.values()))

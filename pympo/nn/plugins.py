@@ -1,0 +1,31 @@
+"""The hook through which `pympo.integrations` tells the layers about other libraries' models."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+
+from torch import nn
+
+_MODULES = ("pympo.integrations.peft", "pympo.integrations.transformers")
+"""Each has a `PLUGIN`. They import this package, so they load on first use, like entry points."""
+
+
+class Plugin:
+    """What one library's models need. It must not import that library."""
+
+    def is_transposed_linear(self, module: nn.Module) -> bool:
+        """Whether this is y = x W + b with a `weight` (in, out), built as `cls(out, in)`."""
+        return False
+
+    def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
+        """Bring a model up to date, in which each of these layers has given way to its value."""
+
+
+@cache
+def plugins() -> list[Plugin]:
+    return [import_module(name).PLUGIN for name in _MODULES]
+
+
+def comes_from(module: nn.Module, package: str) -> bool:
+    """Whether its class, or a base of it, is defined in a module whose name begins so."""
+    return any(kind.__module__.startswith(package) for kind in type(module).__mro__)
