@@ -1,5 +1,7 @@
 """`pympo eval`."""
 
+from typing import Any
+
 import click
 
 from pympo.cli.options import corpus_options, device_option, json_option, model_argument
@@ -13,7 +15,12 @@ from pympo.cli.output import print_json, say
     "--split",
     type=click.Choice(["val", "train", "all"]),
     help="The last tenth of the text (the default), the rest, or all of it. "
-    "Of a classifier's file: every tenth row, the rest, or all of them (the default).",
+    "For embedders and classifiers the tenth is every tenth row, and classifiers default to all.",
+)
+@click.option(
+    "--original",
+    metavar="MODEL",
+    help="The model to compare with. Default, where there are no labels: the one it was made from.",
 )
 @device_option
 @json_option
@@ -24,19 +31,24 @@ def evaluate(
     raw: bool,
     text_field: str | None,
     split: str | None,
+    original: str | None,
     device: str,
     as_json: bool,
 ) -> None:
-    """Measure a language model's loss and accuracy on a text, or a classifier's on a CSV file."""
+    """Score a model on a text, or on a classifier's CSV file.
+
+    Language models and classifiers get a loss and an accuracy. An embedder is compared with its
+    original, by cosine and neighbour recall, on a file with one text a line.
+    """
+    from pympo.tasks.base import formatted
     from pympo.workflows.evaluate import evaluate
 
-    score = evaluate(
-        model_path, data, split, encoding=encoding, raw=raw, text_field=text_field, device=device
-    )
+    reading: dict[str, Any] = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    score = evaluate(model_path, data, split, original=original, device=device, **reading)
     if as_json:
         print_json({key: value for key, value in vars(score).items() if value is not None})
         return
-    say(f"corpus    {score.corpus} ({score.split})")
-    say(f"loss      {score.loss:.4f}")
-    say(f"accuracy  {score.accuracy:.2%}")
-    say(f"rows      {score.rows:,}" if score.rows else f"tokens    {score.tokens:,}")
+    lines = {"corpus": f"{score.corpus} ({score.split})", **formatted(vars(score))}
+    lines["rows" if score.rows else "tokens"] = f"{score.tokens:,}"
+    for name, value in lines.items():
+        say(f"{name:<{max(8, *map(len, lines))}}  {value}")

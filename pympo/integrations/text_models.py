@@ -25,6 +25,12 @@ def is_text_classifier(network: nn.Module) -> bool:
     return reads_text(network) and any(name.endswith("ForSequenceClassification") for name in names)
 
 
+def chooses_one_class(classifier: Any) -> bool:
+    """Rather than several, or a number."""
+    config = classifier.config
+    return config.num_labels > 1 and config.problem_type in (None, "single_label_classification")
+
+
 def is_causal(network: nn.Module) -> bool:
     model = base_model(network)
     if not reads_text(model) or getattr(model.config, "is_encoder_decoder", False):

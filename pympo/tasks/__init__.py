@@ -10,6 +10,7 @@ from pympo.integrations.huggingface import read_huggingface
 from pympo.integrations.models import locate_or_fetch
 from pympo.tasks.base import HuggingFaceModel, Task
 from pympo.tasks.classifier import TextClassifier
+from pympo.tasks.embedder import SentenceEmbedder
 from pympo.tasks.encoder import TextEncoder
 from pympo.tasks.language import CausalModel, CharacterModel, LanguageModel
 
@@ -26,6 +27,7 @@ __all__ = [
 TASKS: list[type[Task]] = [
     CharacterModel,
     TextClassifier,
+    SentenceEmbedder,
     CausalModel,
     TextEncoder,
     HuggingFaceModel,

@@ -1,6 +1,7 @@
 """`Task`, the interface between a kind of model and the workflows."""
 
 import os
+from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from math import isfinite
@@ -8,13 +9,13 @@ from pathlib import Path
 from typing import Any, ClassVar, NoReturn, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.integrations import huggingface, text_models
 from pympo.integrations.models import save
 from pympo.system.devices import Workers
-from pympo.tasks import streams
+from pympo.tasks import fidelity, streams
 from pympo.text.corpus import CorpusRecord
 from pympo.text.scoring import Score
 from pympo.training.batches import Batch
@@ -23,6 +24,10 @@ Scores = dict[str, float]
 """Measurements by name, such as `loss` and `accuracy`. They are printed and stored as JSON."""
 
 _LONGEST_WINDOW = 2_048
+_RUINOUS_COSINE = _RUINOUS_AGREEMENT = 0.5
+_RUINOUS_ERROR = 0.7
+_SHARES = ("accuracy", "agreement", "neighbour_recall")
+_COUNTS = ("parameters", "bytes", "tokens", "rows")
 SPLITS = ("val", "train", "all")
 
 
@@ -37,7 +42,13 @@ class Task:
     is_folder: ClassVar[bool] = True
     """Whether `save` writes a folder or a file."""
     default_split: ClassVar[str] = "val"
+    counts_rows: ClassVar[bool] = False
+    """Whether it makes one prediction for each row of its data, which `tokens` then counts."""
     default_calibration_tokens: ClassVar[int] = 16_384
+    held_out_tokens: ClassVar[int] = 2**14
+    """The most that `held_out_score` takes."""
+    original: str | None = None
+    """The name of the model that it remembers being made from."""
     corpus: CorpusRecord | None = None
     """The text that it remembers being trained on."""
     positions: int | None = None
@@ -45,6 +56,7 @@ class Task:
 
     def __init__(self, network: nn.Module, tokenizer: Any = None) -> None:
         self.network: Any = network
+        self._reference: tuple[Any, list[Batch], Tensor] | None = None
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -81,9 +93,32 @@ class Task:
         """
         self._refuse_data()
 
+    def can_score(self, data: Any) -> bool:
+        """Whether `data` holds right answers. Otherwise a model is compared with its original."""
+        return False
+
     def score(self, data: Any, split: str | None = None, limit: int | None = None) -> Score:
         """The score on one of `SPLITS`, or on about `limit` tokens of it, without dropout."""
-        self._refuse_data()
+        raise InputError(
+            "This kind of model is scored against the one that it was made from, and it records "
+            f"none; name that with {option('original')}."
+        )
+
+    def compare(self, original: "Task", data: Any, split: str, limit: int) -> Scores:
+        """How closely the network follows `original`, on up to `limit` tokens of a split."""
+        mismatch = InputError(
+            "The two models differ in their kind, tokens or outputs; name the one that this was "
+            f"made from with {option('original')}."
+        )
+        if type(original) is not type(self) or original._vocabulary() != self._vocabulary():
+            raise mismatch
+        batches = self.batches(data, limit, None, split)
+        found, expected = (
+            fidelity.predictions(task.wrap(task.network), batches) for task in (self, original)
+        )
+        if found.shape != expected.shape:
+            raise mismatch
+        return self._similarity(found, expected)
 
     def batches(
         self, data: Any, tokens: int, length: int | None = None, split: str = "train"
@@ -93,7 +128,7 @@ class Task:
 
     def data_digest(self, data: Any) -> str | None:
         """A hash of the data, by which a checkpoint knows the request that it belongs to."""
-        return None if data is None else data.record.sha256
+        return None if data is None else data.sha256
 
     def calibration_batches(self, data: Any, tokens: int | None = None) -> list[Batch] | None:
         """About `tokens` of inputs for `wrap(network)`, or None if there is no way to get any."""
@@ -120,11 +155,32 @@ class Task:
         It is empty if nothing can be measured. The first call remembers what it needs of
         `self.network`, so make that call before compressing `self.network` in place.
         """
-        return {}
+        if data is None:
+            return {}
+        if self.can_score(data):
+            return vars(self.holding(network).score(data, "val", self.held_out_tokens))
+        is_first = self._reference is None or self._reference[0] is not data
+        if self._reference is None or is_first:
+            batches = self.batches(data, self.held_out_tokens, None, self._held_out_split(data))
+            self._reference = data, batches, fidelity.predictions(self.wrap(self.network), batches)
+        _, batches, expected = self._reference
+        if is_first and network is self.network:
+            return self._similarity(expected, expected)
+        return self._similarity(fidelity.predictions(self.wrap(network), batches), expected)
 
     def ruin(self, before: Scores, after: Scores) -> str | None:
         """What was lost between two held-out scores, as a clause, if it makes the model useless."""
+        if after.get("agreement", 1) < _RUINOUS_AGREEMENT:
+            return f"Only {after['agreement']:.0%} of the predictions are still the original's"
+        if after.get("cosine", 1) < _RUINOUS_COSINE:
+            return f"The cosine with the original's outputs fell to {after['cosine']:.2f}"
+        if after.get("relative_error", 0) > _RUINOUS_ERROR:
+            return f"The outputs differ from the original's by {after['relative_error']:.0%}"
         return None
+
+    def summary(self, scores: Scores) -> str:
+        """The scores in one line, which is empty if nothing was measured."""
+        return "   ".join(f"{name} {value}" for name, value in formatted(scores).items())
 
     def holding(self, network: nn.Module) -> Self:
         """The same task, with its tokenizer and corpus, around another network."""
@@ -144,10 +200,20 @@ class Task:
         """Replaces what is there; call `require_destination` before the work."""
         save(self.network, path, overwrite=True, bits=bits)
 
+    def _vocabulary(self) -> object:
+        """What two models must have in common to take the same batches."""
+        return getattr(self.network, "alphabet", None)
+
+    def _held_out_split(self, data: Any) -> str:
+        return "val"
+
+    def _similarity(self, found: Tensor, expected: Tensor) -> Scores:
+        return fidelity.similarity(found, expected)
+
     def _refuse_data(self) -> NoReturn:
         raise InputError(
-            f"A {type(self.network).__name__} is neither a causal language model nor a text "
-            f"classifier, so pympo cannot make its inputs from {option('data')}. In Python, "
+            f"A {type(self.network).__name__} is no language model, text classifier or text "
+            f"encoder, so pympo cannot make its inputs from {option('data')}. In Python, "
             "pympo.compress and pympo.heal take batches of your own."
         )
 
@@ -160,6 +226,7 @@ class HuggingFaceModel(Task):
         self._given, self._origin = tokenizer, huggingface.origin_of(network)
         self._config = network.config.get_text_config()
         self.positions = text_models.max_positions(network)
+        self.original = getattr(network.config, "pympo_original", None)
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -183,14 +250,24 @@ class HuggingFaceModel(Task):
             raise InputError("The model came without a tokenizer; pass one as tokenizer=.")
         return huggingface.read_tokenizer(self._origin)
 
+    def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
+        """Its config records where the original is, for `evaluate` to compare them."""
+        task = self.holding(network)
+        if self._origin is not None and text_models.is_huggingface_model(network):
+            task.original = task.network.config.pympo_original = _lasting_name(self._origin)
+        return task
+
     def describe(self) -> dict[str, Any]:
         sizes = ("vocab_size", "hidden_size", "num_hidden_layers", "max_position_embeddings")
         config = {name: getattr(self._config, name, None) for name in ("model_type", *sizes)}
-        return super().describe() | {"config": config}
+        return super().describe() | {"config": config, "original": self.original}
 
     def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
         preprocessor = self._origin if self._given is None else self._given
         save(self.network, Path(path), tokenizer=preprocessor, overwrite=True, bits=bits)
+
+    def _vocabulary(self) -> object:
+        return self._config.vocab_size
 
     def _require_known(self, largest_id: int) -> None:
         if largest_id >= (size := self._config.vocab_size):
@@ -198,6 +275,15 @@ class HuggingFaceModel(Task):
                 f"The tokenizer gives the id {largest_id}, and the model has {size} tokens; "
                 "use the model's own tokenizer."
             )
+
+
+def formatted(scores: Mapping[str, Any]) -> dict[str, str]:
+    """The measurements among `scores` as they are printed, such as {"accuracy": "91.06%"}."""
+    return {
+        name.replace("_", " "): f"{value:.2%}" if name in _SHARES else f"{value:.4f}"
+        for name, value in scores.items()
+        if isinstance(value, float) and name not in _COUNTS
+    }
 
 
 def require_split(split: str) -> None:
@@ -209,3 +295,10 @@ def require_finite(score: Score) -> Score:
     if not isfinite(score.loss):
         raise InputError("The model's loss is not finite; check its weights and its dtype.")
     return score
+
+
+def _lasting_name(folder: Path) -> str:
+    """The hub's name for a folder of its cache, which holds on any machine, or else the path."""
+    kind, *name = folder.parent.parent.name.split("--")
+    is_cached = kind == "models" and name and folder.parent.name == "snapshots"
+    return "/".join(name) if is_cached else str(folder.absolute())

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from pympo.errors import InputError
 from pympo.integrations import text_models
-from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks.base import HuggingFaceModel, require_split
 from pympo.tasks.corpora import Data, find_corpus
 from pympo.text import windows
 from pympo.text.corpus import Corpus
@@ -15,7 +16,7 @@ _LONGEST_PASSAGE = 512  # tokens, in a model without a limit of its own
 
 
 class TextEncoder(HuggingFaceModel):
-    """It has no score. A decoder is given the task of repeating the passage."""
+    """It is scored against its original. A decoder is asked to repeat the passage."""
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -27,15 +28,18 @@ class TextEncoder(HuggingFaceModel):
     def batches(
         self, data: Corpus, tokens: int, length: int | None = None, split: str = "train"
     ) -> list[dict[str, Tensor]]:
+        """Passages from all over the split, one to a batch."""
+        require_split(split)
         length = self.positions or _LONGEST_PASSAGE
-        characters = windows.split(data.tokens(data.alphabet))[0]
         span, total = length * _CHARACTERS_PER_TOKEN, tokens * _CHARACTERS_PER_TOKEN
         batches = []
-        for (passage,) in windows.spread_batches(characters, span, total, at_once=1):
-            text = data.alphabet.decode(passage.tolist())
-            batch = dict(
-                self.tokenizer(text, truncation=True, max_length=length, return_tensors="pt")
+        for passage in windows.spread(data.span(split), span, total):
+            batch = self.tokenizer(
+                data.text(passage), truncation=True, max_length=length, return_tensors="pt"
             )
-            self._require_known(int(batch["input_ids"].max()))
-            batches.append(text_models.with_decoder_inputs(self.network, batch))
+            if batch["input_ids"].numel():
+                self._require_known(int(batch["input_ids"].max()))
+                batches.append(text_models.with_decoder_inputs(self.network, dict(batch)))
+        if not batches:
+            raise InputError(f"{data.name} is too short; use a longer text.")
         return batches

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -44,7 +44,6 @@ _RUINOUS_RISE = 1.0  # of the loss, in nats
 class LanguageModel(Task, ABC):
     context: int
     """The length of the windows that it is scored in."""
-    held_out_tokens: ClassVar[int] = 2**14
     _held_out_text: Tensor | None = None
 
     @property
@@ -69,6 +68,9 @@ class LanguageModel(Task, ABC):
 
     def read_data(self, data: Data, **reading: Any) -> Corpus:
         return find_corpus(self.corpus, data=data, **reading)
+
+    def can_score(self, data: Corpus) -> bool:
+        return True
 
     def score(self, data: Corpus, split: str | None = None, limit: int | None = None) -> Score:
         return self.score_tokens(self.tokens(data, split or self.default_split)[:limit])
@@ -108,10 +110,8 @@ class LanguageModel(Task, ABC):
 
     def held_out_score(self, network: nn.Module, data: Corpus | None) -> Scores:
         """On the validation split, or without data on text that the original wrote."""
-        if data is not None:
-            return vars(self.holding(network).score(data, "val", self.held_out_tokens))
-        if not self.can_sample:
-            return {}
+        if data is not None or not self.can_sample:
+            return super().held_out_score(network, data)
         if self._held_out_text is None:
             self._held_out_text = self.sample(1_024, 1, min(64, self.context)).flatten()
         return vars(self.holding(network).score_tokens(self._held_out_text))

@@ -3,9 +3,12 @@
 import hashlib
 import os
 import sys
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +18,7 @@ from torch import Tensor
 from pympo import limits
 from pympo.errors import InputError, option
 from pympo.system.atomic import write_atomically
-from pympo.text import download
+from pympo.text import decoding, download, windows
 from pympo.text.alphabet import Alphabet, code_points
 from pympo.text.json_lines import DEFAULT_FIELD
 from pympo.text.reader import Reader
@@ -70,6 +73,36 @@ class Corpus:
     """File → encoding, where that was a guess."""
     skipped: tuple[str, ...] = ()
     """The binary files that a folder or a pattern held."""
+
+    @property
+    def name(self) -> str:
+        return self.record.name
+
+    @property
+    def sha256(self) -> str:
+        return self.record.sha256
+
+    def span(self, split: str) -> range:
+        """The places of the characters of "train", "val" or "all"."""
+        boundary = windows.training_length(self.length)
+        return range(
+            boundary if split == "val" else 0, boundary if split == "train" else self.length
+        )
+
+    def text(self, span: range) -> str:
+        """The characters at those places. Only the pieces that hold them are decoded."""
+        first, last = (bisect_right(self._starts, place) for place in (span.start, span.stop))
+        offset = self._starts[first - 1]
+        text = b"".join(self.pieces[first - 1 : last]).decode()
+        return text[span.start - offset : span.stop - offset]
+
+    def lines(self) -> Iterator[str]:
+        """Those that are not blank, without the spaces around them."""
+        return filter(None, map(str.strip, decoding.lines(p.decode() for p in self.pieces)))
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return list(accumulate((len(piece.decode()) for piece in self.pieces), initial=0))
 
     def tokens(self, alphabet: Alphabet) -> Tensor:
         """The ids in a model's alphabet, shaped (length,), in the smallest integer dtype."""

@@ -16,6 +16,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_LINE_END = re.compile(r"\r\n?|\n")  # not str.splitlines: U+2028 may stand inside a JSON string
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -105,6 +106,20 @@ def normalise_pieces(pieces: Iterable[str]) -> Iterator[str]:
 def normalise(text: str) -> str:
     """Line ends become \\n, and accents are composed (NFC)."""
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def lines(pieces: Iterable[str]) -> Iterator[str]:
+    """Without their ends, wherever the pieces were cut."""
+    begun: list[str] = []
+    after_return = False
+    for piece in pieces:
+        *ended, rest = _LINE_END.split(piece.removeprefix("\n") if after_return else piece)
+        after_return = piece.endswith("\r")
+        for end in ended:
+            yield "".join([*begun, end])
+            begun.clear()
+        begun.append(rest)
+    yield "".join(begun)
 
 
 def _advice(likely: list[str]) -> str:

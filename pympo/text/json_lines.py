@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pympo.errors import InputError, option
+from pympo.text.decoding import lines
 from pympo.text.sources import Document
 
 DEFAULT_FIELD = "text"
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_LINE_END = re.compile(r"\r\n?|\n")  # not str.splitlines: U+2028 may stand inside a JSON string
 _BLANK = " \t\ufeff\x1a"  # marks are left where files were joined, and Ctrl-Z where DOS ended one
 
 
@@ -24,7 +24,7 @@ def is_json_lines(document: Document, pieces: Iterable[str], field: str) -> bool
     if not head.startswith("{"):
         return False
     try:
-        first = json.loads(next(_lines(piece for part in ([head], pieces) for piece in part)))
+        first = json.loads(next(lines(piece for part in ([head], pieces) for piece in part)))
     except (ValueError, RecursionError):
         return False
     return document.is_piped or field in first
@@ -32,7 +32,7 @@ def is_json_lines(document: Document, pieces: Iterable[str], field: str) -> bool
 
 def read_field(pieces: Iterable[str], name: str, field: str) -> Iterator[str]:
     """The text of each line. Blank lines, and lines whose field is null, have none."""
-    for number, line in enumerate(_lines(pieces), start=1):
+    for number, line in enumerate(lines(pieces), start=1):
         if line := line.strip(_BLANK):
             yield _text(line, field, f"Line {number} of {name}")
 
@@ -56,16 +56,3 @@ def _text(line: str, field: str, where: str) -> str:
     if text and not text.isascii() and (half := _SURROGATE.search(text)):
         raise InputError(f"{where} has half a character, \\u{ord(half[0]):04x}; remove it.")
     return text or ""
-
-
-def _lines(pieces: Iterable[str]) -> Iterator[str]:
-    begun: list[str] = []
-    after_return = False
-    for piece in pieces:
-        *ended, rest = _LINE_END.split(piece.removeprefix("\n") if after_return else piece)
-        after_return = piece.endswith("\r")
-        for end in ended:
-            yield "".join([*begun, end])
-            begun.clear()
-        begun.append(rest)
-    yield "".join(begun)

@@ -3,9 +3,9 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
-from typing import Self
 
 from pympo.errors import InputError, option
 from pympo.system.progress import remark
@@ -32,17 +32,21 @@ class LabelledTexts:
     labels: list[int] | None
     """None for a file of texts alone, which serves to calibrate and to heal."""
 
-    def part(self, split: str) -> Self:
+    @property
+    def sha256(self) -> str:
+        """Of the texts alone, since labels play no part in calibration and healing."""
+        return sha256(repr(self.texts).encode(errors="replace")).hexdigest()
+
+    def indices(self, split: str) -> list[int]:
         """`val` is every tenth row, for files are often sorted by class, and `train` the rest."""
         count = len(self.texts)
         rows = [k for k in range(count) if split == "all" or (k % 10 == 9) == (split == "val")]
         if not rows:
-            raise InputError(f"{self.name} has only {count} rows; a split needs at least 10.")
-        return self.take(rows)
-
-    def take(self, rows: Sequence[int]) -> Self:
-        labels = self.labels and [self.labels[k] for k in rows]
-        return replace(self, texts=[self.texts[k] for k in rows], labels=labels)
+            raise InputError(
+                f"{self.name} has only {count} rows, and holding out a tenth needs at least 10; "
+                f"add more, or evaluate with {option('split', 'all')}."
+            )
+        return rows
 
 
 def read_labelled(

@@ -8,9 +8,14 @@ from torch import Tensor
 
 
 def split(tokens: Tensor) -> tuple[Tensor, Tensor]:
-    """PicoGPT.jl's split: the first round(0.9 n) tokens train, with ties to even."""
-    boundary = round(0.9 * len(tokens))
+    """The training part and the validation part."""
+    boundary = training_length(len(tokens))
     return tokens[:boundary], tokens[boundary:]
+
+
+def training_length(length: int) -> int:
+    """PicoGPT.jl's split: the first round(0.9 n) tokens train, with ties to even."""
+    return round(0.9 * length)
 
 
 def random_windows(tokens: Tensor, count: int, length: int, key: Sequence[int]) -> Tensor:
@@ -30,10 +35,17 @@ def disjoint_windows(tokens: Tensor, length: int) -> list[Tensor]:
     return full + rest
 
 
+def spread(whole: range, length: int, total: int) -> list[range]:
+    """Disjoint windows of `length`, spread evenly over `whole`, that hold up to `total` in all."""
+    if not (length := min(length, len(whole), total)):
+        return []
+    available = len(whole) // length
+    count = min(available, total // length)
+    starts = (index * available // count * length for index in range(count))
+    return [whole[start : start + length] for start in starts]
+
+
 def spread_batches(text: Tensor, length: int, tokens: int, at_once: int) -> list[Tensor]:
-    """Up to `tokens` in disjoint windows spread evenly over the text, in batches of `at_once`."""
-    length = min(length, len(text), tokens)
-    windows = text.unfold(0, length, length)
-    count = min(len(windows), tokens // length)
-    spread = windows[[index * len(windows) // count for index in range(count)]]
-    return list(spread.long().split(max(1, at_once // length)))
+    """Those windows of a text of ids, as batches (B, T) of about `at_once` tokens."""
+    windows = [text[each.start : each.stop] for each in spread(range(len(text)), length, tokens)]
+    return list(torch.stack(windows).long().split(max(1, at_once // len(windows[0]))))

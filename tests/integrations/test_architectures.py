@@ -121,7 +121,7 @@ def test_a_processor_goes_through_the_commands(cli):
     pympo.save(pympo.load("dense"), "again")
     assert Path("again/preprocessor_config.json").read_text() == '{"size": 8}'
     assert "ViTForImageClassification" in cli("info", "small").stdout
-    assert "neither a causal language model nor" in cli.error("eval", "small")
+    assert "is no language model" in cli.error("eval", "small")
     assert "name a causal" in cli.error("generate", "small", "--prompt", "a")
 
 

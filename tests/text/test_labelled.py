@@ -66,11 +66,8 @@ def test_texts_alone():
 
 def test_val_is_every_tenth_row():
     found = read("".join(f"row {k},{k // 10}\n" for k in range(20)))
-    assert (found.part("val").texts, found.part("val").labels) == (
-        [("row 9",), ("row 19",)],
-        [0, 1],
-    )
-    assert len(found.part("train").texts) == 18
+    assert found.indices("val") == [9, 19]
+    assert found.indices("train") == [*range(9), *range(10, 19)]
 
 
 @pytest.mark.parametrize(

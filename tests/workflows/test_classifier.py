@@ -59,7 +59,7 @@ def test_the_commands_take_a_classifier(cli, tokenizer, data):
 
 
 def test_batches_are_sorted_padded_and_unlabelled(tokenizer, data, monkeypatch):
-    monkeypatch.setattr("pympo.tasks.classifier.tokens_per_pass", lambda _: 48)
+    monkeypatch.setattr("pympo.tasks.rows.tokens_per_pass", lambda _: 48)
     opened = open_task(make(), tokenizer=tokenizer)
     batches = opened.batches(opened.read_data(data), tokens=150, length=12)
     lengths = [n for batch in batches for n in batch["attention_mask"].sum(1).tolist()]

@@ -16,11 +16,11 @@ def test_a_live_model_scores_as_its_folder_and_as_the_command(cli, run):
     score = pympo.evaluate(model)
     assert model.training
     assert score == pympo.evaluate(run, split="val")
-    assert cli.json("eval", run) == {k: v for k, v in vars(score).items() if k != "rows"}
+    assert cli.json("eval", run) == {k: v for k, v in vars(score).items() if v is not None}
 
 
 def test_another_module_is_refused(corpus_file):
-    with pytest.raises(InputError, match="A Linear is neither"):
+    with pytest.raises(InputError, match="A Linear is no language model"):
         pympo.evaluate(torch.nn.Linear(2, 2), corpus_file)
 
 

@@ -1,0 +1,92 @@
+"""What classifiers and embedders share: each row of their data is one input."""
+
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from pympo.errors import InputError
+from pympo.integrations import text_models
+from pympo.system.progress import remark
+from pympo.tasks.base import HuggingFaceModel, require_split
+from pympo.text.labelled import LabelledTexts
+from pympo.text.scoring import tokens_per_pass
+
+Encoded = dict[str, list[int]]
+"""A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""
+
+
+class RowTask(HuggingFaceModel):
+    """Its data are `LabelledTexts`, and its batches are padded rows of like length."""
+
+    counts_rows = True
+
+    def __init__(self, network: Any, tokenizer: Any = None) -> None:
+        super().__init__(network, tokenizer)
+        self._padding_side = text_models.padding_side(network)
+
+    def batches(
+        self, data: LabelledTexts, tokens: int, length: int | None = None, split: str = "train"
+    ) -> list[dict[str, Tensor]]:
+        """A fixed random choice of rows, the shortest first, with masks and without labels."""
+        rows = [row for _, row in self._encoded(data, split, tokens, length)]
+        return [self._padded([rows[k] for k in chosen]) for chosen in self._by_length(rows)]
+
+    def _held_out_split(self, data: LabelledTexts) -> str:
+        if len(data.texts) >= 10:
+            return "val"
+        remark(f"{data.name} has too few rows to hold any out, so the score flatters the result.")
+        return "all"
+
+    def _longest(self, length: int | None) -> int:
+        return min(n for n in (length, self.positions, self.tokenizer.model_max_length, 2**20) if n)
+
+    def _tokenised(self, texts: tuple[str, ...], longest: int) -> Encoded:
+        options = {"truncation": True, "max_length": longest, "return_attention_mask": True}
+        return dict(self.tokenizer(*texts, **options))
+
+    def _encoded(
+        self, data: LabelledTexts, split: str, tokens: int | None, length: int | None
+    ) -> Iterator[tuple[int, Encoded]]:
+        """The split's rows with their indices, or a fixed random choice with up to `tokens`."""
+        require_split(split)
+        order, longest = data.indices(split), self._longest(length)
+        if tokens is not None:
+            random.Random(0).shuffle(order)
+        total = cut = 0
+        for k in order:
+            row = self._tokenised(data.texts[k], longest)
+            if not (ids := row["input_ids"]):
+                raise InputError(f"{data.name} has a row without text; remove it.")
+            if total and tokens is not None and total + len(ids) > tokens:
+                break
+            self._require_known(max(ids))
+            total, cut = total + len(ids), cut + (len(ids) == longest)
+            yield k, row
+        if length is None and cut:
+            remark(f"{cut:,} of the texts fill the model's {longest} positions, and end there.")
+
+    def _by_length(self, rows: list[Encoded]) -> Iterator[list[int]]:
+        """The rows of each batch. A model with no id for padding takes one at a time."""
+        at_once = 0 if self._padding_id is None else tokens_per_pass(self.device)
+        chosen: list[int] = []
+        for length, k in sorted((len(row["input_ids"]), k) for k, row in enumerate(rows)):
+            if chosen and (len(chosen) + 1) * length > at_once:
+                yield chosen
+                chosen = []
+            chosen.append(k)
+        yield chosen
+
+    @property
+    def _padding_id(self) -> int | None:
+        return getattr(self._config, "pad_token_id", None)
+
+    def _padded(self, rows: list[Encoded]) -> dict[str, Tensor]:
+        padding, side = {"input_ids": self._padding_id or 0}, self._padding_side
+        return {
+            key: pad_sequence([torch.tensor(r[key]) for r in rows], True, padding.get(key, 0), side)
+            for key in rows[0]
+        }
