@@ -37,13 +37,13 @@ class LazyWeight(Tensor):
 
     @staticmethod
     def of(layer: CompactLayer) -> Tensor:
-        return _Deferred.apply(layer, layer.form.shape, *layer.form.parameters())
+        return _Deferred.apply(layer, layer.form.shape, *layer.holders())
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = _name(func), kwargs or {}
         if name in ("requires_grad_", "set requires_grad"):
-            for holder in args[0].layer.form.parameters():
+            for holder in args[0].layer.holders():
                 func(holder, *args[1:], **kwargs)
             return args[0] if name == "requires_grad_" else None
         if name in _DESCRIPTIONS:
@@ -73,7 +73,7 @@ class _Deferred(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        holders = list(ctx.layer.form.parameters())
+        holders = ctx.layer.holders()
         with torch.enable_grad():
             trained = [holder for holder in holders if holder.requires_grad]
             found = iter(torch.autograd.grad(ctx.layer.matrix(), trained, grad))

@@ -98,7 +98,7 @@ def _transpose_adapters(wrapper: nn.Module) -> None:
 
 
 def _same_parameters(a: CompactLayer, b: CompactLayer) -> bool:
-    return list(map(id, a.form.parameters())) == list(map(id, b.form.parameters()))
+    return list(map(id, a.holders())) == list(map(id, b.holders()))
 
 
 PLUGIN = Peft()

@@ -118,7 +118,7 @@ class Wiring:
     @property
     def _padded(self) -> list[int]:
         sides = self.network.rows, self.network.columns
-        return [prod(self.sizes[index] for index in side.split()) for side in sides]
+        return [prod([self.sizes[index] for index in side.split()]) for side in sides]
 
 
 def rms(values: Tensor) -> float:

@@ -34,7 +34,7 @@ class CompactLinear(CompactLayer):
         """An independent `nn.Linear` that computes the same function."""
         linear = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
         weight = self.matrix().detach().clone(memory_format=torch.contiguous_format)
-        linear.weight = nn.Parameter(weight, any(p.requires_grad for p in self.form.parameters()))
+        linear.weight = nn.Parameter(weight, any(p.requires_grad for p in self.holders()))
         linear.register_parameter("bias", _copy(self.bias))
         return linear.train(self.training)
 

@@ -34,6 +34,10 @@ class CompactLayer(nn.Module):
         modules: Any = self._modules
         return modules["form"] if "form" in modules else modules["cores"]
 
+    def holders(self) -> list[Tensor]:
+        """The parameters that hold the weight."""
+        return list(self.form.parameters())
+
     def matrix(self) -> Tensor:
         """The weight, contracted. Gradients reach the format's parameters."""
         return self.form.matrix()

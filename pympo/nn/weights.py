@@ -219,7 +219,7 @@ def _form_of(module: nn.Module) -> WeightFormat | None:
 
 def _holders(layer: Layer) -> list[Tensor]:
     """The parameters that hold its weight."""
-    return list(layer.form.parameters()) if isinstance(layer, CompactLayer) else [layer.weight]
+    return layer.holders() if isinstance(layer, CompactLayer) else [layer.weight]
 
 
 def _own_parameters(module: nn.Module) -> list[Tensor]:
