@@ -1,11 +1,8 @@
-"""Spending a number of parameters where they lower the loss most."""
+"""A budget in parameters."""
 
-import heapq
-from collections.abc import Sequence
 from math import floor
 from numbers import Integral
 
-from pympo.compression.candidates import Candidate
 from pympo.errors import InputError
 
 
@@ -26,33 +23,3 @@ def require_reachable(budget: int, smallest: int, explanation: str = "") -> None
             f"A budget of {budget:,} parameters is impossible{explanation}; "
             f"the smallest possible is {smallest}."
         )
-
-
-def allocate(options: Sequence[Sequence[Candidate]], parameters: int) -> list[Candidate]:
-    """One candidate of each layer, with little harm in all and no more than `parameters`.
-
-    From the smallest, it keeps taking the upgrade that fits and removes most harm per parameter.
-    That walks each layer's convex hull, and is optimal but for the last upgrades.
-    """
-    chosen = [min(each, key=lambda c: (c.parameters, c.harm)) for each in options]
-    spare = parameters - sum(candidate.parameters for candidate in chosen)
-    offers: list[tuple[float, int, int]] = []  # (change of harm per parameter, layer, option)
-
-    def offer(layer: int) -> None:
-        now = chosen[layer]
-        upgrades = [
-            ((option.harm - now.harm) / extra, layer, index)
-            for index, option in enumerate(options[layer])
-            if 0 < (extra := option.parameters - now.parameters) <= spare and option.harm < now.harm
-        ]
-        if upgrades:
-            heapq.heappush(offers, min(upgrades))
-
-    for layer in range(len(options)):
-        offer(layer)
-    while offers:
-        _, layer, index = heapq.heappop(offers)
-        if (extra := options[layer][index].parameters - chosen[layer].parameters) <= spare:
-            chosen[layer], spare = options[layer][index], spare - extra
-        offer(layer)
-    return chosen

@@ -1,6 +1,6 @@
 """Running data through a model, to learn what each layer sees and how much its outputs matter."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.compression.statistics import LayerStatistics
-from pympo.compression.tables import TableStatistics
+from pympo.compression.tables import Banding, TableStatistics
 from pympo.errors import InputError
 from pympo.nn.weights import Weight
 from pympo.system.modes import differentiable_eval
@@ -20,7 +20,7 @@ from pympo.training.outputs import Output, is_padded, read_output
 
 Statistics = LayerStatistics | TableStatistics
 _GROUP_BYTES = 1.5e9
-_ALWAYS_WHOLE = 1_024  # up to this width, whole statistics cost little more
+_ALWAYS_FULL = 1_024  # up to this width, full covariances cost little more
 
 
 class Calibration:
@@ -36,52 +36,61 @@ class Calibration:
         model: nn.Module,
         batches: Sequence[Batch] | None,
         sensitivities: bool = False,
-        tables: Collection[Weight] = (),
+        tables: Mapping[Weight, Banding] | None = None,
         logits: bool | None = None,
     ) -> None:
         self._model, self._batches, self._logits = model, batches, logits
-        self._sensitivities, self.tables = sensitivities, tables
+        self._sensitivities, self.tables = sensitivities, tables or {}
         self._latest: dict[bool, dict[Weight, Statistics]] = {False: {}, True: {}}
         self._reached_any = False
-        self.classes = 0
-        """How many logits the model predicts, if it does."""
+        self._classes = 0  # how many logits the model predicts, if it does
 
     def measure(
-        self, weights: Iterable[Weight], whole: bool, description: str
+        self, weights: Iterable[Weight], full: bool, description: str
     ) -> Iterator[tuple[Weight, Statistics | None]]:
         """Each weight, in any order, with None if the data miss it. The model is left as it was."""
         weights = list(weights)
         if self._batches is None:
             yield from ((weight, None) for weight in track(weights, description))
             return
-        kept = self._latest[whole] | {
-            weight: seen for weight, seen in self._latest[False].items() if seen.whole
+        kept = self._latest[full] | {
+            weight: stats for weight, stats in self._latest[False].items() if stats.full_covariance
         }
         missing = [weight for weight in weights if weight not in kept]
         yield from _reached({w: kept[w] for w in weights if w in kept}, description)
         del kept
-        for group in self._groups(missing, whole):
-            self._latest[whole] = {}
-            self._latest[whole] = {weight: self._statistics(weight, whole) for weight in group}
-            self._run(self._latest[whole].values(), self._batches)
-            yield from _reached(self._latest[whole], description)
+        for group in self._groups(missing, full):
+            self._latest[full] = {}
+            self._latest[full] = {weight: self._statistics(weight, full) for weight in group}
+            self._run(self._latest[full].values(), self._batches)
+            for stats in self._latest[full].values():
+                if isinstance(stats, TableStatistics):
+                    stats.note_classes(self._classes)
+            yield from _reached(self._latest[full], description)
         if missing and not self._reached_any:
             raise InputError(
                 "The calibration data reached no layer; give at least one batch of inputs."
             )
 
-    def _statistics(self, weight: Weight, whole: bool) -> Statistics:
-        if weight in self.tables:
-            return TableStatistics(weight)
-        whole = whole or max(weight.shape) <= _ALWAYS_WHOLE
-        return LayerStatistics(weight, whole, by_gradient=self._sensitivities)
+    def at_hand(self, weights: Sequence[Weight]) -> dict[Weight, int]:
+        """Those whose full statistics need no further pass, each with the positions that it saw."""
+        if self._batches is None:
+            return dict.fromkeys(weights, 0)
+        return {w: s.positions for w, s in self._latest[False].items() if s.full_covariance}
 
-    def _groups(self, weights: list[Weight], whole: bool) -> Iterator[list[Weight]]:
+    def _statistics(self, weight: Weight, full: bool) -> Statistics:
+        if weight in self.tables:
+            return TableStatistics(weight, self.tables[weight])
+        full = full or max(weight.shape) <= _ALWAYS_FULL
+        return LayerStatistics(weight, full, by_gradient=self._sensitivities)
+
+    def _groups(self, weights: list[Weight], full: bool) -> Iterator[list[Weight]]:
         group: list[Weight] = []
         total = 0
-        for weight in weights:  # sums in float32, and what is made of them in float64
-            size = 32 * min(weight.shape) ** 2
-            size += 12 * max(weight.shape) ** 2 if whole and weight not in self.tables else 0
+        for weight in weights:  # up to three sums of squares, in float32
+            size = 12 * min(weight.shape) ** 2
+            if weight not in self.tables and (full or max(weight.shape) <= _ALWAYS_FULL):
+                size += 4 * max(weight.shape) ** 2
             if group and total + size > _GROUP_BYTES:
                 yield group
                 group, total = [], 0
@@ -98,9 +107,9 @@ class Calibration:
         generator = torch.Generator().manual_seed(0)
         with ExitStack() as stack:
             stack.enter_context(_layer_by_layer(model))
-            for seen in statistics:
-                for layer in seen.weight.layers:
-                    before, after = (partial(h, seen, anchor) for h in (_before, self._after))
+            for stats in statistics:
+                for layer in stats.weight.layers:
+                    before, after = (partial(h, stats, anchor) for h in (_before, self._after))
                     stack.enter_context(layer.register_forward_pre_hook(before, with_kwargs=True))
                     stack.enter_context(layer.register_forward_hook(after, with_kwargs=True))
             for batch in track(batches, "Calibrating"):
@@ -121,34 +130,34 @@ class Calibration:
             if self._sensitivities and self._reached_any:
                 raise InputError("A budget with calibration needs a differentiable output.")
             return self._sensitivities
-        self.classes = parts[0].shape[-1] if output.are_logits else 0
+        self._classes = parts[0].shape[-1] if output.are_logits else 0
         probes = _probes(output._replace(parts=parts), generator)
         torch.autograd.grad(parts, anchor, probes, allow_unused=True)
         return True
 
     def _after(
-        self, seen: Statistics, anchor: Tensor, layer: nn.Module, args: Any, kwargs: Any, y: Tensor
+        self, stats: Statistics, anchor: Tensor, layer: nn.Module, args: Any, kwargs: Any, y: Tensor
     ) -> Tensor:
         self._reached_any = True
         x = [*args, *kwargs.values()][0].detach()
         if x.is_floating_point() and not x.sum(dtype=torch.float32).isfinite():
             raise InputError(
-                f"The calibration data give {seen.weight.name or 'the layer'} inputs that are "
+                f"The calibration data give {stats.weight.name or 'the layer'} inputs that are "
                 "not finite; check the data."
             )
         if torch.is_grad_enabled():
-            add, y = seen.observe(layer, x.clone(), y.detach()), y + anchor
+            add, y = stats.observe(layer, x.clone(), y.detach()), y + anchor
             y.register_hook(add)
         elif not self._sensitivities:
-            seen.observe(layer, x, y)(None)
+            stats.observe(layer, x, y)(None)
         return y
 
 
-def _before(seen: Statistics, anchor: Tensor, _: nn.Module, args: Any, kwargs: Any) -> Any:
-    if seen.at_inputs is None or not torch.is_grad_enabled():
+def _before(stats: Statistics, anchor: Tensor, _: nn.Module, args: Any, kwargs: Any) -> Any:
+    if stats.at_inputs is None or not torch.is_grad_enabled():
         return None
     x = [*args, *kwargs.values()][0] + anchor  # a tensor of its own, with this layer's gradient
-    x.register_hook(seen.at_inputs)
+    x.register_hook(stats.at_inputs)
     return (x,), {}
 
 

@@ -7,7 +7,7 @@ from math import inf
 import torch
 from torch import Tensor, nn
 
-from pympo.compression.harm import Metric, Spectrum, relative
+from pympo.compression.fisher import KroneckerFisher, WhitenedSVD, relative
 from pympo.compression.statistics import LayerStatistics
 from pympo.mpo.als import affordable_sweeps, als
 from pympo.mpo.contraction import to_matrix
@@ -16,14 +16,12 @@ from pympo.mpo.layout import Chi, Layout, low_rank_layout
 from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
 
-FINAL_SWEEPS = 20
-
 
 @dataclass(frozen=True)
 class Fit:
-    """What one weight becomes. Without `held` it stays as it is, and `note` says why."""
+    """What one weight becomes. Without `form` it stays as it is, and `note` says why."""
 
-    held: WeightFormat | None = None
+    form: WeightFormat | None = None
     bias: Tensor | None = None
     error: float = 0.0
     output_error: float | None = None
@@ -44,7 +42,7 @@ def fit_cores(
     Low rank needs no sweeps, for its optimum has a closed form.
     """
     if layout == low_rank_layout(len(matrix), matrix.shape[1]) and chi is not None and tol is None:
-        spectrum = Spectrum.of(matrix, Metric(inputs, matrix.new_ones(len(matrix))))
+        spectrum = WhitenedSVD.of(matrix, KroneckerFisher(inputs, matrix.new_ones(len(matrix))))
         left, right = spectrum.factors(layout.clamp(chi)[0])
         basis, mixing = torch.linalg.qr(left)
         cores = [basis[None, :, None, :], (mixing @ right)[:, None, :, None]]
@@ -62,17 +60,17 @@ def contracted(cores: Sequence[Tensor], like: Tensor) -> Tensor:
 
 def accepted(
     weight: Weight,
-    held: WeightFormat,
+    form: WeightFormat,
     approximation: Tensor,
-    seen: object,
+    stats: object,
     output_error: float | None,
 ) -> Fit:
     """With the bias that makes up for the mean of the error, where the statistics allow one."""
     matrix, bias = weight.matrix(), None
     residual = matrix - approximation.to(matrix.dtype).to(matrix.device)
-    if isinstance(seen, LayerStatistics) and seen.corrects_bias:
-        bias = weight.linears[0].get_parameter("bias") + residual @ seen.inputs.mean
-    return Fit(held, bias, relative(residual.square().sum(), matrix.square().sum()), output_error)
+    if isinstance(stats, LayerStatistics) and stats.corrects_bias:
+        bias = weight.linears[0].get_parameter("bias") + residual @ stats.inputs.mean
+    return Fit(form, bias, relative(residual.square().sum(), matrix.square().sum()), output_error)
 
 
 def unchanged(weight: Weight, note: str) -> Fit:
@@ -81,8 +79,8 @@ def unchanged(weight: Weight, note: str) -> Fit:
     return Fit(Dense(weight.matrix()) if is_bloated else None, note=note)
 
 
-def carry_out(model: Model, fits: Mapping[Weight, Fit]) -> Model:
-    model = replace(model, {w: fit.held for w, fit in fits.items() if fit.held is not None})
+def apply_fits(model: Model, fits: Mapping[Weight, Fit]) -> Model:
+    model = replace(model, {w: fit.form for w, fit in fits.items() if fit.form is not None})
     for weight, fit in fits.items():
         if fit.bias is not None:
             layer = model.get_submodule(weight.name)

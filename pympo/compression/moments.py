@@ -58,4 +58,5 @@ class Moments:
 
     def regularised(self, centred: bool = False) -> Tensor:
         """`second` with its ridge, which is positive definite."""
-        return self.second(centred) + self.ridge(centred).diag()
+        second, ridge = self.second(centred), self.ridge(centred)
+        return second + (ridge.diag() if second.ndim == 2 else ridge)

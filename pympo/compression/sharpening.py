@@ -5,6 +5,8 @@ likely, and there the part that was dropped would have raised its logit further.
 stretched, by a factor that grows with the variance which its logit lost.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -18,9 +20,11 @@ class Sharpener:
     def __init__(self, head: Tensor, bias: Tensor | None, states: Tensor) -> None:
         self._head, self._states = head, states
         self._bias = head.new_zeros(len(head)) if bias is None else bias.detach().to(head)
-        self._log_norms = torch.cat(
-            [torch.addmm(self._bias, x, head.T).logsumexp(1) for x in states.split(_AT_ONCE)]
-        )
+
+    @cached_property
+    def _log_norms(self) -> Tensor:
+        logits = (torch.addmm(self._bias, x, self._head.T) for x in self._states.split(_AT_ONCE))
+        return torch.cat([each.logsumexp(1) for each in logits])
 
     def sharpened(self, rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """A new `left` for the band left · right, whichever diverges least from the original."""

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from torch import nn
 
+from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
-from pympo.compression.harm import relative
 from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
 from pympo.nn.formats import Bands

@@ -1,60 +1,72 @@
 """Embeddings and heads: which rows matter, and the bands that they are cut into."""
 
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from pympo.compression.harm import Metric, Spectrum
+from pympo.compression.blocks import Block
+from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.moments import Moments
-from pympo.compression.statistics import Part
+from pympo.compression.sharpening import Sharpener
 from pympo.nn.discovery import is_linear
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 
 LARGEST_UNCUT = 4_096
 """Rows. A larger table is taken for a vocabulary, in which later ids are rarer."""
-_MOST_BANDS = 8
 _KEPT_STATES = 4_096
 
 
-def band_heights(rows: int) -> list[int]:
+def band_heights(rows: int, most: int = 8) -> list[int]:
     """Bands grow in height as their rows matter less."""
-    bands = 1 if rows <= LARGEST_UNCUT else min(_MOST_BANDS, rows // 2_048 + 1)
+    bands = 1 if rows <= LARGEST_UNCUT else min(most, rows // 2_048 + 1)
     edges = [round(rows * (band / bands) ** 2) for band in range(bands + 1)]
     return [edges[band + 1] - edges[band] for band in range(bands)]
 
 
-def prior(rows: int) -> Tensor:
-    """How much each row matters before any data is seen. It sums to 1."""
-    shares = torch.ones(rows) if rows <= LARGEST_UNCUT else 1 / (100 + torch.arange(rows))
-    return shares.double() / shares.sum()
+@dataclass(frozen=True)
+class Banding:
+    """How a table is cut. The rows that matter most fill the first band, unless `rows` is given."""
 
+    heights: list[int]
+    rows: list[Tensor] | None = None
 
-def cut(table: Tensor, shares: Tensor, metric: Tensor | None) -> list[Part]:
-    """The bands of a table in which an error e in row v does the harm sharesᵥ · eᵀ metric e."""
-    heights, parts = band_heights(len(table)), []
-    order = shares.cpu().argsort(descending=True, stable=True)
-    for ids in order.split(heights):
-        rows = ids.sort().values
-        band, own = table[rows.to(table.device)], Metric(metric, shares[rows.to(shares.device)])
-        parts.append(Part(band, Spectrum.of(band, own), own, rows))
-    return parts
+    def prior(self) -> Tensor:
+        """How much each row matters before any data is seen, by Zipf's law. It sums to 1."""
+        rows = sum(self.heights)
+        shares = torch.ones(rows) if rows <= LARGEST_UNCUT else 1 / (100 + torch.arange(rows))
+        return shares.double() / shares.sum()
+
+    def cut(
+        self, table: Tensor, shares: Tensor, C: Tensor | None, sharpener: Sharpener | None = None
+    ) -> list[Block]:
+        """The bands of a table in which an error e in row v raises the loss by sharesᵥ · eᵀ C e."""
+        blocks = []
+        for ids in self.rows or shares.cpu().argsort(descending=True, stable=True).split(
+            self.heights
+        ):
+            rows = ids.sort().values if self.rows is None else ids
+            fisher = KroneckerFisher(C, shares[rows.to(shares.device)])
+            blocks.append(Block(table[rows.to(table.device)], fisher, None, rows, sharpener))
+        return blocks
 
 
 class TableStatistics:
     """Of a table that is looked up, multiplied by as a head, or both."""
 
-    whole, corrects_bias, at_inputs = True, False, None
+    full_covariance, corrects_bias, at_inputs = True, False, None
 
-    def __init__(self, weight: Weight) -> None:
-        self.weight = weight
+    def __init__(self, weight: Weight, banding: Banding) -> None:
+        self.weight, self._banding = weight, banding
         (rows, width), like = weight.shape, weight.matrix()
         self._inputs, self._gradients = Moments(width, like), Moments(width, like)
         self._predicted, self.looked_up = like.new_zeros(rows), like.new_zeros(rows)
-        self.states: list[Tensor] = []
-        """Some of the head's inputs, each (rows, width)."""
+        self._states: list[Tensor] = []  # some of the head's inputs, each (positions, width)
+        self._is_head = False
+        self.positions = 0
+        """How many inputs it has multiplied, as a head."""
 
     @property
     def is_reached(self) -> bool:
@@ -72,25 +84,33 @@ class TableStatistics:
             squares = g.reshape(-1, g.shape[-1]).to(self._predicted.dtype).square()
             self._predicted += squares.sum(0)  # about the predicted probability, for a softmax
             states = x.reshape(len(squares), -1)[squares.sum(1) > 0].to(squares.dtype)
+            self.positions += len(states)
             self._inputs.add(states)
-            if sum(map(len, self.states)) < _KEPT_STATES:
-                self.states.append(states[::4].clone())
+            if sum(map(len, self._states)) < _KEPT_STATES:
+                self._states.append(states[::4].clone())
 
         return add_predictions if is_linear(layer) else add_lookups
 
-    @cached_property
-    def parts(self) -> list[Part]:
-        """Half of a row's share is the prior, for a little data misses most of a vocabulary."""
-        seen = in_float64(self._predicted if self._inputs.total else self.looked_up)
-        shares = (seen / seen.sum() + prior(len(seen)).to(seen)) / 2
-        metric = self._gradients.total * self._gradients.regularised()
-        if self._inputs.total:
-            metric += float(self._predicted.sum()) * self._head_metric()
-        return cut(self.weight.matrix(), shares, metric)
+    def note_classes(self, classes: int) -> None:
+        """If the model predicts as many logits as the table has rows, it is the model's head."""
+        self._is_head = classes == self.weight.shape[0]
 
-    def _head_metric(self) -> Tensor:
-        """A model that copies a rare token moves along its row, whichever way that points."""
-        evenly = torch.linalg.eigvalsh(self._inputs.second(centred=True)).median().clamp(min=0)
-        metric = self._inputs.second()
-        metric.diagonal().add_(evenly + self._inputs.ridge(centred=True).min())
-        return metric
+    def blocks(self) -> list[Block]:
+        """Half of a row's share is the prior, for a little data misses most of a vocabulary."""
+        counts = in_float64(self._predicted if self._inputs.total else self.looked_up)
+        shares = (counts / counts.sum() + self._banding.prior().to(counts)) / 2
+        C = self._gradients.total * self._gradients.regularised()
+        if self._inputs.total:
+            C += float(self._predicted.sum()) * self._head_covariance()
+        table, sharpener = self.weight.matrix(), None
+        if self._is_head and self._states and len(self._banding.heights) > 1:
+            sharpener = Sharpener(table, self.weight.linears[0].bias, torch.cat(self._states))
+        return self._banding.cut(table, shares, C, sharpener)
+
+    def _head_covariance(self) -> Tensor:
+        """With an isotropic term added. To predict a rare token, the hidden state points along
+        that token's row, which calibration may never see."""
+        isotropic = torch.linalg.eigvalsh(self._inputs.second(centred=True)).median().clamp(min=0)
+        C = self._inputs.second()
+        C.diagonal().add_(isotropic + self._inputs.ridge(centred=True).min())
+        return C

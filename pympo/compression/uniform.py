@@ -28,19 +28,19 @@ def fit_as_planned(
     fits = {}
     if calibration is not None:
         linear = (weight for weight in plans if not weight.embeddings)
-        for weight, seen in calibration.measure(linear, True, "Fitting"):
-            fits[weight] = _fit(weight, plans[weight], seen, sweeps)
+        for weight, stats in calibration.measure(linear, True, "Fitting"):
+            fits[weight] = _fit(weight, plans[weight], stats, sweeps)
     return {w: fits[w] if w in fits else _fit(w, plans[w], None, sweeps) for w in plans}
 
 
-def _fit(weight: Weight, plan: Plan, seen: Statistics | None, sweeps: int) -> Fit:
+def _fit(weight: Weight, plan: Plan, stats: Statistics | None, sweeps: int) -> Fit:
     matrix = weight.matrix()
-    metric = seen.metric if isinstance(seen, LayerStatistics) else None
-    inputs, largest = metric.inputs if metric else None, min(matrix.numel(), weight.parameters)
+    fisher = stats.fisher() if isinstance(stats, LayerStatistics) else None
+    inputs, largest = fisher.inputs if fisher else None, min(matrix.numel(), weight.parameters)
     cores = fit_cores(matrix, inputs, plan.layout, plan.chi, sweeps, plan.tol, pointless=largest)
     if sum(core.numel() for core in cores) >= largest:
         return unchanged(weight, "would not shrink")
     cores = trainable(cores, weight.dtype)
     approximation = contracted(cores, matrix)
-    output_error = metric.output_error(matrix - approximation, matrix) if metric else None
-    return accepted(weight, MPO(cores, weight.shape), approximation, seen, output_error)
+    output_error = fisher.output_error(matrix - approximation, matrix) if fisher else None
+    return accepted(weight, MPO(cores, weight.shape), approximation, stats, output_error)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from pympo.compression.fitting import carry_out
+from pympo.compression.fitting import apply_fits
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
 from pympo.files.models import read_model
@@ -110,7 +110,7 @@ class Runner:
         model = read_model(dense.path).model
         layouts = trial.settings.placement.layouts(model)
         weights = (weight for weight in find_weights(model) if weight.name in layouts)
-        carry_out(model, fit_as_planned({w: Plan(layouts[w.name], trial.chi) for w in weights}))
+        apply_fits(model, fit_as_planned({w: Plan(layouts[w.name], trial.chi) for w in weights}))
         return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
     def _require_same_corpus(self) -> None:

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from pympo.compression.pipeline import CompressionConfig, shrink
+from pympo.compression.config import CompressionConfig
+from pympo.compression.pipeline import require_possible, shrink
 from pympo.errors import InputError
 from pympo.files.models import Name
 from pympo.nn.weights import Model
@@ -61,7 +62,7 @@ def compress(
         raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
     with showing(progress), using_threads():
         network: Any = model if isinstance(model, nn.Module) else open_task(model).network
-        goal.require_possible(network)
+        require_possible(network, goal)
         batches = None
         if calibration is not None:
             batches = [prepared(batch, network) for batch in as_iterable(calibration)]

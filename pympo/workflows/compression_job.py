@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 from torch import nn
 
-from pympo.compression.pipeline import CompressionConfig, shrink
+from pympo.compression.config import CompressionConfig
+from pympo.compression.pipeline import require_possible, shrink
 from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
 from pympo.files.container import require_bits
@@ -83,7 +84,7 @@ class _Work:
         self.goal = CompressionConfig(
             job.chi, job.tol, job.budget, job.targets or None, self.method, job.mpos
         )
-        self.goal.require_possible(self.original.network)
+        require_possible(self.original.network, self.goal)
         self.heals = job.heal or job.heal_steps > 0
         if not self.heals and (job.resume or job.lr is not None):
             raise InputError(

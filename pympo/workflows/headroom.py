@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from torch import nn
 
-from pympo.compression.pipeline import CompressionConfig
+from pympo.compression.config import CompressionConfig
 from pympo.mpo.layout import largest_chi, size_at
 from pympo.nn.discovery import count_parameters
 

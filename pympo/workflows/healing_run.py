@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from pympo.compression.budget import budget_in_parameters
-from pympo.compression.pipeline import CompressionConfig
+from pympo.compression.config import CompressionConfig
 from pympo.errors import InputError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel

@@ -8,7 +8,8 @@ from torch import nn
 import pympo
 from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
-from pympo.compression.pipeline import CompressionConfig, shrink
+from pympo.compression.config import CompressionConfig
+from pympo.compression.pipeline import shrink
 from pympo.tasks import open_task, streams
 from pympo.workflows.heal import DEFAULT_STEPS
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from pympo.compression.calibration import Calibration
-from pympo.compression.fitting import carry_out
+from pympo.compression.fitting import apply_fits
 from pympo.compression.summary import summarise
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.mpo.layout import largest_chi, low_rank_layout, size_at
@@ -25,7 +25,7 @@ def whitened_svd(model: nn.Module, chi: int, batches: Sequence[Tensor]) -> nn.Mo
         if weight.linears:
             layout = low_rank_layout(*weight.shape)
             plans[weight] = Plan(layout, largest_chi([layout], size_at([weight.layout], chi)))
-    return carry_out(model, fit_as_planned(plans, Calibration(model, batches)))
+    return apply_fits(model, fit_as_planned(plans, Calibration(model, batches)))
 
 
 def trial(

@@ -8,7 +8,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import pympo
 from pympo import InputError, MPOLinear, compress, decompress
-from pympo.compression import calibration, candidates
+from pympo.compression import calibration
+from pympo.compression.methods import mpo
 from pympo.nn.discovery import count_parameters
 
 
@@ -218,7 +219,7 @@ def test_groups_and_short_sides_change_nothing(monkeypatch, size):
     model, x = mlp(), correlated(300)
     at_once = compress(model, calibration=x.split(100), **size)
     monkeypatch.setattr(calibration, "_GROUP_BYTES", 1)
-    monkeypatch.setattr(calibration, "_ALWAYS_WHOLE", 1)
+    monkeypatch.setattr(calibration, "_ALWAYS_FULL", 1)
     in_groups = compress(model, calibration=iter(x.split(100)), **size)
     assert error(in_groups, at_once, x) < 1e-3
     for ours, theirs in zip(in_groups.compression_report, at_once.compression_report, strict=True):
@@ -226,7 +227,7 @@ def test_groups_and_short_sides_change_nothing(monkeypatch, size):
 
 
 def test_no_mpo_is_fitted_where_none_can_win(monkeypatch):
-    monkeypatch.setattr(candidates, "fit_cores", None)
+    monkeypatch.setattr(mpo, "fit_cores", None)
     layer = nn.Linear(36, 64)
     layer.weight.data = torch.randn(64, 36) * 0.7 ** torch.arange(36) @ torch.randn(36, 36)
     assert kinds(compress(layer, budget=0.3, calibration=correlated(200))) == ["low-rank"]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pympo import to_matrix, tt_svd
-from pympo.compression.fitting import FINAL_SWEEPS
+from pympo.compression.config import FINAL_SWEEPS
 from pympo.mpo.als import affordable_sweeps, als
 from pympo.mpo.layout import choose_layout
 

@@ -1,7 +1,9 @@
 """What an error in a matrix costs, and the matrix of each rank that costs least.
 
-To second order, an error E (out, in) raises the loss by ½ tr(Eᵀ G E C). C is the covariance of the
-layer's inputs, and G that of the loss's gradients at its outputs. The trace is called its harm.
+To second order, an error E (out, in) raises the loss by ½ tr(Eᵀ G E C). This is the
+Kronecker-factored approximation (K-FAC) of the Fisher information: C is the covariance of the
+layer's inputs, and G that of the loss's gradients at its outputs. We call the trace the loss
+increase.
 """
 
 from dataclasses import dataclass
@@ -14,13 +16,13 @@ from pympo.system.devices import in_float64
 
 
 @dataclass(frozen=True)
-class Metric:
+class KroneckerFisher:
     inputs: Tensor | None
     """C (in, in), positive definite, or None for the identity."""
     outputs: Tensor
     """G (out, out), or its diagonal (out,)."""
 
-    def harm(self, error: Tensor) -> float:
+    def loss_increase(self, error: Tensor) -> float:
         G = self.outputs.to(error.dtype).to(error.device)
         weighed = G @ error if G.ndim == 2 else G[:, None] * error
         return max(0.0, float((weighed * self._through_inputs(error)).sum()))
@@ -35,13 +37,13 @@ class Metric:
         return error @ self.inputs.to(error.dtype).to(error.device)
 
 
-class Spectrum:
+class WhitenedSVD:
     """The best approximations of W at every rank, from two matrices of its shorter side's size.
 
     With S Sᵀ = C and V the leading eigenvectors of Sᵀ (Wᵀ G W) S, the best is W S V · Vᵀ S⁻¹, and
-    its harm is the sum of the other eigenvalues. So G itself is never needed: Wᵀ G W is the
-    covariance of the gradients at the layer's inputs. A wide W is `transposed`, which exchanges the
-    roles, and then W C Wᵀ, the covariance of its outputs, stands in for C.
+    its loss increase is the sum of the other eigenvalues. So G itself is never needed: Wᵀ G W is
+    the covariance of the gradients at the layer's inputs. A wide W is `transposed`, which exchanges
+    the roles, and then W C Wᵀ, the covariance of its outputs, stands in for C.
     """
 
     def __init__(self, matrix: Tensor, metric: Tensor, gram: Tensor, transposed: bool) -> None:
@@ -50,12 +52,12 @@ class Spectrum:
         self._root, self._gram = torch.linalg.cholesky(metric), gram
         values, vectors = torch.linalg.eigh(self._root.T @ gram @ self._root)
         self._vectors = vectors.flip(1)
-        self.harms: list[float] = [*values.clamp(min=0).cumsum(0).flip(0).tolist(), 0.0]
+        self.loss_increases: list[float] = [*values.clamp(min=0).cumsum(0).flip(0).tolist(), 0.0]
         """By rank, from 0."""
 
     @classmethod
-    def of(cls, matrix: Tensor, metric: Metric) -> Self:
-        W, C, G = in_float64(matrix), metric.inputs, in_float64(metric.outputs)
+    def of(cls, matrix: Tensor, fisher: KroneckerFisher) -> Self:
+        W, C, G = in_float64(matrix), fisher.inputs, in_float64(fisher.outputs)
         if len(W) < W.shape[1] and (G.ndim == 2 or G.all()):
             gram = W @ W.T if C is None else W @ C @ W.T
             return cls(matrix, G if G.ndim == 2 else G.diag(), gram, transposed=True)
@@ -74,7 +76,7 @@ class Spectrum:
         return None if self._transposed else self._root.norm(dim=1)
 
     def output_error(self, rank: int) -> float:
-        """As `Metric.output_error`, for the approximation of this rank."""
+        """As `KroneckerFisher.output_error`, for the approximation of this rank."""
         lost = torch.eye(len(self._root)).to(self._root) - torch.mm(*self._projection(rank))
         if self._transposed:
             return relative((self._gram @ lost * lost).sum(), self._gram.trace())

@@ -1,0 +1,74 @@
+"""What a compression is asked to reach, and which weights that concerns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Literal
+
+from torch import nn
+
+from pympo.errors import InputError, option
+from pympo.mpo.layout import require_positive_integers
+from pympo.mpo.truncation import require_tolerance
+from pympo.nn.discovery import linear_layers
+from pympo.nn.weights import Weight, find_weights, matching_names
+
+FINAL_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class CompressionConfig:
+    """The fields down to `method` are the arguments of `pympo.compress`."""
+
+    chi: int | None = None
+    tol: float | None = None
+    budget: float | None = None
+    targets: str | Sequence[str] | None = None
+    method: Literal["als", "svd"] = "als"
+    mpos: bool = True
+    """Whether a budget may choose true MPOs. Benchmarks measure what they add."""
+
+    def __post_init__(self) -> None:
+        if (self.budget is None) == (self.chi is None and self.tol is None):
+            raise InputError(
+                f"Give either a {option('budget')}, or {option('chi')} (the largest bond) or "
+                f"{option('tol')} (the error)."
+            )
+        if self.chi is not None:
+            require_positive_integers(option("chi"), self.chi)
+        require_tolerance(self.tol)
+        if self.method not in ("als", "svd"):
+            raise InputError(f'{option("method")} is "als" or "svd", not {self.method!r}.')
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every layer gets the same bond or error, so that nothing is allocated."""
+        return self.chi is not None or self.tol is not None
+
+    @property
+    def sweeps(self) -> int:
+        """The most sweeps of alternating least squares that one layer gets."""
+        return FINAL_SWEEPS if self.method == "als" else 0
+
+    def weights(self, model: nn.Module) -> dict[Weight, str | None]:
+        """The weights that it concerns, each with the reason to skip it if there is one.
+
+        `chi` and `tol` take an embedding, or a head that is tied to one, only if `targets` does.
+        """
+        found = find_weights(model)
+        skips_tables = self.targets is None and self.is_uniform
+        if skips_tables:
+            found = [weight for weight in found if weight.linears]
+        names = set(matching_names([name for w in found for name in w.names], self.targets))
+        chosen = {}
+        places = {name: place for place, name in enumerate(linear_layers(model))}
+        for weight in sorted(found, key=lambda w: min(places.get(n, inf) for n in w.names)):
+            if names.intersection(weight.names):
+                weight.require_values()
+                chosen[weight] = weight.skip_reason or (_tie(weight) if skips_tables else None)
+        return chosen
+
+
+def _tie(weight: Weight) -> str | None:
+    tables = (name for name, user in weight.users.items() if user in weight.embeddings)
+    return next((f"tied to {name}" for name in tables), None)

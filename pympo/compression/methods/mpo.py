@@ -1,0 +1,167 @@
+"""True MPOs, fitted by alternating least squares (ALS) where they have a chance against low rank.
+
+Fitting is costly, and in pretrained models it nearly always loses. So a block is tried only if its
+entanglement says that it is clearly like an MPO, or while the trials stay a small part of the run.
+"""
+
+from bisect import bisect
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from itertools import count, pairwise, product
+from math import inf, prod
+
+import torch
+from torch import Tensor
+
+from pympo.compression.blocks import Block, Slot
+from pympo.compression.config import CompressionConfig
+from pympo.compression.fitting import contracted, fit_cores
+from pympo.compression.methods.base import Candidate, Method
+from pympo.mpo.interleaving import interleave
+from pympo.mpo.layout import Layout, balanced_modes, choose_layout, low_rank_layout
+from pympo.nn.formats import GaugeFixedMPO, LowRank
+
+_LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
+"""The sizes at which a layout is fitted, as shares of the dense size."""
+_HIGHEST_START = 1 / 2  # an MPO that loses to low rank here rarely wins above
+_MARGIN = 1.05  # a ladder ends where the MPO raises the loss so many times as much as low rank
+_MOST_GAINED_BY_ALS = 2.5  # the factor by which it lowers the loss increase of TT-SVD
+_CLEARLY_BETTER = 0.7  # an MPO's size or squared error over that of low rank
+_TRIAL_SWEEPS = 3
+_TRIAL_SHARE = 0.05  # of the run's multiplications, for trials that are likely to lose
+_FREE_TRIALS = 1e11  # multiplications: a few seconds, in which a small model is tried whole
+
+
+class AlternatingLeastSquares(Method):
+    def __init__(self, config: CompressionConfig) -> None:
+        super().__init__(config)
+        self._size_ratios: dict[Slot, float] = {}
+
+    @classmethod
+    def applies(cls, config: CompressionConfig) -> bool:
+        return config.budget is not None and config.mpos
+
+    def costs(self, slot: Slot) -> Iterator[int]:
+        return (_size(layout, 1) for layout in _layouts(slot))
+
+    def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
+        """Bond 1, which counts as losing everything."""
+        if layouts := _layouts(slot):
+            self._size_ratios[slot] = _size_ratio(block.matrix, layouts)
+        return (self._candidate(each, 1, block.svd.loss_increases[0]) for each in layouts)
+
+    def shortlist(self, slots: Sequence[Slot], work: Mapping[Slot, float]) -> Iterator[Slot]:
+        spare = max(_FREE_TRIALS, _TRIAL_SHARE * sum(work.values()))
+        for slot in sorted(self._size_ratios, key=self._size_ratios.__getitem__):
+            if self._size_ratios[slot] < _CLEARLY_BETTER:
+                yield slot
+            elif slot in work and (needed := _trial_work(slot)) <= spare:
+                spare -= needed
+                yield slot
+
+    def refine(
+        self, slot: Slot, block: Block, rivals: Sequence[Candidate], cost: int
+    ) -> Iterator[Candidate]:
+        """MPOs of about that cost, then larger and smaller while they keep up with the rivals."""
+        matrix, fisher, dense = block.matrix, block.fisher, slot.entries
+        assert fisher is not None
+
+        @cache
+        def trial(layout: Layout, chi: int) -> Candidate:
+            sweeps = min(self.config.sweeps, _TRIAL_SWEEPS)
+            cores = fit_cores(matrix, fisher.inputs, layout, chi, sweeps)
+            error = matrix - contracted(cores, matrix)
+            return self._candidate(layout, chi, fisher.loss_increase(error))
+
+        size = min(cost, _HIGHEST_START * dense)
+        start = bisect(_LADDER, size / dense) - 1
+        ladders = _LADDER[start:], _LADDER[start::-1]
+        for layout, shares in product(_within_reach(slot, block, size), ladders):
+            for share in shares:
+                yield (tried := trial(layout, _largest_chi(layout, share * dense)))
+                losses = (rival.loss_increase for rival in rivals if rival.cost <= tried.cost)
+                if tried.loss_increase > _MARGIN * min(losses, default=inf):
+                    break
+
+    def _candidate(self, layout: Layout, chi: int, loss_increase: float) -> Candidate:
+        build = partial(_fitted, layout, chi, self.config.sweeps)
+        return Candidate(_size(layout, chi), loss_increase, build, full_covariance=True)
+
+
+def _fitted(layout: Layout, chi: int, sweeps: int, block: Block) -> GaugeFixedMPO:
+    assert block.fisher is not None
+    cores = fit_cores(block.matrix, block.fisher.inputs, layout, chi, sweeps)
+    return GaugeFixedMPO.from_cores(cores, (layout.out_features, layout.in_features))
+
+
+def _layouts(slot: Slot) -> list[Layout]:
+    """The matrix's default layout, and the balanced one on two sites."""
+    default = slot.weight.layout if slot.is_whole else choose_layout(*slot.shape)
+    two_sites = choose_layout(*slot.shape, out_modes=balanced_modes(slot.shape[0], 2))
+    layouts = dict.fromkeys([default, two_sites])
+    return [layout for layout in layouts if layout != low_rank_layout(*slot.shape)]
+
+
+def _trial_work(slot: Slot) -> float:
+    """About the multiplications of a trial that loses: SVDs of its unfoldings, and the sweeps."""
+    sweeps = sum(8 * _TRIAL_SWEEPS * (layout.sites - 1) for layout in _layouts(slot))
+    return slot.entries * (100 * slot.entries**0.5 + sweeps * slot.shape[1])
+
+
+def _size_ratio(matrix: Tensor, layouts: Sequence[Layout]) -> float:
+    """An MPO's size over that of low rank, with every bond at its effective rank."""
+    sizes = (
+        layout.parameters([_effective_rank(each) for each in _unfoldings(matrix, layout)])
+        for layout in layouts
+    )
+    return min(sizes) / (_effective_rank(matrix) * sum(matrix.shape))
+
+
+def _effective_rank(matrix: Tensor) -> int:
+    """‖M‖⁴ / ‖M Mᵀ‖², the exponential of the Rényi-2 entropy, by Hutchinson's estimator."""
+    probes = torch.randn(len(matrix), 32, generator=torch.Generator().manual_seed(0)).to(matrix)
+    scale = float(matrix.norm()) or 1.0
+    purity = float((matrix @ (matrix.T @ probes / scale) / scale).square().sum()) / 32
+    return max(1, round(1 / purity)) if purity else 1
+
+
+def _within_reach(slot: Slot, block: Block, size: float) -> Iterator[Layout]:
+    """The layouts in which an MPO of this size could beat low rank. Nothing is fitted.
+
+    Singular values bound the share of the matrix that any MPO must lose. That share has to be
+    within ALS's reach of the share of the loss that low rank leaves, or else the matrix has to be
+    clearly more like an MPO than like a matrix of low rank.
+    """
+    losses = block.svd.loss_increases
+    rank = bisect(range(1, min(slot.shape)), size, key=partial(LowRank.size, slot.shape))
+    bar = max(
+        _MOST_GAINED_BY_ALS * losses[rank] / (losses[0] or 1),
+        _CLEARLY_BETTER * _lost_share(block.matrix, rank),
+    )
+    for layout in _layouts(slot):
+        bonds = layout.clamp(_largest_chi(layout, size))
+        cuts = zip(_unfoldings(block.matrix, layout), bonds, strict=True)
+        if all(_lost_share(unfolding, bond) <= bar for unfolding, bond in cuts):
+            yield layout
+
+
+def _unfoldings(matrix: Tensor, layout: Layout) -> list[Tensor]:
+    """For each bond, the matrix of the sites before it against those after it."""
+    tensor = interleave(matrix, layout).contiguous()
+    return [tensor.view(prod(tensor.shape[: 2 * site]), -1) for site in range(1, layout.sites)]
+
+
+def _size(layout: Layout, chi: int) -> int:
+    return GaugeFixedMPO.size(layout, layout.clamp(chi))
+
+
+def _largest_chi(layout: Layout, parameters: float) -> int:
+    sizes = pairwise(_size(layout, chi) for chi in count(1))
+    return next(chi for chi, (now, then) in enumerate(sizes, 1) if not now < then <= parameters)
+
+
+def _lost_share(matrix: Tensor, rank: int) -> float:
+    """The share of ‖M‖² that lies beyond the first singular values."""
+    gram = matrix @ matrix.T if len(matrix) <= matrix.shape[1] else matrix.T @ matrix
+    squares = torch.linalg.eigvalsh(gram.cpu()).flip(0)
+    return max(0.0, float(squares[rank:].sum()) / (float(squares.sum()) or 1) - 1e-6)
