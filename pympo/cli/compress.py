@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -18,9 +18,6 @@ from pympo.cli.output import print_json, say
 from pympo.cli.training_options import RATE
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
-
-if TYPE_CHECKING:
-    from pympo.workflows.compression_job import Outcome
 
 
 @click.command()
@@ -62,6 +59,12 @@ if TYPE_CHECKING:
     "--heal-steps", type=click.IntRange(min=0), default=0, metavar="N", help="Heal for N steps."
 )
 @click.option("--lr", type=RATE, help="The peak learning rate of healing.")
+@click.option(
+    "--bfloat16/--no-bfloat16",
+    default=None,
+    help="Heal under autocast, where the device has bfloat16 natively. "
+    "Default: only a PicoGPT on a corpus does.",
+)
 @click.option("--resume", is_flag=True, help="Continue this command's interrupted healing.")
 @click.option("--bits", type=int, metavar="8", help="Store the weights in a quarter of the bytes.")
 @click.option(
@@ -82,40 +85,44 @@ def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: An
     if (flags["budget"] is None) == (flags["chi"] is None and flags["tol"] is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
     remark(f"Opening {model_path}")
+    import pympo
     from pympo.system.allocator import keep_freed_memory
-    from pympo.workflows.compression_job import Job, run_job
-    from pympo.workflows.heal import Stopped
+    from pympo.workflows.healer import Stopped
 
     keep_freed_memory()
-    reading = {name: flags.pop(name) for name in ("encoding", "raw", "text_field")}
+    calibrates = flags["budget"] is not None or flags["data"] is not None
+    flags["method"] = flags["method"] or ("als" if calibrates else "svd")
+    flags |= {"data": flags["data"] or "auto", "targets": flags["targets"] or None}
     try:
-        outcome = run_job(Job(model_path, out, reading=reading, overwrite=force, **flags))
+        model = pympo.compress(model_path, out=out, overwrite=force, **flags)
     except Stopped as stop:
         remark("Stopped, and saved. To continue, repeat this command with --resume.")
         raise SystemExit(128 + stop.signal) from None
-    if outcome is None:
+    if model is None:  # under torchrun, another process reports
         return
     if as_json:
-        stages, layers = outcome.stages, [asdict(layer) for layer in outcome.layers]
-        report = {"out": str(out), "method": outcome.method, **[*stages.values()][-1]}
+        stages, layers = model.compression_stages, list(map(asdict, model.compression_report))
+        report = {"out": str(out), "method": flags["method"], **[*stages.values()][-1]}
         print_json({**report, "stages": stages, "layers": layers})
     else:
-        _print(outcome, model_path, out)
+        _print(model, model_path, out)
 
 
-def _print(outcome: "Outcome", teacher: str, out: Path) -> None:
+def _print(model: Any, teacher: str, out: Path) -> None:
     from pympo.cli.layers import print_layers
+    from pympo.tasks import open_task
 
-    print_layers(outcome.layers)
+    task, stages = open_task(model), model.compression_stages
+    print_layers(model.compression_report)
     say()
-    for name, stage in outcome.stages.items():
+    for name, stage in stages.items():
         line = f"{name:<10} {stage['parameters']:>13,} parameters"
-        if "loss" in stage:
-            line += f"   {outcome.scored_on} loss {stage['loss']:.4f}"
-            line += f"   accuracy {stage['accuracy']:.2%}"
+        line += f" {stage['bytes'] / 1e6:>9,.2f} MB" if "bytes" in stage else ""
+        if stage.keys() - {"parameters", "bytes"}:
+            line += f"   {stage.get('scored_on', 'held-out')} {task.summary(stage)}"
         say(line)
     say(f"Wrote {out}.")
-    if not outcome.model.is_folder and "healed" not in outcome.stages:
+    if not task.is_folder and "healed" not in stages:
         command = ["pympo", "train", "--from", str(out), "--teacher", teacher, "--steps", "2000"]
-        command += [] if outcome.model.corpus else ["--data", "FILE"]
+        command += [] if task.corpus else ["--data", "FILE"]
         say(f"Next: {shell_command(*command)}")

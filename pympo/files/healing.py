@@ -1,10 +1,12 @@
 """The checkpoint from which healing resumes, for any kind of model.
 
 It is a container with the tensors student/NAME and optimiser/PARAMETER/KIND. Its own keys are
-`step`, `notes`, and `healing`, the request that may resume it.
+`step`, `notes`, and `healing`, the request that may resume it. The compressed model that healing
+starts from is stored in the same way, at step 0.
 """
 
 from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ from pympo.nn.formats.base import under
 from pympo.system.atomic import write_atomically
 
 _STUDENT, _OPTIMISER = "student/", "optimiser/"
+_UNIDENTIFIED = (None, sha256().hexdigest())
+"""What version 0.1.0 recorded for batches that were not tensors in a list."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,20 @@ def read_healing(path: Path, request: dict[str, Any] | None = None) -> HealingCh
         raise InputError(f"{path} is no checkpoint of healing; name another file.")
     with contents.building():
         stored, notes, step = (contents.settings[key] for key in ("healing", "notes", "step"))
-    for name, value in (request or {}).items():
-        if value != stored.get(name):
-            what = name if name in ("student", "teacher", "model") else option(name)
-            raise InputError(
-                f"{path} is of a request that differs in {what} ({stored.get(name)}, not {value}); "
-                "ask for the same again, or heal afresh under another name."
-            )
+    if stored.get("batches") in _UNIDENTIFIED:
+        stored.pop("batches", None)
+    require_same_request(path, stored, request or {})
     weights, optimiser = (under(prefix, contents.tensors) for prefix in (_STUDENT, _OPTIMISER))
     return HealingCheckpoint(stored, weights, notes, step, optimiser)
+
+
+def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, Any]) -> None:
+    """An argument that the checkpoint does not record cannot differ: earlier ones record fewer."""
+    for name, value in request.items():
+        if value != stored.get(name, value):
+            what = name if name in ("student", "teacher", "model") else option(name)
+            values = "" if len(str(value)) > 40 else f" ({stored[name]}, not {value})"
+            raise InputError(
+                f"{path} is of a request that differs in {what}{values}; "
+                "ask for the same again, or heal afresh under another name."
+            )

@@ -8,6 +8,7 @@ from torch import Tensor
 from pympo import limits
 from pympo.errors import InputError, PympoError, option
 from pympo.gpt.model import PicoGPT
+from pympo.system.devices import Workers
 from pympo.text.scoring import score_windows, tokens_per_pass
 from pympo.text.windows import disjoint_windows, random_windows, split
 from pympo.training.batches import Batch, in_passes
@@ -38,6 +39,36 @@ def require_trainable(tokens: Tensor, context: int, recipe: Recipe, workers: int
         )
 
 
+class CorpusWindows:
+    """The batches of a run, as (inputs, targets). Each depends only on the seed and the step."""
+
+    def __init__(
+        self, model: PicoGPT, tokens: Tensor, recipe: Recipe, workers: Workers, seed: int
+    ) -> None:
+        self._context, self._batch_size = model.config.context, recipe.batch_size
+        self._workers, self._seed = workers.count, seed
+        usual = tokens_per_pass(workers.device, len(model.alphabet))
+        self.at_once = recipe.micro_batch * self._context or usual
+        self._text, self.validation = split(tokens)
+        length = min(self._context, len(self.validation) - 1)
+        self.probe = random_windows(self.validation, recipe.eval_windows, length, key=(seed, 0))
+
+    def for_step(self, step: int) -> list[Batch]:
+        return self._draw(self._batch_size, key=(self._seed, step))
+
+    def for_bonds(self, step: int) -> list[Batch]:
+        """Those on which the bonds are scored before this step."""
+        count = max(self._workers, min(32, _TOKENS_TO_JUDGE_BONDS // self._context))
+        return self._draw(count, key=(self._seed, step, 1))
+
+    def in_passes(self, windows: Tensor) -> list[Batch]:
+        rows = self.at_once // self._context
+        return in_passes((windows[:, :-1], windows[:, 1:]), rows, self._workers)
+
+    def _draw(self, count: int, key: tuple[int, ...]) -> list[Batch]:
+        return self.in_passes(random_windows(self._text, count, self._context, key))
+
+
 def train(trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int) -> Iterator[Metrics]:
     """Run the remaining steps, and yield the metrics of each once it is known to be finite.
 
@@ -45,20 +76,12 @@ def train(trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int) -> Iterat
     split. Between two yields the trainer is in a state that can be saved and resumed.
     """
     recipe, workers, context = trainer.recipe, trainer.workers, model.config.context
-    at_once = recipe.micro_batch * context or tokens_per_pass(workers.device, len(model.alphabet))
-    text, validation = split(tokens)
-    probe_length = min(context, len(validation) - 1)
-    probe = random_windows(validation, recipe.eval_windows, probe_length, key=(seed, 0))
-    judge_count = max(workers.count, min(32, _TOKENS_TO_JUDGE_BONDS // context))
-
-    def passes(count: int, key: tuple[int, ...]) -> list[Batch]:
-        windows = random_windows(text, count, context, key)
-        return in_passes((windows[:, :-1], windows[:, 1:]), at_once // context, workers.count)
-
+    windows = CorpusWindows(model, tokens, recipe, workers, seed)
+    at_once, validation, probe = windows.at_once, windows.validation, windows.probe
     for step in range(trainer.steps_done + 1, recipe.steps + 1):
         if trainer.bonds_are_due:
-            trainer.adapt_bonds(passes(judge_count, key=(seed, step, 1)))
-        result = trainer.step(passes(recipe.batch_size, key=(seed, step)))
+            trainer.adapt_bonds(windows.for_bonds(step))
+        result = trainer.step(windows.for_step(step))
         metrics: Metrics = {
             "step": step,
             "tokens": step * recipe.batch_size * context,

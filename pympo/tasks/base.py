@@ -149,6 +149,16 @@ class Task:
         batches = streams.in_steps(self.batches(data, tokens, length))
         return streams.shuffled_stream(batches, workers)
 
+    def held_out_batches(self, data: Any) -> list[Batch]:
+        """A few inputs like those of `healing_batches`, on which healing checks its result."""
+        length = self.window_length
+        tokens = max(length, 2 * streams.TOKENS_PER_STEP)
+        return streams.in_steps(self.batches(data, tokens, length, "val"))
+
+    def training_plan(self, data: Any, steps: int, workers: Workers) -> streams.HealingPlan | None:
+        """For a model that heals best by the recipe that trained it, and not by imitation alone."""
+        return None
+
     def held_out_score(self, network: nn.Module, data: Any) -> Scores:
         """A quick score of `network`, a version of this task's own, on inputs never trained on.
 

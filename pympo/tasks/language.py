@@ -17,6 +17,7 @@ from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import require_sampling_settings, sample
 from pympo.integrations import generation, text_models
 from pympo.integrations.huggingface import quietly
+from pympo.runs.loop import CorpusWindows, require_trainable
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products
@@ -35,6 +36,7 @@ from pympo.text.corpus import Corpus
 from pympo.text.decoding import normalise
 from pympo.text.scoring import Score, evaluate, score_windows, tokens_per_pass
 from pympo.training.batches import Batch
+from pympo.training.recipes import RECIPES
 
 Write = Callable[[str], None]
 _LONGEST_WINDOW = 512  # tokens; the logits of a large model's whole context take gigabytes
@@ -108,6 +110,11 @@ class LanguageModel(Task, ABC):
             return streams.sampled_stream(self.sample, self.window_length, workers)
         return super().healing_batches(data, steps, workers)
 
+    def held_out_batches(self, data: Corpus | None) -> list[Batch]:
+        if data is not None:
+            return super().held_out_batches(data)
+        return [self.sample(streams.TOKENS_PER_STEP, 1, min(64, self.context))]
+
     def held_out_score(self, network: nn.Module, data: Corpus | None) -> Scores:
         """On the validation split, or without data on text that the original wrote."""
         if data is not None or not self.can_sample:
@@ -147,6 +154,22 @@ class CharacterModel(LanguageModel):
 
     def default_healing_steps(self, data: Corpus | None) -> int:
         return super().default_healing_steps(data) if data is None else 2_000
+
+    def training_plan(
+        self, data: Corpus | None, steps: int, workers: Workers
+    ) -> streams.HealingPlan | None:
+        """The steps of `pympo train --from STUDENT --teacher TEACHER`, on the same windows."""
+        if data is None:
+            return None
+        recipe, tokens = RECIPES["tuned"].adjusted(steps=steps), self.tokens(data, "all")
+        require_trainable(tokens, self.context, recipe, workers.count)
+        text = CorpusWindows(self.network, tokens, recipe, workers, seed=0)
+        return streams.HealingPlan(
+            lambda done: map(text.for_step, range(done + 1, steps + 1)),
+            text.in_passes(text.probe),
+            recipe=recipe,
+            bond_batches=text.for_bonds,
+        )
 
     def result(self, network: nn.Module, data: Corpus | None, *, healed: bool) -> Self:
         task = self.holding(network)

@@ -1,23 +1,40 @@
 """From batches to the endless, resumable stream of steps that healing takes."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import count, cycle, islice
 from statistics import fmean
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.system.devices import Workers
 from pympo.system.progress import showing
 from pympo.training.batches import Batch, count_rows, in_passes, tensors_in
+from pympo.training.recipes import Recipe
 
 BatchStream = Callable[[int], Iterator[list[Batch]]]
 """Maps a starting step to an iterator of micro-batch lists, one for each step."""
 
 TOKENS_PER_STEP = 1_024
 _STEPS_PER_SAMPLING = 16
+
+
+@dataclass(frozen=True)
+class HealingPlan:
+    """What the healer trains on, and what it checks its result on."""
+
+    batches: BatchStream
+    held_out: list[Batch]
+    """Batches that are never trained on. There are none if the data are too few to spare any."""
+    wrap: Callable[[nn.Module], nn.Module] | None = None
+    """`Task.wrap`, if the batches are inputs for it."""
+    recipe: Recipe | None = None
+    """If given, batches are (inputs, targets), and the student learns their next tokens too."""
+    bond_batches: Callable[[int], list[Batch]] | None = None
+    """Maps a step to the batches that score the bonds before it; by default the step's own."""
 
 
 def in_steps(batches: Iterable[Batch]) -> list[Batch]:

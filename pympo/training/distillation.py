@@ -1,6 +1,7 @@
 """Healing: a student learns to give a teacher's outputs, whatever kind of model they are."""
 
 from collections.abc import Callable
+from functools import cache
 from statistics import median
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.networks.wiring import rms
 from pympo.nn.discovery import count_parameters
+from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
 from pympo.training.batches import Batch, call, map_tensors
 from pympo.training.inputs import blaming_the_batch
@@ -29,7 +31,8 @@ class DistillationLoss(Objective):
     """The divergence of logits, and the squared error of other outputs, over unmasked positions.
 
     The teacher computes in its own dtype. With `widen`, the student was in half precision and is
-    now in float32, so its inputs and its own casts are widened too.
+    now in float32, so its inputs and its own casts are widened too. `wrap` maps either model to
+    the module whose output is compared, such as an embedder with its pooling.
     """
 
     teacher: nn.Module
@@ -40,8 +43,11 @@ class DistillationLoss(Objective):
         loss: LossFunction | None = None,
         logits: bool | None = None,
         widen: bool = False,
+        wrap: Callable[[Any], nn.Module] | None = None,
     ) -> None:
-        self.teacher, self._loss, self._logits, self._widen = teacher, loss, logits, widen
+        self._wrap = cache(wrap) if wrap else lambda model: model
+        self.teacher = self._wrap(teacher)
+        self._loss, self._logits, self._widen = loss, logits, widen
 
     def predict(self, model: Model, batch: Batch) -> Any:
         with blaming_the_batch(self.teacher):
@@ -49,9 +55,9 @@ class DistillationLoss(Objective):
                 with exact_inference(self.teacher):
                     return call(model, batch)
             if not self._widen:
-                return call(model, batch)
+                return call(self._wrap(model), batch)
             with Float32Casts():
-                return call(model, map_tensors(widened, batch))
+                return call(self._wrap(model), map_tensors(widened, batch))
 
     def loss(self, model: Model, batch: Batch) -> Loss:
         target = self.predict(self.teacher, batch)
@@ -112,6 +118,11 @@ def healing_recipe(steps: int, budget: int, rate: float, bfloat16: bool = False)
         budget=budget,
         bfloat16=bfloat16,
     )
+
+
+def is_rounded(model: nn.Module) -> bool:
+    """Whether any of its weights is held as integers, of which only the scales can learn."""
+    return any(isinstance(module, Quantised) for module in model.modules())
 
 
 def by_kind(student: nn.Module) -> Grouping:

@@ -1,75 +1,204 @@
-"""`pympo.compress`: a smaller copy of any model."""
+"""`pympo.compress`: a smaller copy of any model. The command of that name calls it."""
 
+import os
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from copy import deepcopy
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from pympo.compression.config import CompressionConfig
-from pympo.compression.pipeline import require_possible, shrink
-from pympo.errors import InputError
+from pympo.compression.pipeline import require_possible
+from pympo.errors import InputError, PympoError, option
+from pympo.files.container import require_bits
 from pympo.files.models import Name
-from pympo.nn.weights import Model
-from pympo.system.progress import Progress, showing
+from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
+from pympo.mpo.layout import require_positive_integers
+from pympo.system.atomic import require_destination
+from pympo.system.devices import Workers, choose_device, join_workers
+from pympo.system.progress import Progress, overall, remark, share, showing
 from pympo.system.threads import using_threads
-from pympo.tasks import open_task
+from pympo.tasks import Task, open_task
 from pympo.training.inputs import as_iterable, prepared
+from pympo.workflows.compression_job import CompressionJob
+from pympo.workflows.destination import claimed
+from pympo.workflows.heal import require_learning_rate
+from pympo.workflows.healing_folder import HealingFolder
+from pympo.workflows.verdict import warn_if_ruined
 
 
 @torch.inference_mode(False)  # a budget needs gradients, and the result should be able to train
 def compress(
-    model: Model | Name,
+    model: nn.Module | Name,
     chi: int | None = None,
     tol: float | None = None,
     budget: float | None = None,
     calibration: Iterable[Any] | None = None,
     targets: str | Sequence[str] | None = None,
     *,
+    bits: int | None = None,
     method: Literal["als", "svd"] = "als",
     logits: bool | None = None,
+    data: Any = None,
+    encoding: str | None = None,
+    raw: bool = False,
+    text_field: str | None = None,
+    tokenizer: Any = None,
+    calibration_tokens: int | None = None,
+    heal: bool = False,
+    heal_steps: int = 0,
+    lr: float | None = None,
+    bfloat16: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    device: torch.device | str = "cpu",
     inplace: bool = False,
     progress: Progress = None,
-) -> Model:
-    """A copy of `model` with compact weights, and a `compression_report` attribute.
+) -> Any:
+    """Make a smaller copy of `model`, and if asked heal it and save it.
 
     Args:
         model: Any module, or anything that `pympo.load` opens.
         chi: The largest bond of every linear layer.
         tol: The relative error of TT-SVD that sets each layer's bonds.
         budget: Instead of those, the most parameters of the whole model, or a fraction of them.
-            Each weight, embeddings too, becomes an MPO, low rank or dense, whichever harms the
+            Each weight, embeddings too, becomes an MPO, low rank or dense, whichever raises the
             loss least.
         calibration: Batches of typical inputs: tensors, tuples of arguments or dicts of keywords.
-            With them the layers' outputs are fitted, and without them the weights; but for a
-            budget, a Hugging Face language model samples its own text.
+            With them or `data` the layers' outputs are fitted, and otherwise the weights; but for
+            a budget, a Hugging Face language model samples its own text.
         targets: Globs for the layers' names or their last parts.
-        method: "svd" stops after TT-SVD, and uses no data.
+        bits: 8 rounds the file at `out`.
+        method: "svd" stops after TT-SVD, and calibrates on nothing.
         logits: Whether the output is logits. By default, only if it is named so.
-        inplace: Change `model` itself. An error or an interruption leaves it as it was.
+        data: Files of text, or of labelled texts for a classifier. The training split calibrates
+            and heals, and some of the rest scores each stage. "auto", the command's default, is
+            the corpus that the model remembers, or else text that it samples.
+        encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
+        tokenizer: For `data` and `out`, if the model was not loaded with one.
+        calibration_tokens: How much of `data` calibrates: 32,768 for a PicoGPT, or else 16,384.
+        heal: Go on with `pympo.heal`: 2,000 steps for a PicoGPT with data, and otherwise 64.
+        heal_steps: Heal for so many steps.
+        lr, bfloat16: For `pympo.heal`.
+        out: Where to save the result. It is checked and locked before the work begins. Healing
+            keeps its checkpoints in a folder beside it, OUT-healing.
+        overwrite: Replace what is at `out`, and an earlier healing.
+        resume: Go on from OUT-healing, which must be of the same call.
+        device: Where a named model is loaded. A live one stays where it is.
+        inplace: Change `model` itself. If compression fails or is interrupted, it stays as it was.
         progress: False hides it; by default it shows on a terminal and in a notebook. A function
             wraps each long loop, called like `tqdm(iterable, description)`.
+
+    Returns:
+        The model, with two more attributes. `compression_report` has a row for each weight.
+        `compression_stages` maps "before", "compressed" and, where they happen, "healed" and
+        "rounded" to the `parameters`, the `bytes` and any scores. Under torchrun, only the first
+        process saves, and with `out` the others return None.
 
     >>> import pympo, torch
     >>> model = torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.Linear(256, 64))
     >>> small = pympo.compress(model, budget=0.5, calibration=[torch.randn(512, 64)])
-    >>> sum(p.numel() for p in small.parameters()) <= 33_088 / 2
+    >>> small.compression_stages["compressed"]["parameters"] <= 33_088 / 2
     True
     """
-    goal = CompressionConfig(chi, tol, budget, targets, method)
-    if method == "svd" and calibration is not None:
-        raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
-    with showing(progress), using_threads():
-        network: Any = model if isinstance(model, nn.Module) else open_task(model).network
-        require_possible(network, goal)
+    config = CompressionConfig(chi, tol, budget, targets, method)
+    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    heals, path = heal or heal_steps != 0, None if out is None else Path(out)
+    require_bits(bits)
+    _require_consistent(locals())
+    folder = HealingFolder(path) if path and heals else None
+    place = None if isinstance(model, nn.Module) else choose_device(device)
+
+    with ExitStack() as stack:
+        workers = Workers()
+        if heals or path:
+            workers = stack.enter_context(join_workers(place or open_task(model).device))
+        stack.enter_context(showing(progress if workers.is_leader else False))
+        if path and workers.is_leader:
+            stack.enter_context(claimed(path))
+            may_replace = overwrite or bool(resume and folder and folder.saving.exists())
+            require_destination(path, is_folder=path.is_dir(), replace=may_replace)
+        stack.enter_context(using_threads())
+        stack.enter_context(overall("Compressing"))
+        with share(0):
+            source = model if isinstance(model, nn.Module) else locate_or_fetch(model)
+            task = open_task(source, place, tokenizer)
+        if path:
+            require_savable(task.network)
+            require_destination(path, is_folder=task.is_folder, replace=True)
+            require_no_run(path)
+        require_possible(task.network, config)
+
         batches = None
         if calibration is not None:
-            batches = [prepared(batch, network) for batch in as_iterable(calibration)]
-        elif budget is not None and method == "als":
-            opened = open_task(network)
-            if opened.is_folder:  # a PicoGPT has only its weights fitted
-                batches = opened.calibration_batches(None)
-        if network is model and not inplace:
-            network = deepcopy(network)
-        return shrink(network, goal, batches, logits)
+            batches = [prepared(batch, task.network) for batch in as_iterable(calibration)]
+        elif data is None:
+            samples = budget is not None and method == "als" and task.can_sample and task.is_folder
+            data = "auto" if samples or heals or any(reading.values()) else None
+        uses_task = data is not None
+        if uses_task:
+            data = _read_data(task, data, reading, heals and not batches, method == "als")
+        job = CompressionJob(
+            task, config, workers, uses_task, data, batches, calibration_tokens, logits
+        )
+        with workers.leader_first():
+            if folder and workers.is_leader:
+                origin = source if isinstance(source, Path) else None
+                folder.prepare(origin, resume=resume, overwrite=overwrite)
+
+        if heals:
+            steps = heal_steps or task.default_healing_steps(None if batches else data)
+            small = job.compress_and_heal(steps, folder, lr=lr, bfloat16=bfloat16)
+        elif isinstance(model, nn.Module) and workers.is_leader:
+            small = job.compress(model if inplace else deepcopy(model), config)
+        elif workers.is_leader:
+            small = job.compress(task.network, config)
+        if path and not workers.is_leader:
+            return None
+        result = job.finish(small)
+        if path:
+            job.save(result, path, bits, folder)
+        if workers.is_leader and (uses_task or path):
+            warn_if_ruined(job.stages, vars(small)["compression_report"], task, config)
+    return small
+
+
+def _require_consistent(arguments: dict[str, Any]) -> None:
+    """Refuse arguments of `compress` that contradict each other, or that would have no effect."""
+    given = {name for name, value in arguments.items() if value is not None and value is not False}
+    require_learning_rate(arguments["lr"])
+    for name in ("heal_steps", "calibration_tokens"):
+        if arguments[name]:
+            require_positive_integers(option(name), arguments[name])
+    if arguments["method"] == "svd" and "calibration" in given and "heals" not in given:
+        raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
+    if "heals" not in given:
+        for name in sorted(given & {"resume", "lr", "bfloat16"}):
+            raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
+    elif "inplace" in given:
+        raise InputError("Healing needs the original as its teacher; leave inplace out.")
+    if "out" not in given:
+        for name in sorted(given & {"resume", "bits"}):
+            raise InputError(f"{option(name)} concerns the saved model; add {option('out')}.")
+
+
+def _read_data(
+    task: Task, data: Any, reading: dict[str, Any], heals: bool, calibrates: bool
+) -> Any:
+    """None where a model will sample its own text, or will have only its weights fitted."""
+    names = None if isinstance(data, str) and data == "auto" else data
+    is_named = names is not None or any(reading.values())
+    if is_named or task.corpus or (heals and not task.can_sample):
+        try:
+            return task.read_data(names, **reading)
+        except PympoError as error:
+            if is_named or heals or calibrates:
+                raise
+            remark(f"The loss is not measured on the model's corpus. {error}")
+    elif not task.can_sample:
+        remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
+    return None

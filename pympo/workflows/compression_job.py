@@ -1,200 +1,191 @@
-"""`pympo compress` from start to end: open, calibrate, compress, heal, judge and save."""
+"""The stages of `pympo.compress`, in their order: score, compress, heal, round and save."""
 
 import time
-from contextlib import suppress
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from torch import nn
 
+from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
-from pympo.compression.pipeline import require_possible, shrink
+from pympo.compression.pipeline import shrink
 from pympo.compression.summary import LayerReport, compared
-from pympo.errors import InputError, PympoError, option
-from pympo.files.container import require_bits
+from pympo.errors import InputError, option
 from pympo.files.healing import HealingCheckpoint, read_healing
-from pympo.files.models import is_huggingface
-from pympo.integrations.models import locate_or_fetch, require_no_run
-from pympo.nn.discovery import count_parameters, fingerprint
-from pympo.system.atomic import require_destination
-from pympo.system.devices import Workers, choose_device, join_workers
-from pympo.system.progress import remark, showing
-from pympo.tasks import CharacterModel, Task, open_task
-from pympo.workflows import healing_run
-from pympo.workflows.heal import Plan, distil
-from pympo.workflows.verdict import Stages, announce_harm
+from pympo.files.models import FOLDER_WEIGHTS
+from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
+from pympo.nn.loading import load_state_dict
+from pympo.system.atomic import write_atomically
+from pympo.system.devices import Workers
+from pympo.system.progress import share
+from pympo.tasks import Task, open_task
+from pympo.training.batches import Batch, tensors_in
+from pympo.workflows.headroom import with_headroom
+from pympo.workflows.heal import heal
+from pympo.workflows.healing_folder import HealingFolder
+from pympo.workflows.verdict import Stages
+
+_STEPS_LIKE_COMPRESSING = 16  # of healing, which take about as long; for the progress bar
+_SCORING = 0.03  # its share of the bar, each time
 
 
-@dataclass(frozen=True)
-class Job:
-    """The flags of the command."""
+@dataclass
+class CompressionJob:
+    task: Task
+    config: CompressionConfig
+    workers: Workers
+    uses_task: bool
+    """Whether the task scores the model, and supplies batches where the caller gave none."""
+    data: Any
+    """What `task.read_data` returned, or None."""
+    calibration: list[Batch] | None
+    calibration_tokens: int | None
+    logits: bool | None
+    stages: Stages = field(default_factory=dict)
 
-    model: str
-    out: Path
-    chi: int | None = None
-    tol: float | None = None
-    budget: float | None = None
-    method: Literal["als", "svd"] | None = None
-    targets: tuple[str, ...] = ()
-    data: Any = None
-    reading: dict[str, Any] = field(default_factory=dict)
-    """`encoding`, `raw` and `text_field`."""
-    calibration_tokens: int | None = None
-    heal: bool = False
-    heal_steps: int = 0
-    lr: float | None = None
-    bits: int | None = None
-    resume: bool = False
-    overwrite: bool = False
-    device: str = "auto"
-    mpos: bool = True
-
-
-@dataclass(frozen=True)
-class Outcome:
-    model: Task
-    method: str
-    stages: Stages
-    layers: list[LayerReport]
-    scored_on: str
-
-
-def run_job(job: Job) -> Outcome | None:
-    """Under torchrun all workers heal. The leader does the rest, and alone has an outcome."""
-    require_bits(job.bits)
-    with (
-        join_workers(choose_device(job.device)) as workers,
-        showing(None if workers.is_leader else False),
-    ):
-        work = _Work(job, workers)
-        workers.sum(0)  # all have seen the folders as they were
-        return work.carry_out()
-
-
-class _Work:
-    def __init__(self, job: Job, workers: Workers) -> None:
-        self.job, self.workers, self.source = job, workers, locate_or_fetch(job.model)
-        require_destination(job.out, is_folder=is_huggingface(self.source), replace=job.overwrite)
-        require_no_run(job.out)
-        self.original = open_task(self.source, workers.device)
-        self.is_picogpt = isinstance(self.original, CharacterModel)
-        self.method = job.method or ("svd" if job.budget is None and job.data is None else "als")
-        self.goal = CompressionConfig(
-            job.chi, job.tol, job.budget, job.targets or None, self.method, job.mpos
-        )
-        require_possible(self.original.network, self.goal)
-        self.heals = job.heal or job.heal_steps > 0
-        if not self.heals and (job.resume or job.lr is not None):
-            raise InputError(
-                f"{option('resume')} and {option('lr')} concern healing; add {option('heal')}."
-            )
-        self.data = self._read_data()
-        self.as_run = self.is_picogpt and self.data is not None
-        self.steps = job.heal_steps or self.original.default_healing_steps(self.data)
-        self.folder = healing_run.folder_beside(job.out)
-        self.checkpoint = self.folder / "healing.safetensors"
-        marker = self.folder / "run.json" if self.as_run else self.checkpoint
-        self.is_resumed = job.resume and marker.exists()
-        if self.heals and not self.is_resumed:
-            healing_run.require_room(self.source, self.folder, self.checkpoint, job.overwrite)
-        self.stages: Stages = {}
-
-    def carry_out(self) -> Outcome | None:
-        if not self.heals:
-            if not self.workers.is_leader:
-                return None
-            small = self._compressed(self.goal)
-            return self._finish(small, vars(small)["compression_report"])
-        if self.job.overwrite and self.workers.is_leader and not self.is_resumed:
-            self.checkpoint.unlink(missing_ok=True)
-        healed, layers = self._heal_as_run() if self.as_run else self._heal()
-        if not self.workers.is_leader:
+    @cached_property
+    def batches(self) -> list[Batch] | None:
+        if self.config.method == "svd":
             return None
-        self._measure("healed", healed)
-        outcome = self._finish(healed, layers)
-        if not self.as_run:
-            self.checkpoint.unlink()
-            with suppress(OSError):  # it holds something of the user's
-                self.folder.rmdir()
-        return outcome
+        if self.calibration is not None or not self.uses_task:
+            return self.calibration
+        with share(0.15 if self.data is None else 0):
+            return self.task.calibration_batches(self.data, self.calibration_tokens)
 
-    def _read_data(self) -> Any:
-        """None where a model will sample its own text, or will have only its weights fitted."""
-        job, model = self.job, self.original
-        is_named = job.data is not None or any(job.reading.values())
-        is_needed = self.heals or self.method == "als"
-        if is_named or model.corpus or (self.heals and not model.can_sample):
-            try:
-                return model.read_data(job.data, **job.reading)
-            except PympoError as error:
-                if is_named or is_needed:
-                    raise
-                remark(f"The loss is not measured on the model's corpus. {error}")
-        elif not model.can_sample:
-            remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
-        return None
+    def compress(self, network: nn.Module, config: CompressionConfig) -> nn.Module:
+        """Compress `network`, the task's own or a copy of it, in place."""
+        self._score("before", self.task.network)
+        return self._shrink("compressed", network, config)
 
-    def _compressed(self, goal: CompressionConfig) -> nn.Module:
-        batches = None
-        if self.method == "als":
-            batches = self.original.calibration_batches(self.data, self.job.calibration_tokens)
-        network = self.original.network
-        self._measure("before", network)
-        small = shrink(deepcopy(network) if self.heals else network, goal, batches)
-        self._measure("compressed", small)
-        return small
+    def compress_and_heal(
+        self, steps: int, folder: HealingFolder | None, **options: Any
+    ) -> nn.Module:
+        """`options` are for `heal`. A stage that `folder` holds is not repeated."""
+        task, config, budget = self.task, self.config, 0
+        if self.calibration is None and task.training_plan(self.data, steps, self.workers):
+            config, budget = with_headroom(task.network, config, steps)
+        if folder is not None and folder.is_run:
+            small = self._start_of_run(folder, config)
+            recipe = {"steps": steps, "budget": budget, "learning_rate": options["lr"]}
+            healed = folder.finish_run(self.data, recipe, self.workers)
+        else:
+            compressing = _STEPS_LIKE_COMPRESSING / (_STEPS_LIKE_COMPRESSING + steps)
+            with share(compressing):
+                small = self._start(config, steps, folder)
+            if self.calibration is None and self.data is not None:
+                options |= {"data": self.data, "tokenizer": task.tokenizer}
+            options |= {"logits": self.logits, "checkpoint": folder and folder.checkpoint}
+            with share((1 - compressing) * (1 - _SCORING)):
+                healed = heal(
+                    small, task.network, self.calibration, steps, budget or None, **options
+                )
+        self._score("healed", healed)
+        if budget or not hasattr(healed, "compression_report"):
+            vars(healed)["compression_report"] = compared(healed, config.weights(task.network))
+        return healed
 
-    def _measure(self, stage: str, network: nn.Module) -> None:
-        scores = self.original.held_out_score(network, self.data)
-        self.stages[stage] = {"parameters": count_parameters(network), **scores}
+    def finish(self, network: nn.Module) -> Task:
+        """Let `network` record its stages, and the corpus or the original that it came from."""
+        result = self.task.result(network, self.data, healed="healed" in self.stages)
+        vars(network)["compression_stages"] = self.stages
+        if result.corpus is not None:
+            vars(network)["corpus"] = result.corpus
+        return result
 
-    def _heal_as_run(self) -> tuple[nn.Module, list[LayerReport]]:
-        """PicoGPT's way, with bonds that are pruned from above the budget."""
-        teacher = self.original.network
-        goal, prune_to = healing_run.plan(teacher, self.goal, self.steps)
-        small = self._compressed(goal) if self.workers.is_leader else None
-        recipe: dict[str, Any] = {"steps": self.steps, "budget": prune_to}
-        recipe |= {} if self.job.lr is None else {"learning_rate": self.job.lr}
-        healed = healing_run.heal(
-            small, self.source, self.data, recipe, self.folder, self.workers, self.is_resumed
-        )
-        if small is None or prune_to:
-            return healed, compared(healed, goal.weights(teacher))
-        return healed, vars(small)["compression_report"]
+    def save(self, result: Task, out: Path, bits: int | None, folder: HealingFolder | None) -> None:
+        """If `bits` rounds the file, the network takes the values that it holds, and is scored."""
+        if folder is not None:
+            write_atomically(folder.saving, b"")
+        result.save(out, bits)
+        if bits:
+            result.network.load_state_dict(open_task(out).network.state_dict())
+            self._score("rounded", result.network)
+            self.stages["rounded"]["bytes"] = _weights_file(out).stat().st_size
+        if folder is not None:
+            folder.saving.unlink()
+            if result.is_folder:  # a PicoGPT's files are small, and stay
+                folder.clear()
 
-    def _heal(self) -> tuple[nn.Module, list[LayerReport]]:
-        job, teacher = self.job, self.original.network
-        request: dict[str, Any] = {"model": fingerprint(teacher)}
-        request |= {"data": self.original.data_digest(self.data)}
-        request |= {"chi": job.chi, "tol": job.tol, "budget": job.budget, "method": self.method}
-        request |= {"targets": list(job.targets), "calibration_tokens": job.calibration_tokens}
-        request |= {"heal_steps": self.steps}
-        self.workers.sum(0)  # an old checkpoint is gone by now
-        if self.workers.is_leader and not self.is_resumed:
-            small = self._compressed(self.goal)
+    def _shrink(self, stage: str, network: nn.Module, config: CompressionConfig) -> nn.Module:
+        batches = self.batches
+        with share(0.75):
+            runner = self.task.wrap(network) if batches and self.calibration is None else None
+            network = shrink(network, config, batches, self.logits, runner)
+        self._score(stage, network)
+        return network
+
+    def _score(self, stage: str, network: nn.Module) -> None:
+        found: dict[str, Any] = {}
+        if self.uses_task and self.workers.is_leader:
+            with share(_SCORING):
+                found |= self.task.held_out_score(network, self.data)
+        if found:
+            found["scored_on"] = "own-text" if self.data is None else "validation"
+        size = {"parameters": count_parameters(network), "bytes": count_bytes(network)}
+        self.stages[stage] = size | found
+
+    def _start(
+        self, config: CompressionConfig, steps: int, folder: HealingFolder | None
+    ) -> nn.Module:
+        """The compressed model. The leader makes and stores it, unless the folder has it."""
+        teacher = self.task.network
+        if folder is None:
+            return self.compress(deepcopy(teacher), config)
+        request = self._request(steps)
+        with self.workers.leader_first():
+            if self.workers.is_leader:
+                folder.upgrade(request)
+        if self.workers.is_leader and not folder.start.exists():
+            small = self.compress(deepcopy(teacher), config)
             layers = [asdict(layer) for layer in vars(small)["compression_report"]]
             notes = {"stages": self.stages, "layers": layers}
-            HealingCheckpoint(request, small.state_dict(), notes).write(self.checkpoint)
-            del small
-        while not self.checkpoint.exists():  # compressing can outlast a collective's time limit
+            HealingCheckpoint(request, small.state_dict(), notes).write(folder.start)
+            return small
+        while not folder.start.exists():  # compressing can outlast a collective's time limit
             time.sleep(1)
-        start = read_healing(self.checkpoint, request)
+        start = read_healing(folder.start, request)
         self.stages = start.notes["stages"]
-        layers_fitted = [LayerReport.from_json(layer) for layer in start.notes["layers"]]
-        if start.step:
-            remark(f"Resuming at step {start.step}.")
-        batches = self.original.healing_batches(self.data, self.steps, self.workers)
-        plan = Plan(self.steps, 0, job.lr)
-        healed = distil(
-            deepcopy(teacher), teacher, batches, plan, start, self.checkpoint, self.workers
-        )
-        return healed, layers_fitted
+        small = load_state_dict(deepcopy(teacher), start.weights)
+        vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))
+        return small
 
-    def _finish(self, network: nn.Module, layers: list[LayerReport]) -> Outcome:
-        model = self.original.result(network, self.data, healed=self.heals)
-        model.save(self.job.out, self.job.bits)
-        announce_harm(self.stages, layers, model, had_budget=self.job.budget is not None)
-        scored_on = "own-text" if self.data is None else "validation"
-        return Outcome(model, self.method, self.stages, layers, scored_on)
+    def _request(self, steps: int) -> dict[str, Any]:
+        """All that decides the compressed model. `heal` records its own arguments."""
+        config, targets = self.config, self.config.targets or ()
+        return {
+            "model": fingerprint(self.task.network),
+            "data": self.task.data_digest(self.data),
+            "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
+            **{name: getattr(config, name) for name in ("chi", "tol", "budget", "method")},
+            "targets": [targets] if isinstance(targets, str) else list(targets),
+            "calibration_tokens": self.calibration_tokens,
+            "logits": self.logits,
+            "heal_steps": steps,
+        }
+
+    def _start_of_run(self, folder: HealingFolder, config: CompressionConfig) -> nn.Module:
+        """A run of version 0.1.0 records no request, so its model's size has to agree."""
+        teacher = self.task.network
+        small = folder.start_of_run(teacher)
+        if config.budget is None:
+            like = shrink(deepcopy(teacher), replace(config, method="svd"), None)
+            agrees = count_parameters(small) == count_parameters(like)
+        else:
+            whole = count_parameters(teacher)
+            budget = min(whole, budget_in_parameters(config.budget, whole))
+            agrees = 0.9 * budget <= count_parameters(small) <= budget
+        if not agrees:
+            raise InputError(
+                f"{folder.path} heals a model of other sizes; ask for the same again, "
+                f"or choose another {option('out')}."
+            )
+        self._score("before", teacher)
+        self._score("compressed", small.to(self.task.device))
+        return small
+
+
+def _weights_file(out: Path) -> Path:
+    return out / FOLDER_WEIGHTS if out.is_dir() else out

@@ -9,12 +9,28 @@ from itertools import takewhile
 
 from torch import nn
 
+from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.mpo.layout import largest_chi, size_at
 from pympo.nn.discovery import count_parameters
+from pympo.nn.networked import network_in
+from pympo.system.progress import remark
 
 _LEAST, _MOST = 1.5, 2.5  # times the budget
 _FEWEST_STEPS = 20  # one for each twentieth of the run, after which bonds adapt
+
+
+def with_headroom(
+    model: nn.Module, config: CompressionConfig, steps: int
+) -> tuple[CompressionConfig, int]:
+    """How far to compress first, and the budget to prune to while healing, or 0."""
+    if config.budget is None or network_in(model):  # whose bonds do not adapt
+        return config, 0
+    parameters = budget_in_parameters(config.budget, count_parameters(model))
+    if (chi := starting_chi(model, parameters, config.targets, steps)) is None:
+        return config, 0
+    remark(f"Healing starts at χ = {chi}, and prunes the bonds to {parameters:,} parameters.")
+    return CompressionConfig(chi, targets=config.targets, method=config.method), parameters
 
 
 def starting_chi(

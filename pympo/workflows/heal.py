@@ -1,68 +1,32 @@
 """`pympo.heal`: distilling any model from its original."""
 
 import os
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from copy import deepcopy
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice
-from math import isfinite
+from math import inf
 from pathlib import Path
-from signal import SIGTERM
-from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from pympo.compression.budget import budget_in_parameters
-from pympo.errors import InputError, PympoError, option
-from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.errors import InputError, option
+from pympo.files.healing import HealingCheckpoint, read_healing, require_same_request
 from pympo.files.models import Name
 from pympo.mpo.layout import require_positive_integers
-from pympo.nn.discovery import count_parameters, digest_of, fingerprint
-from pympo.nn.loading import load_state_dict
-from pympo.nn.swap import free_gauge
-from pympo.nn.weights import find_weights
+from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.system.devices import Workers, join_workers
-from pympo.system.modes import differentiable_eval, without_dropout
-from pympo.system.progress import Progress, remark, showing, track
-from pympo.system.signals import deferred_signals
+from pympo.system.progress import Progress, overall, remark, share, showing
 from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
-from pympo.tasks.streams import BatchStream, endless, shared_out
-from pympo.training.batches import tensors_in, to_device
-from pympo.training.distillation import (
-    DistillationLoss,
-    LossFunction,
-    by_kind,
-    default_learning_rate,
-    healing_recipe,
-)
-from pympo.training.inputs import as_iterable, prepared
-from pympo.training.precision import narrow, widen
-from pympo.training.trainer import Trainer
+from pympo.tasks.streams import HealingPlan
+from pympo.training.distillation import LossFunction, is_rounded
+from pympo.workflows.healer import Healer
+from pympo.workflows.user_batches import UserBatches
 
 DEFAULT_STEPS = 64
-_SECONDS_BETWEEN_SAVES = 300
-
-
-class Plan(NamedTuple):
-    steps: int
-    budget: int
-    """In parameters; 0 for none."""
-    lr: float | None
-    loss: LossFunction | None = None
-    logits: bool | None = None
-
-
-class Stopped(KeyboardInterrupt):
-    """A signal ended healing, after its checkpoint was saved."""
-
-    def __init__(self, signal: int) -> None:
-        super().__init__()
-        self.signal = signal
 
 
 @torch.inference_mode(False)
@@ -73,28 +37,49 @@ def heal(
     steps: int = DEFAULT_STEPS,
     budget: float | None = None,
     *,
+    data: Any = None,
+    encoding: str | None = None,
+    raw: bool = False,
+    text_field: str | None = None,
+    tokenizer: Any = None,
     loss: LossFunction | None = None,
     logits: bool | None = None,
     lr: float | None = None,
+    bfloat16: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
 ) -> Any:
-    """A copy of `student`, trained to give `teacher`'s outputs. Neither runs with dropout.
+    """Train a copy of `student` to give `teacher`'s outputs (knowledge distillation).
 
-    Under torchrun, every process makes the same call, and each batch is shared among them.
+    Neither model runs with dropout, and neither is changed. Integers in rounded weights stay fixed,
+    while their scales, the biases and the norms learn. Under torchrun, every process makes the same
+    call, and each batch is shared among them.
 
     Args:
-        student, teacher: Any modules, or anything that `pympo.load` opens. On one device.
-        batches: Inputs, as `compress` takes them, one for each step and repeated if need be.
-            Without them, a language model samples its own text.
+        student: Any module, or anything that `pympo.load` opens.
+        teacher: The same, on the student's device. It computes in its own dtype.
+        batches: Inputs, as `compress` takes them, one for each step and repeated if need be. About
+            a tenth is held out. Without them or `data`, a language model samples its own text.
+        steps: The number of updates.
         budget: The most parameters to end with, or a fraction of the teacher's. The bonds are
             pruned to it on the way.
-        loss: From the student's output and the teacher's to a scalar. By default the divergence
-            for logits, and the squared error for any other output.
+        data: Instead of batches, the files that `pympo compress --data` takes. A PicoGPT then
+            learns from the text as well as from its teacher, by the recipe of `pympo.train`.
+        encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
+        tokenizer: For `data`, if the teacher was not loaded with one.
+        loss: Maps the student's output and the teacher's to a scalar. By default it is the KL
+            divergence for logits, and the squared error for any other output.
         logits: Whether the output is logits. By default, only if it is named so.
         lr: The peak learning rate. By default it follows the student's size, scale and damage.
-        checkpoint: A file to save to, every few minutes and on Ctrl-C. The same call resumes it.
+        bfloat16: Whether the student runs under autocast, on a device that has bfloat16 natively.
+            By default only a PicoGPT with `data` does.
+        checkpoint: A file to save to, now and then and on Ctrl-C. The same call resumes from it,
+            and any other call is refused.
         progress: False hides it. By default it shows on a terminal and in a notebook.
+
+    Returns:
+        The healed copy. If it is worse than `student` on the held-out batches, there is a warning,
+        and the result is a copy of `student` instead, unless `budget` pruned it.
 
     >>> import pympo, torch
     >>> model, x = torch.nn.Sequential(torch.nn.Linear(64, 64)), torch.randn(256, 8).repeat(1, 8)
@@ -104,145 +89,79 @@ def heal(
     True
     """
     require_positive_integers("steps", steps)
-    with showing(progress), using_threads():
-        opened = open_task(student)
-        pupil = deepcopy(opened.network) if isinstance(student, nn.Module) else opened.network
-        device = opened.device
-        master = open_task(teacher, None if isinstance(teacher, nn.Module) else device)
-        if (other := master.device) != device:
-            raise InputError(f"The student is on {device} and the teacher on {other}; move one.")
-        size = (
-            0 if budget is None else budget_in_parameters(budget, count_parameters(master.network))
-        )
-        size = size if size < count_parameters(pupil) else 0
-        path = None if checkpoint is None else Path(checkpoint)
-        request: dict[str, Any] = {"steps": steps, "budget": size, "logits": logits}
-        if path is not None:
-            request |= {"student": fingerprint(pupil), "teacher": fingerprint(master.network)}
-            request |= {"loss": getattr(loss, "__name__", loss and type(loss).__name__)}
-            request |= {"batches": _digest(batches)}
-        with join_workers(device) as workers:
-            with workers.leader_first():
-                start = read_healing(path, request) if path and path.exists() else None
-            lessons = _lessons(master, batches, steps, workers)
-            start = start or HealingCheckpoint(request, {})
-            plan = Plan(steps, size, lr, loss, logits)
-            return distil(pupil, master.network, lessons, plan, start, path, workers)
+    require_learning_rate(lr)
+    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    has_data = data is not None or any(reading.values())
+    if has_data and batches is not None:
+        raise InputError("Give either batches or data, and not both.")
+    with showing(progress), using_threads(), overall("Healing"):
+        with share(0):
+            given = open_task(student)
+            place = None if isinstance(teacher, nn.Module) else given.device
+            task = open_task(teacher, place, tokenizer)
+        if task.device != given.device:
+            raise InputError(
+                f"The student is on {given.device} and the teacher on {task.device}; move one."
+            )
+        data = task.read_data(data, **reading) if has_data else None
+        own = None if batches is None else UserBatches(batches, task.network)
+        size = 0 if budget is None else budget_in_parameters(budget, count_parameters(task.network))
+        size = size if size < count_parameters(given.network) else 0
+
+        with join_workers(given.device) as workers:
+            path = None if checkpoint is None else Path(checkpoint)
+            start = HealingCheckpoint({}, {})
+            if path is not None:
+                request = {
+                    "student": fingerprint(given.network),
+                    "teacher": fingerprint(task.network),
+                    "data": task.data_digest(data),
+                    "loss": getattr(loss, "__name__", loss and type(loss).__name__),
+                    **{"steps": steps, "budget": size, "logits": logits},
+                    **{"lr": lr, "bfloat16": bfloat16},
+                }
+                with workers.leader_first():
+                    start = _resumed(path, request, own)
+            with share(0):
+                if own is not None:
+                    plan = own.plan(workers, may_split=loss is None)
+                else:
+                    is_plain = loss is None and (size > 0 or not is_rounded(given.network))
+                    plan = _task_plan(task, data, steps, workers, may_train=is_plain)
+            healer = Healer(
+                task.network, plan, steps, size, lr, loss, logits, bfloat16, path, workers
+            )
+            healed = healer.heal(given.network, start)
+    vars(healed).pop("compression_stages", None)
+    return healed
 
 
-def _digest(batches: object) -> str | None:
-    """Of batches that can be read without using them up."""
-    if not isinstance(batches, list | tuple | Mapping | Tensor):
-        return None
-    return digest_of(tensors_in(batches))
+def require_learning_rate(lr: float | None) -> None:
+    if lr is not None and not 0 <= lr < inf:
+        raise InputError(f"{option('lr')} must be a finite number from 0 up, not {lr}.")
 
 
-def _lessons(
-    teacher: Task, batches: Iterable[Any] | None, steps: int, workers: Workers
-) -> BatchStream:
-    if batches is None:
-        return teacher.healing_batches(None, steps, workers)
-    return lambda done: (
-        shared_out(prepared(batch, teacher.network), workers)
-        for batch in islice(endless(as_iterable(batches)), done, None)
-    )
+def _task_plan(task: Task, data: Any, steps: int, workers: Workers, may_train: bool) -> HealingPlan:
+    if may_train and (plan := task.training_plan(data, steps, workers)):
+        return plan
+    batches, held_out = task.healing_batches(data, steps, workers), []
+    with suppress(InputError):  # the data are too few to have a validation split
+        held_out = task.held_out_batches(data)
+    return HealingPlan(batches, held_out, task.wrap)
 
 
-def distil(
-    student: nn.Module,
-    teacher: nn.Module,
-    lessons: BatchStream,
-    plan: Plan,
-    start: HealingCheckpoint,
-    path: Path | None,
-    workers: Workers,
-) -> nn.Module:
-    """Take the steps that are left after `start`, whose weights replace the student's if any."""
-    steps = plan.steps
-    with ExitStack() as stack:
-        was_half = stack.enter_context(_trainable(student, lambda: student))
-        if start.weights:
-            student = load_state_dict(student, start.weights)
-        if plan.budget:
-            student = free_gauge(student)
-            vars(student).pop("compression_report", None)  # its bonds are about to change
-        for context in (
-            without_dropout(teacher),
-            differentiable_eval(student),
-            _tables_held(student),
-        ):
-            stack.enter_context(context)
-        objective, stream = (
-            DistillationLoss(teacher, plan.loss, plan.logits, was_half),
-            lessons(start.step),
-        )
-        if (rate := start.notes.get("lr") if plan.lr is None else plan.lr) is None:
-            first = next(stream)
-            stream, batch = chain([first], stream), to_device(first[0], workers.device)
-            lr_scale = 1.0 if plan.budget else objective.lr_scale(student, batch)
-            rate = default_learning_rate(student, workers.sum(lr_scale) / workers.count)
-        start = replace(start, weights={}, notes=start.notes | {"lr": rate})
-        recipe = healing_recipe(steps, plan.budget, rate)
-        trainer = Trainer(student, recipe, objective, workers, grouping=by_kind(student))
-        student.eval()
-        trainer.resume(start.step, start.optimiser)
-        signals = stack.enter_context(deferred_signals()) if path else []
+def _resumed(path: Path, request: dict[str, Any], batches: UserBatches | None) -> HealingCheckpoint:
+    """What `path` holds of this request, or else its start.
 
-        losses, saved = [], time.monotonic()
-        for _ in track(range(start.step, steps), "Healing"):
-            passes = next(stream)
-            if trainer.bonds_are_due:
-                trainer.adapt_bonds(passes)
-            result = trainer.step(passes)
-            if not isfinite(result.loss + result.gradient_norm):
-                raise PympoError(
-                    f"Healing met a loss that is not finite at step {trainer.steps_done}; "
-                    f"check the data, or lower {option('lr')} from {recipe.learning_rate}."
-                )
-            losses.append(result.loss)
-            stop = workers.sum(len(signals)) > 0
-            is_due = time.monotonic() > saved + _SECONDS_BETWEEN_SAVES
-            if path and workers.is_leader and (stop or is_due or trainer.steps_done == steps):
-                state = {"weights": student.state_dict(), "optimiser": trainer.optimiser.state()}
-                replace(start, step=trainer.steps_done, **state).write(path)
-                saved = time.monotonic()
-            if stop:
-                raise Stopped(next(iter(signals), SIGTERM))
-    if tenth := len(losses) // 10:
-        early, late = fmean(losses[:tenth]), fmean(losses[-tenth:])
-        remark(f"The distance from the teacher went from {early:.3g} to {late:.3g}.")
-    return student
-
-
-@contextmanager
-def _trainable(student: nn.Module, result: Callable[[], nn.Module]) -> Iterator[bool]:
-    """For a while, a frozen student learns, and one in half precision is float32. Yields which.
-
-    `result` gives the student afterwards, since a bare layer is replaced when its kind changes.
+    Batches that are drawn at random differ whenever they are read. They may go on from an
+    unfinished checkpoint, but a finished one would come back without having seen them.
     """
-    is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
-    if is_frozen:
-        student.requires_grad_(True)
-    dtypes = widen(student)
-    yield bool(dtypes)
-    student = result()
-    if is_frozen:
-        student.requires_grad_(False)
-    narrow(student, dtypes)
-
-
-@contextmanager
-def _tables_held(student: nn.Module) -> Iterator[None]:
-    """Tables that a budget fitted stay as they are: a short healing never meets most rows."""
-    weights = find_weights(student)
-    tables = [
-        w.form for w in weights if w.form and not w.cores and (w.embeddings or w.kind == "banded")
-    ]
-    held = [p for table in tables for p in table.parameters() if p.requires_grad]
-    if len(held) == sum(p.requires_grad for p in student.parameters()):
-        held = []
-    for parameter in held:
-        parameter.requires_grad = False
-    yield
-    for parameter in held:
-        parameter.requires_grad = True
+    digest, is_repeatable = batches.digest() if batches else ("none", True)
+    recorded = request | {"batches": digest}
+    if not path.exists():
+        return HealingCheckpoint(recorded, {})
+    start = read_healing(path, request)
+    if is_repeatable or start.step == request["steps"]:
+        require_same_request(path, start.request, {"batches": digest})
+    remark(f"Resuming at step {start.step}.")
+    return replace(start, request=recorded)

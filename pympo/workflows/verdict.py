@@ -1,33 +1,38 @@
-"""Telling the user when compression has ruined a model, or healing has harmed it."""
+"""Telling the user when compression has ruined a model."""
 
 from collections.abc import Sequence
 from statistics import median
+from typing import Any
 
+from pympo.compression.config import CompressionConfig
 from pympo.compression.summary import LayerReport
 from pympo.errors import option
 from pympo.system.progress import remark, warn
 from pympo.tasks import Task
 
-Stages = dict[str, dict[str, float]]
-"""The size, and the score if there is one, "before", "compressed" and perhaps "healed"."""
-_RUINOUS_ERROR = 0.7  # of a typical weight, where there is no loss to go by
+Stages = dict[str, dict[str, Any]]
+"""The size and any scores "before", "compressed", and perhaps "healed" and "rounded"."""
+_RUINOUS_ERROR = 0.7  # of a typical weight, where there is no score to go by
 
 
-def announce_harm(
-    stages: Stages, layers: Sequence[LayerReport], task: Task, *, had_budget: bool
+def warn_if_ruined(
+    stages: Stages, layers: Sequence[LayerReport], task: Task, config: CompressionConfig
 ) -> None:
     before, *_, after = stages.values()
-    compressed = stages["compressed"]
-    if after.keys() - {"parameters", "bytes"}:
+    compressed, healed = stages["compressed"], stages.get("healed")
+    if "scored_on" in after:
         harm = task.ruin(before, after)
     else:
         errors = [r.output_error or r.error for r in layers if r.kind != "dense"]
         harm = "Most of each weight is lost" if median(errors or [0]) > _RUINOUS_ERROR else None
     if harm:
-        remedy = f"raise {option('budget')}" if had_budget else f"give a {option('budget')} instead"
-        healing = f"raise {option('heal_steps')}" if "healed" in stages else f"add {option('heal')}"
+        limit = option("budget")
+        remedy = f"give a {limit} instead" if config.budget is None else f"raise {limit}"
+        healing = f"raise {option('heal_steps')}" if healed else f"add {option('heal', True)}"
         warn(f"{harm}, so the result is ruined as it stands; {remedy}, or {healing}.")
-    elif after.get("loss", 0) > compressed.get("loss", 0) and (
-        after["parameters"] == compressed["parameters"]
+    elif (
+        healed
+        and healed.get("loss", 0) > compressed.get("loss", 0)
+        and healed["parameters"] == compressed["parameters"]
     ):
-        remark(f"Healing raised the loss; give it more steps, or a lower {option('lr')}.")
+        remark(f"Healing raised the score's loss; give it more steps, or a lower {option('lr')}.")

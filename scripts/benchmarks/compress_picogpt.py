@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from torch import nn
@@ -13,7 +12,6 @@ from benchmarks.report import table
 from pympo.text.corpus import read_corpus
 from pympo.text.scoring import evaluate
 from pympo.text.windows import split, spread_batches
-from pympo.workflows.compression_job import Job, run_job
 
 DENSE = "runs/dense"
 
@@ -35,10 +33,7 @@ def measure() -> dict[str, Any]:
 
 
 def _healed() -> nn.Module:
-    with TemporaryDirectory() as folder:
-        out = Path(folder, "healed.safetensors")
-        run_job(Job(DENSE, out, budget=191_872, heal_steps=2_000, device="cpu"))
-        return pympo.load(out)
+    return pympo.compress(DENSE, budget=191_872, data="auto", heal_steps=2_000)
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:

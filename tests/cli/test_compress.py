@@ -53,11 +53,12 @@ def test_healing_reaches_a_small_budget_by_pruning(cli, tiny_flags):
 def test_healing_keeps_its_teacher_and_an_earlier_run(cli, run):
     heal = ["--chi", 2, "--heal-steps", 2, "--out", "small"]
     cli("compress", run, *heal)
-    start = Path("small-healing/compressed.safetensors")
+    start = Path("small-healing/start.safetensors")
     before = start.read_bytes()
-    assert "would replace" in cli.error("compress", start, *heal, "--force")
+    pympo.save(pympo.load(run), teacher := "small-healing/teacher")
+    assert "would replace" in cli.error("compress", teacher, *heal, "--force")
     Path("small").unlink()
-    assert "train --resume" in cli.error("compress", run, *heal)
+    assert "--resume" in cli.error("compress", run, *heal)
     assert start.read_bytes() == before
 
 
@@ -104,5 +105,5 @@ def test_a_finished_healing_run_resumes_to_its_result(cli, run):
     command = ["compress", run, "--chi", 2, "--heal-steps", 3, "--out", "small"]
     first = cli.json(*command)
     Path("small").unlink()
-    assert "other sizes" in cli.error(*command, "--resume", "--chi", 3)
+    assert "differs in --chi" in cli.error(*command, "--resume", "--chi", 3)
     assert cli.json(*command, "--resume")["loss"] == first["loss"]

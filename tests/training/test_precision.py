@@ -67,7 +67,8 @@ class Recurrent(nn.Module):
 def test_gradients_pass_a_recurrent_layer_as_cudnn_demands():
     teacher, batches = Recurrent(), list(torch.randn(4, 6, 8, 16))
     student = pympo.compress(teacher, budget=0.95, calibration=batches)
-    healed = pympo.heal(student, teacher, batches, steps=8, loss=nn.functional.mse_loss, lr=1e-3)
+    student.projection.bias.data += 0.5
+    healed = pympo.heal(student, teacher, batches, steps=8, lr=1e-3)
     assert not healed.gru.weight_ih_l0.equal(student.gru.weight_ih_l0)
     assert torch.backends.cudnn.enabled
 

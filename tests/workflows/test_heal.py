@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 import pympo
 from pympo.files.healing import read_healing
@@ -50,11 +51,11 @@ def test_neither_runs_with_dropout(teacher, batches):
     seen = []
 
     def loss(ours, theirs):
-        seen.append((ours - theirs).square().mean())
-        return seen[-1]
+        seen.append((ours - theirs).square().mean().item())
+        return (ours - theirs).square().mean()
 
     pympo.heal(teacher, teacher, iter(batches), steps=1, loss=loss)
-    assert seen == [0]
+    assert set(seen) == {0}
 
 
 def test_only_logits_may_shift(teacher, batches):
@@ -132,6 +133,7 @@ def test_a_student_that_is_nearly_whole_is_not_made_worse(teacher, batches):
     assert distance(healed, teacher, batches) < distance(student, teacher, batches)
 
 
+@pytest.mark.filterwarnings("ignore:.*It was pruned")
 def test_a_bare_layer_that_is_pruned_stays_frozen_and_in_half_precision():
     teacher, x = nn.Linear(32, 32).bfloat16().requires_grad_(False), torch.randn(64, 32).bfloat16()
     healed = pympo.heal(pympo.compress(teacher, budget=0.7), teacher, [x], steps=10, budget=0.4)
@@ -152,5 +154,65 @@ def test_a_short_healing_does_not_end_in_its_overshoot(monkeypatch):
         return replace(healing_recipe(*arguments), momentum=0.95)
 
     short = error()
-    monkeypatch.setattr("pympo.workflows.heal.healing_recipe", with_long_memory)
+    monkeypatch.setattr("pympo.workflows.healer.healing_recipe", with_long_memory)
     assert short < 0.2 * error()
+
+
+def test_a_worse_result_is_announced_and_not_returned(teacher, batches):
+    student = pympo.compress(teacher, budget=0.8, calibration=batches)
+    with pytest.warns(UserWarning, match="held-out batches.* kept as it was"):
+        kept = pympo.heal(student, teacher, batches, steps=8, lr=3.0)
+    assert kept is not student
+    assert_close(kept.state_dict(), student.state_dict(), rtol=0, atol=0)
+
+
+def test_pruning_that_costs_accuracy_is_announced(teacher, batches):
+    student = pympo.compress(teacher, chi=12, calibration=batches)
+    with pytest.warns(UserWarning, match="pruned to"):
+        healed = pympo.heal(student, teacher, batches, steps=4, budget=0.12)
+    assert count_parameters(healed) <= 0.12 * count_parameters(teacher)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "held_out"),
+    [(list, 8, 16), (iter, 8, 16), (DataLoader, 8, 16), (list, 160, 20), (DataLoader, 80, 20)],
+)
+def test_the_rows_that_check_the_result_are_never_trained_on(kind, rows, held_out):
+    teacher, x, seen = nn.Linear(16, 16), torch.randn(160, 16), {True: set(), False: set()}
+    student = nn.Sequential(nn.Linear(16, 16))
+    student.register_forward_pre_hook(
+        lambda _, inputs: seen[torch.is_grad_enabled()].update(inputs[0][:, 0].tolist())
+    )
+    given = DataLoader(x, rows) if kind is DataLoader else kind(x.split(rows))
+    pympo.heal(student, teacher, given, steps=40, lr=0.01)
+    trained, checked = seen[True], seen[False]
+    assert (len(checked), len(trained | checked), trained & checked) == (held_out, 160, set())
+
+
+@pytest.mark.parametrize(
+    "kind", [lambda x: [x.numpy()], lambda x: DataLoader(x, 8, True), lambda x: iter(x.split(8))]
+)
+def test_a_finished_checkpoint_is_only_for_its_own_request(teacher, batches, kind):
+    def heal(x, **options):
+        return pympo.heal(student, teacher, kind(x), steps=3, checkpoint="saved", **options)
+
+    student = pympo.compress(teacher, chi=2)
+    first = heal(batches[0])
+    assert_close(heal(batches[0]).state_dict(), first.state_dict(), rtol=0, atol=0)
+    with pytest.raises(pympo.InputError, match="differs in batches"):
+        heal(batches[1])
+    with pytest.raises(pympo.InputError, match="differs in lr"):
+        heal(batches[0], lr=1e-4)
+
+
+@pytest.mark.parametrize("switch", [None, False, True])
+def test_autocast_is_for_the_student_and_only_when_asked(teacher, batches, switch, monkeypatch):
+    def loss(ours, theirs):
+        if ours.requires_grad:
+            seen.add((ours.dtype, theirs.dtype))
+        return (ours - theirs).square().mean()
+
+    monkeypatch.setattr("pympo.training.trainer.has_native_bfloat16", lambda _: True)
+    student, seen = pympo.compress(teacher, chi=2), set()
+    pympo.heal(student, teacher, batches, steps=4, loss=loss, bfloat16=switch)
+    assert seen == {(torch.bfloat16 if switch else torch.float32, torch.float32)}

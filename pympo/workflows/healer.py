@@ -1,0 +1,197 @@
+"""The one loop that heals: its steps, its checkpoint, its signals and the check of its result."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from itertools import chain
+from math import isfinite
+from pathlib import Path
+from signal import SIGTERM
+
+from torch import nn
+
+from pympo.errors import PympoError, option
+from pympo.files.healing import HealingCheckpoint
+from pympo.nn.discovery import count_parameters
+from pympo.nn.loading import load_state_dict
+from pympo.nn.swap import free_gauge
+from pympo.nn.weights import find_weights
+from pympo.system.devices import Workers
+from pympo.system.modes import differentiable_eval, without_dropout
+from pympo.system.progress import remark, track, warn
+from pympo.system.signals import deferred_signals
+from pympo.tasks.streams import HealingPlan
+from pympo.training.batches import Batch, to_device
+from pympo.training.distillation import (
+    DistillationLoss,
+    LossFunction,
+    by_kind,
+    default_learning_rate,
+    healing_recipe,
+)
+from pympo.training.objectives import NextToken, Objective
+from pympo.training.precision import exact_inference, narrow, widen
+from pympo.training.trainer import Trainer
+
+_SECONDS_BETWEEN_SAVES = 30
+_WORK_PER_SAVE = 50  # a large model saves less often, so that saving takes 2% of the time
+_NEGLIGIBLE_RISE = 1e-6
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended healing, after its checkpoint was saved."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__()
+        self.signal = signal
+
+
+@dataclass(frozen=True)
+class Healer:
+    """The fields are the arguments of `pympo.heal`, with `budget` in parameters, or 0 for none."""
+
+    teacher: nn.Module
+    plan: HealingPlan
+    steps: int
+    budget: int
+    lr: float | None
+    loss: LossFunction | None
+    logits: bool | None
+    bfloat16: bool | None
+    checkpoint: Path | None
+    workers: Workers
+
+    def heal(self, given: nn.Module, start: HealingCheckpoint) -> nn.Module:
+        """A copy of `given` after the steps that are left from `start`, unless that is worse."""
+        stream = self.plan.batches(start.step)
+        first = next(stream) if start.step < self.steps or not self.plan.held_out else []
+        checks = self.plan.held_out or first
+        with without_dropout(self.teacher):
+            before = self._mean_loss(given, checks)
+            student = self._trained_copy(given, start, first, chain([first], stream))
+            after = self._mean_loss(student, checks)
+
+        where = "held-out batches" if self.plan.held_out else "the training data (too few to split)"
+        change = f"On {where}, healing took the loss from {before:.4g} to {after:.4g}."
+        if after <= before:
+            remark(change)
+        elif self.budget:
+            warn(f"{change} It was pruned to {count_parameters(student):,} parameters.")
+        else:
+            say = remark if after < before + _NEGLIGIBLE_RISE else warn
+            say(f"{change} The model is kept as it was; try more steps, or a lower {option('lr')}.")
+            return deepcopy(given)
+        return student
+
+    def _trained_copy(
+        self,
+        given: nn.Module,
+        start: HealingCheckpoint,
+        first: list[Batch],
+        stream: Iterator[list[Batch]],
+    ) -> nn.Module:
+        """While it learns, a frozen student is thawed, and one in half precision is float32."""
+        student = deepcopy(given)
+        is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
+        if is_frozen:
+            student.requires_grad_(True)
+        dtypes = widen(student)
+        if start.weights:
+            student = load_state_dict(student, start.weights)
+        if self.budget:
+            student = free_gauge(student)
+            vars(student).pop("compression_report", None)  # its bonds are about to change
+        with ExitStack() as stack:
+            stack.enter_context(differentiable_eval(student))
+            if self.plan.recipe is None:
+                stack.enter_context(_tables_frozen(student))
+            if start.step < self.steps:
+                trainer = self._trainer(student, bool(dtypes), first, start.notes.get("lr"))
+                student.eval()
+                trainer.resume(start.step, start.optimiser)
+                self._take_steps(trainer, stream, start.request)
+        narrow(student, dtypes)
+        return student.requires_grad_(False) if is_frozen else student
+
+    def _objective(self, widened: bool = False) -> Objective:
+        if self.plan.recipe is not None:
+            return NextToken(self.teacher, self.plan.recipe.distillation)
+        return DistillationLoss(self.teacher, self.loss, self.logits, widened, self.plan.wrap)
+
+    def _trainer(
+        self, student: nn.Module, widened: bool, first: list[Batch], earlier_lr: float | None
+    ) -> Trainer:
+        """Autocast is on by default only in a task's own recipe, where it is known to be safe."""
+        objective, workers, recipe = self._objective(widened), self.workers, self.plan.recipe
+        rate = earlier_lr if self.lr is None else self.lr
+        if recipe is not None:
+            rate = recipe.learning_rate if rate is None else rate
+            bfloat16 = recipe.bfloat16 if self.bfloat16 is None else self.bfloat16
+            recipe = replace(recipe, learning_rate=rate, budget=self.budget, bfloat16=bfloat16)
+            return Trainer(student, recipe, objective, workers)
+        if rate is None:
+            assert isinstance(objective, DistillationLoss)
+            batch = to_device(first[0], workers.device)
+            lr_scale = 1.0 if self.budget else objective.lr_scale(student, batch)
+            rate = default_learning_rate(student, workers.sum(lr_scale) / workers.count)
+        recipe = healing_recipe(self.steps, self.budget, rate, bool(self.bfloat16))
+        return Trainer(student, recipe, objective, workers, grouping=by_kind(student))
+
+    def _take_steps(
+        self, trainer: Trainer, stream: Iterator[list[Batch]], request: dict[str, object]
+    ) -> None:
+        path, rate, for_bonds = (
+            self.checkpoint,
+            trainer.recipe.learning_rate,
+            self.plan.bond_batches,
+        )
+        next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        with ExitStack() as stack:
+            signals = stack.enter_context(deferred_signals()) if path else []
+            for done in track(range(trainer.steps_done, self.steps), "Healing"):
+                passes, step = next(stream), done + 1
+                if trainer.bonds_are_due:
+                    trainer.adapt_bonds(for_bonds(step) if for_bonds else passes)
+                result = trainer.step(passes)
+                if not isfinite(result.loss + result.gradient_norm):
+                    raise PympoError(
+                        f"Healing met a loss that is not finite at step {step}; "
+                        f"check the data, or lower {option('lr')} from {rate}."
+                    )
+                stop, now = self.workers.sum(len(signals)) > 0, time.monotonic()
+                is_due = stop or now > next_save or step == self.steps
+                if path and is_due and self.workers.is_leader:
+                    weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
+                    HealingCheckpoint(request, weights, {"lr": rate}, step, moments).write(path)
+                    pause = _WORK_PER_SAVE * (time.monotonic() - now)
+                    next_save = now + max(_SECONDS_BETWEEN_SAVES, pause)
+                if stop:
+                    raise Stopped(next(iter(signals), SIGTERM))
+
+    def _mean_loss(self, model: nn.Module, batches: list[Batch]) -> float:
+        """In the model's own dtypes. All workers get the same number, and so decide alike."""
+        objective, workers, total = self._objective(), self.workers, 0.0
+        with without_dropout(model), exact_inference(model):
+            for batch in batches:
+                loss = objective.loss(model, to_device(batch, workers.device)).reported
+                total += objective.weight(batch) * float(loss)
+        return workers.sum(total) / workers.sum(sum(map(objective.weight, batches)))
+
+
+@contextmanager
+def _tables_frozen(student: nn.Module) -> Iterator[None]:
+    """Tables that a budget fitted stay as they are: a short healing never meets most rows."""
+    weights = find_weights(student)
+    tables = [
+        w.form for w in weights if w.form and not w.cores and (w.embeddings or w.kind == "banded")
+    ]
+    held = [p for table in tables for p in table.parameters() if p.requires_grad]
+    if len(held) == sum(p.requires_grad for p in student.parameters()):
+        held = []
+    for parameter in held:
+        parameter.requires_grad = False
+    yield
+    for parameter in held:
+        parameter.requires_grad = True

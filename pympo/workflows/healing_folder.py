@@ -1,0 +1,95 @@
+"""OUT-healing, the folder from which an interrupted `compress --heal` resumes.
+
+start.safetensors     The compressed model, with the request and the scores so far
+healing.safetensors   The checkpoint of `pympo.heal`
+saving                There while OUT is being written, so that resuming may write it again
+
+Version 0.1.0 kept only the checkpoint there, or for a PicoGPT a run of `pympo train`.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from pympo.errors import InputError, option
+from pympo.files.healing import read_healing, require_same_request
+from pympo.files.models import read_model
+from pympo.nn.discovery import fingerprint
+from pympo.runs.folder import RunFolder
+from pympo.runs.progress import resume_command, train_with_progress
+from pympo.runs.run import open_run
+from pympo.runs.settings import Request
+from pympo.system.atomic import PARTIAL_SUFFIX, require_destination
+from pympo.system.devices import Workers
+from pympo.text.corpus import Corpus
+
+
+class HealingFolder:
+    def __init__(self, out: Path) -> None:
+        out = out if out.name not in ("", "..") else out.resolve()
+        self.path = out.with_name(f"{out.name.removesuffix('.safetensors')}-healing")
+        self.start = self.path / "start.safetensors"
+        self.checkpoint = self.path / "healing.safetensors"
+        self.saving = self.path / "saving"
+        self._run, self._run_start = RunFolder(self.path), self.path / "compressed.safetensors"
+
+    @property
+    def is_run(self) -> bool:
+        return self._run.settings_file.exists()
+
+    def prepare(self, source: Path | None, *, resume: bool, overwrite: bool) -> None:
+        """Refuse to lose the teacher or an earlier healing unasked, and clear what is to go."""
+        if source is not None and source.resolve().is_relative_to(self.path.resolve()):
+            raise InputError(
+                f"Healing would replace the model in {self.path}; choose another {option('out')}."
+            )
+        is_used = self.is_run or self.start.exists() or self.checkpoint.exists()
+        if is_used and not (resume or overwrite):
+            or_train = f" or with `{resume_command(self.path)}`" if self.is_run else ""
+            raise InputError(
+                f"{self.path} already holds a healing run; continue it with "
+                f"{option('resume', True)}{or_train}, "
+                f"or replace it with {option('overwrite', True)}."
+            )
+        for file in (self.start, self.checkpoint, self._run_start):  # what a kill left half written
+            for leftover in self.path.glob(f".{file.name}.*{PARTIAL_SUFFIX}"):
+                leftover.unlink()
+        require_destination(self.path, is_folder=True, replace=resume or overwrite)
+        if not resume:
+            self.clear()
+
+    def clear(self) -> None:
+        """Delete pympo's own files, and then the folder unless it holds something else."""
+        if self.is_run:
+            with self._run.locked():
+                self._run_start.unlink(missing_ok=True)
+                self._run.clear()
+        for file in (self.saving, self.checkpoint, self.start):
+            file.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def upgrade(self, request: dict[str, Any]) -> None:
+        """Part a checkpoint of version 0.1.0, which held the command's request, into two files."""
+        old = read_healing(self.checkpoint) if self.checkpoint.exists() else None
+        if old is not None and "heal_steps" in old.request:
+            require_same_request(self.checkpoint, old.request, request)
+            replace(old, step=0, optimiser={}).write(self.start)
+            replace(old, request={}).write(self.checkpoint)
+
+    def start_of_run(self, teacher: nn.Module) -> nn.Module:
+        """The compressed PicoGPT that a run of version 0.1.0 began with."""
+        recorded = self._run.read_settings().teacher
+        stored = {"model": recorded and recorded.sha256}
+        require_same_request(self.path, stored, {"model": fingerprint(teacher)})
+        return read_model(self._run_start).model
+
+    def finish_run(self, corpus: Corpus, recipe: dict[str, Any], workers: Workers) -> nn.Module:
+        """Go on with that run, as `pympo train --resume` would."""
+        request = Request(hyperparameters=recipe)
+        with open_run(self.path, request, lambda _: corpus, workers, resume=True) as run:
+            train_with_progress(run, f"Repeat this command with {option('resume', True)}.")
+        return run.model
