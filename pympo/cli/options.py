@@ -51,13 +51,13 @@ def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
         metavar="PATH",
         multiple=True,
         callback=lambda _context, _option, names: names or None,
-        help="A text or .jsonl file (also .gz), a folder, a quoted pattern, - for standard input, "
+        help="A text or JSON file (also .gz), a folder, a quoted pattern, - for standard input, "
         "`shakespeare` or `python-docs`. May be repeated. "
         "Default: the model's own corpus; for a new model, Tiny Shakespeare.",
     )
     encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: detected.")
     raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")
     text_field = click.option(
-        "--text-field", metavar="NAME", help="The field to read from JSON Lines. Default: text."
+        "--text-field", metavar="NAME", help="The JSON field or the column to read. Default: text."
     )
     return data(encoding(raw(text_field(command))))

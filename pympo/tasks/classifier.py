@@ -1,6 +1,5 @@
 """Hugging Face text classifiers, whose data are labelled texts."""
 
-import os
 from itertools import islice
 from typing import Any
 
@@ -11,10 +10,10 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.integrations import text_models
 from pympo.system.modes import without_dropout
-from pympo.system.products import fast_products, in_own_dtype
+from pympo.system.products import in_own_dtype, true_float32
 from pympo.system.progress import track
 from pympo.tasks.base import Scores, require_finite
-from pympo.tasks.rows import RowTask
+from pympo.tasks.rows import RowTask, lone_file
 from pympo.text.labelled import LabelledTexts, read_labelled
 from pympo.text.scoring import Score
 from pympo.training.batches import to_device
@@ -36,14 +35,14 @@ class TextClassifier(RowTask):
     def read_data(self, data: Any, **reading: Any) -> LabelledTexts:
         if isinstance(data, LabelledTexts):
             return data
-        files = [data] if isinstance(data, str | os.PathLike) else list(data or ())
-        if len(files) != 1 or not isinstance(files[0], str | os.PathLike):
+        if (file := lone_file(data)) is None:
             raise InputError(
-                f"A classifier needs one CSV or TSV file of texts and labels as {option('data')}."
+                f"A classifier needs one CSV or TSV file, or one of JSON, as {option('data')}."
             )
-        for name in filter(reading.get, ("raw", "text_field")):
-            raise InputError(f"{option(name)} is for a language model's corpus; leave it out.")
-        return read_labelled(files[0], self.classes, reading.get("encoding"))
+        if reading.pop("raw", False):
+            raise InputError(f"{option('raw')} is for a language model's corpus; leave it out.")
+        classes = self.classes if text_models.chooses_one_class(self.network) else ()
+        return read_labelled(file, classes, **reading)
 
     def can_score(self, data: LabelledTexts) -> bool:
         return data.labels is not None and text_models.chooses_one_class(self.network)
@@ -66,7 +65,7 @@ class TextClassifier(RowTask):
         split = split or self.default_split
         encoded = self._encoded(data, split, limit, None)
         loss, correct, total = 0.0, 0, 0
-        with without_dropout(self.network), fast_products(), in_own_dtype(self.device):
+        with without_dropout(self.network), true_float32(), in_own_dtype(self.device):
             for _ in track(range(0, len(data.texts), _ROWS_AT_ONCE), "Scoring"):
                 if not (part := list(islice(encoded, _ROWS_AT_ONCE))):
                     break

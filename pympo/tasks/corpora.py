@@ -55,7 +55,12 @@ def _disclose(corpus: Corpus) -> None:
             f"{option('encoding')} overrides it."
         )
     if corpus.skipped:
-        warn(f"Left out of the corpus as binary: {_some(corpus.skipped)}.")
+        warn(f"Left out of the corpus as JSON without texts or as binary: {_some(corpus.skipped)}.")
+    if corpus.unparsed:
+        remark(
+            f"Read as plain text, braces and all: {_some(corpus.unparsed)}. "
+            "If it is JSON, rename it to .json."
+        )
 
 
 def _some(names: Collection[str], most: int = 3) -> str:

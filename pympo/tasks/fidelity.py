@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.system.modes import without_dropout
-from pympo.system.products import fast_products, in_own_dtype
+from pympo.system.products import in_own_dtype, true_float32
 from pympo.system.progress import track
 from pympo.training.batches import Batch, call, to_device
 from pympo.training.outputs import read_output
@@ -18,7 +18,7 @@ from pympo.training.outputs import read_output
 def predictions(model: nn.Module, batches: Sequence[Batch]) -> Tensor:
     """On the CPU: the likeliest class (n,) if the output is logits, or else vectors (n, D)."""
     device, found = next(model.parameters()).device, []
-    with without_dropout(model), fast_products(), in_own_dtype(device):
+    with without_dropout(model), true_float32(), in_own_dtype(device):
         for batch in track(batches, "Scoring"):
             batch = to_device(batch, device)
             (output, *_), are_logits = read_output(model, call(model, batch), batch, None)

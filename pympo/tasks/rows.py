@@ -1,5 +1,6 @@
 """What classifiers and embedders share: each row of their data is one input."""
 
+import os
 import random
 from collections.abc import Iterator
 from typing import Any
@@ -90,3 +91,9 @@ class RowTask(HuggingFaceModel):
             key: pad_sequence([torch.tensor(r[key]) for r in rows], True, padding.get(key, 0), side)
             for key in rows[0]
         }
+
+
+def lone_file(data: Any) -> str | None:
+    """The path, if `data` is just one."""
+    (only,) = data if isinstance(data, list | tuple) and len(data) == 1 else [data]
+    return os.fspath(only) if isinstance(only, str | os.PathLike) else None

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from pympo.errors import InputError, option
 from pympo.system.atomic import write_atomically
 from pympo.text import decoding, download, windows
 from pympo.text.alphabet import Alphabet, code_points
-from pympo.text.json_lines import DEFAULT_FIELD
+from pympo.text.json_records import DEFAULT_FIELD
 from pympo.text.reader import Reader
 from pympo.text.sources import (
     PYTHON_DOCS,
@@ -29,6 +29,7 @@ from pympo.text.sources import (
     Names,
     absolute_sources,
     find_documents,
+    require_room_for_run,
 )
 
 
@@ -44,7 +45,7 @@ class CorpusRecord:
     """The one that the user named, if any."""
     raw: bool = False
     text_field: str | None = None
-    """Of JSON Lines. None if every file was read as plain text, whatever its suffix."""
+    """Of JSON records. None if every file was read as plain text, whatever its suffix."""
     sources: tuple[str, ...] = ()
     """Where several were named. `name` then only describes them."""
     piped: bool = False
@@ -72,7 +73,9 @@ class Corpus:
     guesses: dict[str, str] = field(default_factory=dict)
     """File → encoding, where that was a guess."""
     skipped: tuple[str, ...] = ()
-    """The binary files that a folder or a pattern held."""
+    """The files of a folder or a pattern that are binary, or JSON without texts."""
+    unparsed: tuple[str, ...] = ()
+    """The files that look like JSON, but were read as plain text."""
 
     @property
     def name(self) -> str:
@@ -119,6 +122,8 @@ class Corpus:
 
     def bound_for(self, folder: Path) -> "Corpus":
         """The corpus as a run in `folder` will remember it, once `keep` has been called."""
+        for source in self.record.sources or (self.name,):
+            require_room_for_run(source, folder)
         return replace(self, record=self.record.copy_in(folder)) if self.record.piped else self
 
     def keep(self, folder: Path) -> None:
@@ -165,7 +170,7 @@ def read_corpus(
         raise
     if text_field and not corpus.record.text_field:
         raise InputError(
-            f"{corpus.record.name} is not JSON Lines with a field {text_field!r}; "
+            f"{corpus.record.name} is not JSON with a field {text_field!r}; "
             f"drop {option('text_field')}, or rename the file to .jsonl."
         )
     is_new = remembered is not None and remembered.sha256 != corpus.record.sha256
@@ -189,9 +194,17 @@ def _read_again(
     sources: tuple[str, ...], documents: list[Document], record: CorpusRecord
 ) -> Corpus | None:
     """The hash vouches for the text, so no encoding is doubted. None if the hash differs."""
-    reader = Reader(record.encoding, record.raw, record.text_field, is_wary=False)
-    corpus = _read(sources, documents, reader)
-    return corpus if corpus.record.sha256 == record.sha256 else None
+    how = partial(Reader, record.encoding, record.raw, record.text_field, is_wary=False)
+    failure = None
+    for reader in [how(), how(only_json_lines=True)] if record.text_field else [how()]:
+        try:
+            if (corpus := _read(sources, documents, reader)).sha256 == record.sha256:
+                return corpus
+        except InputError as error:
+            failure = failure or error
+    if failure:
+        raise failure
+    return None
 
 
 def _documents(sources: Iterable[str]) -> list[Document]:
@@ -248,13 +261,12 @@ def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -
         digest.hexdigest(),
         reader.encoding,
         reader.raw,
-        text_field=reader.text_field if reader.met_json_lines else None,
+        text_field=reader.text_field if reader.met_json else None,
         sources=sources if sources[1:] else (),
         piped=piped,
     )
-    return Corpus(
-        record, Alphabet(characters), length, pieces, reader.guesses, tuple(reader.skipped)
-    )
+    met = reader.guesses, tuple(reader.skipped), tuple(reader.unparsed)
+    return Corpus(record, Alphabet(characters), length, pieces, *met)
 
 
 def _gathered(texts: Iterable[str], least: int = 2**16) -> Iterator[str]:

@@ -1,27 +1,23 @@
-"""Texts with their classes, from a CSV or TSV file."""
+"""Texts with their classes, from a CSV, TSV or JSON file."""
 
+import json
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
+from itertools import chain, islice
 from pathlib import Path
 
 from pympo.errors import InputError, option
 from pympo.system.progress import remark
+from pympo.text import json_records, tables
+from pympo.text.columns import Classes, Columns, find_columns, named_header
+from pympo.text.decoding import normalise
 from pympo.text.reader import Reader
 from pympo.text.sources import find_documents
-from pympo.text.tables import Row, read_lines, read_tables
+from pympo.text.tables import Row
 
-_LABEL_HEADINGS = ("label", "labels", "goldlabel", "class", "target", "sentiment", "category", "y")
-_TEXT_HEADINGS = (
-    *(("text", "textpair"), ("text1", "text2"), ("texta", "textb"), ("sentence1", "sentence2")),
-    *(("premise", "hypothesis"), ("question1", "question2"), ("question", "sentence")),
-    *(("text",), ("sentence",), ("review",), ("comment",), ("content",), ("tweet",)),
-)
-_INDEX_HEADINGS = ("", "id", "idx", "index", "unnamed0")
-_HEADINGS = {*_LABEL_HEADINGS, *(heading for group in _TEXT_HEADINGS for heading in group)}
-_NAME_THEM = "give it a header that names the columns text and label, or text1, text2 and label"
+TABLE_SUFFIXES = (".csv", ".tsv")
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,11 @@ class LabelledTexts:
     @property
     def sha256(self) -> str:
         """Of the texts alone, since labels play no part in calibration and healing."""
-        return sha256(repr(self.texts).encode(errors="replace")).hexdigest()
+        digest = sha256(b"[")  # of repr(self.texts), without holding all of that
+        for k, row in enumerate(self.texts):
+            digest.update(f"{', ' if k else ''}{row!r}".encode(errors="replace"))
+        digest.update(b"]")
+        return digest.hexdigest()
 
     def indices(self, split: str) -> list[int]:
         """`val` is every tenth row, for files are often sorted by class, and `train` the rest."""
@@ -50,151 +50,143 @@ class LabelledTexts:
 
 
 def read_labelled(
-    path: str | os.PathLike[str], classes: Sequence[str], encoding: str | None = None
+    path: str | os.PathLike[str],
+    classes: Sequence[str],
+    encoding: str | None = None,
+    text_field: str | None = None,
 ) -> LabelledTexts:
-    """A label is the name of one of `classes`, in any case, or its number from 0."""
-    path = Path(path)
-    text = _read(path, encoding)
-    lines = read_lines(text)
-    if not lines:
+    """A label is the name of one of `classes` or its number. Without classes, none is read."""
+    path, known = Path(path).expanduser(), Classes(classes)
+    name, pieces = str(path), _read(path, encoding)
+    if not any(piece.strip() for piece in pieces):
         raise InputError(f"{path} is empty; name a file with rows of text and label.")
-    problems = []
-    for rows in read_tables(text):
-        try:
-            return _Table(path, rows, classes).read()
-        except InputError as problem:
-            problems.append(problem)
-    if problems and (path.suffix.lower() in (".csv", ".tsv") or _looks_like_a_table(lines)):
-        raise problems[0]
-    return _Table(path, lines, classes).read()
+    if is_json := json_records.is_json(name, pieces) or json_records.looks_like_json(pieces[0]):
+        columns, rows = _json_table(name, pieces, known, text_field)
+    else:
+        columns, rows = _delimited_table(name, pieces, known, text_field)
+    for guess in columns.remarks:
+        remark(guess)
+    label = columns.label if classes else None
+    texts, cells, first_lines = [], [], dict[str, tuple[str, int]]()
+    for row in rows if is_json else _body(name, rows, columns):
+        texts.append(tuple(row.cells[k] for k in columns.texts))
+        if label is not None:  # equal labels share one string
+            cells.append(first_lines.setdefault(row.cells[label], (row.cells[label], row.line))[0])
+    if not any(map(any, texts)):
+        raise InputError(f"The text column of {path} is empty; name a file with texts.")
+    meanings = known.decode(first_lines)
+    for cell, line in first_lines.values():
+        if meanings[cell] is None:
+            raise InputError(
+                f"{'Record' if is_json else 'Line'} {line} of {path} has the label {cell[:40]!r}; "
+                f"use the model's classes, {known}."
+            )
+    labels = None if label is None else [meanings[cell] or 0 for cell in cells]
+    return LabelledTexts(str(path.absolute()), texts, labels)
 
 
-def _looks_like_a_table(lines: list[Row]) -> bool:
-    """Rather than like lines of prose, which have commas too."""
-    first = lines[0].cells[0]
-    return "\t" in first or any(_heading(cell) in _HEADINGS for cell in re.split("[,;|]", first))
-
-
-def _read(path: Path, encoding: str | None) -> str:
+def _read(path: Path, encoding: str | None) -> list[str]:
     if not path.exists() or path.is_dir():
-        raise InputError(f"There is no file at {path}; a classifier takes a CSV or TSV file.")
+        raise InputError(f"There is no file at {path}; a classifier takes a CSV, TSV or JSON file.")
     reader = Reader(encoding)
-    text = "".join(reader.read(find_documents(str(path.absolute()))))
+    pieces = list(reader.read(find_documents(str(path.absolute()))))
     for guess in reader.guesses.values():
         remark(
             f"{path} is not UTF-8; reading it as {guess}, which is a guess. "
             f"{option('encoding')} overrides it."
         )
-    return text
+    if pieces:
+        pieces[-1] = pieces[-1].rstrip("\x1a")  # Ctrl-Z, with which DOS ended a file
+    return pieces
 
 
-def _heading(cell: str) -> str:
-    return re.sub(r"[\W_]", "", cell.casefold())
+def _delimited_table(
+    name: str, pieces: list[str], classes: Classes, text_field: str | None
+) -> tuple[Columns, Iterable[Row]]:
+    """A header with known names settles the delimiter. Otherwise the first that makes sense."""
+    is_table = json_records.has_suffix(name, *TABLE_SUFFIXES)
+    samples = {d: tables.first_rows(pieces, d) for d in tables.likely_delimiters(pieces)}
+    for delimiter, sample in samples.items():
+        header = sample and named_header(sample, classes, text_field)
+        if header and len(header.cells) > 1:
+            columns = find_columns(name, sample, classes, text_field, header)
+            return columns, tables.read_rows(pieces, delimiter)
+    whole = tables.read_rows(pieces, tables.ONE_COLUMN) if is_table else tables.read_lines(pieces)
+    lines = list(islice(whole, tables.SAMPLE_ROWS))
+    if not lines or not all(samples.values()):
+        raise InputError(f"{name} is empty; name a file with rows of text and label.")
+    header, problems = named_header(lines, classes, text_field), []
+    for delimiter, sample in () if header else samples.items():
+        try:
+            columns = find_columns(name, sample, classes, text_field, None)
+            return columns, tables.read_rows(pieces, delimiter)
+        except InputError as problem:
+            problems.append(problem)
+    if problems and (is_table or "\t" in samples):  # lines of prose have commas too
+        raise problems[0]
+    return find_columns(name, lines, classes, text_field, header), chain(lines, whole)
 
 
-def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d\d?)?", cell) is not None
-
-
-class _Table:
-    """Works out which row is the header, and which columns hold the texts and the labels."""
-
-    def __init__(self, path: Path, rows: list[Row], classes: Sequence[str]) -> None:
-        self._path, self._classes = path, classes
-        self._by_name = {name.casefold(): k for k, name in enumerate(classes)}
-        self._columns = range(len(rows[0].cells))
-        for row in rows:
-            if len(row.cells) != len(self._columns):
-                raise InputError(
-                    f"Line {row.line} of {path} has {len(row.cells)} columns, and line "
-                    f"{rows[0].line} has {len(self._columns)}; mend it, or put its text in quotes."
-                )
-        has_header = self._is_header(rows[0], rows[1:])
-        self._headings = [_heading(cell) for cell in rows[0].cells] if has_header else []
-        self._rows = [row for row in rows if not has_header or row.cells != rows[0].cells]
-        if not self._rows:
-            raise InputError(f"{path} has a header and no rows; name a file with some.")
-
-    def read(self) -> LabelledTexts:
-        label = self._label_column()
-        columns = self._text_columns(label)
-        texts = [tuple(row.cells[column] for column in columns) for row in self._rows]
-        if not any(map(any, texts)):
-            raise InputError(f"The text column of {self._path} is empty; name a file with texts.")
-        labels = None if label is None else self._labels(label)
-        return LabelledTexts(str(self._path.absolute()), texts, labels)
-
-    def _is_header(self, first: Row, rest: list[Row]) -> bool:
-        labels = [k for k in self._columns if self._holds_labels(rest, k)]
-        if any(self._holds_labels([first], k) for k in labels):
-            return False
-        if any(_heading(cell) in _HEADINGS for cell in first.cells):
-            return True
-        if is_header := bool(labels) and all(first.cells[k] for k in labels):
-            remark(f"Line {first.line} of {self._path} has no label, so it is taken for a header.")
-        return is_header
-
-    def _holds_labels(self, rows: list[Row], column: int) -> bool:
-        """Whether most cells are numbers or names of classes. `_labels` finds the wrong ones."""
-        cells = [row.cells[column] for row in rows]
-        return sum(_is_number(c) or c.casefold() in self._by_name for c in cells) > len(cells) / 2
-
-    def _label_column(self) -> int | None:
-        for heading in _LABEL_HEADINGS:
-            if self._headings.count(heading) == 1:
-                return self._headings.index(heading)
-        found = [k for k in self._unindexed() if self._holds_labels(self._rows, k)]
-        if len(found) > 1:  # the others may number the rows
-            found = [k for k in found if None not in self._decoded(k)] or found
-        if len(found) > 1:
-            raise InputError(f"Several columns of {self._path} may be the labels; {_NAME_THEM}.")
-        if not found and len(self._columns) > 1 and not self._headings:
+def _body(name: str, rows: Iterable[Row], columns: Columns) -> Iterator[Row]:
+    """The rows of data. It says which others it leaves out."""
+    first, left_out, doubted = columns.first, [], False
+    width = len(first.cells)
+    filled = 1 + max(
+        columns.label or 0, *columns.texts, *(k for k in range(width) if first.cells[k])
+    )
+    for row in rows:
+        if row.line < first.line or (columns.has_header and row.cells == first.cells):
+            left_out += [row.line] if row.line != first.line else []
+            continue
+        if len(row.cells) < filled or any(row.cells[width:]):
             raise InputError(
-                f"No column of {self._path} holds the model's classes, {self._listed()}; "
-                f"{_NAME_THEM}."
+                f"Line {row.line} of {name} has {len(row.cells)} columns, and line {first.line} "
+                f"has {width}; mend it, or put its text in quotes."
             )
-        return found[0] if found else None
+        if row.doubt and not doubted:
+            remark(f"Line {row.line} of {name} has {row.doubt}.")
+            doubted = True
+        yield row
+    if left_out:
+        listed = ", ".join(map(str, left_out[:5])) + (" and more" if left_out[5:] else "")
+        remark(f"Left out of {name} as a title or a repeated header: line {listed}.")
 
-    def _text_columns(self, label: int | None) -> list[int]:
-        for group in _TEXT_HEADINGS:
-            if all(self._headings.count(heading) == 1 for heading in group):
-                return [self._headings.index(heading) for heading in group]
-        rest = [
-            k for k in self._unindexed() if k != label and not self._holds_labels(self._rows, k)
-        ]
-        if len(rest) == 1:
-            return rest
-        if len(rest) == 2 and all(any(" " in row.cells[k] for row in self._rows) for k in rest):
-            remark(f"Columns {rest[0] + 1} and {rest[1] + 1} of {self._path} are taken for a pair.")
-            return rest
-        raise InputError(f"It is not clear which column of {self._path} is the text; {_NAME_THEM}.")
 
-    def _unindexed(self) -> list[int]:
-        indices = [k for k, heading in enumerate(self._headings) if heading in _INDEX_HEADINGS]
-        return [k for k in self._columns if k not in indices]
+def _json_table(
+    name: str, pieces: list[str], classes: Classes, text_field: str | None
+) -> tuple[Columns, Iterable[Row]]:
+    """The fields of the records are the columns."""
+    field = text_field or json_records.DEFAULT_FIELD
+    records = json_records.read_records(pieces, name, field)
+    head = list(islice(records, tables.SAMPLE_ROWS))
+    if not head:
+        raise InputError(f"{name} is empty; name a file with records of text and label.")
 
-    def _decoded(self, column: int) -> list[int | None]:
-        """Classes may be named "1" to "5", so a column is read all as names if it can be."""
-        cells = [row.cells[column].casefold() for row in self._rows]
-        named = [self._by_name.get(cell) for cell in cells]
-        if None not in named:
-            return named
-        by_number: dict[float, int] = {k: k for k in range(len(self._classes))}
-        return [
-            by_number.get(float(cell.replace(",", "."))) if _is_number(cell) else label
-            for cell, label in zip(cells, named, strict=True)
-        ]
+    def fields(record: json_records.Record) -> dict[str, object]:
+        if isinstance(record.value, dict | str):
+            return json_records.flattened(record.value, field)
+        raise InputError(
+            f'{record.place(name)} is not a JSON object; write it as {{"text": ..., "label": ...}}.'
+        )
 
-    def _labels(self, column: int) -> list[int]:
-        labels = self._decoded(column)
-        if None in labels:
-            row = self._rows[labels.index(None)]
-            raise InputError(
-                f"Line {row.line} of {self._path} has the label {row.cells[column][:40]!r}; "
-                f"use the model's classes, {self._listed()}."
-            )
-        return [label for label in labels if label is not None]
+    def cell(value: object, record: json_records.Record) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else json.dumps(value)
+        return normalise(json_records.require_whole_characters(value, record, name)).strip()
 
-    def _listed(self) -> str:
-        shown = ", ".join(f"{k} or {name}" for k, name in enumerate(self._classes[:6]))
-        return shown + (" and so on" if len(self._classes) > 6 else "")
+    def row(number: int, record: json_records.Record) -> Row:
+        found = fields(record)
+        return Row(number, [cell(found.get(key), record) for key in header.cells])
+
+    def checked(number: int, record: json_records.Record) -> Row:
+        found = fields(record)
+        for key in (header.cells[k] for k in columns.texts):
+            if not isinstance(found.get(key), str):
+                raise InputError(f"{record.place(name)} has no text in a field {key!r}; mend it.")
+        return row(number, record)
+
+    keys = (k for r in head for k, v in fields(r).items() if not isinstance(v, dict | list))
+    header = Row(0, list(dict.fromkeys(keys)))
+    sample = [header, *(row(number, record) for number, record in enumerate(head, 1))]
+    columns = find_columns(name, sample, classes, text_field, header)
+    return columns, (checked(k, record) for k, record in enumerate(chain(head, records), 1))

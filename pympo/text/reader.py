@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, islice
 
-from pympo.text import decoding, json_lines
+from pympo.errors import InputError
+from pympo.text import decoding, json_records
 from pympo.text.sources import Document, require_size
 
 
@@ -14,16 +17,21 @@ class Reader:
     encoding: str | None = None
     raw: bool = False
     text_field: str | None = None
-    """None reads JSON Lines as plain text."""
+    """None reads JSON as plain text."""
     is_wary: bool = True
     """Whether to refuse a named file that looks binary, or garbled in its detected encoding."""
+    only_json_lines: bool = False
+    """Read other shapes of JSON as plain text, as pympo 0.1 did for the models that it trained."""
 
     guesses: dict[str, str] = field(default_factory=dict, init=False)
     skipped: list[str] = field(default_factory=list, init=False)
-    met_json_lines: bool = field(default=False, init=False)
+    """Files of a folder or a pattern that are binary, or JSON without texts."""
+    unparsed: list[str] = field(default_factory=list, init=False)
+    """.txt files that look like JSON."""
+    met_json: bool = field(default=False, init=False)
 
     def read(self, documents: Sequence[Document]) -> Iterator[str]:
-        """Pieces of the text. Each file, and each record of JSON Lines, starts on a new line."""
+        """Pieces of the text. Each file, and each record of JSON, starts on a new line."""
         size, is_line_open = 0, False
         for document in documents:
             data = document.read()
@@ -43,15 +51,31 @@ class Reader:
                 raise
             self.skipped.append(name)
             return
-        pieces = decoding.decode(data, name, encoding)
-        if self.text_field is None or not json_lines.is_json_lines(
-            document, decoding.decode(data, name, encoding), self.text_field
-        ):
-            yield pieces if self.raw else decoding.normalise_pieces(pieces)
+        pieces = partial(decoding.decode, data, name, encoding)
+        if self.text_field is None or not self._is_json(document, pieces(), self.text_field):
+            if json_records.looks_like_json(next(pieces(), "")):
+                self.unparsed.append(name)
+            yield pieces() if self.raw else decoding.normalise_pieces(pieces())
             return
-        self.met_json_lines = True
-        for text in json_lines.read_field(pieces, name, self.text_field):
+        self.met_json = True
+        texts = json_records.read_field(pieces(), name, self.text_field)
+        try:
+            first = list(islice(texts, 1))
+        except InputError:
+            if document.is_named or json_records.has_suffix(name, *json_records.LINE_SUFFIXES):
+                raise
+            self.skipped.append(name)  # such as settings or a notebook beside the texts
+            return
+        for text in chain(first, texts):
             yield [text if self.raw else decoding.normalise(text)]
+
+    def _is_json(self, document: Document, pieces: Iterator[str], field: str) -> bool:
+        name = document.name
+        if not self.only_json_lines or json_records.has_suffix(
+            name, ".txt", *json_records.LINE_SUFFIXES
+        ):
+            return json_records.is_json(name, pieces)
+        return json_records.has_field_in_first_line(pieces, None if document.is_piped else field)
 
     def _choose_encoding(self, document: Document, data: bytes, is_alone: bool) -> str:
         """Among several files, those that are plainly Unicode ignore a stated encoding."""

@@ -4,6 +4,7 @@ import glob
 import gzip
 import io
 import os
+import re
 import sys
 import unicodedata
 import zlib
@@ -23,6 +24,9 @@ Name = str | os.PathLike[str]
 Names = Name | Sequence[Name]
 
 _DESCRIPTORS = "/dev/stdin", "/dev/fd/", "/proc/self/fd/"  # each is another file next time
+_RUN_FILES = re.compile(
+    r"(run|summary)\.json|metrics\.jsonl|curves\.png|.*\.safetensors|corpus-[0-9a-f]{12}\.txt"
+)
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 
 
@@ -74,10 +78,23 @@ def find_documents(source: str) -> list[Document]:
         return [Document(source)]
     else:
         return [Document(source, _read_file(path), is_piped=True)]
+    files = [file for file in files if not _belongs_to_run(file)]
     if not files:
         raise InputError(f"There are no files in {source}; name a text file with {option('data')}.")
     files.sort(key=lambda file: [unicodedata.normalize("NFC", part) for part in file.parts])
     return [Document(str(file), is_named=False) for file in files]
+
+
+def require_room_for_run(source: str, folder: Path) -> None:
+    """A folder's runs are no part of its corpus, so a run must not go where texts are."""
+    inside, corpus = folder.resolve(), Path(source).resolve()
+    if corpus in inside.parents and inside.is_dir() and not os.path.lexists(inside / "run.json"):
+        is_hidden = any(part.startswith(".") for part in inside.relative_to(corpus).parts)
+        if not is_hidden and any(not _RUN_FILES.fullmatch(file.name) for file in _walk(inside)):
+            raise InputError(
+                f"{folder} holds a part of the corpus, which a run there would hide; "
+                f"choose another {option('out')}."
+            )
 
 
 def require_size(size: int, name: object) -> None:
@@ -117,6 +134,10 @@ def _walk(folder: Path) -> Iterator[Path]:
 
 def _is_run(folder: Path) -> bool:
     return all(os.path.lexists(folder / name) for name in ("run.json", "metrics.jsonl"))
+
+
+def _belongs_to_run(file: Path) -> bool:
+    return bool(_RUN_FILES.fullmatch(file.name)) and os.path.lexists(file.with_name("run.json"))
 
 
 def _read_standard_input() -> bytes:

@@ -1,69 +1,129 @@
-"""Cutting the text of a CSV or TSV file into rows, whatever its delimiter."""
+"""Cutting the text of a CSV or TSV file into rows, a row at a time.
+
+Quoting follows RFC 4180. A row that breaks it is read with its quotes as plain characters, so a
+stray quote never swallows the rows after it.
+"""
 
 import csv
-import io
 import re
-from collections import Counter
-from itertools import dropwhile
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
-_DELIMITERS = "\t,;|"
+from pympo import limits
+from pympo.text.decoding import lines
+
+ONE_COLUMN = "\x1f"
+"""A delimiter that no text has."""
+SAMPLE_ROWS = 1_000
+"""The delimiter and the meaning of the columns are worked out from this many."""
+_DELIMITERS = "\t;|,"  # the comma is last, since it may be a decimal one
 
 
 class Row(NamedTuple):
     line: int
     """Where it starts, from 1."""
     cells: list[str]
+    doubt: str = ""
+    """What the user should know about its quotes."""
 
 
-def read_tables(text: str) -> list[list[Row]]:
-    """The readings of `text` in which most rows have several columns, the most regular first.
-
-    Empty rows and columns are left out, and so are a title and Excel's `sep=;` above the table.
-    """
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    body = "\n" + text[declared.end() :] if declared else text
-    tables = [_read(body, delimiter) for delimiter in (declared[1] if declared else _DELIMITERS)]
-    return sorted(
-        (rows for rows in tables if _regularity(rows) > 0.5), key=_regularity, reverse=True
-    )
+def likely_delimiters(pieces: Sequence[str]) -> list[str]:
+    """Those that give most rows the same several columns, the most regular first."""
+    if declared := _declared(next(lines(pieces))):
+        return [declared]
+    regularity = {each: _regularity(first_rows(pieces, each)) for each in _DELIMITERS}
+    return sorted((d for d in _DELIMITERS if regularity[d] > 0.5), key=lambda d: -regularity[d])
 
 
-def read_lines(text: str) -> list[Row]:
-    """A table of one column: the lines that are not empty, without quotes around a whole one."""
-    rows = []
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+def first_rows(pieces: Sequence[str], delimiter: str) -> list[Row]:
+    return list(islice(read_rows(pieces, delimiter), SAMPLE_ROWS))
+
+
+def read_rows(pieces: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty, without the spaces around their cells."""
+    numbered = _Rereadable(enumerate(lines(pieces), 1))
+    for number, line in numbered:
+        if number == 1 and _declared(line):
+            continue
+        cells, doubt = line.split(delimiter), ""
+        if '"' in line:
+            cells, doubt = _quoted(line, numbered, delimiter)
+        if any(cells := [cell.strip() for cell in cells]):
+            yield Row(number, cells, doubt)
+
+
+def read_lines(pieces: Iterable[str]) -> Iterator[Row]:
+    """Plain text as one column: the lines that are not empty, without quotes around a whole one."""
+    for number, line in enumerate(map(str.strip, lines(pieces)), 1):
         if line:
             quoted = re.fullmatch(r'"((?:[^"]|"")*+)"', line)
-            rows.append(Row(number, [quoted[1].replace('""', '"') if quoted else line]))
-    return rows
+            yield Row(number, [quoted[1].replace('""', '"') if quoted else line])
 
 
-def _read(text: str, delimiter: str) -> list[Row]:
-    """In many TSV files a quote is just a character. Taken for quoting, it would swallow rows."""
-    literal = _parse(text, delimiter, quoting=csv.QUOTE_NONE)
+class _Rereadable:
+    """Numbered lines, of which those that a stray quote took can be put back."""
+
+    def __init__(self, source: Iterator[tuple[int, str]]) -> None:
+        self._source = source
+        self.returned: deque[tuple[int, str]] = deque()
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        return self
+
+    def __next__(self) -> tuple[int, str]:
+        return self.returned.popleft() if self.returned else next(self._source)
+
+
+def _quoted(line: str, following: _Rereadable, delimiter: str) -> tuple[list[str], str]:
+    """The cells of the row that starts with `line`, and any doubt about them."""
+    taken: list[tuple[int, str]] = []
+
+    def onwards() -> Iterator[str]:
+        yield line + "\n"
+        for each in following:
+            taken.append(each)
+            yield each[1] + "\n"
+
+    with suppress(csv.Error):
+        cells = _parse(onwards(), delimiter)
+        spanned = [line, *(text for _, text in taken)]
+        are_rows = all(0 < text.count(delimiter) == len(cells) - 1 for text in spanned)
+        if not (taken and are_rows):
+            return cells, ""
+        if delimiter != "\t":  # in many TSV files a quote is just a character
+            return cells, f"a quoted text of {len(spanned)} lines that each look like a row"
+    following.returned.extendleft(reversed(taken))
+    without_spaces = re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', line)
+    for escape in (None, "\\"):
+        with suppress(csv.Error):
+            return _parse([without_spaces], delimiter, escapechar=escape), ""
+    doubt = "" if delimiter == "\t" else "a stray quote, which is read as a plain character"
+    return line.split(delimiter), doubt
+
+
+def _parse(text: Iterable[str], delimiter: str, **more: Any) -> list[str]:
+    with _cells_of_any_size():
+        return next(
+            csv.reader(text, delimiter=delimiter, strict=True, skipinitialspace=True, **more)
+        )
+
+
+@contextmanager
+def _cells_of_any_size() -> Iterator[None]:
+    before = csv.field_size_limit(limits.CORPUS_BYTES)
     try:
-        quoted = _parse(text, delimiter, strict=True, skipinitialspace=True)
-    except csv.Error:  # a stray quote, or a space after a closing one
-        quoted = literal if delimiter == "\t" else _parse(text, delimiter, skipinitialspace=True)
-    has_swallowed = delimiter == "\t" and len(quoted) < len(literal) and _regularity(literal) == 1
-    return literal if has_swallowed else quoted
-
-
-def _parse(text: str, delimiter: str, **dialect: Any) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, **dialect)
-    rows, line = [], 1
-    limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(line, cells))
-            line = reader.line_num + 1
+        yield
     finally:
-        csv.field_size_limit(limit)
-    rows = list(dropwhile(lambda row: not any(row.cells[1:]), rows))
-    used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell})
-    return [Row(line, [cells[k] for k in used if k < len(cells)]) for line, cells in rows]
+        csv.field_size_limit(before)
+
+
+def _declared(line: str) -> str | None:
+    """Excel's `sep=;` above a table."""
+    declared = re.fullmatch(r'"?sep=([^"\s]|\t)"?', line)
+    return declared[1] if declared else None
 
 
 def _regularity(rows: list[Row]) -> float:

@@ -110,13 +110,86 @@ def test_json_lines_give_their_text(name, content, monkeypatch):
     assert reopen_corpus(corpus.record).pieces == corpus.pieces
 
 
+ROWS = [{"id": 1, "text": "a é"}, {"id": 2, "text": "b"}]
+SHAPES = {
+    "array": ROWS,
+    "strings": ["a é", "b"],
+    "wrapped": {"version": "1", "tags": ["x"], "data": ROWS},
+    "wrapped strings": {"sentences": ["a é", "b"]},
+    "lists": {"id": [1, 2], "text": ["a é", "b"]},
+    "columns": {"id": {"0": 1, "1": 2}, "text": {"0": "a é", "1": "b"}},
+    "index": {"0": ROWS[0], "1": ROWS[1]},
+    "split": {"columns": ["id", "text"], "index": [0, 1], "data": [[1, "a é"], [2, "b"]]},
+    "one record": {"text": "a é\nb", "tags": ["x"]},
+}
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.jsonl", "a"])
+@pytest.mark.parametrize("indent", [None, 2])
+def test_every_usual_shape_of_json_gives_its_text(name, indent):
+    contents = [json.dumps(value, indent=indent) for value in SHAPES.values()]
+    for content in [*contents, "\n".join(json.dumps(row, indent=indent) for row in ROWS)]:
+        write({name: content})
+        corpus = read_corpus(name)
+        assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a é\nb", content
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('[{"text": "a"},\n{"text": "b"}', "Line 2 .* is not JSON"),
+        ('[{"text": "a"}, {"body": "b"}]', "Record 2 .* It has text in 'body'"),
+        ('{"train": [{"text": "a"}], "test": [{"text": "b"}, {"text": "c"}]}', "no text"),
+        ('{"rows": [{"row": {"text": "a"}}]}', "It has text in 'row.text'"),
+        ("[1, 2]", "not a JSON object"),
+        ("[]", "empty"),
+    ],
+)
+def test_other_json_is_refused_and_never_taken_for_text(content, message):
+    write({"a.json": content})
+    with pytest.raises(InputError, match=message):
+        read_corpus("a.json")
+
+
+@pytest.mark.parametrize(
+    "text", ["[Enter ROMEO]\nHe speaks.", "{{title}} and so on", '["no" he said]']
+)
+def test_prose_that_opens_with_a_bracket_is_prose(text):
+    write({"a.md": text})
+    assert text_of(read_corpus("a.md")) == text
+
+
+def test_a_folder_leaves_out_json_without_texts_unless_a_model_was_trained_on_it():
+    write({"d/a.jsonl": '{"text": "a"}', "d/settings.json": '{"size": 1}'})
+    with pytest.warns(UserWarning, match=r"JSON without texts.*settings\.json"):
+        corpus = find_corpus(None, data="d")
+    assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a"
+    former = replace(corpus.record, sha256=sha256(b'a\n{"size": 1}').hexdigest())
+    for data in (None, "d"):
+        assert text_of(find_corpus(former, data=data)) == 'a\n{"size": 1}'
+
+
+@pytest.mark.parametrize(("data", "out"), [("**/*.jsonl", "runs/a"), ("d", "d"), ("d/*", "d")])
+def test_a_run_never_joins_its_corpus(data, out, cli, tiny_flags, text):
+    write({"d/a.jsonl": json.dumps({"text": text})})
+    loss = cli.json("train", "--dense", *tiny_flags[2:], "--steps", 1, "--data", data, "--out", out)
+    assert cli.json("eval", out)["loss"] == loss["loss"]
+
+
+def test_a_run_does_not_hide_a_part_of_its_corpus():
+    write({"d/a.txt": "a", "d/more/b.txt": "b"})
+    read_corpus("d").bound_for(Path("d/new"))
+    with pytest.raises(InputError, match="holds a part of the corpus"):
+        read_corpus("d").bound_for(Path("d/more"))
+
+
 def test_another_field_is_remembered_for_other_files():
     write({"a.jsonl": '{"body": "a", "text": "no"}', "b.jsonl": '{"body": "b"}', "c.txt": LINES})
     record = read_corpus("a.jsonl", text_field="body").record
     assert text_of(reopen_corpus(record)) == "a"
     assert text_of(find_corpus(record, data="b.jsonl")) == "b"
     assert text_of(read_corpus("c.txt")) == LINES
-    with pytest.raises(InputError, match="not JSON Lines"):
+    with pytest.raises(InputError, match="not JSON with"):
         read_corpus("c.txt", text_field="text")
 
 
@@ -127,7 +200,7 @@ def test_another_field_is_remembered_for_other_files():
         ('{"text": ["b"]}', "Line 3 .* no text in a field 'text'"),
         ('{"text": "b', "Line 3 .* is not JSON"),
         ("[" * 10**5, "Line 3 .* is not JSON"),
-        ('"b"', "Line 3 .* not a JSON object"),
+        ("7", "Line 3 .* not a JSON object"),
         ('{"text": "\\ud83d"}', "Line 3 .* half a character"),
     ],
     ids=range(6),
