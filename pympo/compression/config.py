@@ -10,6 +10,7 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.mpo.layout import require_positive_integers
 from pympo.mpo.truncation import require_tolerance
+from pympo.nn.arguments import require_compressible
 from pympo.nn.discovery import linear_layers
 from pympo.nn.weights import Weight, find_weights, matching_names
 
@@ -55,6 +56,7 @@ class CompressionConfig:
 
         `chi` and `tol` take an embedding, or a head that is tied to one, only if `targets` does.
         """
+        require_compressible(model, as_a_whole=not self.is_uniform)
         found = find_weights(model)
         skips_tables = self.targets is None and self.is_uniform
         if skips_tables:

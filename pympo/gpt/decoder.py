@@ -37,7 +37,7 @@ def _is_as_built(model: PicoGPT) -> bool:
         and all(_is(norm, nn.LayerNorm) for norm in norms)
         and all(map(is_linear, linears))
         and isinstance(model.embedding, Embedding)
-        and not any(peculiarity(x) or "forward" in vars(x) for x in (model.embedding, *linears))
+        and not any(map(peculiarity, [model.embedding, *linears]))
     )
 
 

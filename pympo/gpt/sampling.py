@@ -72,11 +72,11 @@ def require_sampling_settings(
 def _choose(
     logits: Tensor, temperature: float, top_k: int, generator: torch.Generator | None
 ) -> int:
-    if temperature < _GREEDY_BELOW:
-        return int(logits.argmax())
     logits = logits.cpu().double()
     if not logits.isfinite().all():
         raise InputError("The model's logits are not finite; use one whose training converged.")
+    if temperature < _GREEDY_BELOW:
+        return int(logits.argmax())
     if 0 < top_k < len(logits):
         logits = logits.masked_fill(logits < logits.topk(top_k).values[-1], -inf)
     return int(torch.multinomial((logits / temperature).softmax(0), 1, generator=generator))

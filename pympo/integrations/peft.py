@@ -6,20 +6,18 @@ an `nn.Embedding`. Elsewhere it is neither, since code that finds one writes to 
 """
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor, nn
 
 from pympo.integrations.lazy_weight import LazyWeight, lost_write
 from pympo.mpo.plan import is_traced
-from pympo.nn.arguments import require_module
+from pympo.nn.arguments import Model, require_module
 from pympo.nn.discovery import is_transposed
 from pympo.nn.embedding import CompactEmbedding, MPOEmbedding
 from pympo.nn.linear import CompactLinear, MPOLinear
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import Plugin, comes_from
-
-Model = TypeVar("Model", bound=nn.Module)
 
 
 class Hosted(CompactLayer):

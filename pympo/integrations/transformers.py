@@ -5,7 +5,7 @@ A quantiser (`register_quantizer`) is consulted only while loading and saving a 
 that has compact layers gets the `METHODS` below on its instance, and loses them with its last one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 from warnings import warn
@@ -21,6 +21,12 @@ from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import Plugin, comes_from
 from pympo.nn.weights import Weight, find_weights, replace
+
+_MODELS = "transformers.modeling_utils"
+_HARMLESS_HOOKS = (
+    ".make_inputs_require_grads",  # gradient checkpointing leaves it on the embedding
+    ".output_capturing_hook",  # for output_hidden_states and its like
+)
 
 
 def resize_token_embeddings(model: Any, *args: Any, **kwargs: Any) -> nn.Module:
@@ -81,10 +87,25 @@ class Transformers(Plugin):
         kind = type(module)
         return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
 
+    def is_plain_linear(self, module: nn.Module) -> bool:
+        return _own_name(type(module).forward) in ("Conv1D.forward", "FalconLinear.forward")
+
+    def is_quantised(self, module: nn.Module) -> bool:
+        return comes_from(module, _MODELS) and bool(getattr(module, "is_quantized", False))
+
+    def is_harmless(self, hook: Callable[..., Any]) -> bool:
+        return _own_name(hook).endswith(_HARMLESS_HOOKS)
+
     def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
         for module in model.modules():
-            if comes_from(module, "transformers.modeling_utils"):
+            if comes_from(module, _MODELS):
                 _patch(for_peft(module))
+
+
+def _own_name(function: Any) -> str:
+    """Its qualified name if transformers defines it, and otherwise nothing."""
+    is_theirs = (getattr(function, "__module__", None) or "").startswith("transformers.")
+    return getattr(function, "__qualname__", "") if is_theirs else ""
 
 
 def _patch(model: nn.Module) -> None:

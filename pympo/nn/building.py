@@ -1,5 +1,6 @@
 """Building the layers that take the place of a weight's. `replace` is the only caller."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,12 +13,18 @@ from pympo.nn.formats import MPO, Dense, MPOFormat, WeightFormat
 from pympo.nn.linear import CompactLinear, MPOLinear
 
 _TRANSPOSED = "_transposed_class"  # a compact layer's note of the class to turn back into
+_HOOKS = re.compile(r"_(forward|backward|is_full_backward)(_pre)?_hook")
 
 
 def layers_around(form: WeightFormat, layers: Sequence[Layer]) -> list[nn.Module]:
     """A new layer for each of these, all around one format. `Dense` gives torch's own layers."""
     built = _dense(form, layers) if isinstance(form, Dense) else [_compact(form, x) for x in layers]
-    return [new.train(old.training) for old, new in zip(layers, built, strict=True)]
+    for old, new in zip(layers, built, strict=True):
+        new.train(old.training)
+        if "weight" not in vars(old):  # or else a hook computes the old weight, as pruning does
+            # The very dictionaries, so that the hooks' handles still remove them.
+            vars(new).update(item for item in vars(old).items() if _HOOKS.match(item[0]))
+    return built
 
 
 def _compact(form: WeightFormat, old: Layer) -> nn.Module:

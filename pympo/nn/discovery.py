@@ -11,7 +11,7 @@ from pympo.nn.embedding import CompactEmbedding
 from pympo.nn.formats import NetworkSlice, WeightFormat
 from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
-from pympo.nn.plugins import plugins
+from pympo.nn.plugins import comes_from, plugins
 
 Linear = nn.Linear | CompactLinear
 """A transposed layer passes for one too; `matrix_of` and `shape_of` hide the difference."""
@@ -30,6 +30,17 @@ def is_linear(module: nn.Module) -> TypeGuard[Linear]:
 
 def is_layer(module: nn.Module) -> TypeGuard[Layer]:
     return isinstance(module, Layer) or is_transposed(module)
+
+
+def is_quantised(module: nn.Module) -> bool:
+    """Whether torch or another library has rounded its weights. Our own formats do not count."""
+    weight = module._parameters.get("weight") if is_layer(module) else None
+    if weight is not None and not nn.parameter.is_lazy(weight):
+        is_narrow = weight.itemsize == 1 or not (weight.is_floating_point() or weight.is_complex())
+        if is_narrow or type(weight).__module__.startswith(("torchao.", "optimum.quanto.")):
+            return True
+    is_torchs = comes_from(module, "torch.ao.nn.quantized.")
+    return is_torchs or any(plugin.is_quantised(module) for plugin in plugins())
 
 
 def is_compressed(model: nn.Module) -> bool:

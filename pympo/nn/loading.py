@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.arguments import require_module
+from pympo.nn.arguments import require_loaded
 from pympo.nn.discovery import Layer
 from pympo.nn.formats import MPO, Dense, NetworkSlice, WeightFormat
 from pympo.nn.formats.base import under
@@ -33,7 +33,7 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     >>> pympo.load_state_dict(dense, small.state_dict())[0].bonds
     (2,)
     """
-    require_module(model)
+    require_loaded(model)
     assign = any(parameter.is_meta for parameter in model.parameters())
     modules = dict(model.named_modules(remove_duplicate=False))
     parameters = dict(model.named_parameters(remove_duplicate=False))

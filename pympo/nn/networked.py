@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from copy import deepcopy
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from pympo.errors import InputError
 from pympo.networks import fitting
 from pympo.networks.description import Network, network_of
 from pympo.networks.wiring import Wiring, rms
-from pympo.nn.arguments import require_module
+from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_names, replace
 from pympo.system.devices import in_float64
@@ -47,8 +46,8 @@ def to_network(
     >>> sum(node.numel() for node in small.parameters())  # 8 mixtures of 2 matrices
     8208
     """
-    require_module(model)
-    model = model if inplace else deepcopy(model)
+    require_loaded(model)
+    model = model if inplace else copy_model(model)
     changes: dict[Weight, NetworkSlice] = {}
     for plan in plan_stacks(model, network_of(network), chi, targets):
         changes |= _slices(plan, fit)

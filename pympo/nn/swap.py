@@ -1,18 +1,17 @@
 """Changing how all the weights of a model are held, while it computes the same function."""
 
-from copy import deepcopy
-
 import torch
 from torch import nn
 
+from pympo.errors import InputError
 from pympo.mpo.canonical import move_centre
 from pympo.mpo.cores import trainable
-from pympo.nn.arguments import require_module
+from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, WeightFormat
-from pympo.nn.module import decomposed_mpo
-from pympo.nn.weights import Model, Weight, find_weights, replace
+from pympo.nn.module import CompactLayer, decomposed_mpo
+from pympo.nn.weights import Model, Weight, find_weights, has_replaced_forward, replace
 from pympo.system.devices import in_float64
 
 
@@ -23,8 +22,11 @@ def decompress(model: Model, *, inplace: bool = False) -> Model:
     >>> pympo.decompress(pympo.MPOLinear(64, 32, chi=2))
     Linear(in_features=64, out_features=32, bias=True)
     """
-    require_module(model)
-    model = model if inplace else deepcopy(model)
+    require_loaded(model)
+    for name, layer in model.named_modules():
+        if isinstance(layer, CompactLayer) and has_replaced_forward(layer):
+            raise InputError(f"The forward of {name or 'the layer'} was replaced; remove it first.")
+    model = model if inplace else copy_model(model)
     vars(model).pop("compression_report", None)
     compact = [w for w in find_weights(model) if w.form is not None]
     with torch.no_grad():
@@ -43,7 +45,7 @@ def free_gauge(model: Model) -> Model:
     >>> isinstance(pympo.free_gauge(small)[0].cores[0], torch.nn.Parameter)
     True
     """
-    require_module(model)
+    require_loaded(model)
     changes: dict[Weight, WeightFormat] = {}
     for weight in find_weights(model):
         is_padded = any(table.padding_idx is not None for table in weight.embeddings)

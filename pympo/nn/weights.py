@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from math import prod
-from typing import TypeVar
+from types import MethodType
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.mpo.cores import require_real_and_finite
 from pympo.mpo.layout import Layout, choose_layout
+from pympo.nn.arguments import Model as Model
 from pympo.nn.building import layers_around
 from pympo.nn.discovery import (
     Embedding,
@@ -20,6 +20,7 @@ from pympo.nn.discovery import (
     Linear,
     is_layer,
     is_linear,
+    is_quantised,
     is_transposed,
     matrix_of,
     shape_of,
@@ -30,7 +31,6 @@ from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import plugins
 
-Model = TypeVar("Model", bound=nn.Module)
 _PLAIN = (nn.Linear, nn.Embedding, CompactLinear, CompactEmbedding)
 
 
@@ -74,7 +74,9 @@ class Weight:
     @property
     def parameters(self) -> int:
         """How many numbers hold it. Biases and indices are not counted."""
-        return prod(self.shape) if self.form is None else self.form.parameter_count
+        if self.form is None:
+            return sum(holder.numel() for holder in _holders(self._layer))
+        return self.form.parameter_count
 
     @property
     def form(self) -> WeightFormat | None:
@@ -120,6 +122,8 @@ class Weight:
 
     def require_values(self) -> None:
         """Refuse a weight that is not loaded, not real or not finite."""
+        if is_quantised(self._layer):
+            raise InputError(f"{self.name or 'The layer'} is quantised; compress the original.")
         for holder in _holders(self._layer):
             require_real_and_finite(f"The weight of {self.name or 'the layer'}", holder)
             if holder.is_meta:
@@ -157,7 +161,7 @@ def find_weights(model: nn.Module) -> list[Weight]:
 def replace(model: Model, changes: Mapping[Weight, WeightFormat]) -> Model:
     """Hold each weight in a new format, in place. `Dense` gives torch's own layers.
 
-    Ties, biases, `padding_idx`, training modes, dtypes, devices and `requires_grad` are kept, and a
+    Ties, biases, hooks, `padding_idx`, training modes, dtypes, devices and `requires_grad` stay. A
     dense weight is a `Conv1D` again if it was one. A weight on the meta device takes the dtype and
     device of what it is given. Nothing is copied without need, and an error changes nothing.
     Use the result, for the model itself may be one of the layers.
@@ -219,7 +223,12 @@ def _form_of(module: nn.Module) -> WeightFormat | None:
 
 def _holders(layer: Layer) -> list[Tensor]:
     """The parameters that hold its weight."""
-    return layer.holders() if isinstance(layer, CompactLayer) else [layer.weight]
+    if isinstance(layer, CompactLayer):
+        return layer.holders()
+    if "weight" in layer._parameters:
+        return [layer.weight]
+    # Reading a parametrised weight can change it, as spectral_norm does while training.
+    return [p for name, p in layer.named_parameters() if "bias" not in name] or [layer.weight]
 
 
 def _own_parameters(module: nn.Module) -> list[Tensor]:
@@ -229,6 +238,8 @@ def _own_parameters(module: nn.Module) -> list[Tensor]:
 
 def _is_computed(layer: Layer) -> bool:
     """Whether pruning or a parametrisation stands between the layer and its parameters."""
+    if "bias" not in layer._parameters and getattr(layer, "bias", None) is not None:
+        return True
     if isinstance(form := _form_of(layer), MPO):
         return not all(isinstance(core, nn.Parameter) for core in form)
     return form is None and "weight" not in layer._parameters
@@ -247,18 +258,29 @@ def _identity(layer: Layer) -> object:
 def _skip_reason(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
     if isinstance(_form_of(layers[0]), NetworkSlice):
         return "its nodes stay as they are"
+    if reason := next(filter(None, map(peculiarity, layers)), None):
+        return reason
     for name, module in others.items():
         is_partial = isinstance(module, CompactLayer)
         return f"shares some cores with {name}" if is_partial else f"tied to {name}"
-    return next(filter(None, map(peculiarity, layers)), None)
+    return None
+
+
+def has_replaced_forward(layer: nn.Module) -> bool:
+    """Whether the instance has a `forward` that may do more than its class's."""
+    forward = next(filter(None, (p.wrapped_forward(layer) for p in plugins())), layer.forward)
+    return forward != MethodType(type(layer).forward, layer)
 
 
 def peculiarity(layer: Layer) -> str | None:
     """What a layer does beyond x Wᵀ + b or W[ids], which another in its place would not do."""
-    has_own_forward = all(type(layer).forward is not plain.forward for plain in _PLAIN)
-    if _is_computed(layer) or (has_own_forward and not is_transposed(layer)):
+    is_plain = any(type(layer).forward is plain.forward for plain in _PLAIN)
+    if _is_computed(layer) or not (is_plain or any(p.is_plain_linear(layer) for p in plugins())):
         return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
-    if layer._forward_hooks or layer._forward_pre_hooks:
+    if has_replaced_forward(layer):
+        return "its forward was replaced"
+    hooks = *layer._forward_hooks.values(), *layer._forward_pre_hooks.values()
+    if not all(any(plugin.is_harmless(hook) for plugin in plugins()) for hook in hooks):
         return "has forward hooks"
     if getattr(layer, "max_norm", None) is not None:
         return "has max_norm"

@@ -10,13 +10,13 @@ A round:
    first, while the budget lasts. A new slice is zero on one side, so the function stays the same.
 """
 
-from copy import deepcopy
 from math import ceil, inf
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
+from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
 from pympo.nn.formats import GaugeFixedFormat
 from pympo.nn.networked import network_in
@@ -63,7 +63,7 @@ def size_at_bond_one(model: nn.Module) -> int:
 def _with_plain_cores(model: nn.Module) -> nn.Module:
     """The model as a run with a budget takes it. The given one is left as it is."""
     is_gauged = any(isinstance(weight.form, GaugeFixedFormat) for weight in find_weights(model))
-    return free_gauge(deepcopy(model)) if is_gauged else model
+    return free_gauge(copy_model(model)) if is_gauged else model
 
 
 def adapt_bonds(

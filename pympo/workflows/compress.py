@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from pympo.files.container import require_bits
 from pympo.files.models import Name
 from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
 from pympo.mpo.layout import require_positive_integers
+from pympo.nn.arguments import copy_model
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import Progress, overall, remark, share, showing
@@ -154,7 +154,7 @@ def compress(
             steps = heal_steps or task.default_healing_steps(None if batches else data)
             small = job.compress_and_heal(steps, folder, lr=lr, bfloat16=bfloat16)
         elif isinstance(model, nn.Module) and workers.is_leader:
-            small = job.compress(model if inplace else deepcopy(model), config)
+            small = job.compress(model if inplace else copy_model(model), config)
         elif workers.is_leader:
             small = job.compress(task.network, config)
         if path and not workers.is_leader:

@@ -1,7 +1,6 @@
 """The stages of `pympo.compress`, in their order: score, compress, heal, round and save."""
 
 import time
-from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +15,7 @@ from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, option
 from pympo.files.healing import HealingCheckpoint, read_healing
 from pympo.files.models import FOLDER_WEIGHTS
+from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
 from pympo.system.atomic import write_atomically
@@ -133,13 +133,13 @@ class CompressionJob:
         """The compressed model. The leader makes and stores it, unless the folder has it."""
         teacher = self.task.network
         if folder is None:
-            return self.compress(deepcopy(teacher), config)
+            return self.compress(copy_model(teacher), config)
         request = self._request(steps)
         with self.workers.leader_first():
             if self.workers.is_leader:
                 folder.upgrade(request)
         if self.workers.is_leader and not folder.start.exists():
-            small = self.compress(deepcopy(teacher), config)
+            small = self.compress(copy_model(teacher), config)
             layers = [asdict(layer) for layer in vars(small)["compression_report"]]
             notes = {"stages": self.stages, "layers": layers}
             HealingCheckpoint(request, small.state_dict(), notes).write(folder.start)
@@ -148,7 +148,7 @@ class CompressionJob:
             time.sleep(1)
         start = read_healing(folder.start, request)
         self.stages = start.notes["stages"]
-        small = load_state_dict(deepcopy(teacher), start.weights)
+        small = load_state_dict(copy_model(teacher), start.weights)
         vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))
         return small
 
@@ -171,7 +171,7 @@ class CompressionJob:
         teacher = self.task.network
         small = folder.start_of_run(teacher)
         if config.budget is None:
-            like = shrink(deepcopy(teacher), replace(config, method="svd"), None)
+            like = shrink(copy_model(teacher), replace(config, method="svd"), None)
             agrees = count_parameters(small) == count_parameters(like)
         else:
             whole = count_parameters(teacher)

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import isfinite
@@ -14,6 +13,7 @@ from torch import nn
 
 from pympo.errors import PympoError, option
 from pympo.files.healing import HealingCheckpoint
+from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
 from pympo.nn.loading import load_state_dict
 from pympo.nn.swap import free_gauge
@@ -82,7 +82,7 @@ class Healer:
         else:
             say = remark if after < before + _NEGLIGIBLE_RISE else warn
             say(f"{change} The model is kept as it was; try more steps, or a lower {option('lr')}.")
-            return deepcopy(given)
+            return copy_model(given)
         return student
 
     def _trained_copy(
@@ -93,7 +93,7 @@ class Healer:
         stream: Iterator[list[Batch]],
     ) -> nn.Module:
         """While it learns, a frozen student is thawed, and one in half precision is float32."""
-        student = deepcopy(given)
+        student = copy_model(given)
         is_frozen = not any(parameter.requires_grad for parameter in student.parameters())
         if is_frozen:
             student.requires_grad_(True)

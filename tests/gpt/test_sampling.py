@@ -83,3 +83,10 @@ def test_hooks_and_wrapped_layers_are_honoured(tiny_model, change):
     for end in range(1, 12):
         expected = tiny_model(tokens[None, max(0, end - 8) : end])[0, -1]
         torch.testing.assert_close(decoder.feed([int(tokens[end - 1])]), expected)
+
+
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_logits_that_are_not_finite_are_refused(tiny_model, temperature):
+    tiny_model.head.bias.data[2] = torch.nan
+    with pytest.raises(InputError, match="not finite"):
+        generate(tiny_model, "a", 1, temperature=temperature)

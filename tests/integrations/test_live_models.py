@@ -17,6 +17,7 @@ from pympo.nn.formats import MPO, Bands, Dense, GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
 
 transformers = pytest.importorskip("transformers")
+accelerate = pytest.importorskip("accelerate")
 peft = pytest.importorskip("peft")
 pytestmark = pytest.mark.filterwarnings(
     "ignore:fan_in_fan_out", "ignore:.*tie_word_embeddings=True"
@@ -216,3 +217,55 @@ def test_tables_with_a_tied_bias_or_many_users(build, tmp_path):
     state = safetensors.torch.load_file(tmp_path / "model.safetensors")
     loaded = pympo.load_state_dict(type(model)(model.config).eval(), state)
     assert_close(loaded(IDS, **inputs).logits[..., :40], before, atol=1e-4, rtol=1e-4)
+
+
+def test_the_hook_of_gradient_checkpointing_moves_to_the_compact_table():
+    model = gpt2()
+    model.enable_input_require_grads()  # as gradient checkpointing does
+    small = pympo.compress(model, chi=2, targets="*").requires_grad_(False)
+    assert isinstance(small.transformer.wte, pympo.MPOEmbedding)
+    assert small.transformer.wte(IDS).requires_grad
+    small.disable_input_require_grads()
+    assert not small.transformer.wte(IDS).requires_grad
+    assert model.requires_grad_(False).transformer.wte(IDS).requires_grad
+
+
+def test_falcons_linear_layers_are_compressed():
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    model = transformers.FalconModel(transformers.FalconConfig(vocab_size=40, **sizes)).eval()
+    assert [weight.skip_reason for weight in find_weights(model)] == [None] * 5
+    small = copy.deepcopy(model)
+    exact = {w: MPO(pympo.tt_svd(w.matrix(), *modes(w)), w.shape) for w in find_weights(small)}
+    assert_close(replace(small, exact)(IDS)[0], model(IDS)[0], atol=1e-4, rtol=1e-4)
+
+
+def modes(weight):
+    return weight.layout.out_modes, weight.layout.in_modes
+
+
+@pytest.mark.parametrize(
+    "use", [lambda m: pympo.compress(m, chi=2), pympo.decompress, pympo.to_network]
+)
+def test_an_offloaded_model_is_refused_and_the_remedy_works(use):
+    model = accelerate.cpu_offload(gpt2(tied=False), torch.device("cpu"))
+    with pytest.raises(pympo.InputError, match=r"offloaded.*remove_hook_from_submodules"):
+        use(model)
+    accelerate.hooks.remove_hook_from_submodules(model)
+    assert isinstance(pympo.compress(model, chi=2).lm_head, pympo.MPOLinear)
+
+
+def test_layers_of_a_dispatched_model_are_compressed_and_still_fetch_their_inputs():
+    model = accelerate.dispatch_model(gpt2(tied=False), {"": "cpu"}, force_hooks=True)
+    small = pympo.compress(model, chi=2)
+    assert small.lm_head._hf_hook.execution_device == "cpu"
+    assert_close(small(IDS).logits, pympo.decompress(small)(IDS).logits)
+    assert isinstance(small.lm_head, pympo.MPOLinear)
+
+
+def test_a_device_map_may_put_compact_layers_on_disk(model, tmp_path):
+    before = model(IDS).logits
+    places = {f"transformer.{part}": "cpu" for part in ("wte", "wpe", "drop", "ln_f")}
+    places |= {"transformer.h": "disk", "lm_head": "cpu"}
+    accelerate.dispatch_model(model, places, "cpu", offload_dir=tmp_path)
+    assert all(parameter.is_meta for parameter in model.transformer.h.parameters())
+    assert torch.equal(model(IDS).logits, before)

@@ -263,6 +263,17 @@ def test_free_gauge(model, kind, ids):
     assert bonds is None or all(isinstance(core, nn.Parameter) for core in model.head.cores)
 
 
+@pytest.mark.parametrize("buffers", [False, True])
+def test_offloading(model, ids, buffers):
+    accelerate = pytest.importorskip("accelerate")
+    before = model(ids)
+    accelerate.cpu_offload(model, torch.device("cpu"), offload_buffers=buffers)
+    assert all(parameter.is_meta for parameter in model.parameters())
+    assert torch.equal(model(ids), before)
+    with torch.no_grad():
+        assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
+
+
 def test_export_with_free_sizes(model):
     free = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length")}
     program = torch.export.export(model, (torch.randint(ROWS, (3, 5)),), dynamic_shapes=(free,))

@@ -1,6 +1,7 @@
 """What every weight format can do."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,7 +17,39 @@ FORMATS: dict[str, type["WeightFormat"]] = {}
 """Every format, by the name of the tensor that marks it."""
 
 
-class WeightFormat(nn.Module):
+class CallsForward(nn.Module):
+    """A module whose methods go through its `forward`, once someone has wrapped that.
+
+    Offloading keeps a module's tensors elsewhere, and wraps `forward` to fetch them for each call.
+    A format is not called but asked for products and rows, so it would compute without its tensors.
+    Until `forward` is wrapped, this costs nothing.
+    """
+
+    _METHODS = ("matrix", "multiply", "rows", "cores", "tensors")
+
+    def forward(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        """While the tensors are here, the methods call each other directly."""
+        detours = {name: vars(self).pop(name) for name in self._METHODS if name in vars(self)}
+        try:
+            return getattr(self, method)(*args, **kwargs)
+        finally:
+            vars(self).update(detours)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "forward":
+            methods = (method for method in self._METHODS if hasattr(type(self), method))
+            vars(self).update((method, partial(value, method)) for method in methods)
+
+
+class Parameters(CallsForward, nn.ParameterList):
+    """A list of parameters inside a format. Read it with `tensors`, so that it can be offloaded."""
+
+    def tensors(self) -> list[Tensor]:
+        return list(self)
+
+
+class WeightFormat(CallsForward):
     """A matrix W, held compactly. The tensors of its `state_dict` describe it in full.
 
     A format is declared as `class Name(WeightFormat, mark="name")`, with a name in its

@@ -6,14 +6,14 @@ from math import prod
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pympo import limits
 from pympo.errors import InputError
 from pympo.mpo.cores import modes_of
 from pympo.mpo.gauge import fix_gauge, whole_factor
 from pympo.mpo.layout import Layout, choose_layout
-from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
+from pympo.nn.formats.base import GaugeFixedFormat, Parameters, damaged, parameter
 from pympo.nn.formats.permutation import stored_index
 
 
@@ -32,7 +32,7 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
         self, layout: Layout, pivots: Tensor, coefficients: Sequence[Tensor], last: Tensor
     ) -> None:
         super().__init__()
-        self.coefficients = nn.ParameterList(parameter("coefficients", c) for c in coefficients)
+        self.coefficients = Parameters(parameter("coefficients", c) for c in coefficients)
         self.last = parameter("last", last, ndim=4)
         self.layout, self.shape = layout, (layout.out_features, layout.in_features)
         self.bonds = tuple(each.shape[1] for each in coefficients)
@@ -79,7 +79,7 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
 
     def cores(self) -> list[Tensor]:
         cores, start = [], 0
-        for coefficients, shape in zip(self.coefficients, self._shapes, strict=True):
+        for coefficients, shape in zip(self.coefficients.tensors(), self._shapes, strict=True):
             pivots = self.pivots[start : start + shape[3]]
             cores.append(whole_factor(pivots, coefficients).view(shape))
             start += shape[3]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from pympo.networks.wiring import Wiring
 from pympo.nn.cache import DenseWeightCache
-from pympo.nn.formats.base import WeightFormat, damaged, parameter, under
+from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter, under
 from pympo.system.products import in_own_dtype
 
 
@@ -25,7 +25,7 @@ class Stack(nn.Module):
         if [tuple(node.shape) for node in nodes] != wiring.shapes:
             raise damaged(f"the nodes of a network do not have the shapes {wiring.shapes}")
         self.wiring = wiring
-        self.nodes = nn.ParameterList(parameter("a node", node, node.ndim) for node in nodes)
+        self.nodes = Parameters(parameter("a node", node, node.ndim) for node in nodes)
         self.register_buffer("description", _as_bytes(json.dumps(asdict(wiring))))
 
     @classmethod
@@ -40,8 +40,9 @@ class Stack(nn.Module):
         return stack
 
     def tiles(self, **parts: range) -> Tensor:
-        with in_own_dtype(self.nodes[0].device):
-            return self.wiring.contract(list(self.nodes), **parts)
+        nodes = self.nodes.tensors()
+        with in_own_dtype(nodes[0].device):
+            return self.wiring.contract(nodes, **parts)
 
     def extra_repr(self) -> str:
         return f"{self.wiring.network.name}, sizes={self.wiring.sizes}"
