@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from pympo.system.products import tunes_for_amd, uses_onednn
 
-_BLOCK = 64  # queries
+_BLOCK = 64  # queries, in float32
 _LONGEST = 1_024  # beyond it, the weights kept for the backward pass would take too much memory
 
 
@@ -30,7 +30,7 @@ def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
 class _InBlocks(torch.autograd.Function):
     """With P = softmax(S): dv = Pᵀ do, dS = softmax′(do vᵀ), dq = dS k and dk = dSᵀ q.
 
-    It works in float32, also on bfloat16 inputs, and keeps P for the backward pass.
+    It keeps P for the backward pass. It works in bfloat16 on such inputs, and otherwise in float32.
     """
 
     @staticmethod
@@ -40,7 +40,7 @@ class _InBlocks(torch.autograd.Function):
         q, k, v = _stacked(q), _stacked(k), _stacked(v)
         future = q.new_full((length, length), -torch.inf).triu_(1)
         weights = []
-        for rows, seen in _blocks(length):
+        for rows, seen in _blocks(q):
             S = torch.baddbmm(future[rows, seen], q[:, rows], k[:, seen].mT, alpha=scale)
             weights.append(S.softmax(-1))
             _put(mixed[..., rows, :], weights[-1] @ v[:, seen])
@@ -53,7 +53,7 @@ class _InBlocks(torch.autograd.Function):
         q, k, v, *weights = ctx.saved_tensors
         do, scaled_v = _stacked(d_mixed), v * q.shape[-1] ** -0.5
         dq, dk, dv = torch.empty_like(d_mixed), torch.zeros_like(k), torch.zeros_like(v)
-        for (rows, seen), P in zip(_blocks(q.shape[1]), weights, strict=True):
+        for (rows, seen), P in zip(_blocks(q), weights, strict=True):
             dS = torch._softmax_backward_data(do[:, rows] @ scaled_v[:, seen].mT, P, -1, P.dtype)
             _put(dq[..., rows, :], dS @ k[:, seen])
             dk[:, seen].add_(dS.mT @ q[:, rows])
@@ -61,14 +61,16 @@ class _InBlocks(torch.autograd.Function):
         return dq, _put(torch.empty_like(dq), dk), _put(torch.empty_like(dq), dv)
 
 
-def _blocks(length: int) -> list[tuple[slice, slice]]:
-    """The queries of each block, and the keys that they see."""
-    return [(slice(s, s + _BLOCK), slice(s + _BLOCK)) for s in range(0, length, _BLOCK)]
+def _blocks(q: Tensor) -> list[tuple[slice, slice]]:
+    """The queries of each block, and the keys that they see. bfloat16 fits twice as many."""
+    size = 2 * _BLOCK if q.dtype == torch.bfloat16 else _BLOCK
+    return [(slice(s, s + size), slice(s + size)) for s in range(0, q.shape[1], size)]
 
 
 def _stacked(x: Tensor) -> Tensor:
-    """(…, T, d) → (N, T, d), in float32."""
-    return x.to(torch.float32, memory_format=torch.contiguous_format).reshape(-1, *x.shape[-2:])
+    """(…, T, d) → contiguous (N, T, d), in bfloat16 if it was, and otherwise in float32."""
+    dtype = x.dtype if x.dtype == torch.bfloat16 else torch.float32
+    return x.to(dtype, memory_format=torch.contiguous_format).reshape(-1, *x.shape[-2:])
 
 
 def _put(target: Tensor, stacked: Tensor) -> Tensor:
