@@ -15,6 +15,7 @@ import torch
 from benchmarks.timing import foreign_cpu_seconds
 from pympo.errors import InputError
 from pympo.system.devices import cpu_name
+from pympo.system.products import has_native_bfloat16
 
 FORMAT = 1
 
@@ -37,7 +38,7 @@ def record(name: str, section: Section, docs: Path) -> None:
     results = section.measure()
     seconds = time.perf_counter() - start
     machine = {
-        "cpu": cpu_name(),
+        "cpu": cpu_name() + " with native bfloat16" * has_native_bfloat16(torch.device("cpu")),
         "cores": psutil.cpu_count(),
         "threads": torch.get_num_threads(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),

@@ -1,6 +1,11 @@
-"""The default training step and its memory, beside those of the first release."""
+"""The default training step and its memory, in each precision and compiled.
+
+The first release takes turns with them, as a fixed yardstick for changes to the step. The speed
+over it is printed and stored, and stays out of the manual.
+"""
 
 import subprocess
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,24 +22,29 @@ from pympo.system.products import has_native_bfloat16
 
 RELEASE = "9260643"
 ROUNDS = 2
-_LABELS = {"release": f"Release {RELEASE}", "now": "Now", "compiled": "Now, with `--compile`"}
+_LABELS = {"default": "None", "float32": "`--no-bfloat16`", "compiled": "`--compile`"}
 
 
 def measure() -> dict[str, Any]:
-    turns: dict[str, list[dict[str, float]]] = {name: [] for name in _LABELS}
+    in_bfloat16 = has_native_bfloat16(torch.device("cpu"))
+    turns: dict[str, list[dict[str, float]]] = defaultdict(list)
     with _release() as release, TemporaryDirectory() as empty_cache:
         threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
         compiling = threads | {"TORCHINDUCTOR_CACHE_DIR": empty_cache}
         for _ in range(ROUNDS):
             turns["release"].append(time_command([], threads, release))
-            turns["now"].append(time_command([], threads))
+            turns["default"].append(time_command([], threads))
+            if in_bfloat16:
+                turns["float32"].append(time_command(["--no-bfloat16"], threads))
             turns["compiled"].append(time_command(["--compile"], compiling))
     best = {
         name: {key: min(turn[key] for turn in its) for key in ("step", "peak")}
         | {"first": its[0]["first"]}
         for name, its in turns.items()
     }
-    return {"bfloat16": has_native_bfloat16(torch.device("cpu")), "contestants": best}
+    gain = best["release"]["step"] / best["default"]["step"]
+    print(f"The default step is {gain:.2f} times as fast as release {RELEASE}'s.")
+    return {"bfloat16": in_bfloat16, "contestants": best}
 
 
 @contextmanager
@@ -48,16 +58,15 @@ def _release() -> Iterator[Path]:
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
-    release = results["contestants"]["release"]
     rows = (
         [
             _LABELS[name],
+            "bfloat16" if results["bfloat16"] and name != "float32" else "float32",
             duration(its["step"]),
-            f"{release['step'] / its['step']:.2f}×",
             megabytes(its["peak"]),
             duration(its["first"]),
         ]
         for name, its in results["contestants"].items()
+        if name in _LABELS
     )
-    cpu = f"On a CPU {'with' if results['bfloat16'] else 'without'} native bfloat16"
-    return {"step": table([cpu, "Step", "Speed", "Peak memory", "First step"], rows)}
+    return {"step": table(["Flags", "Precision", "Step", "Peak memory", "First step"], rows)}
