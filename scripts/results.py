@@ -1,4 +1,4 @@
-"""Write the tables and figures of docs/results.md from the stored summaries of its runs."""
+"""Write the tables and figures of docs/results.md, and the README's table, from stored runs."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -44,6 +44,39 @@ def blocks() -> dict[str, str]:
         "scores": _without_minutes(scores(study)).markdown(),
         "tuning": rates_and_decays(tuning),
     }
+
+
+def readme_blocks() -> dict[str, str]:
+    """The headline rows of the page's tables, with the same values."""
+    study = read_results(EXPERIMENTS / "study")
+    tuned = {group.model: group for group in study.groups if group.setting == "tuned"}
+    record = _finished(FINAL, EXPERIMENTS / "record" / "final")
+    runs = {
+        "Dense": tuned["dense"].runs,
+        "`pympo train --chi 16`, whose seed 0 is shipped as `shakespeare-chi16`": (
+            tuned["MPO, χ = 16"].runs
+        ),
+        "A narrower dense model of that size": tuned["narrow dense, size of χ = 16"].runs,
+        "[One network for all blocks](docs/networks.md), of that size": (
+            tuned["shared network, size of χ = 16"].runs
+        ),
+        "Dense, then compressed and healed at length, shipped as `shakespeare-best`": [
+            record["mpo"]
+        ],
+        "A narrower dense model with the same teacher and steps": [record["dense"]],
+        "The MPO model pruned further, shipped as `shakespeare-tiny`": [_tiny_runs()["pruned"]],
+    }
+    rows = (
+        [
+            label,
+            len(seeds),
+            f"{seeds[0].parameters:,}",
+            f"{fmean(run.score.loss for run in seeds):.3f}",
+            f"{fmean(run.score.accuracy for run in seeds):.2%}",
+        ]
+        for label, seeds in runs.items()
+    )
+    return {"picogpt": table(["Model", "Seeds", "Parameters", "Loss", "Accuracy"], rows)}
 
 
 def claims(study: Results) -> str:
@@ -184,6 +217,7 @@ def figures() -> dict[str, bytes]:
 
 def main() -> None:
     fill_blocks(DOCS / "results.md", blocks())
+    fill_blocks(DOCS.with_name("README.md"), readme_blocks())
     (DOCS / "figures").mkdir(exist_ok=True)
     for name, content in figures().items():
         (DOCS / "figures" / name).write_bytes(content)

@@ -61,10 +61,12 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
             assert markdown in page
 
 
-def test_the_results_page_shows_the_stored_runs(script):
-    page = (ROOT / "docs" / "results.md").read_text("utf-8")
-    for markdown in import_module("results").blocks().values():
-        assert markdown in page
+@pytest.mark.parametrize(
+    ("page", "blocks"), [("docs/results.md", "blocks"), ("README.md", "readme_blocks")]
+)
+def test_the_pages_show_the_stored_runs(script, page, blocks):
+    for markdown in getattr(import_module("results"), blocks)().values():
+        assert markdown in (ROOT / page).read_text("utf-8")
 
 
 @pytest.mark.parametrize("fault", ["output", "core gradient"])

@@ -38,13 +38,12 @@ def test_it_is_small_and_exports_to_picogpt(cli, name):
 
 @pytest.mark.skipif(not SHAKESPEARE, reason="PYMPO_SHAKESPEARE names no copy of Tiny Shakespeare")
 @pytest.mark.parametrize("name", RUNS)
-def test_eval_gives_the_figures_of_its_run_and_of_the_readme(cli, monkeypatch, name):
+def test_eval_gives_the_figures_of_its_run(cli, monkeypatch, name):
+    """The README's table is made from those runs' summaries, which test_benchmark.py checks."""
     monkeypatch.setenv("PYMPO_SHAKESPEARE", str(SHAKESPEARE))
     score = cli.json("eval", name)
     assert score["loss"] == pytest.approx(summary_of(name)["score"]["loss"], abs=1e-5)
-    readme = (ROOT / "README.md").read_text("utf-8").splitlines()
-    (row,) = (line for line in readme if line.startswith("|") and name in line)
-    assert row.endswith(f"| {score['loss']:.3f} | {score['accuracy']:.2%} |")
+    assert score["accuracy"] == pytest.approx(summary_of(name)["score"]["accuracy"], abs=5e-5)
 
 
 def test_a_path_of_the_same_name_comes_first(cli, run):
