@@ -1,8 +1,9 @@
 """Choosing a format for every weight, so that a limited size does the most good."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 from statistics import median
+from typing import Any
 
 import torch
 
@@ -13,9 +14,11 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.fitting import Fit, accepted, unchanged
 from pympo.compression.methods import METHODS, Candidate
-from pympo.nn.formats import Bands, Dense
+from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
+from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
+from pympo.system.progress import share
 
 Choices = dict[Slot, Candidate]
 Measured = tuple[Weight, Statistics | None, dict[Slot, Block]]
@@ -33,55 +36,61 @@ class BudgetAllocator:
         self._candidates: dict[Slot, list[Candidate]] = {}
         self._typical_loss = 1.0  # of losing a weight whole, for each of its entries
 
+    def cost(self) -> int:
+        """What the weights cost together as they are."""
+        return sum(map(self._cost_of, self._slots))
+
     def smallest(self) -> int:
         """The least that the weights can cost together. It needs no calibration."""
         return sum(
-            min([slot.entries, *(cost for method in self._methods for cost in method.costs(slot))])
+            min([self._kept(slot), *(c for method in self._methods for c in method.costs(slot))])
             for slots in self._slots.values()
             for slot in slots
         )
 
     @torch.no_grad()
     def spend(self, allowance: int) -> dict[Weight, Fit]:
-        self.propose()
-        self._refine(self.choose(allowance))
-        chosen = self.choose(allowance)
+        with share(0.6):
+            self.propose()
+        with share(0.05):
+            self._refine(self.choose(allowance))
+        chosen, fits = self.choose(allowance), {}
         in_full = {slot.weight for slot, each in chosen.items() if each.full_covariance}
-        fits = {}
         for full in (False, True):
             weights = [weight for weight in self._slots if (weight in in_full) == full]
-            for weight, stats, blocks in self._measure(weights, full, "Fitting"):
-                fits[weight] = self._fit(weight, stats, blocks, chosen)
+            with share(0.35 * len(weights) / max(1, len(self._slots))):
+                for weight, stats, blocks in self._measure(weights, full, "Fitting"):
+                    fits[weight] = self._fit(weight, stats, blocks, chosen)
+                    if stats is None and self._calibration.has_data:
+                        fits[weight] = fits[weight].unreached()
         return fits
 
-    def propose(self) -> None:
+    @torch.no_grad()
+    def propose(self, inspect: Callable[[Slot, Block], None] | None = None) -> None:
         """The first round. A weight that the data miss is judged like a typical one."""
+
+        def collect(weight: Weight, blocks: list[Block]) -> float:
+            for slot, block in zip(self._slots[weight], blocks, strict=True):
+                self._candidates[slot] = [Candidate(self._kept(slot), 0.0)]
+                for method in self._methods:
+                    self._add(slot, method.propose(slot, block))
+                if inspect is not None:
+                    inspect(slot, block)
+            return sum(block.loss_of_zero for block in blocks) / prod(weight.shape)
+
         losses, unreached = [], []
         for weight, stats in self._calibration.measure(self._slots, False, "Weighing formats"):
             if stats is None:
                 unreached.append(weight)
             else:
-                losses.append(self._collect(weight, stats.blocks()) / prod(weight.shape))
+                losses.append(collect(weight, stats.blocks()))
         self._typical_loss = median(losses or [1.0]) or 1.0
         for weight in unreached:
-            self._collect(weight, self._uncalibrated_blocks(weight))
+            collect(weight, self._uncalibrated_blocks(weight))
 
     def choose(self, allowance: float) -> Choices:
         chosen = allocate(list(self._candidates.values()), allowance)
         return dict(zip(self._candidates, chosen, strict=True))
-
-    def _collect(self, weight: Weight, blocks: list[Block]) -> float:
-        """Gather a weight's candidates. Returns the loss increase of losing it whole."""
-        for slot, block in zip(self._slots[weight], blocks, strict=True):
-            kept = Candidate(
-                min(slot.entries, weight.parameters) if slot.is_whole else slot.entries, 0
-            )
-            proposed = (each for method in self._methods for each in method.propose(slot, block))
-            self._candidates[slot] = [
-                kept,
-                *(each for each in proposed if each.cost < slot.entries),
-            ]
-        return sum(block.svd.loss_increases[0] for block in blocks)
 
     def _refine(self, chosen: Choices) -> None:
         work = {
@@ -95,8 +104,26 @@ class BudgetAllocator:
             for _, _, blocks in self._measure(weights, True, "Trying fitted formats"):
                 for slot in (slot for slot in blocks if slot in shortlist):
                     rivals = self._candidates[slot]
-                    found = list(method.refine(slot, blocks[slot], rivals, chosen[slot].cost))
-                    rivals += [each for each in found if each.cost < slot.entries]
+                    self._add(slot, method.refine(slot, blocks[slot], rivals, chosen[slot].cost))
+
+    def _add(self, slot: Slot, candidates: Iterable[Candidate]) -> None:
+        self._candidates[slot] += [each for each in candidates if each.cost < self._dense(slot)]
+
+    def _cost_of(self, weight: Weight) -> int:
+        if self._config.counts_bytes:
+            return weight_bytes(weight)
+        return weight.parameters + (_pivots(weight) if self._config.bits else 0)
+
+    def _dense(self, slot: Slot) -> int:
+        itemsize = max(4, slot.weight.dtype.itemsize)
+        return TENSOR_BYTES + itemsize * slot.entries if self._config.counts_bytes else slot.entries
+
+    def _kept(self, slot: Slot) -> int:
+        if slot.is_whole:
+            return min(self._dense(slot), self._cost_of(slot.weight))
+        if slot.current is not None:
+            return format_bytes(slot.current)
+        return self._dense(slot)
 
     def _fit(
         self, weight: Weight, stats: Statistics | None, blocks: dict[Slot, Block], chosen: Choices
@@ -104,16 +131,18 @@ class BudgetAllocator:
         pairs = [(block, chosen[slot]) for slot, block in blocks.items()]
         if all(choice.build is None for _, choice in pairs):
             return unchanged(weight, "worth its size")
-        if sum(choice.cost for _, choice in pairs) >= weight.parameters:
+        if sum(choice.cost for _, choice in pairs) >= self._cost_of(weight):
             return unchanged(weight, "would not shrink")
         formats = [
-            Dense(block.matrix)
+            slot.current or Dense(block.matrix)
             if choice.build is None
             else choice.build(block).to(block.matrix.dtype).to(block.matrix.device)
-            for block, choice in pairs
+            for slot, (block, choice) in zip(blocks, pairs, strict=True)
         ]
         if len(pairs) > 1:
-            bands = Bands([block.rows for block, _ in pairs if block.rows is not None], formats)
+            rows = [block.rows for block, _ in pairs if block.rows is not None]
+            in_order = self._config.counts_bytes and bool((torch.cat(rows).diff() == 1).all())
+            bands = Bands(None if in_order else rows, formats)
             return accepted(weight, bands, bands.matrix(), stats, None)
         ((block, choice),), approximation, output_error = pairs, formats[0].matrix(), None
         if stats is not None and block.fisher is not None:
@@ -139,4 +168,14 @@ class BudgetAllocator:
     def _slots_of(self, weight: Weight) -> list[Slot]:
         (rows, width), banding = weight.shape, self._calibration.tables.get(weight)
         heights = [rows] if banding is None else banding.heights
-        return [Slot(weight, k, (n, width), banding is not None) for k, n in enumerate(heights)]
+        formats: Any = [weight.form] if len(heights) == 1 else [None] * len(heights)
+        if self._config.only_rounds and isinstance(weight.form, Bands):
+            formats = weight.form.bands
+        is_table = banding is not None
+        return [Slot(weight, k, (n, width), is_table, formats[k]) for k, n in enumerate(heights)]
+
+
+def _pivots(weight: Weight) -> int:
+    """The numbers that `LowRank` leaves out, and that its factors store once they are rounded."""
+    parts = () if weight.form is None else weight.form.modules()
+    return sum(part.bonds[0] ** 2 for part in parts if isinstance(part, LowRank))

@@ -1,15 +1,18 @@
 """The unit of allocation: a matrix that gets a format of its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pympo.compression.fisher import KroneckerFisher, WhitenedSVD
+from pympo.compression.rounding import ErrorFeedback
 from pympo.compression.sharpening import Sharpener
+from pympo.nn.formats import WeightFormat
 from pympo.nn.weights import Weight
 
 
@@ -20,6 +23,8 @@ class Slot(NamedTuple):
     band: int
     shape: tuple[int, int]
     is_table: bool
+    current: WeightFormat | None = None
+    """The format that holds exactly this block now, if one does."""
 
     @property
     def entries(self) -> int:
@@ -45,8 +50,30 @@ class Block:
     """Given for a band of a language model's head."""
 
     @property
-    def has_full_covariance(self) -> bool:
-        return self.decompose is None
+    def input_covariance(self) -> Tensor | None:
+        """C, or None for the identity."""
+        assert self.fisher is not None
+        return self.fisher.inputs
+
+    @property
+    def row_weights(self) -> Tensor:
+        """The diagonal of G."""
+        assert self.fisher is not None
+        return self.fisher.outputs if self.fisher.outputs.ndim == 1 else self.fisher.outputs.diag()
+
+    @cached_property
+    def feedback(self) -> ErrorFeedback:
+        return ErrorFeedback(self.input_covariance, self.matrix)
+
+    @cached_property
+    def mean_row(self) -> Tensor:
+        shares = self.row_weights / (float(self.row_weights.sum()) or 1.0)
+        return shares.to(self.matrix.dtype).to(self.matrix.device) @ self.matrix
+
+    @cached_property
+    def centred(self) -> "Block":
+        """A table's band without its `mean_row`."""
+        return replace(self, matrix=self.matrix - self.mean_row, sharpener=None)
 
     @cached_property
     def svd(self) -> WhitenedSVD:
@@ -55,9 +82,24 @@ class Block:
         assert self.fisher is not None
         return WhitenedSVD.of(self.matrix, self.fisher)
 
+    @property
+    def loss_of_zero(self) -> float:
+        """The loss increase of losing the whole matrix."""
+        if self.fisher is None or "svd" in vars(self):
+            return self.svd.loss_increases[0]
+        return self.fisher.loss_increase(self.matrix)
+
     def truncated(self, rank: int) -> tuple[Tensor, Tensor]:
         """The best factors (out, rank) and (rank, in), in float64."""
         left, right = self.svd.factors(rank)
         if self.sharpener is not None and self.rows is not None:
             left = self.sharpener.sharpened(self.rows.to(self.matrix.device), left, right)
         return left, right
+
+    def left_factor(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        """The best L for this R (rank, in), and H = R C Rᵀ, the covariance of L's inputs."""
+        RC = right if self.input_covariance is None else right @ self.input_covariance
+        H = RC @ right.T
+        H.diagonal().mul_(1 + 1e-9).add_(1e-12 * float(H.diagonal().mean()) or 1.0)
+        solution = torch.linalg.solve(H, RC).T
+        return self.matrix @ solution.to(self.matrix.dtype).to(self.matrix.device), H

@@ -1,6 +1,6 @@
 """Running data through a model, to learn what each layer sees and how much its outputs matter."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -13,13 +13,14 @@ from pympo.compression.tables import Banding, TableStatistics
 from pympo.errors import InputError
 from pympo.nn.weights import Weight
 from pympo.system.modes import differentiable_eval
-from pympo.system.progress import track, warn
+from pympo.system.progress import share, track, warn
 from pympo.training.batches import Batch, call, to_device
 from pympo.training.inputs import blaming_the_batch
-from pympo.training.outputs import Output, is_padded, read_output
+from pympo.training.outputs import is_padded, read_output
 
 Statistics = LayerStatistics | TableStatistics
 _GROUP_BYTES = 1.5e9
+_AT_ONCE = 256  # predictions, each of which may span a whole vocabulary
 _ALWAYS_FULL = 1_024  # up to this width, full covariances cost little more
 
 
@@ -27,6 +28,7 @@ class Calibration:
     """Measures weights in groups that fit in memory, with one pass over the batches for each.
 
     With `sensitivities` it also measures gradients, and takes `tables` for embeddings or heads.
+    With `full_inputs` every weight gets its inputs' whole covariance, as rounding needs.
     A position that is masked has no gradient. That is how it is left out, so no layer's rows have
     to be matched with a mask, however the model reshapes them.
     """
@@ -38,12 +40,18 @@ class Calibration:
         sensitivities: bool = False,
         tables: Mapping[Weight, Banding] | None = None,
         logits: bool | None = None,
+        full_inputs: bool = False,
     ) -> None:
+        self._full_inputs = full_inputs
         self._model, self._batches, self._logits = model, batches, logits
         self._sensitivities, self.tables = sensitivities, tables or {}
         self._latest: dict[bool, dict[Weight, Statistics]] = {False: {}, True: {}}
-        self._reached_any = False
-        self._classes = 0  # how many logits the model predicts, if it does
+        self._reached_any = self._reached_now = False
+        self.has_data = batches is not None
+        self.classes = 0
+        """How many logits the model predicts, if it does."""
+        self.loss_unit = 0.0
+        """A loss increase over this is the mean KL divergence, or the relative squared error."""
 
     def measure(
         self, weights: Iterable[Weight], full: bool, description: str
@@ -57,16 +65,17 @@ class Calibration:
             weight: stats for weight, stats in self._latest[False].items() if stats.full_covariance
         }
         missing = [weight for weight in weights if weight not in kept]
-        yield from _reached({w: kept[w] for w in weights if w in kept}, description)
+        groups = list(self._groups(missing, full))
+        with share(1 - len(missing) / max(1, len(weights))):
+            yield from _reached({w: kept[w] for w in weights if w in kept}, description)
         del kept
-        for group in self._groups(missing, full):
-            self._latest[full] = {}
+        for group in groups:
+            self._latest[full] = {}  # the last group's sums go before the next one's come
             self._latest[full] = {weight: self._statistics(weight, full) for weight in group}
-            self._run(self._latest[full].values(), self._batches)
-            for stats in self._latest[full].values():
-                if isinstance(stats, TableStatistics):
-                    stats.note_classes(self._classes)
-            yield from _reached(self._latest[full], description)
+            with share(0.6 * len(group) / len(weights)):
+                self._run(self._latest[full].values(), self._batches)
+            with share(0.4 * len(group) / len(weights)):
+                yield from _reached(self._latest[full], description)
         if missing and not self._reached_any:
             raise InputError(
                 "The calibration data reached no layer; give at least one batch of inputs."
@@ -81,15 +90,18 @@ class Calibration:
     def _statistics(self, weight: Weight, full: bool) -> Statistics:
         if weight in self.tables:
             return TableStatistics(weight, self.tables[weight])
-        full = full or max(weight.shape) <= _ALWAYS_FULL
-        return LayerStatistics(weight, full, by_gradient=self._sensitivities)
+        return LayerStatistics(weight, full or self._is_always_full(weight), self._sensitivities)
+
+    def _is_always_full(self, weight: Weight) -> bool:
+        out, into = weight.shape
+        return max(out, into) <= _ALWAYS_FULL or (self._full_inputs and out < into)
 
     def _groups(self, weights: list[Weight], full: bool) -> Iterator[list[Weight]]:
         group: list[Weight] = []
         total = 0
         for weight in weights:  # up to three sums of squares, in float32
             size = 12 * min(weight.shape) ** 2
-            if weight not in self.tables and (full or max(weight.shape) <= _ALWAYS_FULL):
+            if weight not in self.tables and (full or self._is_always_full(weight)):
                 size += 4 * max(weight.shape) ** 2
             if group and total + size > _GROUP_BYTES:
                 yield group
@@ -99,8 +111,8 @@ class Calibration:
         if group:
             yield group
 
-    def _run(self, statistics: Iterable[Statistics], batches: Sequence[Batch]) -> None:
-        model = self._model
+    def _run(self, statistics: Collection[Statistics], batches: Sequence[Batch]) -> None:
+        model, self.loss_unit = self._model, 0.0
         device = next(model.parameters()).device
         # Added to every layer's output: its gradient passes them all, and skips the weights'.
         anchor = torch.zeros((), device=device, requires_grad=True)
@@ -120,25 +132,31 @@ class Calibration:
                     warn("The model's output has no gradient, so masked positions count too.")
                 with torch.no_grad(), blaming_the_batch(model):
                     call(model, batch)
+        for stats in statistics:
+            if isinstance(stats, TableStatistics):
+                stats.note_classes(self.classes)
 
     @torch.enable_grad()
     def _backward(self, batch: Batch, anchor: Tensor, generator: torch.Generator) -> bool:
+        self._reached_now = False
         with blaming_the_batch(self._model):
             output = call(self._model, batch)
         output = read_output(self._model, output, batch, self._logits)
         if not (parts := [part for part in output.parts if part.requires_grad]):
-            if self._sensitivities and self._reached_any:
+            if self._sensitivities and self._reached_now:
                 raise InputError("A budget with calibration needs a differentiable output.")
             return self._sensitivities
-        self._classes = parts[0].shape[-1] if output.are_logits else 0
-        probes = _probes(output._replace(parts=parts), generator)
+        self.classes = parts[0].shape[-1] if output.are_logits else 0
+        for part in parts:
+            self.loss_unit += 2 * len(part) if self.classes else float(part.detach().norm()) ** 2
+        probes = [_probe(part, output.are_logits, generator) for part in parts]
         torch.autograd.grad(parts, anchor, probes, allow_unused=True)
         return True
 
     def _after(
         self, stats: Statistics, anchor: Tensor, layer: nn.Module, args: Any, kwargs: Any, y: Tensor
     ) -> Tensor:
-        self._reached_any = True
+        self._reached_any = self._reached_now = True
         x = [*args, *kwargs.values()][0].detach()
         if x.is_floating_point() and not x.sum(dtype=torch.float32).isfinite():
             raise InputError(
@@ -169,33 +187,39 @@ def _reached(
 
 
 @torch.no_grad()
-def _probes(output: Output, generator: torch.Generator) -> list[Tensor]:
-    """Random gradients for the outputs, whose covariance is the curvature of the loss.
+def _probe(output: Tensor, are_logits: bool, generator: torch.Generator) -> Tensor:
+    """A random gradient for the output, whose covariance is the curvature of the loss.
 
     For logits, that loss is the divergence from the original's predictions p, and its curvature is
     diag p − p pᵀ. For any other output it is the squared error.
     """
-    probes = []
-    for part in output.parts:
-        signs = torch.empty(part.shape, dtype=torch.int8).random_(2, generator=generator)
-        probe = signs.mul_(2).sub_(1).to(part.device, part.dtype)
-        values = part.softmax(-1) if output.are_logits else part
+    signs = torch.empty(output.shape, dtype=torch.int8).random_(2, generator=generator)
+    probe = signs.mul_(2).sub_(1).to(output.device, output.dtype)
+    for values, own in zip(
+        *(torch.atleast_1d(t).split(_AT_ONCE) for t in (output, probe)), strict=True
+    ):
+        values = values.softmax(-1) if are_logits else values
         if not values.sum().isfinite():
             raise InputError(
                 "The model's output on the calibration data is not finite; check the data."
             )
-        if output.are_logits:
-            probe.mul_(values.sqrt())
-            probe.addcmul_(values, probe.sum(-1, keepdim=True), value=-1)
-        probes.append(probe)
-    return probes
+        if are_logits:
+            own.mul_(values.sqrt())
+            own.addcmul_(values, own.sum(-1, keepdim=True), value=-1)
+    return probe
 
 
 @contextmanager
 def _layer_by_layer(model: nn.Module) -> Iterator[None]:
-    """No dropout, and none of the fused transformer kernels, which call no layer."""
+    """No dropout, and none of the fused transformer kernels, which call no layer.
+
+    The parameters are frozen, so that autograd keeps no inputs for their gradients.
+    """
     with ExitStack() as stack:
         stack.enter_context(differentiable_eval(model))
+        for parameter in (each for each in model.parameters() if each.requires_grad):
+            stack.callback(parameter.requires_grad_, True)
+            parameter.requires_grad_(False)
         fast = torch.backends.mha
         stack.callback(fast.set_fastpath_enabled, fast.get_fastpath_enabled())
         fast.set_fastpath_enabled(False)

@@ -19,21 +19,37 @@ FINAL_SWEEPS = 20
 
 @dataclass(frozen=True)
 class CompressionConfig:
-    """The fields down to `method` are the arguments of `pympo.compress`."""
+    """The fields down to `bits` are the arguments of `pympo.compress`."""
 
     chi: int | None = None
     tol: float | None = None
     budget: float | None = None
     targets: str | Sequence[str] | None = None
     method: Literal["als", "svd"] = "als"
+    size: int | None = None
+    """In bytes."""
+    bits: int | None = None
+    defer_rounding: bool = False
+    """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
     mpos: bool = True
     """Whether a budget may choose true MPOs. Benchmarks measure what they add."""
+    factorises: bool = True
+    """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
 
     def __post_init__(self) -> None:
-        if (self.budget is None) == (self.chi is None and self.tol is None):
+        goals = [self.is_uniform, self.budget is not None, self.size is not None]
+        if sum(goals) > 1 or not (any(goals) or self.bits is not None):
             raise InputError(
-                f"Give either a {option('budget')}, or {option('chi')} (the largest bond) or "
-                f"{option('tol')} (the error)."
+                f"Give either a {option('size')} in bytes, a {option('budget')} in parameters, or "
+                f"{option('chi')} (the largest bond) or {option('tol')} (the error); or "
+                f"{option('bits')} alone, to round without factorising."
+            )
+        if self.bits not in (None, 4, 8):
+            raise InputError(f"{option('bits')} is 4 or 8, not {self.bits!r}.")
+        if self.bits is not None and self.is_uniform:
+            raise InputError(
+                f"The cores that {option('chi')} and {option('tol')} make have no packed format; "
+                f"give {option('bits', self.bits)} with a {option('budget')} or a {option('size')}."
             )
         if self.chi is not None:
             require_positive_integers(option("chi"), self.chi)
@@ -45,6 +61,20 @@ class CompressionConfig:
     def is_uniform(self) -> bool:
         """Whether every layer gets the same bond or error, so that nothing is allocated."""
         return self.chi is not None or self.tol is not None
+
+    @property
+    def only_rounds(self) -> bool:
+        return self.bits is not None and self.budget is None and self.size is None
+
+    @property
+    def counts_bytes(self) -> bool:
+        """Whether candidates cost bytes, and not parameters."""
+        return self.size is not None or self.only_rounds
+
+    @property
+    def precisions(self) -> tuple[int, ...]:
+        """The bits that a rounded matrix may have."""
+        return (8, 4, 2) if self.bits is None else (self.bits,)
 
     @property
     def sweeps(self) -> int:

@@ -70,6 +70,10 @@ class WhitenedSVD:
         reduced = in_float64(self._matrix) @ down
         return (up.T, reduced.T) if self._transposed else (reduced, up)
 
+    def right_factor(self, rank: int) -> Tensor:
+        """The second of `factors`."""
+        return self.factors(rank)[1] if self._transposed else self._projection(rank)[1]
+
     @property
     def input_scales(self) -> Tensor | None:
         """√diag C, where C is known."""

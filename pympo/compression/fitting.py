@@ -1,7 +1,7 @@
 """Fitting cores to one matrix, and putting what was fitted into the model."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from math import inf
 
 import torch
@@ -16,8 +16,10 @@ from pympo.mpo.layout import Chi, Layout, low_rank_layout
 from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
 
+UNREACHED = "not reached by the calibration data"
 
-@dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True)
 class Fit:
     """What one weight becomes. Without `form` it stays as it is, and `note` says why."""
 
@@ -26,6 +28,10 @@ class Fit:
     error: float = 0.0
     output_error: float | None = None
     note: str | None = None
+
+    def unreached(self) -> "Fit":
+        """The same, with the note that it was fitted blind although there were data."""
+        return self if self.form is None else dataclasses.replace(self, note=UNREACHED)
 
 
 def fit_cores(

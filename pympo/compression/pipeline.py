@@ -1,6 +1,9 @@
 """From a trained model to a smaller one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from math import prod
 
 from torch import nn
 
@@ -8,80 +11,177 @@ from pympo.compression.allocator import BudgetAllocator
 from pympo.compression.budget import budget_in_parameters, require_reachable
 from pympo.compression.calibration import Calibration
 from pympo.compression.config import CompressionConfig
-from pympo.compression.fitting import Fit, apply_fits
-from pympo.compression.summary import report_on, untouched
-from pympo.compression.tables import LARGEST_UNCUT, Banding, band_heights
+from pympo.compression.estimates import Estimate, estimates
+from pympo.compression.fitting import UNREACHED, Fit, apply_fits
+from pympo.compression.size import megabytes, model_bytes
+from pympo.compression.summary import LayerReport, compared, report_on, untouched
+from pympo.compression.tables import bandings
 from pympo.compression.uniform import Plan, fit_as_planned
-from pympo.errors import option
+from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
-from pympo.nn.weights import Model, Weight
+from pympo.nn.weights import Model, Weight, swap
 from pympo.system.products import fast_products, in_own_dtype
+from pympo.system.progress import share, warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.training.batches import Batch
 
-SkipReasons = dict[Weight, str | None]
+Batches = Sequence[Batch] | None
+_NOTABLE_SHARE = 0.05  # of the weights, for a warning that calibration missed them
 
 
 def shrink(
     model: Model,
     config: CompressionConfig,
-    batches: Sequence[Batch] | None,
+    batches: Batches,
     logits: bool | None = None,
     runner: nn.Module | None = None,
 ) -> Model:
-    """Fit every weight, and only then change `model`. It gains a `compression_report`.
+    """Compress `model` in place, and give it a `compression_report`. An error changes nothing.
 
     `runner` is a module around the model whose output is to be kept, such as an embedder with its
     pooling. By default it is the model.
     """
-    weights, runner = config.weights(model), model if runner is None else runner
-    free = [weight for weight, reason in weights.items() if not reason]
-    with fast_products(), in_own_dtype(next(iter(weights)).device), subnormals_flushed():
-        if config.is_uniform:
-            plans = {weight: Plan(weight.layout, config.chi, config.tol) for weight in free}
-            fits = fit_as_planned(plans, Calibration(runner, batches, logits=logits), config.sweeps)
-        else:
-            calibration = Calibration(runner, batches, True, _tables(model, free), logits)
-            allocator = BudgetAllocator(free, calibration, config)
-            fits = allocator.spend(_allowance(model, config, weights, allocator))
-    fits = {weight: fits.get(weight, Fit(note=reason)) for weight, reason in weights.items()}
-    model = apply_fits(model, fits)
-    report = report_on(model, fits) + (untouched(model) if config.targets is None else [])
+    runner = None if runner is model else runner
+    if config.budget is not None and config.bits is not None and not config.defer_rounding:
+        model, report = _factorise_and_round(model, config, batches, logits, runner)
+    else:
+        fits = _fit(model, config, batches, logits, runner)
+        _warn_of_unreached(fits)
+        model = apply_fits(model, fits)
+        report = report_on(model, fits)
+    report += untouched(model) if config.targets is None else []
     model.compression_report = report  # type: ignore[assignment]
     return model
 
 
 def require_possible(model: nn.Module, config: CompressionConfig) -> None:
-    """Refuse a pattern that matches nothing or a budget that is too small, before any work."""
+    """Refuse a pattern that matches nothing or a goal that is too small, before any work."""
     weights = config.weights(model)
     if not config.is_uniform:
-        free = [weight for weight, reason in weights.items() if not reason]
-        calibration = Calibration(model, None, tables=_tables(model, free))
-        _allowance(model, config, weights, BudgetAllocator(free, calibration, config))
+        _allowance(model, config, weights, _allocator(model, config, weights)[0])
+
+
+def estimate(
+    model: nn.Module,
+    config: CompressionConfig | None,
+    batches: Batches,
+    logits: bool | None = None,
+    runner: nn.Module | None = None,
+) -> list[Estimate]:
+    """The quality to expect at several sizes, and at the config's. The model is not changed."""
+    if batches is None:
+        raise InputError(f"An estimate needs calibration; give typical inputs as {option('data')}.")
+    asked = config and config.size
+    config = CompressionConfig(
+        targets=config and config.targets, size=1, bits=config and config.bits
+    )
+    weights = config.weights(model)
+    allocator, calibration = _allocator(model, config, weights, batches, logits, runner)
+    with _exact_and_fast(model):
+        return estimates(allocator, calibration, model_bytes(model) - allocator.cost(), asked)
+
+
+def _fit(
+    model: nn.Module,
+    config: CompressionConfig,
+    batches: Batches,
+    logits: bool | None,
+    runner: nn.Module | None,
+) -> dict[Weight, Fit]:
+    weights = config.weights(model)
+    with _exact_and_fast(model):
+        if config.is_uniform:
+            plans = {w: Plan(w.layout, config.chi, config.tol) for w in weights if not weights[w]}
+            calibration = Calibration(model if runner is None else runner, batches, logits=logits)
+            fits = fit_as_planned(plans, calibration, config.sweeps)
+        else:
+            allocator, _ = _allocator(model, config, weights, batches, logits, runner)
+            fits = allocator.spend(_allowance(model, config, weights, allocator))
+    return {weight: fits.get(weight, Fit(note=reason)) for weight, reason in weights.items()}
+
+
+def _factorise_and_round(
+    model: Model,
+    config: CompressionConfig,
+    batches: Batches,
+    logits: bool | None,
+    runner: nn.Module | None,
+) -> tuple[Model, list[LayerReport]]:
+    """The factorised model is calibrated again, so that rounding sees the inputs that it gives."""
+    with share(0.55):
+        fits = _fit(model, config, batches, logits, runner)
+    _warn_of_unreached(fits)
+    originals = {name: layer for weight in fits for name, layer in weight.users.items()}
+    model = apply_fits(model, fits)
+    try:
+        rounding = replace(config, budget=None)
+        model = apply_fits(model, _fit(model, rounding, batches, logits, runner))
+    except BaseException:
+        swap(model, {model.get_submodule(name): layer for name, layer in originals.items()})
+        raise
+    return model, compared(model, {weight: fit.note for weight, fit in fits.items()})
+
+
+def _allocator(
+    model: nn.Module,
+    config: CompressionConfig,
+    weights: dict[Weight, str | None],
+    batches: Batches = None,
+    logits: bool | None = None,
+    runner: nn.Module | None = None,
+) -> tuple[BudgetAllocator, Calibration]:
+    free = [weight for weight, reason in weights.items() if not reason]
+    calibration = Calibration(
+        model if runner is None else runner,
+        batches,
+        sensitivities=True,
+        tables=bandings(model, free, config),
+        logits=logits,
+        full_inputs=config.counts_bytes,
+    )
+    return BudgetAllocator(free, calibration, config), calibration
 
 
 def _allowance(
-    model: nn.Module, config: CompressionConfig, weights: SkipReasons, allocator: BudgetAllocator
+    model: nn.Module,
+    config: CompressionConfig,
+    weights: dict[Weight, str | None],
+    allocator: BudgetAllocator,
 ) -> int:
-    """What the budget leaves for the weights that may change."""
-    assert config.budget is not None
-    size = count_parameters(model)
-    fixed = size - sum(weight.parameters for weight, reason in weights.items() if not reason)
+    """What the goal leaves for the weights that may change. Rounding alone takes the cheapest."""
     stuck = max(filter(weights.get, weights), key=lambda weight: weight.parameters, default=None)
-    explanation = (
-        f": {fixed:,} of the model's {size:,} are in biases, norms and weights that cannot "
-        f"shrink or are not among the {option('targets')}"
-    ) + ("" if stuck is None else f", such as {stuck.name} ({weights[stuck]})")
-    total = budget_in_parameters(config.budget, size)
-    require_reachable(total, fixed + allocator.smallest(), explanation)
-    return total - fixed
+    where = f"biases, norms and weights that cannot shrink or are not among the {option('targets')}"
+    where += "" if stuck is None else f", such as {stuck.name} ({weights[stuck]})"
+    if config.budget is not None:
+        size = count_parameters(model)
+        fixed = size - sum(weight.parameters for weight in weights if not weights[weight])
+        total = budget_in_parameters(config.budget, size)
+        explanation = f": {fixed:,} of the model's {size:,} are in {where}"
+        require_reachable(total, fixed + allocator.smallest(), explanation)
+        return total - fixed
+    if config.size is None:
+        return 0
+    fixed = model_bytes(model) - allocator.cost()
+    if config.size < (smallest := fixed + allocator.smallest()):
+        raise InputError(
+            f"A size of {megabytes(config.size)} is impossible: {megabytes(fixed)} go to the "
+            f"file's own structure and to {where}. The smallest possible is {smallest}B."
+        )
+    return config.size - fixed
 
 
-def _tables(model: nn.Module, weights: Sequence[Weight]) -> dict[Weight, Banding]:
-    """The embeddings, and a large head even if it is not tied."""
-    head = getattr(model, "get_output_embeddings", lambda: None)()
-    return {
-        weight: Banding(band_heights(weight.shape[0]))
-        for weight in weights
-        if weight.embeddings or (head in weight.layers and weight.shape[0] > LARGEST_UNCUT)
-    }
+def _warn_of_unreached(fits: dict[Weight, Fit]) -> None:
+    missed = [weight for weight, fit in fits.items() if fit.note == UNREACHED]
+    part = sum(prod(w.shape) for w in missed) / sum(prod(w.shape) for w in fits)
+    if part > _NOTABLE_SHARE:
+        warn(
+            f"The calibration data never reached {part:.0%} of the weights, such as "
+            f"{missed[0].name}, so they were compressed without data and no score covers them. "
+            f"Calibrate on inputs that use them, or leave them out of the {option('targets')}."
+        )
+
+
+@contextmanager
+def _exact_and_fast(model: nn.Module) -> Iterator[None]:
+    with fast_products(), in_own_dtype(next(model.parameters()).device), subnormals_flushed():
+        yield

@@ -1,7 +1,7 @@
 """A description of each weight, before or after compression."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
 from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
-from pympo.nn.formats import Bands
+from pympo.nn.formats import Bands, Factored, WeightFormat
 from pympo.nn.weights import Weight, find_weights
 
 
@@ -19,7 +19,7 @@ from pympo.nn.weights import Weight, find_weights
 class LayerSummary:
     name: str
     kind: str
-    """One of "mpo", "low-rank", "banded" and "dense"."""
+    """One of "mpo", "low-rank", "banded", "codebook", "network" and "dense"."""
     shape: tuple[int, int]
     """(out, in)"""
     out_modes: Modes | None
@@ -30,6 +30,8 @@ class LayerSummary:
     """Of the weight."""
     compression: float
     """out · in ÷ parameters"""
+    nbytes: int = field(default=0, kw_only=True)
+    """Of the weight's tensors."""
 
     @classmethod
     def of(cls, weight: Weight, **more: Any) -> Self:
@@ -38,8 +40,12 @@ class LayerSummary:
         bonds, layout = weight.bonds, weight.layout
         outs, ins = (None, None) if bonds is None else (layout.out_modes, layout.in_modes)
         if isinstance(weight.form, Bands):
-            bonds = tuple(max(getattr(b, "bonds", [min(b.shape)])) for b in weight.form.bands)
+            bonds = tuple(map(_rank, weight.form.bands))
+        elif isinstance(weight.form, Factored):
+            bonds = (weight.form.rank,)
         sizes = weight.parameters, prod(weight.shape) / weight.parameters
+        dense = prod(weight.shape) * weight.dtype.itemsize
+        more["nbytes"] = dense if weight.form is None else weight.form.nbytes
         return cls(name, weight.kind, weight.shape, outs, ins, bonds, *sizes, **more)
 
 
@@ -50,7 +56,7 @@ class LayerReport(LayerSummary):
     output_error: float | None = None
     """‖(W − Ŵ) S‖_F / ‖W S‖_F, where the calibration data reached the layer."""
     note: str | None = None
-    """Why the layer was left as it is."""
+    """Why the layer was left as it is, or that the calibration data never reached it."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
@@ -62,7 +68,7 @@ class LayerReport(LayerSummary):
 
 def summarise(model: nn.Module) -> list[LayerSummary]:
     """Of the linear layers, and of the embeddings that are compressed."""
-    return [LayerSummary.of(w) for w in find_weights(model) if w.linears or w.kind != "dense"]
+    return [LayerSummary.of(w) for w in find_weights(model) if w.linears or w.form is not None]
 
 
 def report_on(model: nn.Module, fits: Mapping[Weight, Fit]) -> list[LayerReport]:
@@ -97,5 +103,17 @@ def untouched(model: nn.Module) -> list[LayerReport]:
             size, note = parameter.numel(), f"a {kind}, which pympo does not compress"
             shape = len(parameter), size // len(parameter)
             name = name.removesuffix(".weight")
-            reports.append(LayerReport(name, "dense", shape, None, None, None, size, 1, note=note))
+            sizes: dict[str, Any] = {
+                "parameters": size,
+                "compression": 1,
+                "nbytes": parameter.nbytes,
+            }
+            reports.append(LayerReport(name, "dense", shape, None, None, None, note=note, **sizes))
     return reports
+
+
+def _rank(band: WeightFormat) -> int:
+    """Its largest bond, or its full rank if it is dense."""
+    return (
+        band.rank if isinstance(band, Factored) else max(getattr(band, "bonds", [min(band.shape)]))
+    )

@@ -1,22 +1,28 @@
 """Embeddings and heads: which rows matter, and the bands that they are cut into."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from pympo.compression.blocks import Block
+from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.moments import Moments
 from pympo.compression.sharpening import Sharpener
 from pympo.nn.discovery import is_linear
+from pympo.nn.formats import Bands
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 
 LARGEST_UNCUT = 4_096
 """Rows. A larger table is taken for a vocabulary, in which later ids are rarer."""
+_ROUNDED_BANDS = 4  # fewer than under a budget, since each has a right factor of nearly full size
+_INDEX_SHARE = 0.01  # of a size. If the rows' index would take more, bands are runs of ids.
+_LOOKUP_EXPONENT = 0.3  # rare tokens carry a text's meaning, far beyond their frequency
 _KEPT_STATES = 4_096
+_AT_ONCE = 256  # positions, each of which has a gradient for the whole vocabulary
 
 
 def band_heights(rows: int, most: int = 8) -> list[int]:
@@ -32,12 +38,19 @@ class Banding:
 
     heights: list[int]
     rows: list[Tensor] | None = None
+    exponent: float = 1.0
+    """A row counts as its frequency to this power."""
 
     def prior(self) -> Tensor:
         """How much each row matters before any data is seen, by Zipf's law. It sums to 1."""
         rows = sum(self.heights)
         shares = torch.ones(rows) if rows <= LARGEST_UNCUT else 1 / (100 + torch.arange(rows))
-        return shares.double() / shares.sum()
+        return self.tempered(shares.double() / shares.sum())
+
+    def tempered(self, frequencies: Tensor) -> Tensor:
+        if self.exponent == 1:
+            return frequencies
+        return frequencies**self.exponent / (frequencies**self.exponent).sum()
 
     def cut(
         self, table: Tensor, shares: Tensor, C: Tensor | None, sharpener: Sharpener | None = None
@@ -51,6 +64,31 @@ class Banding:
             fisher = KroneckerFisher(C, shares[rows.to(shares.device)])
             blocks.append(Block(table[rows.to(table.device)], fisher, None, rows, sharpener))
         return blocks
+
+
+def bandings(
+    model: nn.Module, weights: Iterable[Weight], config: CompressionConfig
+) -> dict[Weight, Banding]:
+    """How to cut the embeddings among these weights, and a large head even if it is not tied."""
+    head = getattr(model, "get_output_embeddings", lambda: None)()
+    return {
+        weight: _banding(weight, config)
+        for weight in weights
+        if weight.embeddings or (head in weight.layers and weight.shape[0] > LARGEST_UNCUT)
+    }
+
+
+def _banding(weight: Weight, config: CompressionConfig) -> Banding:
+    rows = weight.shape[0]
+    if config.only_rounds:
+        ids = weight.form.band_rows() if isinstance(weight.form, Bands) else [torch.arange(rows)]
+        return Banding(list(map(len, ids)), ids)
+    if config.size is None:
+        return Banding(band_heights(rows))
+    heights = band_heights(rows, _ROUNDED_BANDS)
+    has_index = 4 * rows <= _INDEX_SHARE * config.size
+    ids = None if has_index else list(torch.arange(rows).split(heights))
+    return Banding(heights, ids, 1.0 if weight.linears else _LOOKUP_EXPONENT)
 
 
 class TableStatistics:
@@ -81,9 +119,12 @@ class TableStatistics:
 
         def add_predictions(g: Tensor | None) -> None:
             assert g is not None
-            squares = g.reshape(-1, g.shape[-1]).to(self._predicted.dtype).square()
-            self._predicted += squares.sum(0)  # about the predicted probability, for a softmax
-            states = x.reshape(len(squares), -1)[squares.sum(1) > 0].to(squares.dtype)
+            g, is_counted = g.reshape(-1, g.shape[-1]), []
+            for part in g.split(_AT_ONCE):
+                squares = part.to(self._predicted.dtype).square()
+                self._predicted += squares.sum(0)  # about the predicted probability, for a softmax
+                is_counted.append(squares.sum(1) > 0)
+            states = x.reshape(len(g), -1)[torch.cat(is_counted)].to(self._predicted.dtype)
             self.positions += len(states)
             self._inputs.add(states)
             if sum(map(len, self._states)) < _KEPT_STATES:
@@ -98,7 +139,9 @@ class TableStatistics:
     def blocks(self) -> list[Block]:
         """Half of a row's share is the prior, for a little data misses most of a vocabulary."""
         counts = in_float64(self._predicted if self._inputs.total else self.looked_up)
-        shares = (counts / counts.sum() + self._banding.prior().to(counts)) / 2
+        shares = (
+            self._banding.tempered(counts / counts.sum()) + self._banding.prior().to(counts)
+        ) / 2
         C = self._gradients.total * self._gradients.regularised()
         if self._inputs.total:
             C += float(self._predicted.sum()) * self._head_covariance()

@@ -30,6 +30,8 @@ def fit_as_planned(
         linear = (weight for weight in plans if not weight.embeddings)
         for weight, stats in calibration.measure(linear, True, "Fitting"):
             fits[weight] = _fit(weight, plans[weight], stats, sweeps)
+            if stats is None and calibration.has_data:
+                fits[weight] = fits[weight].unreached()
     return {w: fits[w] if w in fits else _fit(w, plans[w], None, sweeps) for w in plans}
 
 

@@ -1,0 +1,127 @@
+"""Low rank with rounded factors, in which rank and precision are chosen together.
+
+The right factor is rounded first. The left one is then fitted again by least squares, so that it
+makes up for those errors, and is rounded in its turn. For a table this is transform coding: each
+run of principal directions gets 8, 4, 2 or no bits, by reverse water-filling.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pympo.compression.blocks import Block, Slot
+from pympo.compression.config import CompressionConfig
+from pympo.compression.methods.base import Candidate, Method
+from pympo.compression.methods.low_rank import RUN, aligned_ranks
+from pympo.compression.rounding import ErrorFeedback, rounded_bytes
+from pympo.nn.formats import Factored, Quantised
+from pympo.system.devices import in_float64
+
+_DISTORTION = {8: 6e-5, 4: 0.0105, 2: 0.125, 0: 1.0}
+"""The squared error of rounding a Gaussian of variance 1 on the grids of `Quantised`."""
+
+
+class Precisions(NamedTuple):
+    lefts: tuple[tuple[int, int], ...]
+    """The directions and the bits of each left factor, the strongest first."""
+    right: int
+    is_table: bool
+    """Then the rows share one float scale, and every direction has the same variance."""
+    centred: bool = False
+
+    @property
+    def rank(self) -> int:
+        return sum(width for width, _ in self.lefts)
+
+    def cost(self, shape: tuple[int, int]) -> int:
+        lefts = (rounded_bytes((shape[0], n), bits, not self.is_table) for n, bits in self.lefts)
+        offset = 4 * shape[1] * self.centred
+        return sum(lefts) + rounded_bytes((self.rank, shape[1]), self.right) + offset
+
+
+class RoundedSVD(Method):
+    @classmethod
+    def applies(cls, config: CompressionConfig) -> bool:
+        return config.size is not None and config.factorises
+
+    def costs(self, slot: Slot) -> Iterator[int]:
+        return (plan.cost(slot.shape) for plan in self._uniform(slot))
+
+    def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
+        source = block.centred if slot.is_table else block
+        plans = [*self._uniform(slot), *(self._mixed(slot, source) if slot.is_table else ())]
+        noise = _noise_of_right_factor(source)
+        for plan in dict.fromkeys(plans):
+            losses, start = source.svd.loss_increases, 0
+            loss = losses[plan.rank] + _DISTORTION[plan.right] * noise[plan.rank - 1]
+            for width, bits in plan.lefts:
+                loss += _DISTORTION[bits] * (losses[start] - losses[start + width])
+                start += width
+            yield Candidate(plan.cost(slot.shape), loss, partial(rounded_factors, plan))
+
+    def _uniform(self, slot: Slot) -> Iterator[Precisions]:
+        for bits in (bits for bits in self.config.precisions if bits > 2):
+            for rank in aligned_ranks(slot.shape):
+                right = 8 if slot.is_table else bits
+                yield Precisions(((rank, bits),), right, slot.is_table, centred=slot.is_table)
+
+    def _mixed(self, slot: Slot, block: Block) -> Iterator[Precisions]:
+        """A ladder, on which each step adds the bits that remove the most loss for each byte."""
+        ladder, losses = [0, *sorted(self.config.precisions)], block.svd.loss_increases
+        starts = range(0, min(slot.shape) - RUN + 1, RUN)
+        variances, steps = [losses[k] - losses[k + RUN] for k in starts], [0] * len(starts)
+
+        def gain(run: int) -> float:
+            now, then = ladder[steps[run]], ladder[steps[run] + 1]
+            extra = slot.shape[0] * (then - now) + (0 if now else 8 * slot.shape[1])
+            return variances[run] * (_DISTORTION[now] - _DISTORTION[then]) / extra
+
+        while runs := [run for run, step in enumerate(steps) if step + 1 < len(ladder)]:
+            steps[max(runs, key=gain)] += 1
+            parts = groupby(sorted(filter(None, steps), reverse=True))
+            lefts = tuple((RUN * len(list(same)), ladder[step]) for step, same in parts)
+            yield Precisions(lefts, 8, is_table=True, centred=True)
+
+
+def rounded_factors(plan: Precisions, block: Block) -> Factored:
+    source = block.centred if plan.centred else block
+    right, left, H = _rounded_right_factor(source, plan.rank, plan.right, plan.is_table)
+    lefts, start = [], 0
+    for width, bits in plan.lefts:
+        own = slice(start, start := start + width)
+        feedback = ErrorFeedback(H[own, own], block.matrix[:, :width])
+        lefts.append(feedback.round(left[:, own], bits, row_scales=not plan.is_table))
+    return Factored(lefts, right, block.mean_row if plan.centred else None)
+
+
+def _rounded_right_factor(
+    block: Block, rank: int, bits: int, equal_variances: bool
+) -> tuple[Quantised, Tensor, Tensor]:
+    """R (rank, in), the best left factor (out, rank) for it, and the covariance H of z = R x.
+
+    A layer's singular values are split evenly between z and the left factor, because a runtime
+    that multiplies integers rounds z too.
+    """
+    left, right = block.svd.factors(rank)
+    sizes = left.square().mean(0).sqrt()
+    if not equal_variances:
+        sizes = (sizes / _variances(block, right).sqrt()).sqrt()
+    rounded = block.feedback.round(right * sizes.nan_to_num(0, 0, 0)[:, None], bits)
+    return rounded, *block.left_factor(in_float64(rounded.matrix()))
+
+
+def _variances(block: Block, right: Tensor) -> Tensor:
+    C = block.input_covariance
+    return ((right if C is None else right @ C) * right).sum(1)
+
+
+def _noise_of_right_factor(block: Block) -> list[float]:
+    """For each rank from 1, the loss increase of rounding R with a distortion of 1."""
+    right = block.svd.right_factor(min(block.matrix.shape))
+    eigenvalues = -right.new_tensor(block.svd.loss_increases).diff()
+    pivots = block.feedback.scale * float(block.feedback.pivots.sum())
+    relative = (right.square().mean(1) * pivots / _variances(block, right)).nan_to_num(0, 0, 0)
+    return (eigenvalues * relative).cumsum(0).tolist()

@@ -1,0 +1,32 @@
+"""Rounding alone: every weight keeps its bands and its rank, and only loses bits."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from pympo.compression.blocks import Block, Slot
+from pympo.compression.config import CompressionConfig
+from pympo.compression.methods.base import Candidate, Method
+from pympo.compression.methods.gptq import rounded
+from pympo.compression.methods.rounded_low_rank import Precisions, rounded_factors
+from pympo.nn.formats import Factored, LowRank
+
+
+class RoundingAlone(Method):
+    """MPO cores have no packed format, so they get no candidate."""
+
+    @classmethod
+    def applies(cls, config: CompressionConfig) -> bool:
+        return config.only_rounds
+
+    def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
+        bits, current = self.config.precisions[0], slot.current
+        if isinstance(current, Factored | LowRank):
+            rank = current.factors()[0].shape[1]
+            centred = isinstance(current, Factored) and len(current.offset) > 0
+            if rank * sum(slot.shape) < slot.entries:
+                right = 8 if slot.is_table else bits
+                plan = Precisions(((rank, bits),), right, slot.is_table, centred)
+                yield Candidate(plan.cost(slot.shape), 0.0, partial(rounded_factors, plan))
+                return
+        if current is None or current.kind != "mpo":
+            yield rounded(slot, block, bits)

@@ -1,0 +1,62 @@
+"""A size in bytes, which bounds both the weights' file and its ONNX export."""
+
+import re
+from decimal import Decimal
+from numbers import Integral
+
+from torch import Tensor, nn
+
+from pympo.errors import InputError, option
+from pympo.nn.formats import WeightFormat
+from pympo.nn.weights import Weight
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(|[kmg]i?)b", re.IGNORECASE)
+_SMALLEST_BARE = 1_000  # a smaller number without a unit is surely meant in another
+
+FILE_BYTES = 16_000
+"""For a file's settings, or for the part of a graph that does not grow with the model."""
+TENSOR_BYTES = 600
+"""For a tensor's entry in a header, or for its share of a graph's nodes."""
+MATRIX_BYTES = 1_200
+"""The same for all the tensors of one rounded matrix or codebook."""
+
+
+def parse_size(size: str | int) -> int:
+    """The bytes in "30MB", "1.5 GB", "64MiB" or a whole number. A megabyte is 10⁶ bytes."""
+    if match := _SIZE.fullmatch(text := str(size).strip()):
+        count = int(Decimal(match[1]) * _UNITS[match[2].lower()])
+    else:
+        is_whole = isinstance(size, Integral) or text.isdecimal()
+        count = int(size) if is_whole and int(size) >= _SMALLEST_BARE else 0
+    if count < 1:
+        raise InputError(
+            f"{option('size')} is a number with a unit, such as 30MB, 1.5GB or 64MiB, not {size!r}."
+        )
+    return count
+
+
+def megabytes(count: float) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:,.0f} kB"
+
+
+def model_bytes(model: nn.Module) -> int:
+    """An upper bound on the size of its files."""
+    return FILE_BYTES + _bytes(*model.state_dict(keep_vars=True).values())
+
+
+def weight_bytes(weight: Weight) -> int:
+    """Its part of `model_bytes`."""
+    return _bytes(weight.layers[0].weight) if weight.form is None else format_bytes(weight.form)
+
+
+def format_bytes(form: WeightFormat) -> int:
+    return _bytes(*form.state_dict(keep_vars=True).values())
+
+
+def _bytes(*tensors: Tensor) -> int:
+    """A float counts as four bytes at least, since an ONNX graph computes in float32."""
+    return sum(
+        TENSOR_BYTES + tensor.numel() * max(tensor.element_size(), 4 * tensor.is_floating_point())
+        for tensor in {id(each): each for each in tensors if isinstance(each, Tensor)}.values()
+    )
