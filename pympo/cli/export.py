@@ -14,10 +14,11 @@ from pympo.cli.output import print_json, say
 @click.option(
     "--format",
     "file_format",
-    type=click.Choice(["picogpt", "mpo", "npz", "hf"]),
+    type=click.Choice(["onnx", "hf", "picogpt", "mpo", "npz"]),
     required=True,
-    help="picogpt is PicoGPT.jl's dense checkpoint, mpo keeps the cores for PicoMPO.jl, "
-    "npz is for NumPy, and hf is a dense folder of a Hugging Face model.",
+    help="onnx is a folder that onnxruntime runs, at the model's small size. hf is a dense folder "
+    "of a Hugging Face model. For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
+    "the cores for PicoMPO.jl, and npz is for NumPy.",
 )
 @click.option(
     "--out",
@@ -28,17 +29,20 @@ from pympo.cli.output import print_json, say
 @force_option
 @json_option
 def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
-    """Write a model for Julia, NumPy or plain transformers."""
+    """Write a model for onnxruntime, transformers, Julia or NumPy."""
     from pympo.bridge import JULIA_PACKAGE
     from pympo.files.models import read_model
     from pympo.workflows.export import export
 
     export(model_path, out, file_format, overwrite=force)
-    size = sum(file.stat().st_size for file in (out.iterdir() if out.is_dir() else [out]))
+    size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())
     if as_json:
         print_json({"out": str(out), "format": file_format, "bytes": size})
         return
     say(f"Wrote {size:,} bytes to {out}.")
+    if file_format == "onnx":
+        model_size = sum(file.stat().st_size for file in out.glob("model.onnx*"))
+        say(f"model.onnx has {model_size:,} of them, and its outputs agree with the model's.")
     if file_format in ("picogpt", "mpo"):
         package = julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
         prompt = julia_string(read_model(out).model.alphabet.characters[0])

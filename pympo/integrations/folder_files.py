@@ -37,6 +37,7 @@ _WEIGHTS = (
     *(FOLDER_WEIGHTS, "model.safetensors", f"model{_SHARD}.safetensors", SHARD_INDEX),
     *("pytorch_model.bin", f"pytorch_model{_SHARD}.bin", "pytorch_model.bin.index.json"),
     *("tf_model.h5", "flax_model.msgpack", "adapter_model.safetensors", "adapter_model.bin"),
+    *("model.onnx", "model.onnx_data"),
 )
 
 FETCHED = [

@@ -1,20 +1,24 @@
 """Writing any model for a program that does not have pympo."""
 
 import os
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
-from pympo.errors import InputError, option
-from pympo.files.export import ENCODERS, export_model
+from pympo.errors import InputError, PympoError, option
+from pympo.files.export import export_model
 from pympo.files.models import Name
+from pympo.integrations.models import require_no_run
 from pympo.nn.networked import network_in
 from pympo.nn.swap import decompress
 from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
 from pympo.tasks import CharacterModel, open_task
-from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks.base import HuggingFaceModel, Task
 
 
 def export(
@@ -26,10 +30,23 @@ def export(
     overwrite: bool = False,
     progress: Progress = None,
 ) -> Path:
-    """Write a model, live or named as for `pympo.load`, and return `path`. A live one is unchanged.
+    """Write a model for a program that does not have pympo.
 
-    A PicoGPT's `format` is "picogpt" (PicoGPT.jl's dense checkpoint), "mpo" (the cores, for
-    PicoMPO.jl) or "npz" (for NumPy). A Hugging Face model's is "hf", a folder of dense weights.
+    Args:
+        model: A live model, which is left unchanged, or anything that `pympo.load` takes.
+        path: The file or folder to write.
+        format: "onnx" is a folder that onnxruntime runs, for a PicoGPT or a Hugging Face text
+            model; its weights keep their small size, and its outputs are checked against the
+            model's. "hf" is a folder of dense weights, for transformers. A PicoGPT can also be
+            one file: "picogpt" is PicoGPT.jl's dense checkpoint, "mpo" has the cores for
+            PicoMPO.jl, and "npz" is for NumPy.
+        tokenizer: Written beside a Hugging Face model. By default it is the one in the folder
+            that the model was loaded from.
+        overwrite: Whether to replace a file, or the model in a folder, that is at `path`.
+        progress: Whether to show progress, or a function like `tqdm` that shows it.
+
+    Returns:
+        `path`, as a `Path`.
 
     >>> import numpy, pympo, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -39,28 +56,74 @@ def export(
     (65, 128)
     """
     path = Path(path)
-    if format not in (*ENCODERS, "hf"):
-        raise InputError(f"{option('format')} is picogpt, mpo, npz or hf, not {format!r}.")
-    require_destination(path, is_folder=format == "hf", replace=overwrite)
-    is_live = isinstance(model, nn.Module)
+    if format not in FORMATS:
+        *names, last = FORMATS
+        raise InputError(f"{option('format')} is {', '.join(names)} or {last}, not {format!r}.")
+    chosen = FORMATS[format]
+    if missing := next((name for name in chosen.packages if not find_spec(name)), None):
+        raise PympoError(
+            f"{option('format', format)} needs {missing}, which comes with the extra {format}: "
+            f'pip install ".[{format}]"'
+        )
+    require_destination(path, is_folder=chosen.is_folder, replace=overwrite)
+    require_no_run(path)
     with showing(progress):
-        opened = open_task(model, tokenizer=tokenizer)
-        if isinstance(opened, CharacterModel) and format != "hf":
-            if format == "mpo" and network_in(opened.network):
-                raise InputError(
-                    f"The mpo format cannot hold a network; {option('format', 'picogpt')} and "
-                    f"{option('format', 'npz')} hold it contracted, and only pympo's own model "
-                    "file at its small size."
-                )
-            export_model(path, opened.stored, format)
-        elif isinstance(opened, HuggingFaceModel) and format == "hf":
-            opened.network = decompress(opened.network, inplace=not is_live)
-            opened.save(path)
-        else:
+        task = open_task(model, tokenizer=tokenizer)
+        is_live = isinstance(model, nn.Module)
+        if not isinstance(task, chosen.tasks):
             name = f"This {type(model).__name__}" if is_live else model
-            wanted = "a Hugging Face model" if format == "hf" else "a PicoGPT"
+            wanted = " or ".join(_MODELS[kind] for kind in chosen.tasks)
             raise InputError(
                 f"{name} is not {wanted}, and {option('format', format)} takes {wanted}; "
                 "choose another format."
             )
+        if chosen.is_dense:
+            task = task.holding(decompress(task.network, inplace=not is_live))
+        chosen.write(task, path)
     return path
+
+
+def _write_file(format: str, task: CharacterModel, path: Path) -> None:
+    if format == "mpo" and network_in(task.network):
+        raise InputError(
+            f"The mpo format cannot hold a network; {option('format', 'picogpt')} and "
+            f"{option('format', 'npz')} hold it contracted, and {option('format', 'onnx')} "
+            "and pympo's own model file at its small size."
+        )
+    export_model(path, task.stored, format)
+
+
+def _write_onnx(task: Task, path: Path) -> None:
+    from pympo.integrations.onnx.folder import write_folder
+
+    try:
+        tokenizer = task.tokenizer
+    except InputError:  # a model that is fed ids needs none
+        tokenizer = None
+    write_folder(path, task.network, tokenizer, getattr(task, "pooling", None))
+
+
+class Format(NamedTuple):
+    write: Callable[[Any, Path], None]
+    tasks: tuple[type[Task], ...]
+    """The kinds of model that it takes."""
+    is_folder: bool = False
+    is_dense: bool = False
+    """Whether the model is decompressed before `write` gets it."""
+    packages: tuple[str, ...] = ()
+    """What it imports from the extra that has the format's name."""
+
+
+FORMATS = {
+    "onnx": Format(
+        _write_onnx,
+        (CharacterModel, HuggingFaceModel),
+        is_folder=True,
+        packages=("onnx", "onnx_ir", "onnxruntime", "onnxscript"),
+    ),
+    "hf": Format(lambda task, path: task.save(path), (HuggingFaceModel,), True, is_dense=True),
+    "picogpt": Format(partial(_write_file, "picogpt"), (CharacterModel,)),
+    "mpo": Format(partial(_write_file, "mpo"), (CharacterModel,)),
+    "npz": Format(partial(_write_file, "npz"), (CharacterModel,)),
+}
+_MODELS = {CharacterModel: "a PicoGPT", HuggingFaceModel: "a Hugging Face model"}

@@ -43,7 +43,7 @@ def test_export_overwrites_only_when_asked(tiny_model):
     Path("out").write_text("mine")
     with pytest.raises(InputError, match="overwrite=True"):
         pympo.export(tiny_model, "out", format="npz")
-    for file_format, message in (("hf", "not a Hugging Face model"), ("onnx", "npz or hf")):
+    for file_format, message in (("hf", "not a Hugging Face model"), ("gguf", "mpo or npz")):
         with pytest.raises(InputError, match=message):
             pympo.export(tiny_model, "other", format=file_format)
     assert Path("out").read_text() == "mine"

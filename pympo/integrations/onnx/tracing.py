@@ -1,0 +1,179 @@
+"""Having torch's exporter trace a model without its weights, and a format without its values."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr
+from copy import deepcopy
+from io import StringIO
+from typing import Any, NamedTuple
+
+import onnx_ir as ir
+import onnxscript.optimizer
+import torch
+from onnxscript.rewriter import onnx_fusions
+from torch import Tensor, nn
+
+from pympo.integrations.onnx.graph import LARGE
+from pympo.integrations.onnx.signatures import Signature
+from pympo.nn.discovery import is_linear, is_transposed, matrix_of
+from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import Dense, WeightFormat
+from pympo.nn.weights import find_weights
+
+OPSET = 23
+"""The first with an Attention operator."""
+PLACEHOLDERS = "pympo"
+"""The domain of the nodes Multiply and Rows, which stand for the layer that they name."""
+
+
+class Layer(NamedTuple):
+    form: WeightFormat
+    bias: Tensor | None
+
+
+def trace_model(signature: Signature) -> tuple[ir.Model, dict[str, Layer]]:
+    """The graph in float32 with placeholders for its layers, and those layers by name."""
+    layers, stand_ins = {}, {}
+    for weight in find_weights(signature):
+        form = weight.form
+        if form is None:
+            if weight.skip_reason:
+                continue  # its layers may do more than multiply, so torch traces them
+            form = Dense(matrix_of(weight.layers[0]))
+        for name, layer in weight.users.items():
+            layers[name] = Layer(form, getattr(layer, "bias", None))
+            stand_ins[id(layer)] = _StandIn(name, layer, weight.shape)
+    skeleton = deepcopy(signature, stand_ins).to("cpu", torch.float32).eval()
+    inputs, outputs = signature.example_inputs(), signature.output_axes
+    axes = [signature.input_axes[name] for name in inputs]
+    model = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
+    graph, named = model.graph, signature.input_axes | outputs
+    for value in (*graph.inputs, *graph.outputs):
+        free = named[value.name]
+        value.shape = ir.Shape([free.get(axis, size) for axis, size in enumerate(value.shape)])
+    return model, layers
+
+
+class _StandIn(nn.Module):
+    """Takes a layer's place while the model is traced, and leaves a placeholder in the graph."""
+
+    def __init__(self, name: str, layer: Any, shape: tuple[int, int]) -> None:
+        super().__init__()
+        vars(self).update({k: v for k, v in vars(layer).items() if not k.startswith("_")})
+        self._name, self._shape = name, shape
+        self._is_linear, self._is_transposed = is_linear(layer), is_transposed(layer)
+        self._zero_row = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
+        self.bias = deepcopy(getattr(layer, "bias", None))
+
+    def forward(self, input: Tensor) -> Tensor:
+        outputs, inputs = self._shape
+        if not self._is_linear:
+            rows = self._rows(input.flatten()).view(*input.shape, inputs)
+            if self._zero_row is None:
+                return rows
+            return rows.masked_fill((input == self._zero_row)[..., None], 0)
+        x = input if input.ndim == 3 else input.reshape(1, -1, inputs)
+        y = self._placeholder("Multiply", x, (*x.shape[:-1], outputs))
+        return y if input.ndim == 3 else y.view(*input.shape[:-1], outputs)
+
+    @property
+    def weight(self) -> Tensor:
+        """Models read it mostly for its dtype, and then these nodes are dropped as unused."""
+        matrix = self._rows(torch.arange(self._shape[0]))
+        return matrix.T if self._is_transposed else matrix
+
+    def _rows(self, ids: Tensor) -> Tensor:
+        return self._placeholder("Rows", ids.long(), (ids.shape[0], self._shape[1]))
+
+    def _placeholder(self, operator: str, x: Tensor, shape: Sequence[int]) -> Tensor:
+        name, attributes = f"{PLACEHOLDERS}::{operator}", {"layer": self._name}
+        return torch.onnx.ops.symbolic(
+            name, [x], attributes, dtype=torch.float32, shape=shape, version=1
+        )
+
+
+class FormatTracer:
+    """Traces a format's own methods, once for all formats that differ only in their values."""
+
+    def __init__(self) -> None:
+        self._graphs: dict[object, ir.Graph] = {}
+
+    def trace(self, form: WeightFormat, method: str) -> tuple[ir.Graph, list[Tensor]]:
+        """The graph of `multiply` or `rows`, and the tensors that are its inputs after the first.
+
+        As constants, torch's exporter would contract them into the matrix.
+        """
+        tensors = dict(form.named_parameters()) | dict(form.named_buffers())
+        key = type(form), repr(form), form.shape, method, *(t.shape for t in tensors.values())
+        if key not in self._graphs:
+            call = _Call(deepcopy(form).to("cpu", torch.float32), method)
+            if method == "rows":
+                x, free = torch.zeros(5, dtype=torch.int64), {0: "ids"}
+            else:
+                x, free = torch.zeros(2, 5, form.shape[1]), {0: "batch", 1: "length"}
+            own = dict(call.named_parameters()) | dict(call.named_buffers())
+            inputs = [x, *(tensor.detach() for tensor in own.values())]
+            axes = [free, *({} for _ in own)]
+            self._graphs[key] = _export(_Functional(call, list(own)), inputs, axes).graph
+        return self._graphs[key], list(tensors.values())
+
+
+class _Call(nn.Module):
+    def __init__(self, form: WeightFormat, method: str) -> None:
+        super().__init__()
+        self.form, self._method = form, method
+
+    def forward(self, x: Tensor) -> Tensor:
+        return getattr(self.form, self._method)(x)
+
+
+class _Functional(nn.Module):
+    """Calls a module with its tensors given as arguments, in the order of `names`."""
+
+    def __init__(self, module: nn.Module, names: list[str]) -> None:
+        super().__init__()
+        self._hidden, self._names = (module,), names
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        tensors = dict(zip(self._names, inputs[1:], strict=True))
+        return torch.func.functional_call(self._hidden[0], tensors, inputs[0])
+
+
+def _export(
+    module: nn.Module,
+    inputs: list[Tensor],
+    free_axes: list[dict[int, str]],
+    input_names: list[str] | None = None,
+    output_names: list[str] | None = None,
+) -> Any:
+    """The ONNX model of a module whose `forward` takes `*inputs`."""
+    free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in free_axes)
+    with torch.no_grad(), _silently():
+        program = torch.export.export(module, tuple(inputs), dynamic_shapes=(free,), strict=False)
+        exported = torch.onnx.export(
+            program,
+            input_names=input_names,
+            output_names=output_names,
+            opset_version=OPSET,
+            dynamo=True,
+            optimize=False,
+            verbose=False,
+        )
+        assert exported is not None
+        # By default the optimiser would store masks and ranges of up to a megabyte.
+        onnxscript.optimizer.optimize(exported.model, output_size_limit=LARGE)
+        onnx_fusions.fuse(exported.model)
+    return exported.model
+
+
+@contextmanager
+def _silently() -> Iterator[None]:
+    """The exporter logs its own deprecations, and prints the whole graph when it fails."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(StringIO()):
+            yield
+    finally:
+        logging.disable(disabled)

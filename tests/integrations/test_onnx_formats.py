@@ -1,0 +1,143 @@
+"""Every format as ONNX operators, in a table that is tied to a head."""
+
+import onnx
+import onnx_ir as ir
+import onnxruntime
+import pytest
+import torch
+from torch.testing import assert_close
+
+from pympo.integrations.onnx.graph import Builder, minify
+from pympo.integrations.onnx.lowering import Activations, Lowering
+from pympo.integrations.onnx.tracing import OPSET, FormatTracer
+from pympo.mpo.layout import Layout
+from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
+
+ROWS, WIDTH = 600, 96
+
+
+def quantised(bits, group=32, rows=ROWS, width=WIDTH, **options):
+    matrix = torch.randn(rows, width) * (torch.rand(rows, 1) + 0.5)
+    return Quantised.from_matrix(matrix, bits, group, **options)
+
+
+def low_rank(rows=ROWS, width=WIDTH):
+    return LowRank.from_factors(torch.randn(rows, 8), torch.randn(8, width))
+
+
+def chain(rows=ROWS):
+    shapes = Layout(rows, WIDTH, (6, 10, 10), (4, 4, 6)).core_shapes((3, 4))
+    return GaugeFixedMPO.from_cores([torch.randn(shape) for shape in shapes], (rows, WIDTH))
+
+
+def codebook(rows=ROWS):
+    codes = torch.randint(256, (rows, 12), dtype=torch.uint8)
+    centroids = torch.randint(-127, 128, (12, 256, WIDTH // 12), dtype=torch.int8)
+    return Codebook(codes, centroids, torch.randint(64, 256, (rows,)).byte(), torch.rand(12))
+
+
+def factored(rows=ROWS, right_bits=8):
+    lefts = [quantised(bits, 16, rows, 16, row_scales=False) for bits in (8, 4, 2)]
+    return Factored(lefts, quantised(right_bits, rows=48), torch.randn(WIDTH))
+
+
+def bands(order):
+    forms = [quantised(8, rows=20), factored(300), quantised(2, rows=280)]
+    return Bands(order and torch.randperm(ROWS).split([20, 300, 280]), forms)
+
+
+FORMATS = {
+    "dense": lambda: Dense(torch.randn(ROWS, WIDTH)),
+    "tall": low_rank,
+    "wide": lambda: low_rank(WIDTH, ROWS),
+    "8 bits": lambda: quantised(8),
+    "8 bits, odd width": lambda: quantised(8, width=75),
+    "4 bits": lambda: quantised(4),
+    "4 bits, odd width": lambda: quantised(4, 64, width=75),
+    "4 bits, odd groups": lambda: quantised(4, 24),
+    "2 bits": lambda: quantised(2, row_scales=False),
+    "2 bits, odd width": lambda: quantised(2, 64, width=75),
+    "factored": factored,
+    "factored at 4 bits": lambda: factored(right_bits=4),
+    "bands": lambda: bands(order=True),
+    "bands in order": lambda: bands(order=None),
+    "codebook": lambda: Factored([codebook()], quantised(8, rows=WIDTH)),
+    "traced bands": lambda: Bands(None, [chain(590), quantised(4, rows=10)]),
+}
+TOLERANCES = {Activations.EXACT: 1e-5, Activations.PER_BLOCK: 0.02, Activations.PER_TENSOR: 0.05}
+
+
+def session_of(build, inputs, narrow=True):
+    """Also the bytes of the tensors that are stored, and of those that onnxruntime keeps."""
+    inputs = [ir.val(name, dtype, shape) for name, (dtype, shape) in inputs.items()]
+    graph = ir.Graph(inputs, [], nodes=[], opset_imports={"": OPSET}, name="graph")
+    for number, y in enumerate(build(Builder(graph, narrow), *inputs)):
+        y.name, y.dtype = f"y{number}", ir.DataType.FLOAT
+        graph.outputs.append(y)
+    minify(model := ir.Model(graph, ir_version=11))
+    ir.save(model, "stored.onnx")
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = "folded.onnx", 3
+    session = onnxruntime.InferenceSession("stored.onnx", options)
+    tensors = (onnx.load(file).graph.initializer for file in ("stored.onnx", "folded.onnx"))
+    return session, *(sum(len(t.raw_data) for t in each) for each in tensors)
+
+
+def tied(form, bias, activations, tracer):
+    def build(builder, ids, x):
+        lowering = Lowering(builder, tracer, activations)
+        return lowering.rows(form, ids), lowering.multiply(form, x, bias)
+
+    x = ir.DataType.FLOAT, ["batch", "length", form.shape[1]]
+    return session_of(build, {"ids": (ir.DataType.INT64, ["n"]), "x": x})
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@torch.no_grad()
+def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
+    form, tracer = FORMATS[name](), FormatTracer()
+    (rows, width), matrix = form.shape, form.matrix()
+    bias = torch.randn(rows)
+    for activations, tolerance in TOLERANCES.items():
+        session, stored, kept = tied(form, bias, activations, tracer)
+        assert stored < form.nbytes + bias.nbytes + 600
+        assert kept < 3 * stored  # a copy for the products, and float scales
+        for ids, x in (
+            (torch.tensor([rows - 1]), torch.randn(1, 1, width)),  # so most bands get no id
+            (torch.cat([torch.randperm(rows), torch.arange(5)]), torch.randn(3, 7, width)),
+        ):
+            outputs = session.run(None, {"ids": ids.numpy(), "x": x.numpy()})
+            for y, expected in zip(outputs, (matrix[ids], x @ matrix.T + bias), strict=True):
+                assert y.shape == expected.shape
+                assert (torch.from_numpy(y) - expected).norm() < tolerance * expected.norm()
+
+
+@pytest.mark.parametrize("wrong", [ROWS, -1])
+def test_an_id_outside_the_bands_is_an_error(wrong):
+    session, *_ = tied(bands(order=None), None, Activations.EXACT, FormatTracer())
+    inputs = {"ids": torch.tensor([3, wrong]).numpy(), "x": torch.zeros(1, 1, WIDTH).numpy()}
+    with pytest.raises(Exception, match="Split"):
+        session.run(None, inputs)
+
+
+@pytest.mark.parametrize(
+    ("tensor", "size"),
+    [
+        (torch.arange(512)[None], 40),
+        (torch.zeros(1, 512, dtype=torch.int64), 24),
+        (torch.ones(1, 1, 64, 64, dtype=torch.bool).tril(), 33),
+        (torch.linspace(0, 1, 512).bfloat16().float(), 1_024),
+        (torch.linspace(0, 1, 512), 2_048),
+    ],
+)
+def test_buffers_are_stored_in_few_bytes_without_loss(tensor, size):
+    def build(builder):
+        value = ir.val("buffer", const_value=ir.tensor(tensor))
+        builder.graph.register_initializer(value)
+        y = builder("Cast", value, to=ir.DataType.FLOAT)
+        builder.shrink_constants()
+        return [y]
+
+    session, stored, _ = session_of(build, {})
+    assert stored == size
+    assert_close(torch.from_numpy(session.run(None, {})[0]), tensor.float(), atol=0, rtol=0)
