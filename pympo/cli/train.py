@@ -27,8 +27,6 @@ from pympo.system.terminal import shell_command
 if TYPE_CHECKING:
     from pympo.workflows.train import TrainedModel
 
-_KEYWORDS = {"learning_rate": "lr", "final_learning_rate": "final_lr", "targets": "target"}
-
 
 @click.command()
 @click.option("--chi", type=POSITIVE, metavar="N", help="Make every linear layer an MPO of bond N.")
@@ -85,9 +83,9 @@ def train(as_json: bool, **flags: Any) -> None:
     from pympo.system.allocator import keep_freed_memory
     from pympo.workflows import train as workflow
 
-    flags = {_KEYWORDS.get(name, name): value for name, value in stated(flags).items()}
-    if contradiction := workflow.contradiction(flags):
-        raise click.UsageError(contradiction)
+    flags = {workflow.KEYWORDS.get(name, name): value for name, value in stated(flags).items()}
+    if conflict := workflow.argument_conflict(flags):
+        raise click.UsageError(conflict)
     keep_freed_memory()
     result = workflow.train(**flags)
     if result.run.workers.is_leader:

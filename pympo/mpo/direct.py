@@ -11,12 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.mpo.cost import is_one_product
-from pympo.mpo.plan import Sweep, is_free
+from pympo.mpo.plan import Sweep, is_symbolic
 
 
 def run_sweep(sweep: Sweep, matrices: Sequence[Tensor], x: Tensor, bias: Tensor | None) -> Tensor:
     """(…, in) → (…, out), with one matrix for each step of the sweep."""
-    if is_free(size := x.numel()) or size <= sweep.chunk * sweep.inputs:
+    if is_symbolic(size := x.numel()) or size <= sweep.chunk * sweep.inputs:
         return _sweep_at_once(sweep, matrices, x, bias)
     y = _ChunkedSweep.apply(x.reshape(-1, sweep.inputs), bias, sweep, *matrices)
     return y.view(*x.shape[:-1], sweep.outputs)
@@ -89,7 +89,7 @@ def _multiply(matrix: Tensor, state: Tensor, trail: int) -> Tensor:
     m, k = matrix.shape
     if trail == 1:
         return F.linear(state.reshape(-1, k), matrix)
-    if not is_free(size := state.numel()) and size == k * trail:
+    if not is_symbolic(size := state.numel()) and size == k * trail:
         return torch.mm(matrix, state.reshape(k, trail))
     state = state.reshape(-1, k, trail)
     if is_one_product(m, k, trail):

@@ -31,8 +31,8 @@ class Limits(NamedTuple):
 CPU_LIMITS = Limits(2**22, 2**19, 2**21)
 """States stay in the caches. Each backward chunk adds up whole gradients, so those are larger."""
 LARGE_LIMITS = Limits(2**26, 2**26, 2**26)
-"""Where each chunk is dear: on accelerators, and in compiled graphs, which unroll them."""
-_FREE_ROWS = 64  # what an exported graph plans for, where it must serve any number
+"""For accelerators and compiled graphs, where each chunk has a high fixed cost."""
+_SYMBOLIC_ROWS = 64  # the rows that an exported graph plans for, if their number is dynamic
 
 
 class Sweep(NamedTuple):
@@ -53,8 +53,8 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def is_free(size: int) -> bool:
-    """Whether `torch.export` leaves this size open. Comparing it would then restrict it."""
+def is_symbolic(size: int) -> bool:
+    """Whether `torch.export` treats this size as dynamic. A comparison would then constrain it."""
     if not _is_exporting():
         return False
     from torch.fx.experimental.symbolic_shapes import has_static_value  # a slow import
@@ -76,8 +76,8 @@ def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> 
         return None
     backward = torch.is_grad_enabled()
     if is_traced():
-        if is_free(rows):
-            return _traced_cheapest(_concrete_shapes(cores), _FREE_ROWS, path, backward)
+        if is_symbolic(rows):
+            return _traced_cheapest(_concrete_shapes(cores), _SYMBOLIC_ROWS, path, backward)
         rounded = 4  # by comparisons, so that one graph serves a range of batch sizes
         while rows > 4 * rounded:
             rounded *= 16

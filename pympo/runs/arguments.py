@@ -75,8 +75,8 @@ _RULES = {
 }
 
 
-def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that were stated, in plain types. `data` is left to the corpus's reader."""
+def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that are not None, in plain types. The corpus's reader checks `data`."""
     given = {}
     for name, rule in _RULES.items():
         if (value := arguments[name]) is None:

@@ -39,7 +39,7 @@ def fresh_model(
 
 
 def _with_network(model: PicoGPT, network: Network, chi: int | None, recipe: Recipe) -> PicoGPT:
-    """The leaning is added to weights that the network can give, and it is fitted to the sum."""
+    """Draw a network, add `_attend_nearby`'s bias to its weights, and refit it to the sum."""
     if recipe.initialisation == "paper":
         _draw_like_the_paper(model, None)
         return to_network(model, network, chi, fit=False)
@@ -56,7 +56,7 @@ def _place(model: PicoGPT, chi: int, placement: Placement) -> None:
 
 @torch.no_grad()
 def _attend_nearby(model: PicoGPT, chi: int | None, low_rank: bool) -> None:
-    """Start every head with a leaning towards the last few characters.
+    """Start every head with a bias towards the last few characters.
 
     From random weights, finding them in the positional code takes hundreds of steps. So the
     embedding leaves the code's fastest channels free, and each head's queries and keys also read

@@ -41,7 +41,7 @@ class Run:
         workers: Workers,
         compile: bool = False,
     ) -> None:
-        settings = settings.settled_on(workers.device)
+        settings = settings.with_precision_for(workers.device)
         self.folder, self.settings, self.workers = folder, settings, workers
         self.tokens = corpus.tokens(start.model.alphabet)
         require_trainable(self.tokens, settings.config.context, settings.recipe, workers.count)

@@ -44,11 +44,11 @@ class RunSettings:
     teacher: TeacherRecord | None = None
     placement: Placement = field(default_factory=Placement)
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
-    """Of the steps. The device on which a run begins settles it."""
+    """The precision of the training steps. The device on which a run begins replaces "auto"."""
     network: Network | None = None
     version: int = FORMAT_VERSION
 
-    def settled_on(self, device: torch.device) -> "RunSettings":
+    def with_precision_for(self, device: torch.device) -> "RunSettings":
         """With a definite precision. A run of version 1 began in float32 on any CPU."""
         if self.precision != "auto":
             return self
@@ -123,7 +123,7 @@ class Request:
             )
         if self.network and self.hyperparameters.get("budget"):
             sizes = asdict(start.config) if start else {"vocab_size": len(corpus.alphabet)}
-            return self._with_budget_spent(sizes).new_settings(corpus, start)
+            return self._sized_to_budget(sizes).new_settings(corpus, start)
         if start is None:
             config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
             if chi is None and "budget" in self.hyperparameters:
@@ -140,8 +140,8 @@ class Request:
         origins = corpus.record, self._origin, teacher
         return RunSettings(config, chi, name, recipe, seed, *origins, placement, network=network)
 
-    def _with_budget_spent(self, known: dict[str, int]) -> "Request":
-        """A network's budget settles its sizes at the start, and no bond adapts afterwards."""
+    def _sized_to_budget(self, known: dict[str, int]) -> "Request":
+        """For a network, the budget fixes the sizes at the start, and no bond adapts later."""
         assert self.network is not None
         recipe = dict(self.hyperparameters)
         stated = known | self.architecture
@@ -167,10 +167,10 @@ class Request:
             known = asdict(stored.config)
             if not stored.started_from:
                 del known["width"], known["mlp_width"]
-            spent = request._with_budget_spent(known)
+            sized = request._sized_to_budget(known)
             subject = f"Unlike a model with {option('budget', budget)}, the run"
-            spent._require_architecture(stored.config, stored.chi, subject, remedy)
-            return spent.resumed_settings(stored, corpus)
+            sized._require_architecture(stored.config, stored.chi, subject, remedy)
+            return sized.resumed_settings(stored, corpus)
         self._require_architecture(stored.config, stored.chi, "The run", remedy)
         fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
         free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}

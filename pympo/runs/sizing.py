@@ -11,7 +11,7 @@ from pympo.networks.description import Network
 from pympo.nn.networked import plan_stacks
 from pympo.runs.placement import skeleton
 
-_MATRICES_FOR_BONDS = 8  # where a budget sets χ too, the width leaves room for so many of D × D
+_MATRICES_FOR_BONDS = 8  # if the budget also sets χ, leave room for this many D × D matrices
 
 
 def parameters_with(network: Network, config: GPTConfig, chi: int | None) -> int:
@@ -53,7 +53,7 @@ def sizes_within(
 
 
 def _largest(size: Callable[[int], int], budget: int) -> int:
-    """The largest n at which a rising size fits and has not stopped rising; or else 1."""
+    """The largest n with size(n) ≤ budget, short of where `size` levels off. At least 1."""
     high = 1
     while size(high) <= budget and size(high) < size(2 * high):
         high *= 2

@@ -12,8 +12,9 @@ from pympo.gpt.config import GPTConfig
 from pympo.networks.description import network_of
 from pympo.runs.placement import Placement
 from pympo.runs.settings import Request, RunSettings
-from pympo.study.flags import KEYWORDS, Flags, all_flags, essential, short_hash
+from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
 from pympo.text.corpus import Corpus
+from pympo.workflows.train import KEYWORDS
 
 Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank", "network"]
 """`narrow` and `low-rank` are a sweep's baselines. `budget` and `rank` come from `train` alone."""
@@ -26,7 +27,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "workflows": ("scratch", "finetune"),
     },
 }
-_OF_MPOS_ONLY = ("targets", "sites")
+_MPO_ONLY_FIELDS = ("targets", "sites")
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ class Trial:
     """The grid's bond. A baseline or a network has the size of the MPO model with this bond."""
     flags: Flags
     """What sets it apart from the plain recipe, as on the command line."""
-    stateable: Flags
-    """All that could be stated without changing the run."""
+    optional_flags: Flags
+    """All flags with their values, defaults included. Version 1 put any of them in a name."""
     arguments: dict[str, Any]
-    """Of `pympo.train`, without the corpus, the folder and a model to start from."""
+    """The keywords of `pympo.train`, without the corpus, the folder and a model to start from."""
     settings: RunSettings
     source: "Trial | None" = None
     """The dense run that this one compresses and fine-tunes."""
@@ -54,7 +55,7 @@ class Trial:
     def is_named(self, name: str) -> bool:
         """Whether a folder is this run's. Version 1 named a run by all flags that were stated."""
         required = self._name_parts(self.flags)
-        first, *others = self._name_parts(self.stateable | self.flags)
+        first, *others = self._name_parts(self.optional_flags | self.flags)
         rest = (f"(?:-{re.escape(part)}){'' if part in required else '?'}" for part in others)
         return re.fullmatch(re.escape(first) + "".join(rest), name) is not None
 
@@ -85,8 +86,8 @@ class Grid:
 
     def trials(self, corpus: Corpus) -> list[Trial]:
         """One seed after another, and a dense run before those that start from it."""
-        of_mpos = self.baselines or self.networks or self.flags.keys() & _OF_MPOS_ONLY
-        if not self.chis and (of_mpos or "finetune" in self.workflows or not self.dense):
+        needs_chi = self.baselines or self.networks or self.flags.keys() & _MPO_ONLY_FIELDS
+        if not self.chis and (needs_chi or "finetune" in self.workflows or not self.dense):
             raise InputError(
                 f"Name the bonds with {option('chi')}, or use {option('preset', 'paper')}."
             )
@@ -114,20 +115,22 @@ class Grid:
         def trial(
             family: Family, chi: int | None, bond: int | None, named: dict[str, Any], **implied: Any
         ) -> Trial:
-            used = {k: v for k, v in named.items() if family == "mpo" or k not in _OF_MPOS_ONLY}
+            used = {k: v for k, v in named.items() if family == "mpo" or k not in _MPO_ONLY_FIELDS}
             request = replace(base, chi=bond, dense=bond is None).with_flags(used | implied)
             settings = request.new_settings(corpus, start=None)
             # A baseline is named after the shape and the layers of the model that it matches.
             nominal = replace(base, chi=1).with_flags(named).new_settings(corpus, start=None)
             every = all_flags(replace(nominal, recipe=settings.recipe))
             size = None if bond else settings.config.dense_parameters
-            telling = essential(every, settings.recipe_name, size)
+            distinct = non_default_flags(every, settings.recipe_name, size)
             arguments = {KEYWORDS.get(k, k): value for k, value in (used | implied).items()}
             arguments |= {"chi": bond, "dense": bond is None, "teacher": base.teacher}
             arguments |= {"recipe": base.recipe_name, "seed": base.seed}
-            return Trial(family, chi, telling, every, arguments, settings)
+            return Trial(family, chi, distinct, every, arguments, settings)
 
-        dense = trial("dense", None, None, {k: flags[k] for k in flags if k not in _OF_MPOS_ONLY})
+        dense = trial(
+            "dense", None, None, {k: flags[k] for k in flags if k not in _MPO_ONLY_FIELDS}
+        )
         workflows = self.workflows if self.mpo else ()
         if self.dense or "finetune" in workflows:
             yield dense
@@ -153,19 +156,19 @@ class Grid:
         steps = self.finetune_steps or max(1, dense.settings.recipe.steps // 4)
         recipe = mpo.settings.recipe.adjusted(steps=steps)
         own = {"finetune-steps": str(steps)}
-        flags = dense.flags | essential(mpo.flags | own, mpo.settings.recipe_name, None)
-        stateable = dict(mpo.stateable.items() & dense.stateable.items()) | own
+        flags = dense.flags | non_default_flags(mpo.flags | own, mpo.settings.recipe_name, None)
+        optional_flags = dict(mpo.optional_flags.items() & dense.optional_flags.items()) | own
         arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites"))
         arguments |= {"steps": steps, "warmup": recipe.warmup, "weight_decay": recipe.weight_decay}
         settings = replace(mpo.settings, recipe=recipe)
-        return Trial("finetuned", mpo.chi, flags, stateable, arguments, settings, source=dense)
+        return Trial("finetuned", mpo.chi, flags, optional_flags, arguments, settings, source=dense)
 
 
 def _with_network(
     name: str, size: int, mpo: Trial, base: Request, flags: dict[str, Any], corpus: Corpus
 ) -> Trial:
     """The MPO model's size is its budget, and settles its widths."""
-    settled = (*_OF_MPOS_ONLY, "width", "mlp_width")
+    settled = (*_MPO_ONLY_FIELDS, "width", "mlp_width")
     used = {k: value for k, value in flags.items() if k not in settled} | {"budget": size}
     request = replace(base, network=network_of(name)).with_flags(used)
     arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites", "width", "mlp_width"))

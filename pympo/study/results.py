@@ -24,8 +24,8 @@ FAMILY_NAMES: dict[Family, str] = {
     "rank": "low rank, of a given rank",
     "network": "network",
 }
-_IN_THE_MODELS_NAME = "low-rank", "budget"
-_OF_THE_LAYERS = *_IN_THE_MODELS_NAME, "target", "sites", "from", "finetune-steps"
+_FLAGS_IN_MODEL_NAME = "low-rank", "budget"
+_LAYER_FLAGS = *_FLAGS_IN_MODEL_NAME, "target", "sites", "from", "finetune-steps"
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ class Results:
         ]
 
     def _setting(self, summary: Summary) -> str:
-        unsaid = {*self.shared_flags, *_IN_THE_MODELS_NAME}
-        own = {flag: value for flag, value in summary.flags.items() if flag not in unsaid}
+        omitted = {*self.shared_flags, *_FLAGS_IN_MODEL_NAME}
+        own = {flag: value for flag, value in summary.flags.items() if flag not in omitted}
         return f"{summary.recipe_name} {command_line(own)}".strip()
 
     def of_family(self, *families: Family) -> list[Group]:
@@ -111,28 +111,29 @@ class Results:
         uniform = self.of_family("mpo", "finetuned", "narrow", "low-rank", "network")
         return sorted({group.first.chi for group in uniform if group.first.chi})
 
-    def dense_rival(self, group: Group) -> Group | None:
+    def dense_baseline(self, group: Group) -> Group | None:
         """The dense model of the same architecture and training, if the study has it.
 
-        The plain weight decay depends on the model, so either it is equal or both have their own.
+        The default weight decay depends on the model. So the two must have equal decays, or both
+        have their default.
         """
         run = group.first
 
         def training(other: Summary) -> tuple[str, dict[str, str]]:
-            ignored = *_OF_THE_LAYERS, "weight-decay"
+            ignored = *_LAYER_FLAGS, "weight-decay"
             return other.recipe_name, {k: v for k, v in other.flags.items() if k not in ignored}
 
         def decays_alike(other: Summary) -> bool:
             return other.recipe.weight_decay == run.recipe.weight_decay
 
-        rivals = [
+        baselines = [
             dense
             for dense in self.of_family("dense")
             if training(dense.first) == training(run)
             and (decays_alike(dense.first) or "weight-decay" not in dense.first.flags | run.flags)
         ]
-        rivals.sort(key=lambda dense: (not decays_alike(dense.first), len(dense.first.flags)))
-        return rivals[0] if rivals else None
+        baselines.sort(key=lambda dense: (not decays_alike(dense.first), len(dense.first.flags)))
+        return baselines[0] if baselines else None
 
 
 def command_line(flags: dict[str, str]) -> str:
@@ -148,7 +149,7 @@ def visible(text: str) -> str:
 
 def _order(run: Summary) -> tuple[str, str, int, str, int, int, int]:
     family = get_args(Family).index(run.family)
-    flags = command_line({k: v for k, v in run.flags.items() if k not in _IN_THE_MODELS_NAME})
+    flags = command_line({k: v for k, v in run.flags.items() if k not in _FLAGS_IN_MODEL_NAME})
     network = run.network.name if run.network else ""
     return run.recipe_name, flags, family, network, run.recipe.budget, run.chi or 0, run.seed
 

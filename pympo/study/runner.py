@@ -35,9 +35,9 @@ class Runner:
         self, path: Path, trials: Sequence[Trial], corpus: Corpus, device: torch.device
     ) -> None:
         self._path, self._corpus, self._workers = path, corpus, Workers(device)
-        self._folders = sorted(map(RunFolder, path.glob("*/")), key=_by_advance)
+        self._folders = sorted(map(RunFolder, path.glob("*/")), key=_by_progress)
         self._chis = {trial.chi for trial in trials if trial.chi}
-        self._time_step = cache(self._time_step_afresh)
+        self._seconds_per_window = cache(self._measure_window)
         tokens = corpus.tokens(corpus.alphabet)
         self._require_same_corpus()
         for trial in trials:
@@ -62,9 +62,9 @@ class Runner:
         """An estimate, from a trial pass of such a model. Validation costs a third of training."""
         recipe = trial.settings.recipe
         windows = steps * (recipe.batch_size + recipe.eval_windows / recipe.eval_every / 3)
-        return windows * self._time_step(replace(trial.settings, seed=0)) if steps else 0.0
+        return windows * self._seconds_per_window(replace(trial.settings, seed=0)) if steps else 0.0
 
-    def _time_step_afresh(self, settings: RunSettings) -> float:
+    def _measure_window(self, settings: RunSettings) -> float:
         """The seconds for one window."""
         model, context = settings.fresh_model(self._corpus.alphabet), settings.config.context
         teacher = open_teacher(settings.teacher, model) if settings.teacher else None
@@ -140,7 +140,7 @@ def stored_corpus(path: Path) -> CorpusRecord | None:
     return next((run.corpus for run in runs if run is not None), None)
 
 
-def _by_advance(folder: RunFolder) -> tuple[bool, bool, int, Path]:
+def _by_progress(folder: RunFolder) -> tuple[bool, bool, int, Path]:
     """Where a run has several folders, a finished one comes first, and then the plainest name."""
     files = folder.summary_file, folder.settings_file
     return not files[0].exists(), not files[1].exists(), len(folder.path.name), folder.path

@@ -18,7 +18,7 @@ from pympo.runs.curves import training_curve
 from pympo.runs.folder import RunFolder
 from pympo.runs.placement import Placement
 from pympo.runs.settings import RunSettings
-from pympo.study.flags import Flags, all_flags, essential, short_hash
+from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
 from pympo.study.grid import Family
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
 from pympo.system.atomic import write_atomically
@@ -78,7 +78,7 @@ class Summary:
 
 
 def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
-    """Of a finished run. A dense one is also decomposed, at `chis` and the powers of two to 64."""
+    """Summarise a finished run. A dense one is also decomposed, at `chis` and at 2, 4, … 64."""
     settings, model = folder.read_settings(), read_model(folder.path).model
     history = folder.read_metrics(settings.recipe.steps)
     with reading(folder.metrics_file):
@@ -117,7 +117,7 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
 
 
 def _family(chi: int | None, flags: Flags, weights: Weights) -> Family:
-    """Of a run of `train`."""
+    """The family of a run that `pympo train` made outside a sweep."""
     if chi is None:
         return "dense"
     if weights.layers and all(layer.is_low_rank for layer in weights.layers):
@@ -133,7 +133,7 @@ def _flags(settings: RunSettings) -> Flags:
         flags["network"] = f"{network.name}#{short_hash(repr(network))}"
     if network and settings.chi:
         flags["chi"] = str(settings.chi)
-    return essential(flags, settings.recipe_name, settings.dense_parameters)
+    return non_default_flags(flags, settings.recipe_name, settings.dense_parameters)
 
 
 def _upgraded(old: Summary) -> Summary:
@@ -142,7 +142,9 @@ def _upgraded(old: Summary) -> Summary:
     sizes = [dense_size if old.family in ("dense", "narrow") else None]
     if old.family == "finetuned" and "from" not in old.flags:
         sizes.append(dense_size)  # the flags applied to the run that it came from too
-    flags = {k: v for n in sizes for k, v in essential(old.flags, old.recipe_name, n).items()}
+    flags = {
+        k: v for n in sizes for k, v in non_default_flags(old.flags, old.recipe_name, n).items()
+    }
     is_of_train = not flags.keys().isdisjoint({"low-rank", "budget", "from"})
     family = _family(old.chi, flags, old.weights) if is_of_train else old.family
     return replace(old, family=family, flags=flags, version=FORMAT_VERSION)

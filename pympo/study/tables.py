@@ -31,7 +31,7 @@ def scores(results: Results) -> Table:
         "dense model with the same flags. ± is the standard deviation over seeds. acc/√N, the "
         "paper's measure of efficiency, is the accuracy over the root of the parameter count."
     )
-    rows = [_score_row(group, results.dense_rival(group)) for group in results.groups]
+    rows = [_score_row(group, results.dense_baseline(group)) for group in results.groups]
     return Table("scores", "Loss and accuracy", caption, columns, rows)
 
 

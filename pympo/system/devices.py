@@ -164,7 +164,7 @@ def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
 def join_workers(device: torch.device) -> Iterator[Workers]:
     """Join torchrun's process group, if there is one: NCCL for CUDA where torch has it, else gloo.
 
-    A group that the caller has made is used, and left open. It must take CPU tensors too.
+    A group that the caller has made is used, and left open. It needs a backend for the CPU too.
     """
     joined = dist.is_available() and dist.is_initialized()
     if not joined and int(os.environ.get("WORLD_SIZE", "1")) == 1:

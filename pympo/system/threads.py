@@ -16,7 +16,7 @@ import torch
 
 from pympo.system.openmp import gnu_openmp, spread_float_modes
 
-_SECONDS_BETWEEN_LOOKS = 0.25
+_SECONDS_BETWEEN_SAMPLES = 0.25
 _TOLERATED_CORES = 0.25  # that others may take from ours
 _CPU_TIMES = Path("/proc/stat")
 _watching = Lock()
@@ -62,19 +62,17 @@ def _watch(threads: int, done: Event) -> None:
 
 
 def _foreign_loads(cores: set[int], done: Event) -> Iterator[float]:
-    """How many of these cores other processes kept busy, from one look to the next."""
+    """How many of these cores other processes kept busy, from one sample to the next."""
 
-    def look() -> tuple[float, float]:
+    def sample() -> tuple[float, float]:
         names = {f"cpu{core}" for core in cores}
         rows = [row for row in map(str.split, _CPU_TIMES.read_text().splitlines()) if row]
-        ticks = sum(
-            sum(map(int, row[1:4])) for row in rows if row[0] in names
-        )  # user, nice, system
+        ticks = sum(int(n) for row in rows if row[0] in names for n in row[1:4])  # user to system
         return time.monotonic(), ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
 
-    before = look()
-    while not done.wait(_SECONDS_BETWEEN_LOOKS):
-        now = look()
+    before = sample()
+    while not done.wait(_SECONDS_BETWEEN_SAMPLES):
+        now = sample()
         yield (now[1] - before[1]) / (now[0] - before[0])
         before = now
 

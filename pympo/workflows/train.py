@@ -16,7 +16,7 @@ from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.networks.description import Network
 from pympo.nn.discovery import fingerprint
-from pympo.runs.arguments import checked
+from pympo.runs.arguments import checked_arguments
 from pympo.runs.folder import RunFolder
 from pympo.runs.progress import train_with_progress
 from pympo.runs.run import Run, open_run
@@ -29,6 +29,8 @@ from pympo.text.scoring import Score
 
 Source = PicoGPT | str | os.PathLike[str]
 FIELDS = {"lr": "learning_rate", "final_lr": "final_learning_rate", "target": "targets"}
+"""The keywords of `train` that have another name in a run's settings. `KEYWORDS` is the inverse."""
+KEYWORDS = {name: keyword for keyword, name in FIELDS.items()}
 
 
 @dataclass(frozen=True)
@@ -145,8 +147,8 @@ def train(
         >>> len(pympo.generate(result.model, "The ", 10))
         14
     """
-    given = checked(locals())
-    if message := contradiction(given):
+    given = checked_arguments(locals())
+    if message := argument_conflict(given):
         raise InputError(message)
     folder = Path(out) if out is not None else _default_folder(given)
     corpus = partial(
@@ -182,7 +184,7 @@ def train(
     return TrainedModel(run.model, score, folder, run)
 
 
-def contradiction(arguments: Mapping[str, Any]) -> str | None:
+def argument_conflict(arguments: Mapping[str, Any]) -> str | None:
     """What is wrong with these arguments of `train` as a whole, if anything."""
     given = {name for name, value in arguments.items() if value not in (None, False)}
     chi, budget, origin, out = map(option, ("chi", "budget", "start_from", "out"))
