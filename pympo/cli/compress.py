@@ -85,8 +85,8 @@ def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: An
     if (flags["budget"] is None) == (flags["chi"] is None and flags["tol"] is None):
         raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
     remark(f"Opening {model_path}")
-    import pympo
     from pympo.system.allocator import keep_freed_memory
+    from pympo.workflows.compress import compress as compress_model
     from pympo.workflows.healer import Stopped
 
     keep_freed_memory()
@@ -94,7 +94,7 @@ def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: An
     flags["method"] = flags["method"] or ("als" if calibrates else "svd")
     flags |= {"data": flags["data"] or "auto", "targets": flags["targets"] or None}
     try:
-        model = pympo.compress(model_path, out=out, overwrite=force, **flags)
+        model = compress_model(model_path, out=out, overwrite=force, **flags)
     except Stopped as stop:
         remark("Stopped, and saved. To continue, repeat this command with --resume.")
         raise SystemExit(128 + stop.signal) from None

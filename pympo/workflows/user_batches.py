@@ -20,6 +20,7 @@ from pympo.training.precision import exact_inference
 
 _FEW = 8  # with fewer batches than this, a whole one is too much to spare
 _MOST_HELD_OUT = 4
+_FEWEST_ROWS = 32  # of a batch that is split; a check on one or two rows would be noise
 
 
 class UserBatches:
@@ -82,7 +83,7 @@ class UserBatches:
     def _can_split(self, batch: Batch) -> bool:
         """Whether its tensors agree on the rows, and the model takes some of them alone."""
         rows, teacher = count_rows(batch), self._teacher
-        if rows < _FEW or any(len(tensor) != rows for tensor in tensors_in(batch) if tensor.ndim):
+        if rows < _FEWEST_ROWS or any(len(t) != rows for t in tensors_in(batch) if t.ndim):
             return False
         device = next(teacher.parameters(), torch.empty(0)).device
         try:

@@ -84,3 +84,13 @@ def test_lack_of_memory_is_not_blamed_on_the_batch(words):
     model = Hungry(nn.Linear(8, 8))
     with pytest.raises(RuntimeError, match=words):
         pympo.heal(model, model, [torch.ones(2, 8)], steps=1)
+
+
+def test_a_float16_student_is_widened_and_its_teacher_never(native_bfloat16):
+    teacher, x = nn.Sequential(nn.Linear(32, 32)).half(), torch.randn(256, 2) @ torch.randn(2, 32)
+    small, batches = pympo.compress(teacher, chi=2), x.half().split(32)
+    taught = outputs_of(teacher)
+    healed = pympo.heal(small, teacher, batches, bfloat16=True)
+    assert {p.dtype for p in healed.parameters()} == {torch.float16}
+    errors = [(each(x.half()) - teacher(x.half())).float().norm() for each in (healed, small)]
+    assert errors[0] < 0.8 * errors[1] and {y.dtype for _, y in taught} == {torch.float16}
