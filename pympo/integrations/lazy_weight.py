@@ -1,16 +1,18 @@
-"""The `weight` of our layers inside other people's models, which take it for a parameter.
+"""The `weight` of a compact layer inside transformers and PEFT, which take it for a parameter.
 
 They read its dtype for every token, and they write to it. So it is contracted only when its values
-are used, and a write, which would be lost, is refused.
+are used, and a write, which would be lost, is refused. Neither library has a hook for a computed
+weight, so this is a tensor subclass, built on private names of torch as torchao's are.
 """
 
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pympo.errors import PympoError
+from pympo.nn.computed import ComputedTensor, name_of, written_by
 from pympo.nn.module import CompactLayer
 
 _DESCRIPTIONS = {
@@ -18,8 +20,6 @@ _DESCRIPTIONS = {
     *("is_floating_point", "is_complex", "device", "is_cpu", "is_cuda", "is_meta", "layout"),
     *("requires_grad", "data_ptr", "__hash__"),
 }
-_OPERATORS = ("add", "sub", "mul", "truediv", "div", "floordiv", "mod", "pow")
-_WRITES = {"__setitem__", "set data", *(f"__i{operator}__" for operator in _OPERATORS)}
 
 
 def lost_write() -> PympoError:
@@ -41,7 +41,7 @@ class LazyWeight(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = _name(func), kwargs or {}
+        name, kwargs = name_of(func), kwargs or {}
         if name in ("requires_grad_", "set requires_grad"):
             for holder in args[0].layer.holders():
                 func(holder, *args[1:], **kwargs)
@@ -49,7 +49,7 @@ class LazyWeight(Tensor):
         if name in _DESCRIPTIONS:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
-        args, kwargs = tree_map_only(cls, lambda w: _read_only(w.layer.matrix()), (args, kwargs))
+        args, kwargs = tree_map_only(cls, lambda w: _ReadOnly.of(w.layer.matrix()), (args, kwargs))
         return func(*args, **kwargs)
 
     @classmethod
@@ -80,46 +80,14 @@ class _Deferred(torch.autograd.Function):
         return None, None, *(next(found) if holder.requires_grad else None for holder in holders)
 
 
-class _ReadOnly(Tensor):
-    """A contracted weight, or a view of it. All that is computed from it is a plain tensor."""
+class _ReadOnly(ComputedTensor):
+    """A contracted weight, or a view of it."""
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = _name(func), kwargs or {}
-        written = [kwargs.get("out")]
-        if name in _WRITES or (name.endswith("_") and not name.endswith(("__", "requires_grad_"))):
-            written.append(args[0] if args else kwargs.get("tensor"))
-        if any(isinstance(tensor, cls | LazyWeight) for tensor in tree_leaves(written)):
+        kwargs = kwargs or {}
+        if any(isinstance(each, cls | LazyWeight) for each in written_by(func, args, kwargs)):
             raise lost_write()
         if any(isinstance(each, LazyWeight) for each in tree_leaves((args, kwargs))):
             return NotImplemented
-        with torch._C.DisableTorchFunctionSubclass():
-            result = func(*args, **kwargs)
-            if args and type(args[0]) is cls and type(result) is Tensor:
-                is_view = torch._C._is_alias_of(result, args[0])  # type: ignore[attr-defined]
-                return _read_only(result) if is_view else result
-        return result
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_is_param":  # nn.Parameter(weight.data) owns these values from now on
-            self.__class__ = nn.Parameter  # type: ignore[assignment]
-        else:
-            super().__setattr__(name, value)
-
-    def __deepcopy__(self, memo: Any) -> Tensor:
-        return self.detach().clone()
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.detach().clone().__reduce_ex__(protocol)
-
-
-def _read_only(matrix: Tensor) -> Tensor:
-    return matrix.as_subclass(_ReadOnly)
-
-
-def _name(func: Any) -> str:
-    """A function's name; "dtype" for reading that attribute, and "set data" for setting that."""
-    name = getattr(func, "__name__", "")
-    if name in ("__get__", "__set__"):
-        return ("set " if name == "__set__" else "") + func.__self__.__name__
-    return name
+        return cls.call(func, args, kwargs)

@@ -12,6 +12,7 @@ from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Chi, Layout, Modes, choose_layout
 from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.formats.base import under
+from pympo.nn.gauge_fixed_cores import trainable_cores
 
 
 class CompactLayer(nn.Module):
@@ -57,7 +58,9 @@ class MPOModule(CompactLayer):
     def cores(self) -> Any:
         """The `nn.ParameterList` of plain cores, or a tuple of computed ones."""
         form = self.form
-        return form if isinstance(form, MPO) else tuple(form.cores())
+        if isinstance(form, MPO):
+            return form
+        return tuple(trainable_cores(form) if isinstance(form, GaugeFixedFormat) else form.cores())
 
     @property
     def bonds(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from pympo.errors import InputError
+from pympo.errors import InputError, PympoError
 from pympo.mpo.contraction import look_up, multiply, to_matrix
 from pympo.mpo.cores import core_std
 from pympo.mpo.layout import Layout
@@ -132,7 +132,7 @@ class MPOFormat(WeightFormat):
 
     def draw(self, weight_std: float) -> None:
         """Take on normal cores, with which W has this standard deviation."""
-        raise NotImplementedError
+        raise PympoError("These cores cannot be drawn anew; call pympo.free_gauge(model) first.")
 
     def matrix(self) -> Tensor:
         return to_matrix(self.cores(), self.shape)
@@ -147,9 +147,20 @@ class MPOFormat(WeightFormat):
 class GaugeFixedFormat(MPOFormat):
     """An MPO that does not store the χ² redundant numbers of each bond."""
 
+    free_site: int
+    """The one core without rows of the identity."""
+
     @classmethod
     def from_cores(cls, cores: Sequence[Tensor], shape: tuple[int, int]) -> Self:
         """The top left `shape` of an MPO, in its cores' dtype and on their device."""
+        raise NotImplementedError
+
+    def core_parameter(self, site: int) -> Tensor:
+        """The parameter that holds this core."""
+        raise NotImplementedError
+
+    def free_entries(self, site: int, core: Tensor) -> Tensor:
+        """Of a tensor shaped as this core, the entries that its parameter holds, in that shape."""
         raise NotImplementedError
 
     def draw(self, weight_std: float) -> None:

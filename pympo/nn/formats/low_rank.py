@@ -42,6 +42,7 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         self._on_inputs, self._parts = on_inputs, (rank, others)
         self.shape = (longer, shorter) if on_inputs else (shorter, longer)
         self.layout, self.bonds = low_rank_layout(*self.shape), (rank,)
+        self.free_site = 0 if on_inputs else 1
 
     @staticmethod
     def size(shape: tuple[int, int], rank: int) -> int:
@@ -95,8 +96,17 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         return with_identity(self.coefficients, self.out_order), self.basis
 
     def cores(self) -> list[Tensor]:
-        left, right = (factor.contiguous() for factor in self.factors())
-        return [left[None, :, None, :], right[:, None, :, None]]
+        return as_cores(*self.factors())
+
+    def core_parameter(self, site: int) -> Tensor:
+        return self.basis if site == self.free_site else self.coefficients
+
+    def free_entries(self, site: int, core: Tensor) -> Tensor:
+        factor = core[0, :, 0] if site == 0 else core[:, 0, :, 0].T  # (its side, r)
+        if site == self.free_site:
+            return factor.T
+        order = self.in_order if self._on_inputs else inverse(self.out_order)
+        return factor[order[self.bonds[0] :]]
 
     def matrix(self) -> Tensor:
         return torch.mm(*self.factors())
@@ -129,3 +139,8 @@ class LowRank(GaugeFixedFormat, mark="basis"):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, rank={self.bonds[0]}"
+
+
+def as_cores(left: Tensor, right: Tensor) -> list[Tensor]:
+    """The product (out, r) · (r, in) as an MPO of two sites."""
+    return [left.contiguous()[None, :, None, :], right.contiguous()[:, None, :, None]]
