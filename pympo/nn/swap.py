@@ -9,7 +9,7 @@ from pympo.mpo.cores import trainable
 from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
-from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, WeightFormat
+from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.module import CompactLayer, decomposed_mpo
 from pympo.nn.weights import Model, Weight, find_weights, has_replaced_forward, replace
 from pympo.system.devices import in_float64
@@ -46,14 +46,25 @@ def free_gauge(model: Model) -> Model:
     True
     """
     require_loaded(model)
-    changes: dict[Weight, WeightFormat] = {}
-    for weight in find_weights(model):
-        is_padded = any(table.padding_idx is not None for table in weight.embeddings)
-        if isinstance(weight.form, GaugeFixedFormat) and not is_padded:
-            cores = [in_float64(core.detach()) for core in weight.form.cores()]
-            move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
-            changes[weight] = MPO(trainable(cores, weight.dtype), weight.shape)
-    return replace(model, changes)
+    weights = filter(is_constrained, find_weights(model))
+    return replace(model, {weight: _unconstrained(weight) for weight in weights})
+
+
+def is_constrained(weight: Weight) -> bool:
+    """Whether `free_gauge` would change its format."""
+    if isinstance(weight.form, GaugeFixedFormat):
+        return all(table.padding_idx is None for table in weight.embeddings)
+    if weight.form is None or weight.cores or weight.embeddings:
+        return False
+    return isinstance(weight.form, MPOFormat) or weight.kind == "dense"
+
+
+def _unconstrained(weight: Weight) -> WeightFormat:
+    if not isinstance(weight.form, MPOFormat):
+        return Dense(weight.matrix())
+    cores = [in_float64(core.detach()) for core in weight.form.cores()]
+    move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
+    return MPO(trainable(cores, weight.dtype), weight.shape)
 
 
 def decompose_layers(model: nn.Module, chi: int) -> None:

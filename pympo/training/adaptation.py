@@ -18,9 +18,8 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import GaugeFixedFormat
 from pympo.nn.networked import network_in
-from pympo.nn.swap import free_gauge
+from pympo.nn.swap import free_gauge, is_constrained
 from pympo.nn.weights import find_weights
 from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import Bond, find_bonds, free_bonds
@@ -62,7 +61,7 @@ def size_at_bond_one(model: nn.Module) -> int:
 
 def _with_plain_cores(model: nn.Module) -> nn.Module:
     """The model as a run with a budget takes it. The given one is left as it is."""
-    is_gauged = any(isinstance(weight.form, GaugeFixedFormat) for weight in find_weights(model))
+    is_gauged = any(map(is_constrained, find_weights(model)))
     return free_gauge(copy_model(model)) if is_gauged else model
 
 

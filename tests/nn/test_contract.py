@@ -26,7 +26,7 @@ from pympo.nn.formats import (
     LowRank,
     Quantised,
 )
-from pympo.nn.formats.base import FORMATS
+from pympo.nn.formats.base import FORMATS, GaugeFixedFormat
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
 
@@ -256,11 +256,21 @@ def test_dtype_and_device(model, kind, ids):
 
 
 def test_free_gauge(model, kind, ids):
-    before, bonds = model(ids), the_weight(model).bonds
+    before, old = model(ids), the_weight(model)
     weight = the_weight(pympo.free_gauge(model))
     assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
-    assert (weight.kind, weight.bonds) == (kind[2], bonds)
-    assert bonds is None or all(isinstance(core, nn.Parameter) for core in model.head.cores)
+    assert (weight.kind, weight.bonds) == (kind[2], old.bonds)
+    assert bool(weight.cores) == isinstance(old.form, MPO | GaugeFixedFormat)
+
+
+def test_free_gauge_gives_a_linear_layer_plain_parameters(model, kind):
+    x = torch.randn(3, kind[1])
+    layer = pympo.free_gauge(copy.deepcopy(model.head))
+    assert_close(layer(x), model.head(x), atol=1e-4, rtol=1e-4)
+    if kind[2] == "dense":
+        assert type(layer) is nn.Linear
+    if kind[2] in ("mpo", "low-rank"):
+        assert all(isinstance(core, nn.Parameter) for core in layer.cores)
 
 
 @pytest.mark.parametrize("buffers", [False, True])

@@ -5,17 +5,21 @@ from itertools import count, takewhile
 from typing import Any, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.nn.formats.base import WeightFormat, damaged, parameter, under
+from pympo.mpo.layout import low_rank_layout
+from pympo.nn.formats.base import MPOFormat, WeightFormat, damaged, parameter, under
+from pympo.nn.formats.low_rank import as_cores
 
 
-class Factored(WeightFormat, mark="offset"):
+class Factored(MPOFormat, mark="offset"):
     """W = [L₁ … L_k] R + 1 offsetᵀ, with `lefts` Lᵢ (out, rᵢ) and `right` R (Σ rᵢ, in).
 
     This is low rank for rounding. `LowRank` stores r² fewer numbers, but its pivoted factors
     magnify rounding errors. Several left factors let the directions have different precisions.
-    `offset` (in,) is a table's mean row, and is empty if there is none.
+    `offset` (in,) is a table's mean row, and is empty if there is none. In the cores it is one
+    more rank.
     """
 
     kind = "low-rank"
@@ -33,6 +37,7 @@ class Factored(WeightFormat, mark="offset"):
         offset = next(right.parameters()).new_empty(0) if offset is None else offset
         if offset.shape not in ((0,), (self.shape[1],)):
             raise damaged(f"an offset {tuple(offset.shape)} for a matrix {self.shape}")
+        self.layout, self.bonds = low_rank_layout(*self.shape), (self.rank + bool(len(offset)),)
         self.offset: Tensor
         if len(offset):
             self.offset = parameter("offset", offset, ndim=1)
@@ -54,10 +59,18 @@ class Factored(WeightFormat, mark="offset"):
         """(out, r) and (r, in), without the offset."""
         return torch.cat([left.matrix() for left in self.lefts], 1), self.right.matrix()
 
+    def cores(self) -> list[Tensor]:
+        left, right = self.factors()
+        if len(self.offset):
+            left, right = F.pad(left, (0, 1), value=1), torch.cat([right, self.offset[None]])
+        return as_cores(left, right)
+
     def matrix(self) -> Tensor:
         return self._shifted(torch.mm(*self.factors()))
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        if self.path == "dense":
+            return F.linear(x, self.matrix(), bias)
         first, *others = zip(self.lefts, self.right.multiply(x).split(self._ranks, -1), strict=True)
         y = first[0].multiply(first[1], bias)
         for left, z in others:
