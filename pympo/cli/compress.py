@@ -14,7 +14,7 @@ from pympo.cli.options import (
     json_option,
     model_argument,
 )
-from pympo.cli.output import print_json, say
+from pympo.cli.output import print_json, print_table, say
 from pympo.cli.training_options import RATE
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
@@ -31,10 +31,22 @@ from pympo.system.terminal import shell_command
     help="The most parameters of the whole model, or a fraction of them such as 0.5.",
 )
 @click.option(
+    "--size",
+    metavar="BYTES",
+    help="The most bytes of the weights' file and of its ONNX export, such as 30MB.",
+)
+@click.option(
+    "--bits",
+    type=int,
+    metavar="4|8",
+    help="Round the weights to so many bits: alone, or with --budget or --size. "
+    "With --chi or --tol, 8 rounds the saved file.",
+)
+@click.option(
     "--method",
     type=click.Choice(["svd", "als"]),
     help="svd is the paper's TT-SVD; als goes on to fit the layers' outputs on the training text. "
-    "Default: als with --budget or --data, and svd otherwise.",
+    "Default: svd with --chi or --tol and no --data, and als otherwise.",
 )
 @click.option(
     "--target",
@@ -66,63 +78,88 @@ from pympo.system.terminal import shell_command
     "Default: only a PicoGPT on a corpus does.",
 )
 @click.option("--resume", is_flag=True, help="Continue this command's interrupted healing.")
-@click.option("--bits", type=int, metavar="8", help="Store the weights in a quarter of the bytes.")
+@click.option(
+    "--dry-run", is_flag=True, help="Only calibrate, and print the estimated quality at each size."
+)
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
-    required=True,
     help="The model file to write; a folder for a Hugging Face model.",
 )
 @force_option
 @device_option
 @json_option
-def compress(model_path: str, out: Path, force: bool, as_json: bool, **flags: Any) -> None:
-    """Make a model smaller, with MPOs and low rank.
+def compress(model_path: str, out: Path | None, force: bool, as_json: bool, **flags: Any) -> None:
+    """Make a model smaller, with MPOs, low rank and rounding.
 
     Without --data, a language model samples its own text to be calibrated and healed on. A text
-    classifier takes a CSV or TSV file.
+    classifier takes a CSV or TSV file, and a sentence embedder a file with one text a line.
     """
-    if (flags["budget"] is None) == (flags["chi"] is None and flags["tol"] is None):
-        raise click.UsageError("Say how far to compress: --chi N, --tol E or --budget N.")
+    is_uniform = flags["chi"] is not None or flags["tol"] is not None
+    goals = is_uniform + (flags["budget"] is not None) + (flags["size"] is not None)
+    if goals > 1 or not (goals or flags["bits"] is not None or flags["dry_run"]):
+        raise click.UsageError(
+            "Say how far to compress: --size 30MB, --budget N, --chi N, --tol E or --bits B."
+        )
+    if out is None and not flags["dry_run"]:
+        raise click.UsageError("Missing option '--out'.")
     remark(f"Opening {model_path}")
     from pympo.system.allocator import keep_freed_memory
     from pympo.workflows.compress import compress as compress_model
     from pympo.workflows.healer import Stopped
 
     keep_freed_memory()
-    calibrates = flags["budget"] is not None or flags["data"] is not None
+    calibrates = not is_uniform or flags["data"] is not None
     flags["method"] = flags["method"] or ("als" if calibrates else "svd")
     flags |= {"data": flags["data"] or "auto", "targets": flags["targets"] or None}
     try:
-        model = compress_model(model_path, out=out, overwrite=force, **flags)
+        result = compress_model(model_path, out=out, overwrite=force, **flags)
     except Stopped as stop:
         remark("Stopped, and saved. To continue, repeat this command with --resume.")
         raise SystemExit(128 + stop.signal) from None
-    if model is None:  # under torchrun, another process reports
+    if result is None:  # under torchrun, another process reports
         return
-    if as_json:
-        stages, layers = model.compression_stages, list(map(asdict, model.compression_report))
+    if flags["dry_run"]:
+        _print_estimates(result, as_json)
+    elif as_json:
+        stages, layers = result.compression_stages, list(map(asdict, result.compression_report))
         report = {"out": str(out), "method": flags["method"], **[*stages.values()][-1]}
         print_json({**report, "stages": stages, "layers": layers})
     else:
-        _print(model, model_path, out)
+        _print(result, model_path, str(out))
 
 
-def _print(model: Any, teacher: str, out: Path) -> None:
+def _print_estimates(rows: list[Any], as_json: bool) -> None:
+    from pympo.compression.size import megabytes
+
+    if as_json:
+        print_json({"estimates": list(map(asdict, rows))})
+        return
+    in_nats = rows[0].in_nats
+    headings = ["model", "size", "KL divergence, nats" if in_nats else "relative squared error"]
+    cells = ([row.label, megabytes(row.size), f"{row.loss_increase:.4f}"] for row in rows)
+    print_table(headings, cells, text_columns=1)
+    effect = "The loss rises by about that much" if in_nats else "A cosine falls by about half that"
+    say(f"\nThese are estimates, and large ones are rough. {effect}. Nothing was written.")
+
+
+def _print(model: Any, teacher: str, out: str) -> None:
     from pympo.cli.layers import print_layers
+    from pympo.compression.size import megabytes
     from pympo.tasks import open_task
+    from pympo.training.distillation import is_rounded
 
     task, stages = open_task(model), model.compression_stages
     print_layers(model.compression_report)
     say()
     for name, stage in stages.items():
         line = f"{name:<10} {stage['parameters']:>13,} parameters"
-        line += f" {stage['bytes'] / 1e6:>9,.2f} MB" if "bytes" in stage else ""
+        line += f" {megabytes(stage['bytes']):>10}" if "bytes" in stage else ""
         if stage.keys() - {"parameters", "bytes"}:
             line += f"   {stage.get('scored_on', 'held-out')} {task.summary(stage)}"
         say(line)
     say(f"Wrote {out}.")
-    if not task.is_folder and "healed" not in stages:
-        command = ["pympo", "train", "--from", str(out), "--teacher", teacher, "--steps", "2000"]
+    if not task.is_folder and "healed" not in stages and not is_rounded(model):
+        command = ["pympo", "train", "--from", out, "--teacher", teacher, "--steps", "2000"]
         command += [] if task.corpus else ["--data", "FILE"]
         say(f"Next: {shell_command(*command)}")

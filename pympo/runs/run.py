@@ -11,7 +11,7 @@ from pympo.errors import InputError, PympoError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.nn.networked import network_in, to_network
-from pympo.nn.swap import decompress
+from pympo.nn.swap import decompress, free_gauge
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
 from pympo.runs.loop import Metrics, require_trainable, train
@@ -22,6 +22,7 @@ from pympo.system.devices import Workers
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.text.corpus import Corpus, CorpusRecord
+from pympo.training.distillation import is_rounded
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
 
@@ -152,7 +153,7 @@ def _require_room(folder: RunFolder, request: Request, replace: bool) -> None:
 def _new(
     folder: RunFolder, request: Request, find_corpus: FindCorpus
 ) -> tuple[RunSettings, StoredModel, Corpus]:
-    origin = None if request.start_from is None else read_model(request.start_from)
+    origin = None if request.start_from is None else _read_start(request.start_from)
     corpus = find_corpus(origin.corpus if origin else None).bound_for(folder.path)
     settings = request.new_settings(corpus, origin.model if origin else None)
     return settings, _first_checkpoint(settings, corpus), corpus
@@ -175,9 +176,15 @@ def _resumed(
     return settings, _first_checkpoint(settings, corpus), corpus
 
 
+def _read_start(path: Path) -> StoredModel:
+    """Integers cannot learn, so the weights of a rounded model become floats again."""
+    stored = read_model(path)
+    return updated(stored, model=free_gauge(stored.model)) if is_rounded(stored.model) else stored
+
+
 def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
     if settings.started_from is not None:
-        model = read_model(Path(settings.started_from)).model
+        model = _read_start(Path(settings.started_from)).model
         if settings.network and (settings.chi or settings.network != network_in(model)):
             model = to_network(decompress(model), settings.network, settings.chi)
         return StoredModel(model)

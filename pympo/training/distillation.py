@@ -24,6 +24,7 @@ from pympo.training.recipes import Recipe
 LossFunction = Callable[[Any, Any], Tensor]
 """From the student's output and the teacher's to the scalar that is minimised."""
 _ENOUGH_OUTPUTS = 4_096
+_SCALE_STEP = 0.1  # a row's scale is about its largest entry, and moves all of them together
 _MUCH_DAMAGE = 0.2  # a divergence in nats, or a squared error over the outputs' mean square
 
 
@@ -143,5 +144,7 @@ def default_learning_rate(student: nn.Module, lr_scale: float) -> float:
     sizes = [
         rms(p.float()) for p in student.parameters() if p.ndim > 1 and nodes.get(p) != "vector"
     ]
+    rounded = (module for module in student.modules() if isinstance(module, Quantised))
+    sizes += [rms(weight.scales.float()) * _SCALE_STEP for weight in rounded]
     share = min(0.1, 17 / max(1, count_parameters(student)) ** 0.5)
     return float(f"{lr_scale * share * (median(sizes or [1.0]) or 1.0):.2g}")

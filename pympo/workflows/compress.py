@@ -11,8 +11,8 @@ from torch import nn
 
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import require_possible
+from pympo.compression.size import parse_size
 from pympo.errors import InputError, PympoError, option
-from pympo.files.container import require_bits
 from pympo.files.models import Name
 from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
 from pympo.mpo.layout import require_positive_integers
@@ -39,6 +39,7 @@ def compress(
     calibration: Iterable[Any] | None = None,
     targets: str | Sequence[str] | None = None,
     *,
+    size: str | int | None = None,
     bits: int | None = None,
     method: Literal["als", "svd"] = "als",
     logits: bool | None = None,
@@ -55,6 +56,7 @@ def compress(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
+    dry_run: bool = False,
     device: torch.device | str = "cpu",
     inplace: bool = False,
     progress: Progress = None,
@@ -72,22 +74,28 @@ def compress(
             With them or `data` the layers' outputs are fitted, and otherwise the weights; but for
             a budget, a Hugging Face language model samples its own text.
         targets: Globs for the layers' names or their last parts.
-        bits: 8 rounds the file at `out`.
+        size: Instead of those, the most bytes of the weights' file and of its ONNX export, such as
+            "30MB". Rank and precision are chosen together for each weight.
+        bits: 4 or 8. Alone it rounds every weight, with a budget it rounds the factors too, and
+            with a size it fixes the precision. With `chi` or `tol`, 8 rounds the file at `out`.
         method: "svd" stops after TT-SVD, and calibrates on nothing.
         logits: Whether the output is logits. By default, only if it is named so.
         data: Files of text, or of labelled texts for a classifier. The training split calibrates
             and heals, and some of the rest scores each stage. "auto", the command's default, is
-            the corpus that the model remembers, or else text that it samples.
+            the corpus that the model remembers, or else text that it samples. It is also the
+            default with `size`, `bits`, `heal` or `dry_run`, unless there is `calibration`.
         encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
         tokenizer: For `data` and `out`, if the model was not loaded with one.
         calibration_tokens: How much of `data` calibrates: 32,768 for a PicoGPT, or else 16,384.
         heal: Go on with `pympo.heal`: 2,000 steps for a PicoGPT with data, and otherwise 64.
+            A budget is healed before it is rounded; otherwise the rounded model's floats heal.
         heal_steps: Heal for so many steps.
         lr, bfloat16: For `pympo.heal`.
         out: Where to save the result. It is checked and locked before the work begins. Healing
             keeps its checkpoints in a folder beside it, OUT-healing.
         overwrite: Replace what is at `out`, and an earlier healing.
         resume: Go on from OUT-healing, which must be of the same call.
+        dry_run: Only calibrate, and estimate the quality at several sizes. No goal is needed.
         device: Where a named model is loaded. A live one stays where it is.
         inplace: Change `model` itself. If compression fails or is interrupted, it stays as it was.
         progress: False hides it; by default it shows on a terminal and in a notebook. A function
@@ -97,19 +105,30 @@ def compress(
         The model, with two more attributes. `compression_report` has a row for each weight.
         `compression_stages` maps "before", "compressed" and, where they happen, "healed" and
         "rounded" to the `parameters`, the `bytes` and any scores. Under torchrun, only the first
-        process saves, and with `out` the others return None.
+        process saves, and with `out` the others return None. A dry run returns a list of rows
+        instead, each with a `label`, a `size` in bytes and a `loss_increase`: the KL divergence if
+        `in_nats`, and otherwise the relative squared error of the output.
 
     >>> import pympo, torch
     >>> model = torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.Linear(256, 64))
     >>> small = pympo.compress(model, budget=0.5, calibration=[torch.randn(512, 64)])
     >>> small.compression_stages["compressed"]["parameters"] <= 33_088 / 2
     True
+    >>> rounded = pympo.compress(model, size="40kB", calibration=[torch.randn(512, 64)])
+    >>> rounded.compression_stages["compressed"]["bytes"] <= 40_000
+    True
     """
-    config = CompressionConfig(chi, tol, budget, targets, method)
+    limit = None if size is None else parse_size(size)
+    packed_bits = None if bits == 8 and (chi, tol) != (None, None) else bits
+    if dry_run:  # any size will do, for all of them are estimated
+        config = CompressionConfig(targets=targets, size=limit or 1, bits=bits)
+    else:
+        config = CompressionConfig(chi, tol, budget, targets, method, limit, packed_bits)
     reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
     heals, path = heal or heal_steps != 0, None if out is None else Path(out)
-    require_bits(bits)
     _require_consistent(locals())
+    if dry_run:
+        heals, path = False, None
     folder = HealingFolder(path) if path and heals else None
     place = None if isinstance(model, nn.Module) else choose_device(device)
 
@@ -131,20 +150,24 @@ def compress(
             require_savable(task.network)
             require_destination(path, is_folder=task.is_folder, replace=True)
             require_no_run(path)
-        require_possible(task.network, config)
+        if not dry_run:
+            require_possible(task.network, config)
 
         batches = None
         if calibration is not None:
             batches = [prepared(batch, task.network) for batch in as_iterable(calibration)]
         elif data is None:
             samples = budget is not None and method == "als" and task.can_sample and task.is_folder
-            data = "auto" if samples or heals or any(reading.values()) else None
+            is_automatic = samples or heals or config.size or config.bits or any(reading.values())
+            data = "auto" if is_automatic else None
         uses_task = data is not None
         if uses_task:
-            data = _read_data(task, data, reading, heals and not batches, method == "als")
+            data = _read_data(task, data, reading, heals and not batches, config.sweeps > 0)
         job = CompressionJob(
             task, config, workers, uses_task, data, batches, calibration_tokens, logits
         )
+        if dry_run:
+            return job.estimate()
         with workers.leader_first():
             if folder and workers.is_leader:
                 origin = source if isinstance(source, Path) else None
@@ -161,7 +184,7 @@ def compress(
             return None
         result = job.finish(small)
         if path:
-            job.save(result, path, bits, folder)
+            job.save(result, path, folder, rounds=bits is not None and size is None)
         if workers.is_leader and (uses_task or path):
             warn_if_ruined(job.stages, vars(small)["compression_report"], task, config)
     return small
@@ -181,9 +204,11 @@ def _require_consistent(arguments: dict[str, Any]) -> None:
             raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
     elif "inplace" in given:
         raise InputError("Healing needs the original as its teacher; leave inplace out.")
-    if "out" not in given:
-        for name in sorted(given & {"resume", "bits"}):
-            raise InputError(f"{option(name)} concerns the saved model; add {option('out')}.")
+    if not given & {"out", "dry_run"}:
+        if "resume" in given:
+            raise InputError(f"{option('resume')} goes on from OUT-healing; add {option('out')}.")
+        if "bits" in given and "packed_bits" not in given:
+            raise InputError("With chi or tol, bits=8 rounds only the saved file; add out.")
 
 
 def _read_data(

@@ -10,9 +10,11 @@ from torch import nn
 
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
-from pympo.compression.pipeline import shrink
+from pympo.compression.estimates import Estimate
+from pympo.compression.pipeline import estimate, shrink
+from pympo.compression.size import megabytes
 from pympo.compression.summary import LayerReport, compared
-from pympo.errors import InputError, option
+from pympo.errors import InputError, PympoError, option
 from pympo.files.healing import HealingCheckpoint, read_healing
 from pympo.files.models import FOLDER_WEIGHTS
 from pympo.nn.arguments import copy_model
@@ -55,6 +57,10 @@ class CompressionJob:
         with share(0.15 if self.data is None else 0):
             return self.task.calibration_batches(self.data, self.calibration_tokens)
 
+    def estimate(self) -> list[Estimate]:
+        network = self.task.network
+        return estimate(network, self.config, self.batches, self.logits, self._runner(network))
+
     def compress(self, network: nn.Module, config: CompressionConfig) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
         self._score("before", self.task.network)
@@ -65,26 +71,35 @@ class CompressionJob:
     ) -> nn.Module:
         """`options` are for `heal`. A stage that `folder` holds is not repeated."""
         task, config, budget = self.task, self.config, 0
-        if self.calibration is None and task.training_plan(self.data, steps, self.workers):
+        rounds_last = config.budget is not None and config.bits is not None
+        config = replace(config, defer_rounding=rounds_last)
+        may_prune = config.budget is not None and self.calibration is None
+        if may_prune and task.training_plan(self.data, steps, self.workers):
             config, budget = with_headroom(task.network, config, steps)
+        compressing = _STEPS_LIKE_COMPRESSING / (
+            _STEPS_LIKE_COMPRESSING * (1 + rounds_last) + steps
+        )
         if folder is not None and folder.is_run:
             small = self._start_of_run(folder, config)
             recipe = {"steps": steps, "budget": budget, "learning_rate": options["lr"]}
             healed = folder.finish_run(self.data, recipe, self.workers)
         else:
-            compressing = _STEPS_LIKE_COMPRESSING / (_STEPS_LIKE_COMPRESSING + steps)
             with share(compressing):
                 small = self._start(config, steps, folder)
             if self.calibration is None and self.data is not None:
                 options |= {"data": self.data, "tokenizer": task.tokenizer}
             options |= {"logits": self.logits, "checkpoint": folder and folder.checkpoint}
-            with share((1 - compressing) * (1 - _SCORING)):
+            with share((1 - compressing * (1 + rounds_last)) * (1 - _SCORING)):
                 healed = heal(
                     small, task.network, self.calibration, steps, budget or None, **options
                 )
         self._score("healed", healed)
-        if budget or not hasattr(healed, "compression_report"):
-            vars(healed)["compression_report"] = compared(healed, config.weights(task.network))
+        if rounds_last and (self.workers.is_leader or folder is None):
+            with share(compressing):
+                healed = self._shrink("rounded", healed, replace(self.config, budget=None))
+        if budget or rounds_last or not hasattr(healed, "compression_report"):
+            weights = (self.config if rounds_last else config).weights(task.network)
+            vars(healed)["compression_report"] = compared(healed, weights)
         return healed
 
     def finish(self, network: nn.Module) -> Task:
@@ -95,15 +110,24 @@ class CompressionJob:
             vars(network)["corpus"] = result.corpus
         return result
 
-    def save(self, result: Task, out: Path, bits: int | None, folder: HealingFolder | None) -> None:
-        """If `bits` rounds the file, the network takes the values that it holds, and is scored."""
+    def save(self, result: Task, out: Path, folder: HealingFolder | None, rounds: bool) -> None:
+        """With `rounds`, the file holds in 8 bits what has no packed format, such as MPO cores.
+
+        The network then takes the file's values, so that what is scored is what is saved.
+        """
         if folder is not None:
             write_atomically(folder.saving, b"")
-        result.save(out, bits)
-        if bits:
-            result.network.load_state_dict(open_task(out).network.state_dict())
+        result.save(out, 8 if rounds else None)
+        written = _weights_bytes(out)
+        if rounds and fingerprint(saved := open_task(out).network) != fingerprint(result.network):
+            result.network.load_state_dict(saved.state_dict())
             self._score("rounded", result.network)
-            self.stages["rounded"]["bytes"] = _weights_file(out).stat().st_size
+            self.stages["rounded"]["bytes"] = written
+        if self.config.size is not None and written > self.config.size:
+            raise PympoError(
+                f"The weights in {out} take {written:,} bytes, which is over the "
+                f"{megabytes(self.config.size)} asked for; ask for a little less."
+            )
         if folder is not None:
             folder.saving.unlink()
             if result.is_folder:  # a PicoGPT's files are small, and stay
@@ -111,11 +135,14 @@ class CompressionJob:
 
     def _shrink(self, stage: str, network: nn.Module, config: CompressionConfig) -> nn.Module:
         batches = self.batches
-        with share(0.75):
-            runner = self.task.wrap(network) if batches and self.calibration is None else None
-            network = shrink(network, config, batches, self.logits, runner)
+        with share(0.75 if self.data is None else 0.9):
+            network = shrink(network, config, batches, self.logits, self._runner(network))
         self._score(stage, network)
         return network
+
+    def _runner(self, network: nn.Module) -> nn.Module | None:
+        """A caller's batches are for the model itself, and a task's for its wrapper."""
+        return self.task.wrap(network) if self.batches and self.calibration is None else None
 
     def _score(self, stage: str, network: nn.Module) -> None:
         found: dict[str, Any] = {}
@@ -160,6 +187,7 @@ class CompressionJob:
             "data": self.task.data_digest(self.data),
             "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
             **{name: getattr(config, name) for name in ("chi", "tol", "budget", "method")},
+            **{"size": config.size, "bits": config.bits},
             "targets": [targets] if isinstance(targets, str) else list(targets),
             "calibration_tokens": self.calibration_tokens,
             "logits": self.logits,
@@ -187,5 +215,10 @@ class CompressionJob:
         return small
 
 
-def _weights_file(out: Path) -> Path:
-    return out / FOLDER_WEIGHTS if out.is_dir() else out
+def _weights_bytes(out: Path) -> int:
+    """A folder in which nothing was compressed has transformers' own files in place of pympo's."""
+    if not out.is_dir():
+        return out.stat().st_size
+    ours = out / FOLDER_WEIGHTS
+    files = [ours] if ours.exists() else out.glob("model*.safetensors")
+    return sum(file.stat().st_size for file in files)

@@ -26,8 +26,8 @@ def warn_if_ruined(
         errors = [r.output_error or r.error for r in layers if r.kind != "dense"]
         harm = "Most of each weight is lost" if median(errors or [0]) > _RUINOUS_ERROR else None
     if harm:
-        limit = option("budget")
-        remedy = f"give a {limit} instead" if config.budget is None else f"raise {limit}"
+        goal = next((g for g in ("size", "budget", "bits") if getattr(config, g)), None)
+        remedy = f"raise {option(goal)}" if goal else f"give a {option('budget')} instead"
         healing = f"raise {option('heal_steps')}" if healed else f"add {option('heal', True)}"
         warn(f"{harm}, so the result is ruined as it stands; {remedy}, or {healing}.")
     elif (
