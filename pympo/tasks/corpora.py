@@ -56,6 +56,8 @@ def _disclose(corpus: Corpus) -> None:
         )
     if corpus.skipped:
         warn(f"Left out of the corpus as JSON without texts or as binary: {_some(corpus.skipped)}.")
+    if corpus.empty_records:
+        remark(f"{corpus.empty_records:,} of the JSON records have a null or empty text.")
     if corpus.unparsed:
         remark(
             f"Read as plain text, braces and all: {_some(corpus.unparsed)}. "

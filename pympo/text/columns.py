@@ -17,6 +17,7 @@ _INDEX_HEADINGS = ("", "id", "idx", "index", "unnamed0")
 _HEADINGS = {*_LABEL_HEADINGS, *(heading for group in _TEXT_HEADINGS for heading in group)}
 _NAME_THEM = "give it a header that names the columns text and label, or text1, text2 and label"
 _NUMBER = re.compile(r"[-+]?(\d{1,30}([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?")
+_MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*[!?]|#n/a|[-?]?", re.IGNORECASE)
 _TITLE_ROWS = 10  # the most that may stand above a header
 
 
@@ -56,16 +57,17 @@ class Columns:
     """What was guessed."""
 
 
-def named_header(rows: list[Row], classes: Classes, text_field: str | None) -> Row | None:
-    """The first row with a known heading, unless data come before it."""
+def named_header(
+    rows: list[Row], classes: Classes, text_field: str | None, *, may_have_title: bool = True
+) -> Row | None:
+    """The first row with a known heading, unless labelled rows come before it."""
     known = _HEADINGS | {_heading(text_field)} if text_field else _HEADINGS
     label_columns = _label_like(rows, range(max(len(row.cells) for row in rows)), classes)
-    for row in rows[:_TITLE_ROWS]:
+    for row in rows[: _TITLE_ROWS if may_have_title else 1]:
         headings = sum(_heading(cell) in known for cell in row.cells)
         if headings < 2 and _label_like([row], label_columns, classes):
             return None
-        is_prose = len(row.cells) == 1 and row is not rows[0]
-        if headings and not is_prose:
+        if headings:
             return row
     return None
 
@@ -81,14 +83,15 @@ def find_columns(
     width = len(first.cells)
     used = [k for k in range(width) if any(any(row.cells[k : k + 1]) for row in rows)]
     labels = _label_like(rows[1:], used, classes) if header is None and width > 1 else []
-    if labels and not _label_like([first], labels, classes) and all(first.cells[k] for k in labels):
+    is_missing = any(_MISSING.fullmatch(first.cells[k]) for k in labels)
+    if labels and not is_missing and not _label_like([first], labels, classes):
         header = first
         remarks.append(f"Line {first.line} of {name} has no label, so it is taken for a header.")
     headings = [_heading(cell) for cell in header.cells] if header else []
     if not (body := rows[1:] if header else rows):
         raise InputError(f"{name} has a header and no rows; name a file with some.")
     unindexed = [k for k in used if not headings or headings[k] not in _INDEX_HEADINGS]
-    numeric = _label_like(body, unindexed, classes) if len(used) > 1 else []
+    numeric = _label_like(body, unindexed, classes) if width > 1 else []
     label = _label_column(name, headings, numeric, body, classes)
     if label is None and len(used) > 1 and not header:
         raise InputError(f"No column of {name} holds the model's classes, {classes}; {_NAME_THEM}.")

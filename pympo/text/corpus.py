@@ -76,6 +76,8 @@ class Corpus:
     """The files of a folder or a pattern that are binary, or JSON without texts."""
     unparsed: tuple[str, ...] = ()
     """The files that look like JSON, but were read as plain text."""
+    empty_records: int = 0
+    """Of JSON, with a null or empty text."""
 
     @property
     def name(self) -> str:
@@ -265,7 +267,7 @@ def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -
         sources=sources if sources[1:] else (),
         piped=piped,
     )
-    met = reader.guesses, tuple(reader.skipped), tuple(reader.unparsed)
+    met = reader.guesses, tuple(reader.skipped), tuple(reader.unparsed), reader.empty_records
     return Corpus(record, Alphabet(characters), length, pieces, *met)
 
 

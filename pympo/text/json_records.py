@@ -66,7 +66,7 @@ def read_records(pieces: Iterable[str], name: str, field: str) -> Iterator[Recor
 
 
 def read_field(pieces: Iterable[str], name: str, field: str) -> Iterator[str]:
-    """The text of each record. One whose field is null has none."""
+    """The text of each record, which is empty if its field is null."""
     for record in read_records(pieces, name, field):
         if not isinstance(record.value, dict | str):
             raise InputError(

@@ -115,7 +115,9 @@ def _delimited_table(
     lines = list(islice(whole, tables.SAMPLE_ROWS))
     if not lines or not all(samples.values()):
         raise InputError(f"{name} is empty; name a file with rows of text and label.")
-    header, problems = named_header(lines, classes, text_field), []
+    header, problems = named_header(lines, classes, text_field, may_have_title=is_table), []
+    if header and header is not lines[0] and samples:  # a row of a table that is one word
+        header = None
     for delimiter, sample in () if header else samples.items():
         try:
             columns = find_columns(name, sample, classes, text_field, None)
@@ -139,8 +141,9 @@ def _body(name: str, rows: Iterable[Row], columns: Columns) -> Iterator[Row]:
             left_out += [row.line] if row.line != first.line else []
             continue
         if len(row.cells) < filled or any(row.cells[width:]):
+            count = f"{len(row.cells)} columns" if row.cells[1:] else "one column"
             raise InputError(
-                f"Line {row.line} of {name} has {len(row.cells)} columns, and line {first.line} "
+                f"Line {row.line} of {name} has {count}, and line {first.line} "
                 f"has {width}; mend it, or put its text in quotes."
             )
         if row.doubt and not doubted:

@@ -28,6 +28,7 @@ class Reader:
     """Files of a folder or a pattern that are binary, or JSON without texts."""
     unparsed: list[str] = field(default_factory=list, init=False)
     """.txt files that look like JSON."""
+    empty_records: int = field(default=0, init=False)
     met_json: bool = field(default=False, init=False)
 
     def read(self, documents: Sequence[Document]) -> Iterator[str]:
@@ -67,6 +68,7 @@ class Reader:
             self.skipped.append(name)  # such as settings or a notebook beside the texts
             return
         for text in chain(first, texts):
+            self.empty_records += not text
             yield [text if self.raw else decoding.normalise(text)]
 
     def _is_json(self, document: Document, pieces: Iterator[str], field: str) -> bool:

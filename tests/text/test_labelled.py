@@ -141,6 +141,11 @@ def test_texts_alone():
     )
 
 
+def test_a_title_above_one_column_is_no_text():
+    assert read("My report\n\ntext\na\nb\n").texts == [("a",), ("b",)]
+    assert read("a\ntext\nb\n", "lines.txt").texts == [("a",), ("text",), ("b",)]
+
+
 def test_val_is_every_tenth_row():
     found = read("".join(f"row {k},{k // 10}\n" for k in range(20)))
     assert found.indices("val") == [9, 19]
@@ -159,6 +164,8 @@ def test_val_is_every_tenth_row():
         ('[{"text": "a", "label": 1}, {"text": "b"}]', "Record 2 .* label ''"),
         ('{"text": "a", "label": 1}\n{"label": 1}', "Line 2 .* no text"),
         ('[["a", 1]]', "not a JSON object"),
+        ("a,n/a\nb,0\nc,1\n", "Line 1 .* label 'n/a'"),
+        (",1\n,0\n", "which column"),
         ("a,1,0\nb,0,0\n", "Several columns"),
         ("a,good\nb,bad\n", "No column"),
         ("x1,some text,1\nx2,more text,0\n", "which column"),

@@ -183,6 +183,15 @@ def test_a_run_does_not_hide_a_part_of_its_corpus():
         read_corpus("d").bound_for(Path("d/more"))
 
 
+def test_empty_records_and_unparsed_json_are_mentioned(monkeypatch):
+    said = []
+    monkeypatch.setattr("pympo.tasks.corpora.remark", said.append)
+    write({"a.jsonl": LINES, "b.txt": LINES})
+    find_corpus(None, data=["a.jsonl", "b.txt"])
+    assert said[0] == "1 of the JSON records have a null or empty text."
+    assert "b.txt. If it is JSON, rename it" in said[1]
+
+
 def test_another_field_is_remembered_for_other_files():
     write({"a.jsonl": '{"body": "a", "text": "no"}', "b.jsonl": '{"body": "b"}', "c.txt": LINES})
     record = read_corpus("a.jsonl", text_field="body").record
