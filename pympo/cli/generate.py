@@ -13,6 +13,11 @@ from pympo.system.terminal import printable
 @click.command()
 @model_argument
 @click.option("--prompt", metavar="TEXT", required=True, help="The text to continue.")
+@click.option(
+    "--chat",
+    is_flag=True,
+    help="Give the prompt as a user's message, in the model's chat template, and print the answer.",
+)
 @click.option("--tokens", type=click.IntRange(min=0), default=500, help="To add. Default: 500.")
 @click.option(
     "--temperature", type=click.FloatRange(min=0), default=1.0, help="0 is greedy. Default: 1."
@@ -25,6 +30,7 @@ from pympo.system.terminal import printable
 def generate(
     model_path: str,
     prompt: str,
+    chat: bool,
     tokens: int,
     temperature: float,
     top_k: int,
@@ -47,6 +53,6 @@ def generate(
     def write(text: str) -> None:
         print(printable(text) if on_terminal else text, end="", flush=True)
 
-    model.stream(prompt, tokens, write, temperature=temperature, top_k=top_k, seed=seed)
+    model.stream(prompt, tokens, write, chat=chat, temperature=temperature, top_k=top_k, seed=seed)
     if on_terminal:
         write("\n")

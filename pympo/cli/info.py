@@ -13,29 +13,32 @@ from pympo.cli.output import print_json, say
 @model_argument
 @json_option
 def info(model_path: str, as_json: bool) -> None:
-    """Show a model's size, alphabet, config, networks and layers."""
+    """Show a model's parameters, bytes, alphabet, config, networks and layers."""
     from pympo.cli.layers import print_layers, print_networks
     from pympo.compression.summary import summarise
-    from pympo.nn.discovery import count_parameters
+    from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks
     from pympo.tasks import open_task
 
     model = open_task(model_path)
     layers = summarise(model.network)
-    parameters = count_parameters(model.network)
+    parameters, size = count_parameters(model.network), count_bytes(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
     facts, networks = model.describe(), describe_networks(model.network)
     if as_json:
-        sizes = {"parameters": parameters, "dense_parameters": dense}
+        sizes = {"parameters": parameters, "dense_parameters": dense, "bytes": size}
         parts = {"layers": [asdict(layer) for layer in layers], "networks": networks}
         print_json(sizes | facts | parts)
         return
     say(f"parameters  {parameters:,} (dense: {dense:,}; compression {dense / parameters:.1f}×)")
-    config = {name: size for name, size in facts["config"].items() if size is not None}
-    say(f"config      {', '.join(f'{name} {size}' for name, size in config.items())}")
+    say(f"bytes       {size:,} ({size / 1e6:,.1f} MB, as it is held in memory)")
+    config = {name: value for name, value in facts["config"].items() if value is not None}
+    say(f"config      {', '.join(f'{name} {value}' for name, value in config.items())}")
     say(f"class       {facts['class']}")
     if "classes" in facts:
         say(f"classes     {', '.join(facts['classes'])}")
+    if facts.get("original"):
+        say(f"original    {facts['original']}")
     if facts["alphabet"]:
         say(f"alphabet    {facts['alphabet']!r}")
         say(f"corpus      {facts['corpus']['name'] if facts['corpus'] else 'not recorded'}")

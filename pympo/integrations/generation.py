@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pympo.errors import InputError
 from pympo.integrations.text_models import base_model
 from pympo.system.modes import seeded
 from pympo.system.progress import track
@@ -27,8 +28,13 @@ def cache_keyword(model: Any) -> str | None:
 
 
 @torch.no_grad()
-def sample_windows(model: Any, tokens: int, length: int, seed: int) -> Tensor:
-    """(count, length) ids that hold about `tokens` in all: passages from the model, end to end."""
+def sample_windows(
+    model: Any, tokens: int, length: int, seed: int, bos: int | None = None
+) -> Tensor:
+    """(count, length) ids that hold about `tokens` in all: passages from the model, end to end.
+
+    If `bos` is given, every passage and every window starts with it.
+    """
     count = max(1, round(tokens / length))
     passage = min(_PASSAGE, length)
     passages = ceil(count * length / passage)
@@ -40,7 +46,7 @@ def sample_windows(model: Any, tokens: int, length: int, seed: int) -> Tensor:
     assert keyword is not None
     generator = torch.Generator().manual_seed(seed)
     ids = torch.empty(passages, passage, dtype=torch.int64)
-    ids[:, 0] = _opening(config, passages, generator)
+    ids[:, 0] = _opening(config, passages, generator) if bos is None else bos
     steps = [(rows, position) for rows in groups for position in range(1, passage)]
     for rows, position in track(steps, "Sampling text"):
         if position == 1:
@@ -48,8 +54,11 @@ def sample_windows(model: Any, tokens: int, length: int, seed: int) -> Tensor:
         last = ids[rows, position - 1, None].to(model.device)
         mask = last.new_ones(len(rows), position)
         output = model(last, attention_mask=mask, use_cache=True, **{keyword: cache})
-        ids[rows, position] = _draw(output.logits[:, -1], generator).cpu()
-    return ids.flatten()[: count * length].view(count, length)
+        ids[rows, position] = _draw(_finite(output.logits[:, -1]), generator).cpu()
+    windows = ids.flatten()[: count * length].view(count, length)
+    if bos is not None:
+        windows[:, 0] = bos
+    return windows
 
 
 def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
@@ -60,6 +69,13 @@ def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
     cumulative = logits.float().softmax(-1).cumsum_(-1)
     levels = torch.rand(len(logits), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, levels)[:, 0].clamp_(max=logits.shape[-1] - 1)
+
+
+def _finite(logits: Tensor) -> Tensor:
+    """A token may be ruled out by −∞, but each row needs one that is not, and no NaN."""
+    if not logits.amax(-1).isfinite().all():
+        raise InputError("The model's output is not finite; check its weights and its dtype.")
+    return logits
 
 
 def _opening(config: Any, count: int, generator: torch.Generator) -> Tensor:
@@ -96,11 +112,14 @@ def stream(
     ids: Tensor,
     count: int,
     write: Callable[[str], None],
+    echo: str,
     temperature: float,
     top_k: int,
     seed: int,
 ) -> None:
-    """Write the text of up to `count` tokens that continue `ids` (1, length), as they come."""
+    """Write `echo`, then up to `count` tokens that continue `ids` (1, length), as they come."""
+    from transformers import LogitsProcessorList
+
     drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
     with seeded(ids.device, seed):
         model.generate(
@@ -109,7 +128,8 @@ def stream(
             max_new_tokens=count,
             num_beams=1,
             do_sample=temperature > 0,
-            streamer=_Streamer(tokenizer, write),
+            logits_processor=LogitsProcessorList([lambda _ids, logits: _finite(logits)]),
+            streamer=_Streamer(tokenizer, write, echo),
             **(drawing if temperature > 0 else {}),
         )
 
@@ -117,8 +137,8 @@ def stream(
 class _Streamer:
     """Writes what each token adds to the text, holding back the first bytes of a character."""
 
-    def __init__(self, tokenizer: Any, write: Callable[[str], None]) -> None:
-        self._tokenizer, self._write = tokenizer, write
+    def __init__(self, tokenizer: Any, write: Callable[[str], None], echo: str) -> None:
+        self._tokenizer, self._write, self._echo = tokenizer, write, echo
         self._ids: list[int] = []
         self._written: int | None = None
 
@@ -126,7 +146,8 @@ class _Streamer:
         self._ids += ids.flatten().tolist()
         text = self._tokenizer.decode(self._ids, skip_special_tokens=True).rstrip("\ufffd")
         if self._written is not None:  # the first ids are the prompt
-            self._write(text[self._written :])
+            self._write(self._echo + text[self._written :])
+            self._echo = ""
         self._written = max(self._written or 0, len(text))
 
     def end(self) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from pympo.errors import InputError, option
 from pympo.integrations.architectures import is_transformers_model
 
 
@@ -72,3 +73,35 @@ def with_decoder_inputs(network: Any, batch: dict[str, Tensor]) -> dict[str, Ten
     shifted = batch["input_ids"].roll(1, dims=1)
     shifted[:, 0] = getattr(network.config, "decoder_start_token_id", None) or 0
     return batch | {"decoder_input_ids": shifted}
+
+
+def opening_token(tokenizer: Any) -> int | None:
+    """The id that the tokenizer puts before every text, if it does. An added EOS is not one."""
+    bare, whole = (tokenizer("a", add_special_tokens=add)["input_ids"] for add in (False, True))
+    return whole[0] if bare and len(whole) > len(bare) and whole[: len(bare)] != bare else None
+
+
+def encode_prompt(tokenizer: Any, prompt: str, chat: bool) -> Tensor:
+    """The ids (1, length) of a text, or of a user's turn and the start of the model's answer."""
+    if not chat:
+        return tokenizer(prompt, return_tensors="pt")["input_ids"]
+    if not getattr(tokenizer, "chat_template", None):
+        raise InputError(
+            f"The model has no chat template; leave out {option('chat')}, "
+            "or use a model that was tuned to follow instructions."
+        )
+    from jinja2 import TemplateError
+
+    try:
+        return tokenizer.apply_chat_template(
+            [{"role": "user", "content": prompt}],
+            add_generation_prompt=True,
+            return_tensors="pt",
+            return_dict=True,
+        )["input_ids"]
+    except (TemplateError, TypeError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise InputError(
+            f"The model's chat template fails on a user's message ({cause}); "
+            f"leave out {option('chat')}, and write the prompt in the model's format."
+        ) from error

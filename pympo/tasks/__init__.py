@@ -9,10 +9,12 @@ from pympo.files.models import Name, is_huggingface, read_model
 from pympo.integrations.huggingface import read_huggingface
 from pympo.integrations.models import locate_or_fetch
 from pympo.tasks.base import HuggingFaceModel, Task
+from pympo.tasks.causal import CausalModel
+from pympo.tasks.character import CharacterModel
 from pympo.tasks.classifier import TextClassifier
 from pympo.tasks.embedder import SentenceEmbedder
 from pympo.tasks.encoder import TextEncoder
-from pympo.tasks.language import CausalModel, CharacterModel, LanguageModel
+from pympo.tasks.language import LanguageModel
 
 __all__ = [
     "TASKS",

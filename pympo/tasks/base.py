@@ -28,7 +28,6 @@ _RUINOUS_COSINE = _RUINOUS_AGREEMENT = 0.5
 _RUINOUS_ERROR = 0.7
 _SHARES = ("accuracy", "agreement", "neighbour_recall")
 _COUNTS = ("parameters", "bytes", "tokens", "rows")
-SPLITS = ("val", "train", "all")
 
 
 class Task:
@@ -98,7 +97,7 @@ class Task:
         return False
 
     def score(self, data: Any, split: str | None = None, limit: int | None = None) -> Score:
-        """The score on one of `SPLITS`, or on about `limit` tokens of it, without dropout."""
+        """The score on a split, or on about `limit` tokens of it, without dropout."""
         raise InputError(
             "This kind of model is scored against the one that it was made from, and it records "
             f"none; name that with {option('original')}."
@@ -294,11 +293,6 @@ def formatted(scores: Mapping[str, Any]) -> dict[str, str]:
         for name, value in scores.items()
         if isinstance(value, float) and name not in _COUNTS
     }
-
-
-def require_split(split: str) -> None:
-    if split not in SPLITS:
-        raise InputError(f"{option('split')} is val, train or all, not {split!r}.")
 
 
 def require_finite(score: Score) -> Score:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.integrations import text_models
-from pympo.tasks.base import HuggingFaceModel, require_split
+from pympo.tasks.base import HuggingFaceModel
 from pympo.tasks.corpora import Data, find_corpus
 from pympo.text import windows
 from pympo.text.corpus import Corpus
@@ -29,7 +29,6 @@ class TextEncoder(HuggingFaceModel):
         self, data: Corpus, tokens: int, length: int | None = None, split: str = "train"
     ) -> list[dict[str, Tensor]]:
         """Passages from all over the split, one to a batch."""
-        require_split(split)
         length = self.positions or _LONGEST_PASSAGE
         span, total = length * _CHARACTERS_PER_TOKEN, tokens * _CHARACTERS_PER_TOKEN
         batches = []

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from pympo.errors import InputError
 from pympo.integrations import text_models
 from pympo.system.progress import remark
-from pympo.tasks.base import HuggingFaceModel, require_split
+from pympo.tasks.base import HuggingFaceModel
 from pympo.text.labelled import LabelledTexts
 from pympo.text.scoring import tokens_per_pass
 
@@ -53,7 +53,6 @@ class RowTask(HuggingFaceModel):
         self, data: LabelledTexts, split: str, tokens: int | None, length: int | None
     ) -> Iterator[tuple[int, Encoded]]:
         """The split's rows with their indices, or a fixed random choice with up to `tokens`."""
-        require_split(split)
         order, longest = data.indices(split), self._longest(length)
         if tokens is not None:
             random.Random(0).shuffle(order)

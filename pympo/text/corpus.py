@@ -89,6 +89,7 @@ class Corpus:
 
     def span(self, split: str) -> range:
         """The places of the characters of "train", "val" or "all"."""
+        windows.require_split(split)
         boundary = windows.training_length(self.length)
         return range(
             boundary if split == "val" else 0, boundary if split == "train" else self.length

@@ -16,6 +16,7 @@ from pympo.text.decoding import normalise
 from pympo.text.reader import Reader
 from pympo.text.sources import find_documents
 from pympo.text.tables import Row
+from pympo.text.windows import require_split
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 
@@ -39,6 +40,7 @@ class LabelledTexts:
 
     def indices(self, split: str) -> list[int]:
         """`val` is every tenth row, for files are often sorted by class, and `train` the rest."""
+        require_split(split)
         count = len(self.texts)
         rows = [k for k in range(count) if split == "all" or (k % 10 == 9) == (split == "val")]
         if not rows:

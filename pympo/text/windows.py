@@ -6,6 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pympo.errors import InputError, option
+
+
+def require_split(split: str) -> None:
+    if split not in ("val", "train", "all"):
+        raise InputError(f"{option('split')} is val, train or all, not {split!r}.")
+
 
 def split(tokens: Tensor) -> tuple[Tensor, Tensor]:
     """The training part and the validation part."""

@@ -90,3 +90,12 @@ def test_what_cannot_be_scored_is_explained(tokenizer, data):
     ):
         with pytest.raises(InputError, match=message):
             pympo.evaluate(model, file, **options)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "is_ruined"),
+    [(0.9, 0.65, True), (0.9, 0.75, False), (0.3, 0.3, False), (0.0, 0.0, False)],
+)
+def test_ruin_is_the_loss_of_half_the_lead_on_guessing(before, after, is_ruined):
+    verdict = open_task(make()).ruin({"accuracy": before}, {"accuracy": after})
+    assert verdict == ("Accuracy fell from 90.0% to 65.0%" if is_ruined else None)

@@ -1,0 +1,119 @@
+"""PicoGPT, whose tokens are characters."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from pympo.errors import InputError, option
+from pympo.files.models import write_model
+from pympo.files.native import StoredModel
+from pympo.gpt.model import PicoGPT
+from pympo.gpt.sampling import sample
+from pympo.runs.loop import CorpusWindows, require_trainable
+from pympo.system.devices import Workers
+from pympo.tasks import streams
+from pympo.tasks.language import LanguageModel, Write
+from pympo.text import windows
+from pympo.text.corpus import Corpus
+from pympo.text.decoding import normalise
+from pympo.text.scoring import Score, evaluate, tokens_per_pass
+from pympo.training.recipes import RECIPES
+
+
+class CharacterModel(LanguageModel):
+    is_folder = False
+    default_calibration_tokens = 2**15
+    held_out_tokens = 2**17  # all of Tiny Shakespeare's validation split
+
+    def __init__(
+        self, network: Any, tokenizer: Any = None, *, stored: StoredModel | None = None
+    ) -> None:
+        super().__init__(network)
+        self.stored = stored or StoredModel(network, network.corpus)
+        self.corpus = self.stored.corpus
+        self.positions = self.context = network.config.context
+
+    @classmethod
+    def matches(cls, network: nn.Module) -> bool:
+        return isinstance(network, PicoGPT)
+
+    @property
+    def can_sample(self) -> bool:
+        return True
+
+    def default_healing_steps(self, data: Corpus | None) -> int:
+        return super().default_healing_steps(data) if data is None else 2_000
+
+    def training_plan(
+        self, data: Corpus | None, steps: int, workers: Workers
+    ) -> streams.HealingPlan | None:
+        """The steps of `pympo train --from STUDENT --teacher TEACHER`, on the same windows."""
+        if data is None:
+            return None
+        recipe, tokens = RECIPES["tuned"].adjusted(steps=steps), self.tokens(data, "all")
+        require_trainable(tokens, self.context, recipe, workers.count)
+        text = CorpusWindows(self.network, tokens, recipe, workers, seed=0)
+        return streams.HealingPlan(
+            lambda done: map(text.for_step, range(done + 1, steps + 1)),
+            text.in_passes(text.probe),
+            recipe=recipe,
+            bond_batches=text.for_bonds,
+        )
+
+    def result(self, network: nn.Module, data: Corpus | None, *, healed: bool) -> Self:
+        task = self.holding(network)
+        if data is not None and (healed or self.corpus is None):
+            task.corpus = data.record
+        return task
+
+    def _sample(self, tokens: int, seed: int, length: int) -> Tensor:
+        opening = [max(0, self.network.alphabet.characters.find("\n"))]
+        seeds = range(seed * 2**16, seed * 2**16 + max(1, tokens // length))
+        return torch.tensor([list(sample(self.network, opening, length, seed=s)) for s in seeds])
+
+    def tokens(self, corpus: Corpus, split: str, limit: int | None = None) -> Tensor:
+        span = corpus.span(split)[:limit]
+        return corpus.tokens(self.network.alphabet)[span.start : span.stop]
+
+    def score_tokens(self, tokens: Tensor) -> Score:
+        return evaluate(self.network, tokens, self.context)
+
+    def batches(
+        self, data: Corpus, tokens: int, length: int | None = None, split: str = "train"
+    ) -> list[Tensor]:
+        """Disjoint windows of ids (B, T), by default as long as the context."""
+        if not len(text := self.tokens(data, split)):
+            raise InputError(f"{data.name} is too short; use a longer text.")
+        at_once = tokens_per_pass(self.device, self.network.config.vocab_size)
+        return windows.spread_batches(
+            text, min(length or self.context, self.context), tokens, at_once
+        )
+
+    def stream(
+        self, prompt: str, count: int, write: Write, *, chat: bool = False, **settings: Any
+    ) -> None:
+        if chat:
+            raise InputError(f"A PicoGPT has no chat template; leave out {option('chat')}.")
+        alphabet = self.network.alphabet
+        if not set(prompt) <= set(alphabet.characters):
+            prompt = normalise(prompt)
+        alphabet.require(prompt, "The prompt")
+        continuation = sample(self.network, alphabet.encode(prompt), count, **settings)
+        write(prompt)
+        for token in continuation:
+            write(alphabet.characters[token])
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {
+            "alphabet": self.network.alphabet.characters,
+            "config": asdict(self.network.config),
+            "corpus": self.corpus and asdict(self.corpus),
+            "step": self.stored.step,
+        }
+
+    def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
+        write_model(Path(path), StoredModel(self.network, self.corpus), bits)
