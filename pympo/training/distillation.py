@@ -1,4 +1,4 @@
-"""Healing: a student learns to give a teacher's outputs, whatever kind of model they are."""
+"""Knowledge distillation: a student learns to give a teacher's outputs, for any kind of model."""
 
 from collections.abc import Callable
 from functools import cache
@@ -24,7 +24,7 @@ from pympo.training.recipes import Recipe
 LossFunction = Callable[[Any, Any], Tensor]
 """From the student's output and the teacher's to the scalar that is minimised."""
 _ENOUGH_OUTPUTS = 4_096
-_SCALE_STEP = 0.1  # a row's scale is about its largest entry, and moves all of them together
+_SCALE_STEP = 0.5  # a row's scale is about its largest entry, and moves all of them together
 _MUCH_DAMAGE = 0.2  # a divergence in nats, or a squared error over the outputs' mean square
 
 
@@ -88,8 +88,9 @@ class DistillationLoss(Objective):
     def lr_scale(self, student: nn.Module, batch: Batch) -> float:
         """The share of the full learning rate that suits such batches, from 0 to 1.
 
-        Muon's steps are as long for noise as for signal. So they must be shorter where a batch has
-        few outputs to learn from, as a classifier's has, and where little is left to heal.
+        Muon normalises its update, so a noisy gradient moves the weights as far as a clear one. The
+        rate must therefore be lower where a batch has few outputs to learn from, as a classifier's
+        has, and where the student is already close to its teacher.
         """
         if self._loss is not None:
             return 1.0
@@ -105,8 +106,9 @@ class DistillationLoss(Objective):
 def healing_recipe(steps: int, budget: int, rate: float, bfloat16: bool = False) -> Recipe:
     """A short warm-up, a linear fall and no decay.
 
-    Normalised steps run on for as long as the momentum remembers, and a fitted model is near its
-    optimum. So the memory is a small part of the run, or it would end before the overshoot has.
+    A fitted model starts near its optimum, and momentum carries normalised updates past it. The
+    momentum's horizon, 1 / (1 − β), is therefore kept to a 24th of the run, which leaves time to
+    come back.
     """
     momentum = min(Recipe.momentum, max(0.5, 1 - 24 / steps))
     warmup = max(1, min(steps // 10, 100))
@@ -139,7 +141,10 @@ def by_kind(student: nn.Module) -> Grouping:
 
 @torch.no_grad()
 def default_learning_rate(student: nn.Module, lr_scale: float) -> float:
-    """Steps in proportion to the weights, and smaller where more of them move at once."""
+    """lr_scale · min(0.1, 17 / √parameters) · the median RMS of the weights.
+
+    So steps are in proportion to the weights, and smaller where more of them move at once.
+    """
     nodes = node_groups(student)
     sizes = [
         rms(p.float()) for p in student.parameters() if p.ndim > 1 and nodes.get(p) != "vector"

@@ -78,7 +78,7 @@ class Trainer:
         return self.steps_done + 1 in self.recipe.bond_rounds()
 
     def adapt_bonds(self, passes: Sequence[Batch]) -> None:
-        """Grow and prune the bonds towards the recipe's budget, judged on these passes."""
+        """Grow and prune the bonds towards the recipe's budget, scored on these passes."""
         rounds_left = sum(step > self.steps_done for step in self.recipe.bond_rounds())
         scorer = BondScorer(self.model, self.objective, passes, self.workers)
         seed = self._seed + self.steps_done + 1
@@ -94,7 +94,7 @@ class Trainer:
             in_own_dtype(self.workers.device),
             fast_products(exact=not self.in_bfloat16),
         ):
-            loss = self._accumulate_somehow(passes)
+            loss = self._accumulate_with_fallback(passes)
             if self.workers.count > 1:
                 self._pool_gradients()
             norm = self.optimiser.gradient_norm().to(loss.device)
@@ -105,8 +105,8 @@ class Trainer:
         self.optimiser.clear_gradients()
         return StepResult(self.workers.sum(own_loss), gradient_norm)
 
-    def _accumulate_somehow(self, passes: Sequence[Batch]) -> Tensor:
-        """Compiling happens within a pass, so that is where it can fail."""
+    def _accumulate_with_fallback(self, passes: Sequence[Batch]) -> Tensor:
+        """torch.compile fails only once a pass runs. Then the eager model takes over."""
         if self._network is not self.model:
             try:
                 return self._accumulate(passes)

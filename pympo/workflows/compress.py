@@ -138,7 +138,7 @@ def compress(
             workers = stack.enter_context(join_workers(place or open_task(model).device))
         stack.enter_context(showing(progress if workers.is_leader else False))
         if path and workers.is_leader:
-            stack.enter_context(claimed(path))
+            stack.enter_context(claimed(path, needs_parent=heals))
             may_replace = overwrite or bool(resume and folder and folder.saving.exists())
             require_destination(path, is_folder=path.is_dir(), replace=may_replace)
         stack.enter_context(using_threads())

@@ -12,11 +12,12 @@ from pympo.system.atomic import cannot_write, require_destination
 
 
 @contextmanager
-def claimed(out: Path) -> Iterator[None]:
+def claimed(out: Path, needs_parent: bool = False) -> Iterator[None]:
     """Make sure that `out` can be written, and keep other processes from it during the block.
 
     The lock is a hidden file beside `out`, which the system frees however the process ends. Folders
-    that were made for it are removed again if nothing was written.
+    that were made for it are removed again if nothing was written. A folder whose parent is
+    read-only, such as a mounted volume, goes without a lock, unless the work `needs_parent` too.
     """
     require_destination(out, is_folder=out.is_dir(), replace=True)
     place = out.resolve()
@@ -31,14 +32,17 @@ def claimed(out: Path) -> Iterator[None]:
             f"Another process is writing {out}; wait for it, or choose another {option('out')}."
         ) from None
     except OSError as error:
-        if not (place.is_dir() and _is_writable(place)):  # a volume in a folder that is read-only
+        if not (place.is_dir() and _is_writable(place)):
             raise cannot_write(out, error) from error
+        if needs_parent:
+            raise cannot_write(place.parent, error) from error
     try:
         yield
     finally:
+        with suppress(OSError):  # first, lest it be another's by then; Windows refuses
+            Path(lock.lock_file).unlink()
         lock.release()
         with suppress(OSError):
-            Path(lock.lock_file).unlink(missing_ok=True)
             for folder in made:
                 folder.rmdir()
 
