@@ -27,7 +27,6 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.files.eight_bits import Quantised, dequantise, quantise
 from pympo.files.records import reading, require_version
-from pympo.nn.formats import WeightFormat
 from pympo.nn.formats.bands import is_delicate
 
 FORMAT_VERSION = 2
@@ -35,6 +34,9 @@ _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "
 _OTHERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _OTHERS |= {"U8": torch.uint8, "BOOL": torch.bool, "C64": torch.complex64}
 _DTYPE_NAMES = {dtype: name for name, dtype in (_FLOATS | _OTHERS).items()}
+
+Packed = tuple[dict[str, Tensor], dict[str, str]]
+"""The tensors and the metadata for safetensors to write."""
 
 
 @dataclass(frozen=True)
@@ -65,23 +67,10 @@ def require_bits(bits: int | None) -> None:
         raise InputError(f"{option('bits')} can only be 8; leave it out to keep every bit.")
 
 
-def require_finite(model: nn.Module, source: Path) -> None:
-    """Refuse NaN anywhere, and infinity in weights. Other buffers may be masks that hold it."""
-    formats = (module for module in model.modules() if isinstance(module, WeightFormat))
-    weights = {*model.parameters(), *(buffer for form in formats for buffer in form.buffers())}
-    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-        if tensor.is_floating_point() and tensor.numel():
-            ends = torch.stack(tensor.detach().aminmax())  # no mask as large as the tensor
-            if ends.isnan().any() or (tensor in weights and ends.isinf().any()):
-                raise InputError(
-                    f"{source} holds NaN or infinite weights, in {name}; use an earlier save."
-                )
-
-
 def pack(
     tensors: Mapping[str, Tensor], settings: Mapping[str, Any], bits: int | None = None
-) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """The tensors and the metadata for safetensors to write. `bits` rounds only parameters."""
+) -> Packed:
+    """`bits` rounds only parameters."""
     require_bits(bits)
     first_names: dict[Hashable, str] = {}
     stored: dict[str, Tensor] = {}
@@ -107,15 +96,26 @@ def pack(
 
 
 def unpack(path: Path) -> Contents:
+    return contents_of(path, *read_packed(path))
+
+
+def read_packed(path: Path) -> Packed:
+    """What `pack` gave for this file, not yet checked."""
     try:
         with safetensors.safe_open(path, "pt", backend="pread") as file:
-            header = _read_header(path, file.metadata() or {})
-            stored = read_tensors(path, file)
+            metadata = file.metadata() or {}
+            _read_header(path, metadata)  # before the tensors of what may be another program's
+            return read_tensors(path, file), metadata
     except safetensors.SafetensorError as error:
         raise InputError(
             f"{path} is truncated, is damaged or is not a model file; "
             "name a run folder or a whole file that pympo or PicoGPT.jl wrote."
         ) from error
+
+
+def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str]) -> Contents:
+    """The inverse of `pack`. It uses `stored` up, so that codes are freed as they are expanded."""
+    header = _read_header(path, metadata)
     with reading(path):
         if header["version"] > 1 or header.keys() & {"sha256", "quantised"}:
             recorded = header.pop("sha256")

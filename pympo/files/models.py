@@ -7,8 +7,8 @@ from pathlib import Path, PureWindowsPath
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
-from pympo.files.container import require_finite
 from pympo.files.native import StoredModel, encode_native, read_native
+from pympo.files.verification import require_finite
 from pympo.system.atomic import write_atomically
 
 Name = str | os.PathLike[str]
@@ -71,4 +71,4 @@ def read_model(name: Name) -> StoredModel:
 
 
 def write_model(path: Path, stored: StoredModel, bits: int | None = None) -> None:
-    write_atomically(path, encode_native(stored, bits))
+    write_atomically(path, encode_native(path, stored, bits))

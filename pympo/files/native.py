@@ -16,8 +16,9 @@ from pathlib import Path
 import safetensors.torch
 from torch import Tensor
 
-from pympo.files.container import pack, unpack
+from pympo.files.container import Contents, contents_of, pack, unpack
 from pympo.files.records import from_json
+from pympo.files.verification import require_finite, require_opens
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 from pympo.text.corpus import CorpusRecord
@@ -44,16 +45,27 @@ class _Settings:
     step: int
 
 
-def encode_native(stored: StoredModel, bits: int | None = None) -> bytes:
+def encode_native(path: Path, stored: StoredModel, bits: int | None = None) -> bytes:
+    """The bytes for the file at `path`. A model that they would not give back is refused."""
     model = stored.model
     settings = _Settings(model.config, model.alphabet.characters, stored.corpus, stored.step)
     optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
-    tensors = model.state_dict(keep_vars=True) | optimiser
-    return safetensors.torch.save(*pack(tensors, asdict(settings), bits))
+    tensors, metadata = pack(model.state_dict(keep_vars=True) | optimiser, asdict(settings), bits)
+
+    def read_back(path: Path) -> PicoGPT:
+        opened = _built(contents_of(path, dict(tensors), metadata)).model
+        require_finite(opened, path)  # rounding may carry a half-precision weight out of range
+        return opened
+
+    require_opens(model, path, read_back)
+    return safetensors.torch.save(tensors, metadata)
 
 
 def read_native(path: Path) -> StoredModel:
-    contents = unpack(path)
+    return _built(unpack(path))
+
+
+def _built(contents: Contents) -> StoredModel:
     tensors = contents.tensors
     weights = {name: t for name, t in tensors.items() if not name.startswith(_OPTIMISER)}
     optimiser = {n.removeprefix(_OPTIMISER): t for n, t in tensors.items() if n not in weights}

@@ -1,15 +1,24 @@
-"""Which files of a Hugging Face folder belong to its model. All others are the user's own.
+"""The files of a Hugging Face folder that belong to its model, and replacing just those.
 
 A model has its settings, its weights and its companions: the files of its tokenizer or processor,
 and of its sentence-transformers modules. pympo copies companions without reading them.
 """
 
 import json
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath, PureWindowsPath
+from tempfile import TemporaryDirectory
+from typing import Any
 
+import safetensors
+
+from pympo.errors import InputError, PympoError
 from pympo.files.models import FOLDER_WEIGHTS
 from pympo.files.records import reading
+from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
+from pympo.system.progress import warn
 
 CONFIG = "config.json"
 GENERATION_CONFIG = "generation_config.json"
@@ -91,7 +100,7 @@ def readable_weights(folder: Path) -> list[Path]:
 
 
 def all_weights(folder: Path) -> list[Path]:
-    """Under any name that transformers would load, pickles and adapters included."""
+    """Under any name that a library would load: pickles, adapters and ONNX graphs too."""
     return _matching(folder, _WEIGHTS)
 
 
@@ -99,6 +108,68 @@ def core_files(folder: Path) -> list[Path]:
     """All of the model but its companions."""
     settings = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG, COMPACT_CODE)
     return [*_matching(folder, settings), *all_weights(folder)]
+
+
+def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | None) -> None:
+    """Give a new folder the tokenizer and sentence-transformers modules of the model at `origin`.
+
+    `tokenizer` takes the place of its own: a tokenizer, a processor, or a folder that holds one.
+    """
+    source = tokenizer or origin if isinstance(tokenizer, Path | None) else None
+    for place, listed in ((origin, sentence_files), (source, preprocessor_files)):
+        for file in listed(place) if place else ():
+            copy = folder / file.relative_to(place)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    if not isinstance(tokenizer, Path | None):
+        tokenizer.save_pretrained(folder)
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """An empty folder whose files, if the block succeeds, take the place of the model in `folder`.
+
+    A new folder appears whole or not at all. In an old one, each file is replaced whole.
+    """
+    folder = folder.resolve()
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
+            staged = Path(scratch, "model")
+            staged.mkdir()
+            yield staged
+            if folder.exists():
+                _move_into(folder, staged)
+            else:
+                rename_patiently(staged, folder)
+    except safetensors.SafetensorError as error:
+        raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+
+
+def _move_into(folder: Path, staged: Path) -> None:
+    """Then remove the rest of the model that was there, which would pass for the new one's."""
+    stale = set()
+    is_adapter = (staged / ADAPTER_CONFIG).exists()  # which adds to a model, and replaces none
+    if all_weights(folder) and not is_adapter:
+        stale = {*core_files(folder), *preprocessor_files(folder)}
+        with suppress(InputError):  # a damaged list of modules names none
+            stale.update(sentence_files(folder))
+        stale.add(folder / "modules.json")
+        if preprocessor_files(folder) and not preprocessor_files(staged):
+            warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
+    elif preprocessor_files(staged):
+        stale = set(preprocessor_files(folder))
+    for file in sorted(filter(Path.is_file, staged.rglob("*"))):
+        target = folder / file.relative_to(staged)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        stale.discard(rename_patiently(file, target))
+    for file in stale:
+        file.unlink(missing_ok=True)
+        with suppress(OSError):  # a subfolder that still holds something stays
+            for parent in file.relative_to(folder).parents[:-1]:
+                (folder / parent).rmdir()
 
 
 def _matching(folder: Path, patterns: Iterable[str]) -> list[Path]:

@@ -11,11 +11,10 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,23 +23,23 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError
-from pympo.files.container import Contents, pack, read_tensors, require_finite, unpack
+from pympo.files.container import Contents, pack, read_tensors, unpack
 from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
 from pympo.files.records import reading
+from pympo.files.verification import require_finite, require_opens
 from pympo.integrations import architectures, hub
 from pympo.integrations.folder_files import (
     ADAPTER_CONFIG,
     CONFIG,
     GENERATION_CONFIG,
     all_weights,
-    core_files,
     plain_weights,
     preprocessor_files,
     readable_weights,
-    sentence_files,
+    staging,
+    write_companions,
 )
 from pympo.nn.discovery import is_compressed
-from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
 from pympo.system.progress import warn
 
 _saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
@@ -90,21 +89,6 @@ def read_tokenizer(folder: Path) -> Any:
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
 
 
-def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | None) -> None:
-    """Give a new folder the tokenizer and sentence-transformers modules of the model at `origin`.
-
-    `tokenizer` takes the place of its own: a tokenizer, a processor, or a folder that holds one.
-    """
-    source = tokenizer or origin if isinstance(tokenizer, Path | None) else None
-    for place, listed in ((origin, sentence_files), (source, preprocessor_files)):
-        for file in listed(place) if place else ():
-            copy = folder / file.relative_to(place)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
-    if not isinstance(tokenizer, Path | None):
-        tokenizer.save_pretrained(folder)
-
-
 def write_huggingface(
     folder: Path, model: Any, tokenizer: Any | Path | None, bits: int | None = None
 ) -> None:
@@ -122,54 +106,9 @@ def write_huggingface(
                 _write_ours(staged, model, bits)
             else:
                 _write_plain(staged, model)
+        if readable_weights(staged):  # adapters alone are PEFT's to open
+            require_opens(model, staged, read_huggingface)
     _saved_in.setdefault(model, {})[folder] = _stamp(folder)
-
-
-@contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """An empty folder whose files, if the block succeeds, take the place of the model in `folder`.
-
-    A new folder appears whole or not at all. In an old one, each file is replaced whole.
-    """
-    folder = folder.resolve()
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
-            staged = Path(scratch, "model")
-            staged.mkdir()
-            yield staged
-            if folder.exists():
-                _move_into(folder, staged)
-            else:
-                rename_patiently(staged, folder)
-    except safetensors.SafetensorError as error:
-        raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
-    except OSError as error:
-        raise cannot_write(folder, error) from error
-
-
-def _move_into(folder: Path, staged: Path) -> None:
-    """Then remove the rest of the model that was there, which would pass for the new one's."""
-    stale = set()
-    is_adapter = (staged / ADAPTER_CONFIG).exists()  # which adds to a model, and replaces none
-    if all_weights(folder) and not is_adapter:
-        stale = {*core_files(folder), *preprocessor_files(folder)}
-        with suppress(InputError):  # a damaged list of modules names none
-            stale.update(sentence_files(folder))
-        stale.add(folder / "modules.json")
-        if preprocessor_files(folder) and not preprocessor_files(staged):
-            warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
-    elif preprocessor_files(staged):
-        stale = set(preprocessor_files(folder))
-    for file in sorted(filter(Path.is_file, staged.rglob("*"))):
-        target = folder / file.relative_to(staged)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        stale.discard(rename_patiently(file, target))
-    for file in stale:
-        file.unlink(missing_ok=True)
-        with suppress(OSError):  # a subfolder that still holds something stays
-            for parent in file.relative_to(folder).parents[:-1]:
-                (folder / parent).rmdir()
 
 
 def _stamp(folder: Path) -> list[tuple[int, int]]:
@@ -251,9 +190,16 @@ def _read_plain(folder: Path, config: Any) -> Any:
         folder,
         use_safetensors=True,
         output_loading_info=True,
+        ignore_mismatched_sizes=True,  # to name the weight below
         **architectures.LOCAL_KERNELS,
         **_LOCAL,
     )
+    if found["mismatched_keys"]:
+        name, stored, expected = min(found["mismatched_keys"])
+        raise InputError(
+            f"{folder} has a {name} of shape {tuple(stored)}, where its {CONFIG} means "
+            f"{tuple(expected)}; use the config that belongs to these weights."
+        )
     # Speech encoders are published without the vector that only masked training uses.
     missing = {name for name in found["missing_keys"] if not name.endswith("masked_spec_embed")}
     if missing and all(name.startswith("pooler.") for name in missing):

@@ -1,0 +1,71 @@
+"""Checks on a model that has been read, or that is read back before a save takes effect."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from pympo.errors import InputError
+from pympo.nn.discovery import is_compressed, is_layer
+from pympo.nn.formats import WeightFormat
+from pympo.system.progress import warn
+
+
+def require_finite(model: nn.Module, source: Path) -> None:
+    if name := _not_finite(model):
+        raise InputError(f"{source} holds NaN or infinite weights, in {name}; use an earlier save.")
+
+
+def require_opens(model: nn.Module, path: Path, read: Callable[[Path], nn.Module]) -> None:
+    """Refuse to save a model unless `read(path)` rebuilds it; warn if with other modules."""
+    if name := _not_finite(model):
+        raise InputError(
+            f"The model is not saved, because {name} is NaN or infinite; go back to an earlier "
+            "state, and train at a lower rate or in a wider dtype."
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):
+            opened = read(path)
+    except InputError as error:
+        while isinstance(error.__cause__, InputError):
+            error = error.__cause__
+        message = re.sub(rf"^(Cannot open )?{re.escape(str(path))}[^\s:]*", "it", str(error))
+        cause = re.split(r"; |\. ", re.sub(r"^it( is damaged)?: ", "", message))[0].rstrip(".")
+        raise InputError(
+            f"The model is not saved, because pympo.load could not rebuild it from its config: "
+            f"{cause}. Make the config describe its layers, or save its state_dict and restore "
+            "that with pympo.load_state_dict."
+        ) from error
+    saved, rebuilt = _classes(model), _classes(opened)
+    if name := next((n for n in saved | rebuilt if saved.get(n) != rebuilt.get(n)), None):
+        warn(
+            f"The model's {name} is {saved.get(name, 'absent')}, but pympo.load follows the config "
+            f"and will make it {rebuilt.get(name, 'absent')}. pympo.load_state_dict restores a "
+            "state_dict into any model."
+        )
+
+
+def _not_finite(model: nn.Module) -> str | None:
+    """The first tensor with a NaN, or weight with an infinity. Other buffers may be masks."""
+    formats = (module for module in model.modules() if isinstance(module, WeightFormat))
+    weights = {*model.parameters(), *(buffer for form in formats for buffer in form.buffers())}
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        if tensor.is_floating_point() and tensor.numel() and not tensor.is_meta:
+            ends = torch.stack(tensor.detach().aminmax())  # no mask as large as the tensor
+            if ends.isnan().any() or (tensor in weights and ends.isinf().any()):
+                return name
+    return None
+
+
+def _classes(module: nn.Module, prefix: str = "") -> dict[str, str]:
+    """What each submodule is, by its dotted name. A compressed layer's tensors say the rest."""
+    found = {}
+    for name, child in module._modules.items():
+        if child is not None and is_layer(child) and is_compressed(child):
+            found[prefix + name] = "a compressed layer"
+        elif child is not None:
+            found[prefix + name] = f"a {type(child).__name__}"
+            found |= _classes(child, f"{prefix}{name}.")
+    return found
