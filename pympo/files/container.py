@@ -91,7 +91,17 @@ def pack(
         else:
             stored[name] = values.contiguous()
     _separate(stored)
-    header = {"version": FORMAT_VERSION, **settings, "aliases": aliases, "quantised": quantised}
+    return _sealed(stored, {**settings, "aliases": aliases, "quantised": quantised})
+
+
+def with_settings(packed: Packed, settings: Mapping[str, Any]) -> Packed:
+    """The same stored tensors under other settings, so that nothing is rounded a second time."""
+    stored, old = packed[0], json.loads(packed[1]["pympo"])
+    return _sealed(stored, {**settings, **{k: old.get(k, {}) for k in ("aliases", "quantised")}})
+
+
+def _sealed(stored: dict[str, Tensor], header: dict[str, Any]) -> Packed:
+    header = {"version": FORMAT_VERSION, **header}
     return stored, {"pympo": json.dumps(header | {"sha256": _checksum(header, stored)})}
 
 

@@ -29,7 +29,7 @@ def require_opens(model: nn.Module, path: Path, read: Callable[[Path], nn.Module
         with torch.random.fork_rng(devices=[]):
             opened = read(path)
     except InputError as error:
-        while isinstance(error.__cause__, InputError):
+        while isinstance(error.__cause__, InputError) and str(error).startswith(str(path)):
             error = error.__cause__
         message = re.sub(rf"^(Cannot open )?{re.escape(str(path))}[^\s:]*", "it", str(error))
         cause = re.split(r"; |\. ", re.sub(r"^it( is damaged)?: ", "", message))[0].rstrip(".")

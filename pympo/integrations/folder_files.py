@@ -5,6 +5,7 @@ and of its sentence-transformers modules. pympo copies companions without readin
 """
 
 import json
+import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +24,7 @@ from pympo.system.progress import warn
 CONFIG = "config.json"
 GENERATION_CONFIG = "generation_config.json"
 ADAPTER_CONFIG = "adapter_config.json"
+PLAIN_WEIGHTS = "model.safetensors"
 SHARD_INDEX = "model.safetensors.index.json"
 COMPACT_CODE = "modeling_compact.py"
 
@@ -43,7 +45,7 @@ PREPROCESSOR_FILES = (
 _SENTENCE_FILES = ("modules.json", "config_sentence_transformers.json", "sentence_*_config.json")
 _SHARD = f"-{'[0-9]' * 5}-of-{'[0-9]' * 5}"
 _WEIGHTS = (
-    *(FOLDER_WEIGHTS, "model.safetensors", f"model{_SHARD}.safetensors", SHARD_INDEX),
+    *(FOLDER_WEIGHTS, PLAIN_WEIGHTS, f"model{_SHARD}.safetensors", SHARD_INDEX),
     *("pytorch_model.bin", f"pytorch_model{_SHARD}.bin", "pytorch_model.bin.index.json"),
     *("tf_model.h5", "flax_model.msgpack", "adapter_model.safetensors", "adapter_model.bin"),
     *("model.onnx", "model.onnx_data"),
@@ -84,7 +86,7 @@ def sentence_files(folder: Path) -> list[Path]:
 
 def plain_weights(folder: Path) -> list[Path]:
     """The safetensors that `from_pretrained` reads: one file, or else all the shards of one."""
-    if (single := folder / "model.safetensors").is_file():
+    if (single := folder / PLAIN_WEIGHTS).is_file():
         return [single]
     if not (index := folder / SHARD_INDEX).is_file():
         return []
@@ -126,7 +128,7 @@ def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | 
 
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
+def staging(folder: Path, *, keep_companions: bool = False) -> Iterator[Path]:
     """An empty folder whose files, if the block succeeds, take the place of the model in `folder`.
 
     A new folder appears whole or not at all. In an old one, each file is replaced whole.
@@ -134,12 +136,14 @@ def staging(folder: Path) -> Iterator[Path]:
     folder = folder.resolve()
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", folder.parent) as scratch:
+        is_apart = os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
+        near = folder if is_apart and folder.is_dir() else folder.parent  # a rename must reach it
+        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", near) as scratch:
             staged = Path(scratch, "model")
             staged.mkdir()
             yield staged
             if folder.exists():
-                _move_into(folder, staged)
+                _move_into(folder, staged, keep_companions)
             else:
                 rename_patiently(staged, folder)
     except safetensors.SafetensorError as error:
@@ -148,11 +152,13 @@ def staging(folder: Path) -> Iterator[Path]:
         raise cannot_write(folder, error) from error
 
 
-def _move_into(folder: Path, staged: Path) -> None:
+def _move_into(folder: Path, staged: Path, keep_companions: bool) -> None:
     """Then remove the rest of the model that was there, which would pass for the new one's."""
     stale = set()
     is_adapter = (staged / ADAPTER_CONFIG).exists()  # which adds to a model, and replaces none
-    if all_weights(folder) and not is_adapter:
+    if keep_companions:
+        stale = set(core_files(folder))
+    elif all_weights(folder) and not is_adapter:
         stale = {*core_files(folder), *preprocessor_files(folder)}
         with suppress(InputError):  # a damaged list of modules names none
             stale.update(sentence_files(folder))

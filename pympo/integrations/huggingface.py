@@ -8,13 +8,15 @@ SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `ve
 """
 
 import hashlib
+import json
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,14 +24,15 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from pympo.errors import InputError, PympoError
-from pympo.files.container import Contents, pack, read_tensors, unpack
+from pympo.errors import InputError, PympoError, option
+from pympo.files.container import Contents, Packed, pack, read_tensors, unpack
 from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
-from pympo.files.records import reading
+from pympo.files.records import reading, require_version
 from pympo.files.verification import require_finite, require_opens
 from pympo.integrations import architectures, hub
 from pympo.integrations.folder_files import (
     ADAPTER_CONFIG,
+    COMPACT_CODE,
     CONFIG,
     GENERATION_CONFIG,
     all_weights,
@@ -39,9 +42,12 @@ from pympo.integrations.folder_files import (
     staging,
     write_companions,
 )
+from pympo.integrations.sentence_transformers import live_transformer
 from pympo.nn.discovery import is_compressed
 from pympo.system.progress import warn
 
+COMPACT_VERSION = 1
+"""Of the folders that hf_compact.py writes."""
 _saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
 """For each live model, the folders that it was saved in, with the `_stamp` that each had then."""
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
@@ -54,11 +60,9 @@ def read_huggingface(folder: Path) -> Any:
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
             "merge_and_unload(), and give pympo the result."
         )
-    ours = _read_ours(folder) if _ours_are_newest(folder) else None
+    ours = _read_ours(file) if (file := _container_in(folder)) else None
     with _transformers(folder) as transformers:
-        config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
-        if getattr(config, "quantization_config", None):
-            raise InputError(f"{folder} is quantised; use its floating-point original.")
+        config = _read_config(transformers, folder)
         if ours:
             with ours.building():
                 model = architectures.build_as_saved(config, ours.tensors, renamed=False)
@@ -94,37 +98,63 @@ def write_huggingface(
 ) -> None:
     """Write the model with its companions, and open the result before it replaces anything."""
     folder = folder.resolve()
-    origin = origin_of(model)
-    if _saved_in.get(model, {}).get(folder) == _stamp(folder) and preprocessor_files(folder):
-        origin = folder  # an earlier save of this very model, whose tokenizer may be newer
-    if tokenizer is None and not all_weights(folder) and preprocessor_files(folder):
-        tokenizer = folder  # saved there ahead of the model
-    with staging(folder) as staged:
+    with with_origin(model) as (network, origin), staging(folder) as staged, quietly():
+        is_own = _saved_in.get(network, {}).get(folder) == _stamp(folder)
+        if tokenizer is None and preprocessor_files(folder) and (is_own or not all_weights(folder)):
+            tokenizer = folder  # the user put it there for this model, and not for another
         write_companions(staged, origin, tokenizer)
-        with quietly():
-            if bits or is_compressed(model):
-                _write_ours(staged, model, bits)
-            else:
-                _write_plain(staged, model)
+        if bits or is_compressed(network):
+            write_config(staged, network)
+            state, settings = network.state_dict(keep_vars=True), {"files": digests(staged)}
+            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits))
+        else:
+            _write_plain(staged, network)
         if readable_weights(staged):  # adapters alone are PEFT's to open
-            require_opens(model, staged, read_huggingface)
-    _saved_in.setdefault(model, {})[folder] = _stamp(folder)
+            require_opens(network, staged, read_huggingface)
+    _saved_in.setdefault(network, {})[folder] = _stamp(folder)
+
+
+@contextmanager
+def with_origin(model: Any) -> Iterator[tuple[Any, Path | None]]:
+    """The transformers model, and a folder with its companions.
+
+    A live SentenceTransformer may have gained modules, so it writes them afresh.
+    """
+    if (network := live_transformer(model)) is None:
+        yield model, origin_of(model)
+        return
+    if any(map(is_compressed, list(model)[1:])):
+        raise InputError(
+            "sentence-transformers could not load the compressed layers after the transformer; "
+            f"compress the transformer alone, with {option('targets')}."
+        )
+    with TemporaryDirectory() as scratch:
+        with quietly():
+            model.save(scratch, create_model_card=False)
+        yield network, Path(scratch)
 
 
 def _stamp(folder: Path) -> list[tuple[int, int]]:
     return [(file.stat().st_mtime_ns, file.stat().st_size) for file in all_weights(folder)]
 
 
-def _ours_are_newest(folder: Path) -> bool:
-    """Every pympo removes transformers' weights when it saves, so any beside its own came later."""
-    if not (folder / FOLDER_WEIGHTS).exists():
-        return False
-    if later := plain_weights(folder):
+def _container_in(folder: Path) -> Path | None:
+    """The file that holds the weights, if pympo wrote it.
+
+    Every pympo removes transformers' weights when it saves, so any beside its own came later.
+    """
+    ours, plain = folder / FOLDER_WEIGHTS, plain_weights(folder)
+    if not plain:
+        return ours if ours.exists() else None
+    if ours.exists():
         warn(
-            f"{folder} has two sets of weights, and pympo reads the later one, {later[0].name}; "
+            f"{folder} has two sets of weights, and pympo reads the later one, {plain[0].name}; "
             f"delete that or {FOLDER_WEIGHTS}."
         )
-    return not later
+    with suppress(safetensors.SafetensorError, OSError):  # which transformers will report
+        if "pympo" in (safetensors.safe_open(plain[0], "pt").metadata() or {}):
+            return plain[0]
+    return None
 
 
 def _write_plain(folder: Path, model: Any) -> None:
@@ -137,7 +167,8 @@ def _write_plain(folder: Path, model: Any) -> None:
         model.config = config
 
 
-def _write_ours(folder: Path, model: Any, bits: int | None) -> None:
+def write_config(folder: Path, model: Any, **extra: object) -> None:
+    """The settings from which the model is rebuilt. `extra` goes into config.json as it is."""
     if any(hasattr(module, "base_layer") for module in model.modules()):
         raise InputError(
             "The model has PEFT adapters; merge them into it, or save it without them and store "
@@ -152,20 +183,41 @@ def _write_ours(folder: Path, model: Any, bits: int | None) -> None:
     config = deepcopy(model.config)
     config.architectures, config.dtype = [kind.__name__], model.dtype
     config.save_pretrained(folder)
+    if extra:  # which transformers would leave out
+        settings = json.loads((folder / CONFIG).read_bytes()) | extra
+        (folder / CONFIG).write_text(json.dumps(settings, indent=2, sort_keys=True) + "\n")
     if model.can_generate():
         model.generation_config.save_pretrained(folder)
-    files = {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
-    tensors, metadata = pack(model.state_dict(keep_vars=True), {"files": files}, bits)
-    safetensors.torch.save_file(tensors, folder / FOLDER_WEIGHTS, metadata)
-    shutil.copymode(folder / CONFIG, folder / FOLDER_WEIGHTS)  # safetensors makes it private
 
 
-def _read_ours(folder: Path) -> Contents:
+def write_weights(file: Path, packed: Packed) -> None:
+    safetensors.torch.save_file(packed[0], file, packed[1] | {"format": "pt"})
+    shutil.copymode(file.with_name(CONFIG), file)  # safetensors makes it private
+
+
+def digests(folder: Path) -> dict[str, str]:
+    return {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
+
+
+def _read_config(transformers: Any, folder: Path) -> Any:
+    """Without the entries that speak to `from_pretrained`, which no later save may inherit."""
+    config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
+    if getattr(config, "quantization_config", None):
+        raise InputError(f"{folder} is quantised; use its floating-point original.")
+    if ".safetensors" not in getattr(config, "transformers_weights", ".safetensors"):
+        del config.transformers_weights
+    if Path(COMPACT_CODE).stem in str(getattr(config, "auto_map", "")):
+        del config.auto_map
+    return config
+
+
+def _read_ours(path: Path) -> Contents:
     """The weights mean nothing under another config. The other files are the user's to edit."""
-    contents = unpack(folder / FOLDER_WEIGHTS)
+    contents, folder = unpack(path), path.parent
+    require_version(path, contents.settings.get("hf_compact", 1), COMPACT_VERSION)
     with contents.building():
-        digests = dict(contents.settings["files"]) if contents.version > 1 else {}
-    for name, digest in digests.items():
+        recorded = dict(contents.settings["files"]) if contents.version > 1 else {}
+    for name, digest in recorded.items():
         file = folder / Path(name).name
         if file.is_file() and _digest(file) == digest:
             continue
@@ -188,6 +240,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
         raise InputError(f"{folder} names no class that transformers has; upgrade transformers.")
     model, found = kind.from_pretrained(
         folder,
+        config=config,
         use_safetensors=True,
         output_loading_info=True,
         ignore_mismatched_sizes=True,  # to name the weight below
@@ -219,7 +272,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
 
 
 def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
-    """The tensors that `save_pretrained` wrote, if they are a compressed model's."""
+    """The tensors that `save_pretrained` wrote up to pympo 0.1, if the model was compressed."""
     files = {p: safetensors.safe_open(p, "pt", backend="pread") for p in plain_weights(folder)}
     names = (name for file in files.values() for name in file.keys())  # noqa: SIM118 (no dict)
     if not any(".cores." in name or ".form." in name for name in names):

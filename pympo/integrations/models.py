@@ -18,16 +18,28 @@ from pympo.integrations.huggingface import (
     read_huggingface,
     write_huggingface,
 )
+from pympo.integrations.sentence_transformers import live_transformer
 from pympo.nn.arguments import require_module
 from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
 
 
 def load(path: Name, device: torch.device | str = "cpu", *, progress: Progress = None) -> Any:
-    """The model at `path`, in evaluation mode. Nothing is unpickled, and no remote code is run.
+    """Open a model. Nothing is unpickled, and no code that comes with the model is run.
 
-    A run folder, a model file or a shipped model's name gives a `PicoGPT`. A Hugging Face folder or
-    a hub name, such as "distilbert/distilgpt2", gives a transformers model of its own class.
+    Args:
+        path: A run folder, a model file, a Hugging Face folder, the name of a shipped model, or a
+            name on the Hugging Face hub such as "distilbert/distilgpt2". A local path wins over a
+            name, and only a `str` is ever sent to the hub.
+        device: Where to put the model.
+        progress: Whether to show a download's progress, or a function like `tqdm` that shows it.
+
+    Returns:
+        A `PicoGPT`, or a transformers model of its own class, in evaluation mode and in the dtype
+        that it was saved in. Compressed layers stay compressed.
+
+    Raises:
+        InputError: If there is no such model, or it is damaged, or its weights are not finite.
 
     >>> import pympo
     >>> pympo.load("shakespeare-chi16").corpus.name
@@ -47,11 +59,27 @@ def save(
     overwrite: bool = False,
     bits: int | None = None,
 ) -> None:
-    """Write a PicoGPT as a file, or a Hugging Face model as a folder.
+    """Write a PicoGPT as a file, or a Hugging Face model as a folder, for `pympo.load`.
 
-    `tokenizer` may also be a processor; by default it is the one that the model was loaded with.
-    `bits=8` rounds the stored matrices and cores to a quarter of float32's bytes. They load in
-    their own dtype, and the model in memory is not changed.
+    The result is read back before it replaces anything.
+
+    Args:
+        model: A `PicoGPT`, a transformers model or a `SentenceTransformer`, compressed or not. It
+            is left unchanged.
+        path: The file or folder to write.
+        tokenizer: A tokenizer or processor to write beside a Hugging Face model. By default it is
+            the one in the folder, or the hub's revision, that the model was loaded from.
+        overwrite: Whether to replace what is at `path`. In a folder, all the files of the old
+            model go, and any others stay.
+        bits: 8 stores matrices and cores in one byte a number. They load in their own dtype, so
+            this saves disk space alone. `pympo.compress(bits=8)` saves memory too.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: If `pympo.load` would refuse the result, for example because a weight is NaN or
+            the layers no longer fit the model's config.
 
     >>> import pympo, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -82,7 +110,8 @@ def require_no_run(folder: Path) -> None:
 
 def require_savable(model: object) -> None:
     is_peft = hasattr(model, "peft_config") and hasattr(model, "generation_config")
-    if not (isinstance(model, PicoGPT) or is_transformers_model(model) or is_peft):
+    is_folder = is_transformers_model(model) or is_peft or live_transformer(model) is not None
+    if not (isinstance(model, PicoGPT) or is_folder):
         raise InputError(
             "Only a PicoGPT or a Hugging Face model can be saved. Save another model's "
             "state_dict, and restore it with pympo.load_state_dict."

@@ -1,9 +1,27 @@
-"""The `save_pretrained` of a compressed transformers model."""
+"""The `save_pretrained` of a compressed transformers model.
 
+It writes pympo's container under the usual name, model.safetensors, where `Trainer` looks for a
+checkpoint. `from_pretrained` would skip the tensors that it does not know and leave their layers
+random, so two things make it raise. The config's `transformers_weights` holds a message in place of
+a file's name. In case it is given another config, each compressed weight has an empty `weight`,
+whose shape does not fit.
+"""
+
+from pathlib import Path
 from typing import Any
 
+import torch
+
+from pympo.errors import InputError
+from pympo.files.container import pack
+from pympo.files.verification import require_opens
+from pympo.integrations.architectures import built_in_class
+from pympo.integrations.folder_files import PLAIN_WEIGHTS, staging
+from pympo.integrations.huggingface import read_huggingface, write_config, write_weights
 from pympo.nn.formats.network_slice import with_stacks_once
 from pympo.nn.weights import find_weights
+
+_ADVICE = "pympo compressed this model: open it with pympo.load, or export it with pympo export"
 
 
 def save_pretrained(
@@ -11,18 +29,28 @@ def save_pretrained(
     save_directory: Any,
     is_main_process: bool = True,
     state_dict: dict[str, Any] | None = None,
+    push_to_hub: bool = False,
     *args: Any,
     **kwargs: Any,
 ) -> Any:
-    """As in transformers, which refuses shared tensors that it does not know: each goes in once."""
-    if not getattr(model, "_hf_peft_config_loaded", False):  # then only the adapter is saved
-        repeats = tuple(
-            f"{name}.{part}."
-            for weight in find_weights(model)
-            for name in weight.names[1:]
-            for part in ("cores", "form")
-        )
-        state = model.state_dict() if state_dict is None else state_dict
-        state_dict = with_stacks_once({n: t for n, t in state.items() if not n.startswith(repeats)})
-    save = type(model).save_pretrained
-    return save(model, save_directory, is_main_process, state_dict, *args, **kwargs)
+    """As in transformers, it writes the config and the weights and leaves a tokenizer alone."""
+    if getattr(model, "_hf_peft_config_loaded", False):  # then only the adapter is saved
+        given = save_directory, is_main_process, state_dict, push_to_hub
+        return type(model).save_pretrained(model, *given, *args, **kwargs)
+    if kwargs.get("variant"):
+        raise InputError("A compressed model has no variants; save each in a folder of its own.")
+    if not getattr(model, "should_save_on_this_rank", bool)(is_main_process):
+        return None
+    state = with_stacks_once(model.state_dict(keep_vars=True) if state_dict is None else state_dict)
+    state |= {f"{w.name}.weight": torch.empty(0) for w in find_weights(model) if w.form is not None}
+    folder = Path(save_directory)
+    with staging(folder, keep_companions=True) as staged:
+        write_config(staged, model, transformers_weights=_ADVICE)
+        write_weights(staged / PLAIN_WEIGHTS, pack(state, {"files": {}}))
+        if built_in_class(model) is type(model):  # a user's own class is for load_state_dict
+            require_opens(model, staged, read_huggingface)
+    if push_to_hub:
+        known = ("commit_message", "private", "token", "create_pr")
+        options = {name: kwargs[name] for name in known if name in kwargs}
+        model.push_to_hub(kwargs.get("repo_id", folder.name), **options)
+    return None

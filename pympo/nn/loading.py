@@ -13,7 +13,7 @@ from pympo.nn.discovery import Layer
 from pympo.nn.formats import MPO, Dense, NetworkSlice, WeightFormat
 from pympo.nn.formats.base import under
 from pympo.nn.formats.network_slice import Stack, with_stacks_repeated
-from pympo.nn.module import CompactLayer
+from pympo.nn.module import CompactLayer, is_placeholder
 from pympo.nn.weights import Model, Weight, find_weights, replace, swap
 
 Tensors = dict[str, Tensor]
@@ -64,7 +64,7 @@ def _changes(
     for weight in find_weights(model):
         for part, tensors in _parts(weight, state):
             if "cores.0" in tensors:
-                mpo = MPO.from_tensors(under("cores.", tensors), part.shape)
+                mpo = _restore(part.name, under("cores.", tensors), part.shape)
                 changes[part] = deepcopy(mpo) if copy else mpo
             elif stored := under("form.", tensors):
                 key = frozenset(
@@ -89,7 +89,8 @@ def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Te
     given: dict[Layer, Tensors] = defaultdict(dict)
     for name, layer in weight.users.items():
         for key, tensor in under(f"{name}.".lstrip("."), state).items():
-            if key == "weight" or key.startswith(("cores.", "form.")):
+            is_dense = key == "weight" and not is_placeholder(tensor)
+            if is_dense or key.startswith(("cores.", "form.")):
                 given[layer][key] = tensor
     parts: list[tuple[dict[str, Layer], Tensors]] = []
     for name, layer in weight.users.items() if given else ():
@@ -103,9 +104,10 @@ def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Te
     return [(Weight(users), tensors) for users, tensors in parts]
 
 
-def _restore(name: str, tensors: Tensors) -> WeightFormat:
+def _restore(name: str, tensors: Tensors, shape: tuple[int, int] | None = None) -> WeightFormat:
+    """Plain cores need the layer's `shape`; every other format knows its own."""
     try:
-        return WeightFormat.restore(tensors)
+        return MPO.from_tensors(tensors, shape) if shape else WeightFormat.restore(tensors)
     except InputError as error:
         raise InputError(f"{name or 'The layer'}: {error}") from error
 

@@ -48,6 +48,16 @@ class CompactLayer(nn.Module):
         """(out, in), or (rows, width) for an embedding, computed anew and differentiably."""
         return self.matrix()
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if is_placeholder(state_dict.get(f"{prefix}weight")):
+            del state_dict[f"{prefix}weight"]
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def is_placeholder(weight: object) -> bool:
+    """Whether it is the empty `weight` that a file has beside a format, to stop dense loaders."""
+    return isinstance(weight, Tensor) and weight.shape == (0,)
+
 
 class MPOModule(CompactLayer):
     """The attributes of a layer whose format has cores."""

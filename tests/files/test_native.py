@@ -151,8 +151,34 @@ def test_an_mpo_embedding_is_saved_and_exported(cli, tiny_model):
         assert_close(pympo.load(name)(tokens).float(), tiny_model(tokens).float())
 
 
-def test_small_cores_of_an_absurd_matrix_are_refused(tiny_model):
+def test_small_cores_of_an_absurd_matrix_are_refused(tiny_model, monkeypatch):
+    monkeypatch.setattr("pympo.files.native.require_opens", lambda *_: None)
     tiny_model.head = MPOLinear(12, 7, 1, out_modes=[9] * 9, in_modes=[9] * 9, dtype=torch.float64)
     pympo.save(tiny_model, "model")
     with pytest.raises(InputError, match="padded size of head"):
         pympo.load("model")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda model: model.head.bias.data.fill_(torch.nan), "head.bias is NaN"),
+        (lambda model: model.final_norm.float(), "several dtypes"),
+        (lambda model: model.blocks.pop(1), r"blocks\.1"),
+        (lambda model: setattr(model, "head", torch.nn.Linear(12, 9).double()), "head"),
+    ],
+)
+def test_a_save_that_would_not_open_leaves_the_old_file(tiny_model, change, cause):
+    pympo.save(tiny_model, "model")
+    before = Path("model").read_bytes()
+    change(tiny_model)
+    with pytest.raises(InputError, match=f"not saved, because.*{cause}"):
+        pympo.save(tiny_model, "model", overwrite=True)
+    assert Path("model").read_bytes() == before
+
+
+def test_the_sample_with_rounded_weights_opens():
+    sample = FORMATS / "model-2-rounded"
+    expected = json.loads((sample / "expected.json").read_text())
+    logits = pympo.load(sample)(torch.tensor([expected["ids"]]))[0, -1]
+    assert logits.tolist() == pytest.approx(expected["logits"], abs=1e-4)

@@ -81,6 +81,8 @@ def test_plain_compressed_and_exported(name):
     assert_same(pympo.load("small"), small)
     small.save_pretrained("theirs")
     assert_same(pympo.load("theirs"), small)
+    type(small).save_pretrained(small, "renamed")  # as pympo 0.1 did, under the original's names
+    assert_same(pympo.load("renamed"), small)
     pympo.export(small, "dense", format="hf")
     assert count_parameters(small) < count_parameters(model)
     assert_close(output(type(model).from_pretrained("dense")), output(small), rtol=1e-4, atol=1e-4)
