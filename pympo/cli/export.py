@@ -14,10 +14,11 @@ from pympo.cli.output import print_json, say
 @click.option(
     "--format",
     "file_format",
-    type=click.Choice(["onnx", "hf", "picogpt", "mpo", "npz"]),
+    type=click.Choice(["onnx", "hf-compact", "hf", "picogpt", "mpo", "npz"]),
     required=True,
-    help="onnx is a folder that onnxruntime runs, at the model's small size. hf is a dense folder "
-    "of a Hugging Face model. For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
+    help="onnx is a folder that onnxruntime runs, at the model's small size. For a Hugging Face "
+    "model, hf-compact is as small and opens in transformers with trust_remote_code=True, and hf "
+    "is a dense folder. For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
     "the cores for PicoMPO.jl, and npz is for NumPy.",
 )
 @click.option(

@@ -272,8 +272,12 @@ class HuggingFaceModel(Task):
         return super().describe() | {"config": config, "original": self.original}
 
     def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
-        preprocessor = self._origin if self._given is None else self._given
-        save(self.network, Path(path), tokenizer=preprocessor, overwrite=True, bits=bits)
+        save(self.network, Path(path), tokenizer=self.preprocessor, overwrite=True, bits=bits)
+
+    @property
+    def preprocessor(self) -> Any:
+        """The tokenizer that was given, or else the folder from which to copy the model's own."""
+        return self._origin if self._given is None else self._given
 
     def _vocabulary(self) -> object:
         return self._config.vocab_size

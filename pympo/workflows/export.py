@@ -12,6 +12,7 @@ from torch import nn
 from pympo.errors import InputError, PympoError, option
 from pympo.files.export import export_model
 from pympo.files.models import Name
+from pympo.integrations.hf_compact import write_hf_compact
 from pympo.integrations.models import require_no_run
 from pympo.nn.networked import network_in
 from pympo.nn.swap import decompress
@@ -37,7 +38,8 @@ def export(
         path: The file or folder to write.
         format: "onnx" is a folder that onnxruntime runs, for a PicoGPT or a Hugging Face text
             model; its weights keep their small size, and its outputs are checked against the
-            model's. "hf" is a folder of dense weights, for transformers. A PicoGPT can also be
+            model's. "hf-compact" is a folder at the small size, which transformers opens with
+            `trust_remote_code=True`, and "hf" is a folder of dense weights. A PicoGPT can also be
             one file: "picogpt" is PicoGPT.jl's dense checkpoint, "mpo" has the cores for
             PicoMPO.jl, and "npz" is for NumPy.
         tokenizer: Written beside a Hugging Face model. By default it is the one in the folder
@@ -103,6 +105,10 @@ def _write_onnx(task: Task, path: Path) -> None:
     write_folder(path, task.network, tokenizer, getattr(task, "pooling", None))
 
 
+def _write_hf_compact(task: HuggingFaceModel, path: Path) -> None:
+    write_hf_compact(path, task.network, task.preprocessor)
+
+
 class Format(NamedTuple):
     write: Callable[[Any, Path], None]
     tasks: tuple[type[Task], ...]
@@ -121,6 +127,7 @@ FORMATS = {
         is_folder=True,
         packages=("onnx", "onnx_ir", "onnxruntime", "onnxscript"),
     ),
+    "hf-compact": Format(_write_hf_compact, (HuggingFaceModel,), is_folder=True),
     "hf": Format(lambda task, path: task.save(path), (HuggingFaceModel,), True, is_dense=True),
     "picogpt": Format(partial(_write_file, "picogpt"), (CharacterModel,)),
     "mpo": Format(partial(_write_file, "mpo"), (CharacterModel,)),

@@ -1,0 +1,451 @@
+"""Opens a transformers model that pympo compressed, with only torch and transformers installed.
+
+    model = AutoModel.from_pretrained(folder, trust_remote_code=True)
+
+The result is transformers' own class, in which each compressed layer holds its weight W (out, in)
+in one of the formats below. The weights stay packed, and are decoded a block of rows at a time.
+pympo copies this file into the folder, and never runs the copy.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from itertools import accumulate, count, takewhile
+from math import ceil, prod
+from typing import Any, NoReturn
+
+import torch
+import torch.nn.functional as F
+import transformers
+from safetensors import safe_open
+from torch import Tensor, nn
+from transformers.utils import cached_file
+
+Tensors = dict[str, Any]
+BLOCK = 2**20
+"""How many entries of a weight are decoded at once."""
+
+
+class Format(nn.Module):
+    """A matrix W of `shape`, which the tensors in `stored` describe."""
+
+    shape: tuple[int, int]
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__()
+        self.stored: Any = nn.Module()
+        for name, tensor in tensors.items():
+            if "." not in name:  # or it belongs to a part
+                is_float = tensor.is_floating_point()
+                add = self.stored.register_parameter if is_float else self.stored.register_buffer
+                add(name, tensor)
+
+    def rows(self, ids: Tensor) -> Tensor:
+        """W[ids], from (n,) to (n, in)."""
+        return self.matrix()[ids]
+
+    def matrix(self) -> Tensor:
+        return self.rows(self.ids())
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """x Wᵀ, from (n, in) to (n, out)."""
+        blocks = self.ids().split(ceil(BLOCK / self.shape[1]))
+        return torch.cat([F.linear(x, self.rows(ids)) for ids in blocks], 1)
+
+    def ids(self) -> Tensor:
+        return torch.arange(self.shape[0], device=next(self.parameters()).device)
+
+
+class Dense(Format):
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        self.shape = tensors["entries"].shape
+
+    def matrix(self) -> Tensor:
+        return self.stored.entries
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return F.linear(x, self.stored.entries)
+
+
+class Quantised(Format):
+    """W[i, j] = scales[i] · steps[i, g] · 2^−(6 + bits) · (code[i, j] − zero), j in group g."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        columns, self.bits = tensors["grid"].tolist()
+        self.shape = len(tensors["codes"]), columns
+
+    def rows(self, ids: Tensor) -> Tensor:
+        codes, scales = self.stored.codes[ids], self.stored.scales.expand(self.shape[0])[ids]
+        if self.bits < 8:  # packed from the lowest bit up
+            parts = [(codes >> shift) & (2**self.bits - 1) for shift in range(0, 8, self.bits)]
+            codes = torch.stack(parts, 3).flatten(2)
+        spacing = self.stored.steps[ids] * wide(scales)[:, None] * 2.0 ** -(6 + self.bits)
+        levels = codes.to(spacing.dtype) - {8: 128, 4: 8, 2: 1.5}[self.bits]
+        return (levels * spacing[..., None]).flatten(1)[:, : self.shape[1]].to(scales.dtype)
+
+
+class Codebook(Format):
+    """Group g of row i is scales[g] · steps[i] · 2⁻¹⁴ · centroids[g, codes[i, g]]."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        groups, _, width = tensors["centroids"].shape
+        self.shape = len(tensors["codes"]), groups * width
+
+    def rows(self, ids: Tensor) -> Tensor:
+        scales = self.stored.scales
+        groups = torch.arange(len(scales), device=ids.device)
+        parts = self.stored.centroids[groups, self.stored.codes[ids].long()]
+        sizes = self.stored.steps[ids, None] * (wide(scales) * 2.0**-14)
+        return (parts * sizes[..., None]).flatten(1).to(scales.dtype)
+
+
+class Factored(Format):
+    """W = [L₁ … L_k] R + 1 offsetᵀ, where each factor has a format and the offset may be empty."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        self.lefts: Any = nn.ModuleList(map(restore, numbered("lefts.", tensors)))
+        self.right = restore(under("right.", tensors))
+        self.shape = self.lefts[0].shape[0], self.right.shape[1]
+
+    def rows(self, ids: Tensor) -> Tensor:
+        rows = torch.cat([left.rows(ids) for left in self.lefts], 1) @ self.right.matrix()
+        return rows + self.stored.offset if len(self.stored.offset) else rows
+
+    def multiply(self, x: Tensor) -> Tensor:
+        parts = self.right.multiply(x).split([left.shape[1] for left in self.lefts], 1)
+        y: Any = sum(left.multiply(part) for left, part in zip(self.lefts, parts, strict=True))
+        return y + x @ self.stored.offset[:, None] if len(self.stored.offset) else y
+
+
+class LowRank(Format):
+    """W or Wᵀ is P [I; C] B: a `basis` B of its own rows, and `coefficients` C for the others."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        self.transposed = "in_order" in tensors
+        shorter, longer = sum(tensors["coefficients"].shape), tensors["basis"].shape[1]
+        self.shape = (longer, shorter) if self.transposed else (shorter, longer)
+
+    def rows(self, ids: Tensor) -> Tensor:
+        B, C = self.stored.basis, self.stored.coefficients
+        if self.transposed:
+            pivots = B.T[ids]
+            return torch.cat([pivots, pivots @ C.T], 1)[:, self.stored.in_order.argsort()]
+        return below_identity(C)[self.stored.out_order[ids]] @ B
+
+    def multiply(self, x: Tensor) -> Tensor:
+        B, C = self.stored.basis, self.stored.coefficients
+        if self.transposed:
+            pivots, others = x[:, self.stored.in_order].tensor_split([len(B)], 1)
+            return torch.addmm(pivots, others, C) @ B
+        pivots = x @ B.T
+        return torch.cat([pivots, pivots @ C.T], 1)[:, self.stored.out_order]
+
+
+class Bands(Format):
+    """Formats stacked on each other. Row i of W is row places[i] of the stack, or else row i."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        self.bands: Any = nn.ModuleList(map(restore, numbered("bands.", tensors)))
+        self.starts = [0, *accumulate(band.shape[0] for band in self.bands)]
+        self.shape = self.starts.pop(), self.bands[0].shape[1]
+
+    def rows(self, ids: Tensor) -> Tensor:
+        places, order = (self.stored.places[ids] if len(self.stored.places) else ids).sort()
+        cuts = torch.searchsorted(places, places.new_tensor(self.starts[1:])).tolist()
+        parts = zip(self.bands, self.starts, places.long().tensor_split(cuts), strict=True)
+        return torch.cat([band.rows(own - start) for band, start, own in parts])[order.argsort()]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        y = torch.cat([band.multiply(x) for band in self.bands], 1)
+        return y[:, self.stored.places] if len(self.stored.places) else y
+
+
+class MPO(Format):
+    """W[(i₁ … i_L), (j₁ … j_L)] = A₁[:, i₁, j₁, :] ⋯ A_L[:, i_L, j_L, :], cut to `shape`."""
+
+    def __init__(self, tensors: Tensors, shape: tuple[int, int]) -> None:
+        super().__init__(tensors)
+        self.shape, self.sites = shape, len(tensors)
+
+    def cores(self) -> list[Tensor]:
+        return [getattr(self.stored, str(site)) for site in range(self.sites)]
+
+    def rows(self, ids: Tensor) -> Tensor:
+        cores = self.cores()
+        rows = cores[0].new_ones(len(ids), 1, 1)
+        for core in reversed(cores):
+            ids, digits = ids // core.shape[1], ids % core.shape[1]
+            rows = torch.einsum("anjb,nbk->najk", core[:, digits], rows).flatten(2)
+        return rows[:, 0, : self.shape[1]]
+
+    def matrix(self) -> Tensor:
+        W, *others = self.cores()
+        for core in others:
+            W = torch.einsum("aijb,bklc->aikjlc", W, core).flatten(3, 4).flatten(1, 2)
+        return W[0, : self.shape[0], : self.shape[1], 0]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """Through the cores from the last to the first, unless forming W takes less arithmetic."""
+        cores = self.cores()
+        outs, ins = ([core.shape[axis] for core in cores] for axis in (1, 2))
+        sweep = sum(c.numel() * prod(ins[:k] + outs[k + 1 :]) for k, c in enumerate(cores))
+        if len(x) * sweep > (len(x) + len(cores[-1])) * prod(self.shape):
+            return F.linear(x, self.matrix())
+        y = F.pad(x, (0, prod(ins) - x.shape[1])).reshape(-1, 1, 1)
+        for core in reversed(cores):
+            y = y.unflatten(0, (-1, core.shape[2]))  # (inputs left, in mode, bond, outputs so far)
+            y = torch.einsum("aijb,njbk->naik", core, y).flatten(2)
+        return y[:, 0, : self.shape[0]]
+
+
+class GaugeFixedMPO(MPO):
+    """Each core but the last, as a matrix, is the identity in its `pivots` and C in other rows."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        (rows, *outs), (columns, *ins) = tensors["sizes"].tolist()
+        super().__init__(tensors, (rows, columns))
+        self.modes = list(zip(outs, ins, strict=True))[:-1]
+        sites = range(len(self.modes))
+        self.coefficients = nn.ParameterList(tensors[f"coefficients.{site}"] for site in sites)
+
+    def cores(self) -> list[Tensor]:
+        cores, pivots = [], self.stored.pivots
+        for C, modes in zip(self.coefficients, self.modes, strict=True):
+            own, pivots = pivots.tensor_split([C.shape[1]])
+            rows = torch.arange(sum(C.shape), device=C.device)
+            order = torch.cat([own, rows[~torch.isin(rows, own)]])
+            cores.append(below_identity(C)[order.argsort()].view(-1, *modes, C.shape[1]))
+        return [*cores, self.stored.last]
+
+
+class NetworkSlice(Format):
+    """W = scale · (tiles side by side), which one tensor network gives for many layers."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        wiring = json.loads(bytes(tensors["stack.description"].tolist()))
+        network, self.tile = wiring["network"], wiring["shape"][2:]
+        self.indices = [node.split() for node in network["nodes"].values()]
+        self.sides = network["rows"].split(), network["columns"].split()
+        self.nodes = nn.ParameterList(tensors[f"stack.nodes.{k}"] for k in range(len(self.indices)))
+        self.block, self.role, rows, columns = tensors["place"].tolist()
+        self.shape, self.sizes = (rows, columns), wiring["sizes"]
+
+    def matrix(self) -> Tensor:
+        down, across = (ceil(size / tile) for size, tile in zip(self.shape, self.tile, strict=True))
+        own = {"block": (self.block, 1), "role": (self.role, down * across)}
+        labels = {index: number for number, index in enumerate(self.sizes)}
+        operands = [self.stored.scale.expand(down * across), [labels["role"]]]
+        for node, indices in zip(self.nodes, self.indices, strict=True):
+            for index in own.keys() & set(indices):
+                node = node.narrow(indices.index(index), *own[index])
+            operands += [node, [labels[index] for index in indices]]
+        output = [labels[index] for index in ("role", *self.sides[0], *self.sides[1])]
+        height = prod(self.sizes[index] for index in self.sides[0])
+        tiles = torch.einsum(*operands, output).reshape(down, across, height, -1)
+        W = tiles[..., : self.tile[0], : self.tile[1]].transpose(1, 2).flatten(2).flatten(0, 1)
+        return W[: self.shape[0], : self.shape[1]]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return F.linear(x, self.matrix())
+
+
+FORMATS = {  # by a tensor that only this format has
+    "entries": Dense,
+    "grid": Quantised,
+    "centroids": Codebook,
+    "offset": Factored,
+    "basis": LowRank,
+    "places": Bands,
+    "sizes": GaugeFixedMPO,
+    "place": NetworkSlice,
+}
+
+
+def restore(tensors: Tensors) -> Format:
+    for name, kind in FORMATS.items():
+        if name in tensors:
+            return kind(tensors)
+    raise ValueError(f"no format is made of {', '.join(tensors)}")
+
+
+class Linear(nn.Module):
+    def __init__(self, form: Format, bias: Tensor | None) -> None:
+        super().__init__()
+        self.form, self.bias = form, bias
+        self.out_features, self.in_features = form.shape
+
+    @property
+    def weight(self) -> Tensor:
+        """For the few architectures that read it. It is decoded each time."""
+        return self.form.matrix()
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.form.multiply(x.reshape(-1, self.in_features)).reshape(*x.shape[:-1], -1)
+        return y.contiguous() if self.bias is None else y + self.bias
+
+
+class Embedding(nn.Module):
+    def __init__(self, form: Format, padding_idx: int | None) -> None:
+        super().__init__()
+        self.form, self.padding_idx = form, padding_idx
+        self.num_embeddings, self.embedding_dim = form.shape
+
+    @property
+    def weight(self) -> Tensor:
+        return self(self.form.ids())
+
+    def forward(self, ids: Tensor) -> Tensor:
+        if ((ids < 0) | (ids >= self.num_embeddings)).any():
+            raise IndexError(f"an id is outside the table's {self.num_embeddings} rows")
+        rows = self.form.rows(ids.flatten()).reshape(*ids.shape, self.embedding_dim)
+        if type(self.form) is MPO and self.padding_idx is not None:  # cores cannot hold a zero row
+            return rows.masked_fill((ids == self.padding_idx)[..., None], 0)
+        return rows
+
+
+def replace_layers(model: Any, tensors: Tensors) -> None:
+    """Put a compact layer wherever the tensors under a dense layer's name are a format's."""
+    forms: dict[frozenset[int], Format] = {}  # tied layers have the same tensors, and share one
+    for name, layer in list(model.named_modules(remove_duplicate=False)):
+        cores, stored = under(f"{name}.cores.", tensors), under(f"{name}.form.", tensors)
+        is_conv1d = hasattr(layer, "nf")  # GPT-2's layer, whose weight is (in, out)
+        if not ((cores or stored) and (is_conv1d or isinstance(layer, nn.Linear | nn.Embedding))):
+            continue
+        shape = layer.weight.shape[:: -1 if is_conv1d else 1]
+        form = MPO(cores, shape) if cores else restore(stored)
+        form = forms.setdefault(frozenset(map(id, (cores | stored).values())), form)
+        if isinstance(layer, nn.Embedding):
+            model.set_submodule(name, Embedding(form, layer.padding_idx))
+        else:
+            model.set_submodule(name, Linear(form, tensors.get(f"{name}.bias")))
+
+
+def build(config: Any, tensors: Tensors) -> Any:
+    """The model that the config names, around these tensors. No dense weight is allocated."""
+    with parameters_on_meta():
+        model = getattr(transformers, config.architectures[0])._from_config(config)
+    if under("pooler.", model.state_dict()) and not under("pooler.", tensors):
+        model.pooler = None  # which the config does not record
+    replace_layers(model, tensors)
+    buffers = dict(model.named_buffers(remove_duplicate=False))
+    state = {name: t.data if name in buffers else t for name, t in tensors.items()}
+    model.load_state_dict(state, strict=False, assign=True)
+    if lost := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
+        raise ValueError(f"the weights lack {lost[0]}")
+    for module in model.modules():
+        if isinstance(module, transformers.PreTrainedModel):
+            module.tie_weights, module.save_pretrained = already_tied, cannot_save
+    return model.eval()
+
+
+def read(path: Any, dtype: torch.dtype | None = None) -> Tensors:
+    """The file's tensors, floats as parameters. The names of a shared one give the same object."""
+    with safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["pympo"])
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    for name, own in header["quantised"].items():
+        parts = (tensors.pop(f"{name}/{part}") for part in ("codes", "groups", "channels"))
+        tensors[name] = from_bytes(*parts).to(DTYPES[own])
+    for name, tensor in tensors.items():
+        if tensor.is_floating_point():
+            tensors[name] = nn.Parameter(tensor.to(dtype or tensor.dtype))
+    return tensors | {name: tensors[first] for name, first in header["aliases"].items()}
+
+
+DTYPES = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
+
+
+def from_bytes(codes: Tensor, groups: Tensor, channels: Tensor) -> Tensor:
+    """A tensor that `pympo.save(bits=8)` rounded on disk: centre + spread · group · code."""
+    matrix = codes.view(-1, codes.squeeze().shape[-1])
+    is_wide = len(matrix) < matrix.shape[1]
+    tall = matrix.T if is_wide else matrix
+    scales = groups.float().repeat_interleave(64)[: tall.numel()].view(tall.shape)
+    tall = tall * scales * channels[1] + channels[0]
+    return (tall.T if is_wide else tall).contiguous().view(codes.shape)
+
+
+class CompactModel:
+    """What the Auto classes call. It gives the class that the model was saved as."""
+
+    @classmethod
+    def from_pretrained(cls, name: Any, *, config: Any, **options: Any) -> Any:
+        adapter = (options.get("adapter_kwargs") or {}).get("_adapter_model_path")
+        unsupported = ("quantization_config", "state_dict", "variant", "output_loading_info")
+        if given := next(filter(options.get, unsupported), adapter and "adapter"):
+            raise ValueError(f"A compact model takes no {given}; open it with pympo.load.")
+        hub = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
+        where = {key: options[key] for key in hub if options.get(key) is not None}
+        dtype = options.get("dtype") or options.get("torch_dtype") or "auto"
+        dtype = getattr(torch, dtype, config.dtype) if isinstance(dtype, str) else dtype
+        cast = None if dtype == config.dtype else dtype  # some layers keep a wider one
+        config = deepcopy(config)
+        config.dtype, config.name_or_path = dtype, str(name)
+        if options.get("attn_implementation"):
+            config._attn_implementation = options["attn_implementation"]
+        model = build(config, read(cached_file(name, "pympo.safetensors", **where), cast))
+        if model.can_generate():
+            model.generation_config = transformers.GenerationConfig.from_pretrained(name, **where)
+        return model.to(one_device(options.get("device_map")))
+
+    @classmethod
+    def register_for_auto_class(cls, auto_class: Any) -> None:
+        """transformers calls this."""
+
+
+class CompactBaseModel(CompactModel):
+    """The model without its head."""
+
+    @classmethod
+    def from_pretrained(cls, name: Any, **options: Any) -> Any:
+        return super().from_pretrained(name, **options).base_model
+
+
+def one_device(device_map: Any) -> Any:
+    if device_map in ("auto", "balanced", "balanced_low_0", "sequential"):
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    devices = set(device_map.values()) if isinstance(device_map, dict) else {device_map}
+    if len(devices) > 1 or "disk" in devices:
+        raise ValueError("A compact model runs on one device; name one in device_map.")
+    return devices.pop()
+
+
+def already_tied(*_: Any, **__: Any) -> None:
+    """Tied layers share their tensors from the start."""
+
+
+def cannot_save(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError("A compact model cannot be saved; copy its folder, or use pympo.load.")
+
+
+@contextmanager
+def parameters_on_meta() -> Iterator[None]:
+    """Buffers stay real, because the file lacks those that a model computes."""
+    with nn.modules.module.register_module_parameter_registration_hook(
+        lambda _, __, p: None if p.is_meta else nn.Parameter(p.to("meta"), p.requires_grad)
+    ):
+        yield
+
+
+def under(prefix: str, tensors: Tensors) -> Tensors:
+    return {name[len(prefix) :]: t for name, t in tensors.items() if name.startswith(prefix)}
+
+
+def numbered(prefix: str, tensors: Tensors) -> Iterator[Tensors]:
+    return takewhile(bool, (under(f"{prefix}{number}.", tensors) for number in count()))
+
+
+def below_identity(C: Tensor) -> Tensor:
+    return torch.cat([torch.eye(C.shape[1], dtype=C.dtype, device=C.device), C])
+
+
+def wide(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
