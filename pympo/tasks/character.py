@@ -76,8 +76,10 @@ class CharacterModel(LanguageModel):
         return torch.tensor([list(sample(self.network, opening, length, seed=s)) for s in seeds])
 
     def tokens(self, corpus: Corpus, split: str, limit: int | None = None) -> Tensor:
-        span = corpus.span(split)[:limit]
-        return corpus.tokens(self.network.alphabet)[span.start : span.stop]
+        windows.require_split(split)
+        tokens = corpus.tokens(self.network.alphabet)
+        train, val = windows.split(tokens)
+        return {"val": val, "train": train, "all": tokens}[split][:limit]
 
     def score_tokens(self, tokens: Tensor) -> Score:
         return evaluate(self.network, tokens, self.context)

@@ -78,7 +78,7 @@ def test_the_vectors_are_those_of_sentence_transformers():
         (batch,) = task.batches(task.read_data("three.txt"), 100)
         found = task.wrap(task.network.eval())(**batch)
         torch.testing.assert_close(found, live.encode(texts, convert_to_tensor=True).clone())
-    small = pympo.compress(live, chi=2)
+    small = pympo.compress(live, chi=2, data="lines.txt", heal_steps=2)
     assert isinstance(small, library.SentenceTransformer)
     assert 0 < pympo.evaluate(small, "lines.txt", original=live).cosine < 0.999
 
@@ -126,6 +126,21 @@ def test_compress_and_eval_compare_with_the_original(cli):
     assert "--original" in cli.error("eval", "moved", "--data", "lines.txt")
     printed = cli("eval", "small", "--data", "lines.txt", "--original", "moved").stdout
     assert f"neighbour recall  {after['neighbour_recall']:.2%}" in printed
+
+
+@pytest.mark.filterwarnings("ignore:.*ruined")
+def test_healing_brings_the_sentence_vectors_closer():
+    make({})
+    small = pympo.compress("model", chi=2, method="svd", data="lines.txt", heal_steps=20)
+    cosines = {name: stage["cosine"] for name, stage in small.compression_stages.items()}
+    assert cosines["healed"] > cosines["compressed"]
+    assert pympo.evaluate(small, "lines.txt").cosine == pytest.approx(cosines["healed"], abs=1e-5)
+
+
+def test_a_table_gives_its_text_column():
+    make({})
+    Path("rows.csv").write_text('id,text,label\n1,"a, b",sport\n2,c d,news\n')
+    assert open_task("model").read_data("rows.csv").texts == [("a, b",), ("c d",)]
 
 
 def test_a_result_that_replaced_its_original_is_not_compared_with_itself(cli):
