@@ -20,6 +20,7 @@ from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 from pympo.system.progress import share
 
+SECOND_ROUND = "Trying MPOs"
 Choices = dict[Slot, Candidate]
 Measured = tuple[Weight, Statistics | None, dict[Slot, Block]]
 
@@ -42,7 +43,7 @@ class BudgetAllocator:
 
     def smallest(self) -> int:
         """The least that the weights can cost together. It needs no calibration."""
-        return sum(
+        return self._indices() + sum(
             min([self._kept(slot), *(c for method in self._methods for c in method.costs(slot))])
             for slots in self._slots.values()
             for slot in slots
@@ -89,7 +90,7 @@ class BudgetAllocator:
             collect(weight, self._uncalibrated_blocks(weight))
 
     def choose(self, allowance: float) -> Choices:
-        chosen = allocate(list(self._candidates.values()), allowance)
+        chosen = allocate(list(self._candidates.values()), allowance - self._indices())
         return dict(zip(self._candidates, chosen, strict=True))
 
     def _refine(self, chosen: Choices) -> None:
@@ -101,7 +102,7 @@ class BudgetAllocator:
         for method in self._methods:
             shortlist = set(method.shortlist(list(chosen), work))
             weights = dict.fromkeys(slot.weight for slot in chosen if slot in shortlist)
-            for _, _, blocks in self._measure(weights, True, "Trying fitted formats"):
+            for _, _, blocks in self._measure(weights, True, SECOND_ROUND):
                 for slot in (slot for slot in blocks if slot in shortlist):
                     rivals = self._candidates[slot]
                     self._add(slot, method.refine(slot, blocks[slot], rivals, chosen[slot].cost))
@@ -113,6 +114,12 @@ class BudgetAllocator:
         if self._config.counts_bytes:
             return weight_bytes(weight)
         return weight.parameters + (_pivots(weight) if self._config.bits else 0)
+
+    def _indices(self) -> int:
+        """What it costs to say in which band each row of a table lies."""
+        if not self._config.counts_bytes:
+            return 0
+        return sum(banding.index_bytes for banding in self._calibration.tables.values())
 
     def _dense(self, slot: Slot) -> int:
         itemsize = max(4, slot.weight.dtype.itemsize)
@@ -141,8 +148,7 @@ class BudgetAllocator:
         ]
         if len(pairs) > 1:
             rows = [block.rows for block, _ in pairs if block.rows is not None]
-            in_order = self._config.counts_bytes and bool((torch.cat(rows).diff() == 1).all())
-            bands = Bands(None if in_order else rows, formats)
+            bands = Bands(None if self._calibration.tables[weight].in_order else rows, formats)
             return accepted(weight, bands, bands.matrix(), stats, None)
         ((block, choice),), approximation, output_error = pairs, formats[0].matrix(), None
         if stats is not None and block.fisher is not None:

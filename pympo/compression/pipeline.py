@@ -71,14 +71,14 @@ def estimate(
     """The quality to expect at several sizes, and at the config's. The model is not changed."""
     if batches is None:
         raise InputError(f"An estimate needs calibration; give typical inputs as {option('data')}.")
-    asked = config and config.size
-    config = CompressionConfig(
-        targets=config and config.targets, size=1, bits=config and config.bits
-    )
+    asked, targets, bits = (config.size, config.targets, config.bits) if config else (None,) * 3
+    config = CompressionConfig(targets=targets, size=1, bits=bits)  # as for the smallest size
     weights = config.weights(model)
     allocator, calibration = _allocator(model, config, weights, batches, logits, runner)
     with _exact_and_fast(model):
-        return estimates(allocator, calibration, model_bytes(model) - allocator.cost(), asked)
+        return estimates(
+            allocator, calibration, model_bytes(model, runner) - allocator.cost(), asked
+        )
 
 
 def _fit(
@@ -96,7 +96,7 @@ def _fit(
             fits = fit_as_planned(plans, calibration, config.sweeps)
         else:
             allocator, _ = _allocator(model, config, weights, batches, logits, runner)
-            fits = allocator.spend(_allowance(model, config, weights, allocator))
+            fits = allocator.spend(_allowance(model, config, weights, allocator, runner))
     return {weight: fits.get(weight, Fit(note=reason)) for weight, reason in weights.items()}
 
 
@@ -147,6 +147,7 @@ def _allowance(
     config: CompressionConfig,
     weights: dict[Weight, str | None],
     allocator: BudgetAllocator,
+    runner: nn.Module | None = None,
 ) -> int:
     """What the goal leaves for the weights that may change. Rounding alone takes the cheapest."""
     stuck = max(filter(weights.get, weights), key=lambda weight: weight.parameters, default=None)
@@ -161,7 +162,7 @@ def _allowance(
         return total - fixed
     if config.size is None:
         return 0
-    fixed = model_bytes(model) - allocator.cost()
+    fixed = model_bytes(model, runner) - allocator.cost()
     if config.size < (smallest := fixed + allocator.smallest()):
         raise InputError(
             f"A size of {megabytes(config.size)} is impossible: {megabytes(fixed)} go to the "

@@ -14,12 +14,13 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(|[kmg]i?)b", re.IGNORECASE)
 _SMALLEST_BARE = 1_000  # a smaller number without a unit is surely meant in another
 
-FILE_BYTES = 16_000
+FILE_BYTES = 12_000
 """For a file's settings, or for the part of a graph that does not grow with the model."""
-TENSOR_BYTES = 600
+TENSOR_BYTES = 400
 """For a tensor's entry in a header, or for its share of a graph's nodes."""
-MATRIX_BYTES = 1_200
-"""The same for all the tensors of one rounded matrix or codebook."""
+MATRIX_BYTES = 4 * TENSOR_BYTES
+"""The same for the four tensors of a rounded matrix or of a codebook."""
+_CONTRACTION_BYTES = 4_000  # for the nodes of a graph that contract cores
 
 
 def parse_size(size: str | int) -> int:
@@ -40,9 +41,13 @@ def megabytes(count: float) -> str:
     return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:,.0f} kB"
 
 
-def model_bytes(model: nn.Module) -> int:
-    """An upper bound on the size of its files."""
-    return FILE_BYTES + _bytes(*model.state_dict(keep_vars=True).values())
+def model_bytes(model: nn.Module, runner: nn.Module | None = None) -> int:
+    """An upper bound on the size of its files.
+
+    An export also holds the buffers of a `runner` around it, such as an embedder's last stages.
+    """
+    around = () if runner is None else set(runner.buffers()) - set(model.buffers())
+    return FILE_BYTES + format_bytes(model) + _bytes(*around)
 
 
 def weight_bytes(weight: Weight) -> int:
@@ -50,12 +55,13 @@ def weight_bytes(weight: Weight) -> int:
     return _bytes(weight.layers[0].weight) if weight.form is None else format_bytes(weight.form)
 
 
-def format_bytes(form: WeightFormat) -> int:
-    return _bytes(*form.state_dict(keep_vars=True).values())
+def format_bytes(form: nn.Module) -> int:
+    chains = sum(isinstance(each, WeightFormat) and each.kind == "mpo" for each in form.modules())
+    return _CONTRACTION_BYTES * chains + _bytes(*form.state_dict(keep_vars=True).values())
 
 
 def _bytes(*tensors: Tensor) -> int:
-    """A float counts as four bytes at least, since an ONNX graph computes in float32."""
+    """A float counts as four bytes at least, which is what healing or an export may make it."""
     return sum(
         TENSOR_BYTES + tensor.numel() * max(tensor.element_size(), 4 * tensor.is_floating_point())
         for tensor in {id(each): each for each in tensors if isinstance(each, Tensor)}.values()

@@ -11,6 +11,7 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.moments import Moments
 from pympo.compression.sharpening import Sharpener
+from pympo.compression.size import TENSOR_BYTES
 from pympo.nn.discovery import is_linear
 from pympo.nn.formats import Bands
 from pympo.nn.weights import Weight
@@ -20,7 +21,7 @@ LARGEST_UNCUT = 4_096
 """Rows. A larger table is taken for a vocabulary, in which later ids are rarer."""
 _ROUNDED_BANDS = 4  # fewer than under a budget, since each has a right factor of nearly full size
 _INDEX_SHARE = 0.01  # of a size. If the rows' index would take more, bands are runs of ids.
-_LOOKUP_EXPONENT = 0.3  # rare tokens carry a text's meaning, far beyond their frequency
+_LOOKUP_EXPONENT = 0.2  # rare tokens carry a text's meaning, far beyond their frequency
 _KEPT_STATES = 4_096
 _AT_ONCE = 256  # positions, each of which has a gradient for the whole vocabulary
 
@@ -40,6 +41,17 @@ class Banding:
     rows: list[Tensor] | None = None
     exponent: float = 1.0
     """A row counts as its frequency to this power."""
+
+    @property
+    def in_order(self) -> bool:
+        """Whether each band is a run of ids, so that the table needs no index."""
+        return self.rows is not None and bool((torch.cat(self.rows).diff() == 1).all())
+
+    @property
+    def index_bytes(self) -> int:
+        if len(self.heights) == 1:
+            return 0
+        return TENSOR_BYTES + (0 if self.in_order else 4 * sum(self.heights))
 
     def prior(self) -> Tensor:
         """How much each row matters before any data is seen, by Zipf's law. It sums to 1."""

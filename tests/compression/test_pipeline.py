@@ -140,6 +140,7 @@ def test_a_budget_finds_each_layers_structure():
     assert error(small, model, correlated(9)) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The calibration data never reached")
 def test_a_budget_goes_to_the_layer_that_matters():
     class Branches(nn.Module):
         def __init__(self):
@@ -231,6 +232,16 @@ def test_no_mpo_is_fitted_where_none_can_win(monkeypatch):
     layer = nn.Linear(36, 64)
     layer.weight.data = torch.randn(64, 36) * 0.7 ** torch.arange(36) @ torch.randn(36, 36)
     assert kinds(compress(layer, budget=0.3, calibration=correlated(200))) == ["low-rank"]
+
+
+def test_trials_of_mpos_end_with_their_allowance_unless_a_layer_is_like_one(monkeypatch):
+    monkeypatch.setattr(mpo, "_FREE_TRIALS", 0)
+    tried, fit = set(), mpo.fit_cores
+    monkeypatch.setattr(mpo, "fit_cores", lambda W, *more: tried.add(W.shape) or fit(W, *more))
+    model = nn.Sequential(nn.Linear(36, 64), nn.Linear(64, 36))
+    model[1].weight.data = torch.kron(torch.randn(6, 8), torch.randn(6, 8))
+    assert kinds(compress(model, budget=0.3, calibration=correlated(99))) == ["low-rank", "mpo"]
+    assert tried == {(36, 64)}
 
 
 def test_labels_and_lists_are_understood():

@@ -4,6 +4,7 @@ from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.methods.gptq import GPTQ
 from pympo.compression.methods.low_rank import PlainFactors, TruncatedSVD
 from pympo.compression.methods.mpo import AlternatingLeastSquares
+from pympo.compression.methods.offered import OfferedByFormats
 from pympo.compression.methods.product_quantisation import ProductQuantisation
 from pympo.compression.methods.rounded_low_rank import RoundedSVD
 from pympo.compression.methods.same_structure import RoundingAlone
@@ -16,6 +17,7 @@ METHODS: list[type[Method]] = [
     RoundedSVD,
     ProductQuantisation,
     RoundingAlone,
+    OfferedByFormats,
 ]
 
 __all__ = ["METHODS", "Candidate", "Method"]

@@ -36,6 +36,7 @@ class AlternatingLeastSquares(Method):
     def __init__(self, config: CompressionConfig) -> None:
         super().__init__(config)
         self._size_ratios: dict[Slot, float] = {}
+        self._spare = 0.0  # multiplications, for trials that lose
 
     @classmethod
     def applies(cls, config: CompressionConfig) -> bool:
@@ -51,11 +52,13 @@ class AlternatingLeastSquares(Method):
         return (self._candidate(each, 1, block.svd.loss_increases[0]) for each in layouts)
 
     def shortlist(self, slots: Sequence[Slot], work: Mapping[Slot, float]) -> Iterator[Slot]:
-        spare = max(_FREE_TRIALS, _TRIAL_SHARE * sum(work.values()))
+        """MPO cores have no packed format, so only clear cases are tried if `bits` is given."""
+        self._spare = spare = max(_FREE_TRIALS, _TRIAL_SHARE * sum(work.values()))
         for slot in sorted(self._size_ratios, key=self._size_ratios.__getitem__):
-            if self._size_ratios[slot] < _CLEARLY_BETTER:
+            needed = sum(_trial_work(layout) for layout in _layouts(slot))
+            if self._is_clear(slot):
                 yield slot
-            elif slot in work and (needed := _trial_work(slot)) <= spare:
+            elif slot in work and needed <= spare and self.config.bits is None:
                 spare -= needed
                 yield slot
 
@@ -78,10 +81,17 @@ class AlternatingLeastSquares(Method):
         ladders = _LADDER[start:], _LADDER[start::-1]
         for layout, shares in product(_within_reach(slot, block, size), ladders):
             for share in shares:
+                if self._spare < 0 and not self._is_clear(slot):
+                    return
                 yield (tried := trial(layout, _largest_chi(layout, share * dense)))
                 losses = (rival.loss_increase for rival in rivals if rival.cost <= tried.cost)
-                if tried.loss_increase > _MARGIN * min(losses, default=inf):
+                best = min(losses, default=inf)
+                self._spare -= _trial_work(layout) if tried.loss_increase >= best else 0
+                if tried.loss_increase > _MARGIN * best:
                     break
+
+    def _is_clear(self, slot: Slot) -> bool:
+        return self._size_ratios[slot] < _CLEARLY_BETTER
 
     def _candidate(self, layout: Layout, chi: int, loss_increase: float) -> Candidate:
         build = partial(_fitted, layout, chi, self.config.sweeps)
@@ -102,10 +112,10 @@ def _layouts(slot: Slot) -> list[Layout]:
     return [layout for layout in layouts if layout != low_rank_layout(*slot.shape)]
 
 
-def _trial_work(slot: Slot) -> float:
-    """About the multiplications of a trial that loses: SVDs of its unfoldings, and the sweeps."""
-    sweeps = sum(8 * _TRIAL_SWEEPS * (layout.sites - 1) for layout in _layouts(slot))
-    return slot.entries * (100 * slot.entries**0.5 + sweeps * slot.shape[1])
+def _trial_work(layout: Layout) -> float:
+    """About the multiplications of one trial: SVDs of the unfoldings, and the sweeps."""
+    entries, steps = layout.out_features * layout.in_features, 8 * _TRIAL_SWEEPS
+    return (layout.sites - 1) * entries * (50 * entries**0.5 + steps * layout.in_features)
 
 
 def _size_ratio(matrix: Tensor, layouts: Sequence[Layout]) -> float:

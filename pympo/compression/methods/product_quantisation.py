@@ -18,7 +18,7 @@ from pympo.compression.blocks import Block, Slot
 from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.rounding import rounded_bytes
-from pympo.compression.size import MATRIX_BYTES
+from pympo.compression.size import MATRIX_BYTES, TENSOR_BYTES
 from pympo.nn.formats import Codebook, Factored
 from pympo.nn.formats.codebook import ENTRIES, UNIT
 from pympo.system.devices import in_float64
@@ -58,7 +58,7 @@ def _layouts(slot: Slot) -> list[tuple[int, int]]:
 def _cost(shape: tuple[int, int], groups: int, directions: int) -> int:
     (rows, width), rank = shape, groups * directions
     codebook = MATRIX_BYTES + Codebook.size((rows, rank), groups)
-    return codebook + rounded_bytes((rank, width), 8) + 4 * width
+    return codebook + rounded_bytes((rank, width), 8) + TENSOR_BYTES + 4 * width
 
 
 def _distortion(variances: list[float], bits: int) -> float:

@@ -17,6 +17,7 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.methods.low_rank import RUN, aligned_ranks
 from pympo.compression.rounding import ErrorFeedback, rounded_bytes
+from pympo.compression.size import TENSOR_BYTES
 from pympo.nn.formats import Factored, Quantised
 from pympo.system.devices import in_float64
 
@@ -38,7 +39,7 @@ class Precisions(NamedTuple):
 
     def cost(self, shape: tuple[int, int]) -> int:
         lefts = (rounded_bytes((shape[0], n), bits, not self.is_table) for n, bits in self.lefts)
-        offset = 4 * shape[1] * self.centred
+        offset = TENSOR_BYTES + 4 * shape[1] * self.centred
         return sum(lefts) + rounded_bytes((self.rank, shape[1]), self.right) + offset
 
 

@@ -1,6 +1,6 @@
 """What every weight format can do."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -91,6 +91,14 @@ class WeightFormat(CallsForward):
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
         """This format, around the tensors of its `state_dict`."""
         raise NotImplementedError
+
+    @classmethod
+    def approximations(cls, matrix: Tensor) -> Iterable[Self]:
+        """Ways to hold a matrix, among which a budget or a size may choose; the same each time.
+
+        A format that needs the calibration's statistics has a compression method instead.
+        """
+        return ()
 
     @staticmethod
     def restore(tensors: Mapping[str, Tensor]) -> "WeightFormat":
