@@ -1,1 +1,1 @@
-"""Everything that pympo reads from or writes to disk."""
+"""pympo's own file formats, and those that it shares with Julia and NumPy."""

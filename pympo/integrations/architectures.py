@@ -54,7 +54,7 @@ def likely_classes(config: Any) -> Iterator[Any]:
 def build(kind: Any, config: Any, tensors: dict[str, Tensor], *, renamed: bool) -> Any:
     """The model that owns these tensors. Its dense weights are never allocated.
 
-    They are `renamed` if `save_pretrained` wrote them, and otherwise a `state_dict`.
+    They are a `state_dict`, or else `renamed` by the `save_pretrained` of pympo 0.1.
     """
     from accelerate import init_empty_weights
     from transformers.initialization import no_init_weights
@@ -86,7 +86,11 @@ def drop_pooler(model: Any) -> None:
 
 
 def _in_own_names(model: Any, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Undo `save_pretrained`'s renaming, splitting and joining of tensors."""
+    """Undo the renaming, splitting and joining of tensors in a folder of pympo 0.1.
+
+    Only such folders need these internals of transformers. Its public hook, a registered quantiser,
+    would not spare them: it must replace the layers before it is told their tensors' own names.
+    """
     from transformers import core_model_loading as loading
     from transformers.conversion_mapping import get_model_conversion_mapping
 
