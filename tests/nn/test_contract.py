@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import safetensors.torch
@@ -38,8 +39,8 @@ def cores(rows, width):
     return [torch.randn(shape) / 2 for shape in layout.core_shapes((3, 4))]
 
 
-def low_rank(rows, width, rank=3):
-    return LowRank.from_factors(torch.randn(rows, rank), torch.randn(rank, width) / 2)
+def low_rank(rows, width, rank=3, **options):
+    return LowRank.from_factors(torch.randn(rows, rank), torch.randn(rank, width) / 2, **options)
 
 
 def bands(rows, width):
@@ -83,6 +84,12 @@ KINDS = {  # how to make it, its width, its kind and its size
     "chain": (lambda *s: GaugeFixedMPO.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
     "tall": (low_rank, WIDTH, "low-rank", 3 * 35 - 9),
     "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
+    "wide, pivots among the inputs": (
+        partial(low_rank, for_dtype=torch.bfloat16),
+        30,
+        "low-rank",
+        3 * 53 - 9,
+    ),
     "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
     "bands": (bands, WIDTH, "banded", 48 + (3 * 25 - 9) + 175),
     "network": (network_slice, WIDTH, "network", 2 * 12 * 12 + 2 * 2),

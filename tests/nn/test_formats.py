@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, WeightFormat
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, WeightFormat, single_row
 from pympo.nn.weights import find_weights, replace
 
 LAYOUT = Layout(23, 12, (2, 3, 4), (2, 3, 2))
@@ -144,3 +144,23 @@ def test_large_inputs_become_pivots():
     form = LowRank.from_factors(left, right, scales)
     assert {5, 11} <= set(form.in_order[:4].tolist())
     torch.testing.assert_close(form.matrix(), left @ right, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("has_kernel", [True, False])
+@pytest.mark.parametrize("threads", [1, 2, 4])
+@pytest.mark.parametrize(("shape", "rank"), [((42, 20), 7), ((20, 42), 7), ((42, 20), 20)])
+def test_one_row_in_bfloat16(monkeypatch, has_kernel, threads, shape, rank):
+    bags, embedding_bag = [], torch.embedding_bag
+    monkeypatch.setattr(single_row, "_HAS_KERNEL", has_kernel)
+    monkeypatch.setattr(single_row, "_LARGEST_ON_ONE_THREAD", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(torch, "embedding_bag", lambda *a: bags.append(a) or embedding_bag(*a))
+    factors = torch.randn(shape[0], rank), torch.randn(rank, shape[1])
+    form = LowRank.from_factors(*factors, for_dtype=torch.bfloat16).bfloat16()
+    x, bias = torch.randn(1, 1, 2 * shape[1]).bfloat16()[..., ::2], torch.randn(shape[0]).bfloat16()
+    with torch.inference_mode():
+        y = form.multiply(x, bias)
+    assert len(bags) == has_kernel * (2 if rank < shape[1] else 1)
+    exact = x.double() @ form.double().matrix().T + bias
+    assert (y.dtype, y.shape) == (torch.bfloat16, exact.shape)
+    assert (y - exact).norm() < 2**-7 * exact.norm()

@@ -13,12 +13,13 @@ from pympo.mpo.gauge import interpolate, with_identity
 from pympo.mpo.layout import low_rank_layout
 from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
 from pympo.nn.formats.permutation import inverse, permuted, stored_permutation
+from pympo.nn.formats.single_row import addmm
 
 
 class LowRank(GaugeFixedFormat, mark="basis"):
-    """W of rank r in r (out + in) − r² numbers, with r pivots on its shorter side.
+    """W of rank r in r (out + in) − r² numbers, with r of its inputs or outputs as pivots.
 
-    `basis` B (r, longer side) holds W's pivot columns or rows: long rows multiply fastest.
+    `basis` B (r, other side) holds W's pivot columns or rows: long rows multiply fastest.
     `coefficients` is C (others, r). The index is the permutation that the product applies:
 
         `in_order` puts x's pivots first:     y = Bᵀ (x[pivots] + Cᵀ x[others])
@@ -34,13 +35,13 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         self.basis = parameter("basis", basis)
         self.coefficients = parameter("coefficients", coefficients)
         others, rank = coefficients.shape
-        shorter, longer = others + rank, basis.shape[1]
+        pivoted, other = others + rank, basis.shape[1]
         if not 0 < rank == len(basis):
             raise damaged(f"a basis {tuple(basis.shape)} with coefficients {(others, rank)}")
         name = "in_order" if on_inputs else "out_order"
-        self.register_buffer(name, stored_permutation(name, index, shorter))
+        self.register_buffer(name, stored_permutation(name, index, pivoted))
         self._on_inputs, self._parts = on_inputs, (rank, others)
-        self.shape = (longer, shorter) if on_inputs else (shorter, longer)
+        self.shape = (other, pivoted) if on_inputs else (pivoted, other)
         self.layout, self.bonds = low_rank_layout(*self.shape), (rank,)
         self.free_site = 0 if on_inputs else 1
 
@@ -51,11 +52,21 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         return rank * (sum(shape) - rank)
 
     @classmethod
-    def from_factors(cls, left: Tensor, right: Tensor, scales: Tensor | None = None) -> Self:
+    def from_factors(
+        cls,
+        left: Tensor,
+        right: Tensor,
+        scales: Tensor | None = None,
+        *,
+        for_dtype: torch.dtype | None = None,
+    ) -> Self:
         """left (out, r) · right (r, in), in their dtype and on their device.
 
         `scales` (in,) are the inputs' typical sizes. Large inputs then become pivots, and so never
         multiply the rounding error of a coefficient.
+
+        The pivots are on the shorter side, which is quicker to permute. But if the weight is meant
+        `for_dtype` bfloat16 they are inputs, since `single_row` then serves both products.
         """
         if not (left.ndim == right.ndim == 2 and left.shape[1] == len(right) > 0):
             raise InputError(
@@ -66,10 +77,11 @@ class LowRank(GaugeFixedFormat, mark="basis"):
             require_real_and_finite("A factor", factor)
         dtype, wide = left.dtype, torch.promote_types(left.dtype, torch.float32)
         left, right = left.detach().to(wide), right.detach().to(wide)
-        on_inputs = right.shape[1] <= len(left)
+        prefers_inputs = for_dtype == torch.bfloat16 and len(right) <= len(left)
+        on_inputs = prefers_inputs or right.shape[1] <= len(left)
         sizes = scales.to(right)[:, None] if on_inputs and scales is not None else None
-        short = right.T if on_inputs else left
-        order, coefficients = interpolate(short if sizes is None else short * sizes)
+        side = right.T if on_inputs else left
+        order, coefficients = interpolate(side if sizes is None else side * sizes)
         pivots, others = order.to(left.device).tensor_split([coefficients.shape[1]])
         if sizes is not None:
             coefficients = coefficients.to(sizes) * (sizes[pivots].T / sizes[others])
@@ -117,8 +129,7 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         rows, basis, coefficients = x.reshape(-1, self.shape[1]), self.basis, self.coefficients
         if self._on_inputs:
             pivots, others = permuted([rows], self.in_order).split_with_sizes(self._parts, 1)
-            mixed = torch.addmm(pivots, others, coefficients)
-            y = torch.mm(mixed, basis) if bias is None else torch.addmm(bias, mixed, basis)
+            y = addmm(bias, addmm(pivots, others, coefficients), basis)
         else:
             pivots = F.linear(rows, basis)
             y = permuted([pivots, F.linear(pivots, coefficients)], self.out_order)
