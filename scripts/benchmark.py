@@ -17,6 +17,7 @@ from benchmarks import (
     across_blocks,
     compress_large,
     compress_picogpt,
+    generation,
     grid,
     layer,
     model,
@@ -40,6 +41,7 @@ PERFORMANCE: dict[str, report.Section] = {
     "scaling": scaling,
 }
 SECTIONS: dict[str, report.Section] = PERFORMANCE | {
+    "generation": generation,
     "compress-picogpt": compress_picogpt,
     "compress-large": compress_large,
 }

@@ -168,7 +168,7 @@ class BudgetAllocator:
         shares = torch.ones_like(norms) if banding is None else banding.prior().to(norms)
         shares *= self._typical_loss * matrix.numel() / (float(shares @ norms) or 1.0)
         if banding is None:
-            return [Block(matrix, KroneckerFisher(None, shares))]
+            return [Block(matrix, KroneckerFisher(None, shares), dtype=weight.dtype)]
         return banding.cut(matrix, shares, None)
 
     def _slots_of(self, weight: Weight) -> list[Slot]:

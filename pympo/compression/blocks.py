@@ -48,6 +48,8 @@ class Block:
     """A band's ids in its table."""
     sharpener: Sharpener | None = None
     """Given for a band of a language model's head."""
+    dtype: torch.dtype | None = None
+    """That of a linear layer's weight, which may be narrower than `matrix`."""
 
     @property
     def input_covariance(self) -> Tensor | None:

@@ -70,8 +70,9 @@ class LayerStatistics:
         """The weight as one block. It is not kept, since it takes far more memory than the sums."""
         matrix = self.weight.matrix()
         if self.full_covariance:
-            return [Block(matrix, self.fisher())]
-        return [Block(matrix, None if self._is_wide else self.fisher(), self._svd_of_short_side)]
+            return [Block(matrix, self.fisher(), dtype=self.weight.dtype)]
+        fisher = None if self._is_wide else self.fisher()
+        return [Block(matrix, fisher, self._svd_of_short_side, dtype=self.weight.dtype)]
 
     def _svd_of_short_side(self) -> WhitenedSVD:
         matrix, g, centred = self.weight.matrix(), self._gradients, self.corrects_bias

@@ -121,3 +121,13 @@ def test_torchs_quantised_layers_rule_out_a_budget_but_not_cores_for_the_rest(mo
     assert isinstance(pympo.compress(partly, chi=2)[2], pympo.MPOLinear)
     with pytest.raises(pympo.InputError, match="is quantised"):
         pympo.compress(torch.ao.quantization.quantize_dynamic(model), chi=2)
+
+
+def test_a_budget_lays_out_bfloat16_layers_for_generation():
+    torch.manual_seed(0)
+    dense = nn.Linear(32, 16)
+    dense.weight.data = torch.randn(16, 3) @ torch.randn(3, 32) / 8
+    small = pympo.compress(dense.bfloat16(), budget=0.5, calibration=[X.bfloat16()])
+    assert "form.in_order" in small.state_dict()
+    with torch.no_grad():
+        assert_close(small(X[:1].bfloat16()), dense(X[:1].bfloat16()), atol=0.05, rtol=0.02)

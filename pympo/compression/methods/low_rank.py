@@ -51,7 +51,9 @@ def aligned_ranks(shape: tuple[int, int]) -> list[int]:
 
 
 def _low_rank(rank: int, block: Block) -> LowRank:
-    return LowRank.from_factors(*block.truncated(rank), block.svd.input_scales)
+    return LowRank.from_factors(
+        *block.truncated(rank), block.svd.input_scales, for_dtype=block.dtype
+    )
 
 
 def _factors(rank: int, block: Block) -> Factored:
