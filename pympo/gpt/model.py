@@ -87,7 +87,24 @@ class Block(nn.Module):
 
 
 class PicoGPT(nn.Module):
-    """Token ids (B, T) → logits (B, T, V). With `chi`, every linear layer is an `MPOLinear`."""
+    """PicoGPT.jl's character transformer, from token ids (B, T) to logits (B, T, V).
+
+    Args:
+        config: Its sizes.
+        alphabet: Its V characters, in the order of their ids.
+        chi: The bond size with which every linear layer is an `MPOLinear`. None keeps them dense.
+
+    Attributes:
+        config: As given.
+        alphabet: It has `characters`, `encode(text)` and `decode(ids)`.
+        embedding, blocks, final_norm, head: The modules, in the order in which they run.
+
+    Example:
+        >>> import pympo
+        >>> model = pympo.PicoGPT(pympo.GPTConfig(vocab_size=3, width=16, layers=1), "abc", chi=4)
+        >>> model(model.alphabet.encode("abba")[None]).shape
+        torch.Size([1, 4, 3])
+    """
 
     corpus: CorpusRecord | None = None
     """The text that it was trained on, which `load` and `save` keep."""

@@ -23,10 +23,24 @@ def generate(
     top_k: int = 0,
     seed: int | None = None,
 ) -> str:
-    """The prompt followed by `tokens` characters, each drawn from softmax(logits / temperature).
+    """Continue a text with a PicoGPT, drawing each character from softmax(logits / temperature).
 
-    Temperature 0 is greedy. A positive `top_k` drops the logits below the k-th largest. Without a
-    seed, torch's global generator is used.
+    Args:
+        model: A `PicoGPT`, dense or compressed.
+        prompt: At least one character, all of them in the model's alphabet.
+        tokens: How many characters to add.
+        temperature: Higher is more varied. 0 always takes the likeliest character.
+        top_k: If positive, the logits below the k-th largest are dropped.
+        seed: Makes the text repeatable. Without it, torch's global generator is used.
+
+    Returns:
+        The prompt followed by the new characters.
+
+    Example:
+        >>> import pympo
+        >>> text = pympo.generate(pympo.load("shakespeare-tiny"), "ROMEO:", 20, seed=0)
+        >>> text[:6], len(text)
+        ('ROMEO:', 26)
     """
     require_module(model)
     if not isinstance(model, PicoGPT):

@@ -64,10 +64,17 @@ def for_peft(model: Model) -> Model:
     `compress` and `load` do this inside transformers and PEFT models. Call it for any other model,
     and after putting MPO layers in by hand.
 
-    >>> import pympo, torch
-    >>> model = pympo.for_peft(torch.nn.Sequential(pympo.MPOLinear(64, 64, chi=2)))
-    >>> isinstance(model[0], torch.nn.Linear), model[0].bonds
-    (True, (2,))
+    Args:
+        model: Any module with compressed layers.
+
+    Returns:
+        The same model. Writing to a compressed layer's `weight` now raises `PympoError`.
+
+    Example:
+        >>> import pympo, torch
+        >>> model = pympo.for_peft(torch.nn.Sequential(pympo.MPOLinear(64, 64, chi=2)))
+        >>> isinstance(model[0], torch.nn.Linear), model[0].bonds
+        (True, (2,))
     """
     require_module(model)
     for module in model.modules():

@@ -24,13 +24,19 @@ class Network:
         bonds: Their sizes. A bond that is not listed has the size χ.
         gains: The nodes that start at one and learn as a norm's gain does, without decay.
         rates: For each node, how fast it moves relative to its size, where not 1.
+        name: What reports and messages call it.
 
-    >>> import pympo, torch
-    >>> ring = pympo.Network({"a": "o1 i1 x y", "b": "o2 i2 y z", "c": "o3 i3 z x"},
-    ...                      rows="o1 o2 o3", columns="i1 i2 i3")
-    >>> layer = pympo.to_network(torch.nn.Linear(64, 64), ring, chi=3, fit=False)
-    >>> layer.weight.shape, sum(node.numel() for node in layer.parameters()) - 64
-    (torch.Size([64, 64]), 432)
+    Attributes:
+        indices: The list of each node's indices.
+        bond_indices: The indices that are summed over. The arguments are attributes too.
+
+    Example:
+        >>> import pympo, torch
+        >>> ring = pympo.Network({"a": "o1 i1 x y", "b": "o2 i2 y z", "c": "o3 i3 z x"},
+        ...                      rows="o1 o2 o3", columns="i1 i2 i3")
+        >>> layer = pympo.to_network(torch.nn.Linear(64, 64), ring, chi=3, fit=False)
+        >>> layer.weight.shape, sum(node.numel() for node in layer.parameters()) - 64
+        (torch.Size([64, 64]), 432)
     """
 
     nodes: dict[str, str]

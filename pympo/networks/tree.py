@@ -34,11 +34,22 @@ def tree_svd(
 
     With n bonds, the error is at most √n times that of the best network of these sizes.
 
-    >>> import pympo, torch
-    >>> W = torch.randn(4, 12, 16, 16)  # four blocks of twelve tiles
-    >>> tree = pympo.tree_svd(W, chi=8)
-    >>> tree.nodes["fork"].shape, bool((W - tree.approximation).norm() < 1.001 * tree.error_bound)
-    (torch.Size([8, 8, 8]), True)
+    Args:
+        W: One matrix, or a stack (blocks, out, in) or (blocks, roles, out, in), as the network has.
+        chi: The size of the bonds for which the network gives none.
+        network: The name of a network without loops, or such a `Network`.
+
+    Returns:
+        The `nodes` by name, their contraction as `approximation`, each bond's `singular_values`,
+        and `error_bound`, which is √(Σ σ²) over the discarded ones.
+
+    Example:
+        >>> import pympo, torch
+        >>> W = torch.randn(4, 12, 16, 16)  # four blocks of twelve tiles
+        >>> tree = pympo.tree_svd(W, chi=8)
+        >>> error = float((W - tree.approximation).norm())
+        >>> tree.nodes["fork"].shape, error < 1.001 * tree.error_bound
+        (torch.Size([8, 8, 8]), True)
     """
     if not isinstance(W, Tensor | np.ndarray):
         raise InputError(f"A {type(W).__name__} is no tensor; join the weights with torch.stack.")

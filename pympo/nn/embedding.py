@@ -43,7 +43,25 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
     """Ids (…) → rows (…, embedding_dim) like `nn.Embedding`, without forming the table.
 
     An id is written in the digits (i₁ … i_L) of `out_modes`, and its row is the product of the
-    slices A₁[:, i₁] ⋯ A_L[:, i_L]. The row of `padding_idx` is always zero.
+    slices A₁[:, i₁] ⋯ A_L[:, i_L].
+
+    Args:
+        num_embeddings, embedding_dim: The number of rows, and the size of each.
+        chi: One size for all bonds, or one for each. It is cut to a bond's largest possible rank.
+        padding_idx: The id whose row is always zero.
+        out_modes, in_modes: The factors of the two sizes, one for each core.
+        device, dtype: Those of the parameters.
+
+    Attributes:
+        cores: The L cores Aₖ, each of shape (left bond, out mode, in mode, right bond).
+        bonds: The sizes of the L − 1 inner bonds.
+        weight: The whole table, computed differentiably on every read.
+
+    Example:
+        >>> import pympo, torch
+        >>> table = pympo.MPOEmbedding(50_257, 768, chi=8)
+        >>> table(torch.tensor([[3, 50_256]])).shape
+        torch.Size([1, 2, 768])
     """
 
     def __init__(

@@ -48,13 +48,32 @@ class CompactLinear(CompactLayer):
 class MPOLinear(MPOModule, CompactLinear):
     """y = x Wᵀ + b like `nn.Linear`, from (…, in_features) to (…, out_features), with W an MPO.
 
-    `chi` is one size for all bonds or one for each; a size above a bond's largest possible rank is
-    clamped. The modes default to the paper's for its four shapes and to balanced ones otherwise.
-    A `state_dict` with the same modes loads whatever its bonds.
+    W[(i₁ … i_L), (j₁ … j_L)] = A₁[:, i₁, j₁, :] ⋯ A_L[:, i_L, j_L, :]. A `state_dict` with the same
+    modes loads whatever its bonds.
 
-    `path`, which is also an attribute, says how y is computed. "direct" contracts x with the cores
-    and never forms W, "dense" builds W, and "auto" takes the one that a cost model expects to be
-    faster for the number of rows. They agree up to rounding.
+    Args:
+        in_features, out_features: The sizes of each input and each output.
+        chi: One size for all bonds, or one for each. It is cut to a bond's largest possible rank.
+        bias: Whether the layer has b.
+        out_modes, in_modes: The factors of the two sizes, one for each core. They default to the
+            paper's for its four shapes, and to balanced ones otherwise.
+        path: "direct" contracts x with the cores and never forms W, "dense" builds W, and "auto"
+            takes the one that a cost model expects to be faster. They agree up to rounding.
+        device, dtype: Those of the parameters.
+
+    Attributes:
+        cores: The L cores Aₖ, each of shape (left bond, out mode, in mode, right bond).
+        bonds: The sizes of the L − 1 inner bonds.
+        weight: W (out_features, in_features), computed differentiably on every read.
+        path: As above. It can be changed.
+
+    Example:
+        >>> import pympo, torch
+        >>> layer = pympo.MPOLinear(128, 512, chi=4)
+        >>> layer(torch.randn(5, 128)).shape, layer.bonds
+        (torch.Size([5, 512]), (4, 4))
+        >>> sum(core.numel() for core in layer.cores)  # a dense weight has 65,536
+        896
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Loading a `state_dict` into a model whose weights may be of other kinds."""
+"""Loading a `state_dict` into a model whose weights may be in other formats."""
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Hashable, Mapping
@@ -20,18 +20,26 @@ Tensors = dict[str, Tensor]
 
 
 def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
-    """Make a dense model the compressed one that `state_dict` came from, in place, and return it.
+    """Make a dense model the compressed one that `state_dict` came from, in place.
 
-    Each weight takes the kind that its tensors describe. Parameters are tied where the tensors are
-    the same memory, and stay tied where the model ties them and the tensors are equal or given
-    once. A model on the meta device takes the tensors themselves, so that its dense weights are
-    never allocated.
+    Each weight takes the format that its tensors describe. Parameters are tied where the tensors
+    are the same memory, and stay tied where the model ties them and the tensors are equal or given
+    once.
 
-    >>> import pympo, torch
-    >>> small = torch.nn.Sequential(pympo.MPOLinear(64, 64, chi=2))
-    >>> dense = torch.nn.Sequential(torch.nn.Linear(64, 64))
-    >>> pympo.load_state_dict(dense, small.state_dict())[0].bonds
-    (2,)
+    Args:
+        model: A module of the same architecture. On the meta device it takes the tensors
+            themselves, so that its dense weights are never allocated.
+        state_dict: The tensors of a compressed or dense model.
+
+    Returns:
+        The model, or the new layer if `model` is itself a layer.
+
+    Example:
+        >>> import pympo, torch
+        >>> small = torch.nn.Sequential(pympo.MPOLinear(64, 64, chi=2))
+        >>> dense = torch.nn.Sequential(torch.nn.Linear(64, 64))
+        >>> pympo.load_state_dict(dense, small.state_dict())[0].bonds
+        (2,)
     """
     require_loaded(model)
     assign = any(parameter.is_meta for parameter in model.parameters())

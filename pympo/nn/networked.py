@@ -35,16 +35,22 @@ def to_network(
     """The model with the linear layers of its repeated blocks given by a tensor network.
 
     Args:
+        model: Any module whose blocks are numbered, as in an `nn.ModuleList`.
         network: "shared", "chain", "tree", "repeated" or a `Network`.
         chi: The size of its bonds, if it has any without one.
         fit: Approximate the present weights. False draws new ones of the same scale, to train.
         targets: Globs for the layers' dotted names, as in `compress`.
+        inplace: Change `model` itself, and not a copy.
 
-    >>> import pympo, torch
-    >>> model = torch.nn.Sequential(*(torch.nn.Linear(64, 64, bias=False) for _ in range(8)))
-    >>> small = pympo.to_network(model, "chain", chi=2, fit=False)
-    >>> sum(node.numel() for node in small.parameters())  # 8 mixtures of 2 matrices
-    8208
+    Returns:
+        The model, whose chosen layers share the network's nodes as their parameters.
+
+    Example:
+        >>> import pympo, torch
+        >>> model = torch.nn.Sequential(*(torch.nn.Linear(64, 64, bias=False) for _ in range(8)))
+        >>> small = pympo.to_network(model, "chain", chi=2, fit=False)
+        >>> sum(node.numel() for node in small.parameters())  # 8 mixtures of 2 matrices
+        8208
     """
     require_loaded(model)
     model = model if inplace else copy_model(model)

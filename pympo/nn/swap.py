@@ -18,9 +18,17 @@ from pympo.system.devices import in_float64
 def decompress(model: Model, *, inplace: bool = False) -> Model:
     """The same function with plain dense layers. Layers that shared a weight still do.
 
-    >>> import pympo
-    >>> pympo.decompress(pympo.MPOLinear(64, 32, chi=2))
-    Linear(in_features=64, out_features=32, bias=True)
+    Args:
+        model: Any module. Its compressed layers and embeddings are multiplied out.
+        inplace: Change `model` itself, and not a copy.
+
+    Returns:
+        The dense model. Use it even with `inplace`, since `model` may itself be a layer.
+
+    Example:
+        >>> import pympo
+        >>> pympo.decompress(pympo.MPOLinear(64, 32, chi=2))
+        Linear(in_features=64, out_features=32, bias=True)
     """
     require_loaded(model)
     for name, layer in model.named_modules():
@@ -37,13 +45,21 @@ def decompress(model: Model, *, inplace: bool = False) -> Model:
 def free_gauge(model: Model) -> Model:
     """Give the gauge-fixed layers that a budget makes plain, trainable cores, in place.
 
-    The function stays the same, and each bond χ costs χ² more parameters. Banded tables stay, and
-    so do tables with a `padding_idx`, whose row plain cores would make zero.
+    The function stays the same, and each bond χ costs χ² more parameters. Rounded linear layers
+    become floats again. Banded and rounded tables stay, and so do tables with a `padding_idx`,
+    whose row plain cores would make zero.
 
-    >>> import pympo, torch
-    >>> small = pympo.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), budget=0.5)
-    >>> isinstance(pympo.free_gauge(small)[0].cores[0], torch.nn.Parameter)
-    True
+    Args:
+        model: Any module. Make its optimiser afterwards, since the layers get new parameters.
+
+    Returns:
+        The model, or the new layer if `model` is itself a layer.
+
+    Example:
+        >>> import pympo, torch
+        >>> small = pympo.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), budget=0.5)
+        >>> isinstance(pympo.free_gauge(small)[0].cores[0], torch.nn.Parameter)
+        True
     """
     require_loaded(model)
     weights = filter(is_constrained, find_weights(model))
