@@ -11,21 +11,14 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.files.healing import read_healing
-from pympo.text.corpus import read_corpus
 from pympo.workflows.destination import claimed
 
 HEAL = ["--chi", 3, "--method", "als", "--heal-steps", 4, "--out"]
 
 
 @pytest.fixture
-def run(text, corpus_file):
-    """A dense model that remembers its corpus. Without training, it is quicker to make."""
-    alphabet = "".join(sorted(set(text)))
-    model = pympo.PicoGPT(pympo.GPTConfig(len(alphabet), 16, 2, 1, 16), alphabet)
-    model.head.weight.data *= 16
-    model.corpus = read_corpus(corpus_file).record
-    pympo.save(model, "run")
-    return "run"
+def run(save_untrained):
+    return save_untrained("run", width=16)
 
 
 def assert_same(*models):

@@ -7,19 +7,13 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.text.corpus import read_corpus
 
 QUICK = ["--calibration-tokens", 1_024]
 
 
 @pytest.fixture
-def model(text, corpus_file):
-    alphabet = "".join(sorted(set(text)))
-    model = pympo.PicoGPT(pympo.GPTConfig(len(alphabet), 128, 2, 1, 16), alphabet)
-    model.head.weight.data *= 16
-    model.corpus = read_corpus(corpus_file).record
-    pympo.save(model, "dense")
-    return "dense"
+def model(save_untrained):
+    return save_untrained("dense", width=128)
 
 
 def integers(model):
