@@ -51,8 +51,11 @@ def require_compressible(model: nn.Module, *, as_a_whole: bool) -> None:
             raise InputError(f"{name} holds NaN or infinite values; replace them first.")
 
 
-def copy_model(model: Model) -> Model:
-    """`deepcopy`, also of pruned and weight-normalised layers, whose weight is no parameter."""
+def copy_model(model: Model, stand_ins: dict[nn.Module, nn.Module] | None = None) -> Model:
+    """`deepcopy`, also of pruned and weight-normalised layers, whose weight is no parameter.
+
+    The copy has the `stand_ins` in place of the modules that they are given for.
+    """
     require_loaded(model)
     computed = (
         value
@@ -60,7 +63,8 @@ def copy_model(model: Model) -> Model:
         for value in vars(module).values()
         if isinstance(value, Tensor) and not value.is_leaf
     )
-    copy = deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in computed})
+    given: dict[int, Any] = {id(old): new for old, new in (stand_ins or {}).items()}
+    copy = deepcopy(model, given | {id(tensor): tensor.detach().clone() for tensor in computed})
     originals = set(model.modules())
     for name, module in copy.named_modules():
         holds_layers = not is_layer(module) and any(map(is_layer, module.modules()))

@@ -141,6 +141,7 @@ def test_an_embedder_gives_the_vectors_of_sentence_transformers(tokenizer, batch
     model = SentenceTransformer(modules=stages, device="cpu")
     model.save("embedder", create_model_card=False)
     outputs = run(pympo.export(model if is_live else "embedder", "o", "onnx") / "model.onnx", batch)
+    assert json.loads(Path("o/2_Dense/config.json").read_text())["out_features"] == 10
     assert list(outputs) == ["last_hidden_state", "token_embeddings", "sentence_embedding"]
     assert_close(outputs["token_embeddings"], outputs["last_hidden_state"])
     assert_close(outputs["sentence_embedding"], torch.from_numpy(model.encode(TEXTS)))
@@ -176,19 +177,22 @@ def test_a_picogpt_comes_with_its_alphabet_and_replaces_an_older_export():
     Path("out").mkdir()
     for name in ("model.onnx", "model.onnx_data", "tokenizer.json", "notes.txt"):
         Path("out", name).write_text("older")
-    model = PicoGPT(GPTConfig(4, width=16, heads=2, layers=2, context=6), 'a\n"é', chi=3).double()
+    model = PicoGPT(GPTConfig(4, width=16, heads=2, layers=2, context=6), 'a\n"é').double()
+    for block in model.blocks:
+        block.mlp.up = pympo.MPOLinear(16, 64, chi=3).double()
+    model.embedding = pympo.MPOEmbedding(4, 16, chi=2, padding_idx=1).double()
     file = pympo.export(model, "out", "onnx", overwrite=True) / "model.onnx"
     names = {each.name for each in Path("out").iterdir()}
     assert names == {"model.onnx", "config.json", "alphabet.json", "notes.txt"}
     assert json.loads(Path("out/alphabet.json").read_text()) == ["a", "\n", '"', "é"]
     assert json.loads(Path("out/config.json").read_text())["context"] == 6
-    ids = torch.randint(4, (1, 6))
+    ids = torch.tensor([[2, 1, 0, 3, 3, 1]])
     assert_close(decode(file, ids, 2, 2, 8), model(ids).float(), atol=1e-5, rtol=0)
 
 
 def test_a_graph_that_differs_from_the_model_is_not_written():
     model = PicoGPT(GPTConfig(4, width=8, heads=2, layers=1, context=6), "abcd")
-    model.blocks[0].register_forward_hook(lambda module, inputs, output: -output)
+    model.blocks[0].register_forward_hook(lambda module, inputs, output: output + 0.1 * inputs[0])
     with pytest.raises(PympoError, match="outputs differ from the model's"):
         pympo.export(model, "out", "onnx")
     assert not list(Path().iterdir())

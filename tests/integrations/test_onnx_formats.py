@@ -78,6 +78,7 @@ def session_of(build, inputs, narrow=True):
     ir.save(model, "stored.onnx")
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath, options.log_severity_level = "folded.onnx", 3
+    options.add_session_config_entry("session.x64quantprecision", "1")  # for CPUs without VNNI
     session = onnxruntime.InferenceSession("stored.onnx", options)
     tensors = (onnx.load(file).graph.initializer for file in ("stored.onnx", "folded.onnx"))
     return session, *(sum(len(t.raw_data) for t in each) for each in tensors)
@@ -100,7 +101,7 @@ def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
     bias = torch.randn(rows)
     for activations, tolerance in TOLERANCES.items():
         session, stored, kept = tied(form, bias, activations, tracer)
-        assert stored < form.nbytes + bias.nbytes + 600
+        assert stored < form.nbytes + bias.nbytes + 1_200  # shapes, axes and the like
         assert kept < 3 * stored  # a copy for the products, and float scales
         for ids, x in (
             (torch.tensor([rows - 1]), torch.randn(1, 1, width)),  # so most bands get no id

@@ -1,6 +1,5 @@
 """Writing model.onnx, and checking it in onnxruntime against the model."""
 
-from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,21 @@ from torch import nn
 
 from pympo import __version__
 from pympo.errors import InputError, PympoError
-from pympo.integrations.onnx.graph import Builder, hide_attention, minify
+from pympo.integrations import text_models
+from pympo.integrations.onnx.graph import Builder, hide_attention, keep_residuals_apart, minify
 from pympo.integrations.onnx.lowering import Activations, Lowering
 from pympo.integrations.onnx.signatures import Decoder, Signature, Tensors, signature_of
 from pympo.integrations.onnx.tracing import FormatTracer, trace_model
+from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats import Quantised
 from pympo.system.modes import without_dropout
-from pympo.system.progress import track
+from pympo.system.progress import track, warn
 
 MODEL_FILE, DATA_FILE = "model.onnx", "model.onnx_data"
 
-TOLERANCES = {Activations.EXACT: 1e-3, Activations.PER_TENSOR: 0.05, Activations.PER_BLOCK: 0.2}
-"""The largest error in an output, relative to its norm, for each way to multiply."""
+_EXACT, _CLOSE, _USABLE = 1e-3, 0.05, 0.2
+"""Bounds on an output's error, relative to its norm."""
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
 
 
@@ -57,6 +58,7 @@ def _write(file: Path, network: nn.Module, tokenizer: Any, pooling: nn.Module | 
     next(stages)
     skeleton, layers = trace_model(signature)
     hide_attention(skeleton)
+    keep_residuals_apart(skeleton)
     tracer = FormatTracer()
     next(stages)
 
@@ -69,14 +71,13 @@ def _write(file: Path, network: nn.Module, tokenizer: Any, pooling: nn.Module | 
         _save(model, file)
         return _largest_error(_observed(file, signature), expected)
 
-    # Exact products prove the graph. The faster ones then need only be near enough.
-    error = error_with(activations := Activations.EXACT)
-    if error <= TOLERANCES[activations]:
-        for activations in _faster_products(signature):
-            if (error := error_with(activations)) <= TOLERANCES[activations]:
-                break
-    if not error <= TOLERANCES[activations]:
+    # Exact products prove the graph. Then the fastest ones that are near enough take their place.
+    if not (error := error_with(Activations.EXACT)) <= _EXACT:
         raise InputError(f"onnxruntime's outputs differ from the model's by {error:.1%}")
+    faster = _faster_products(signature)
+    if faster and not any(error_with(each) <= bound for each, bound in faster.items()):
+        warn("Rounded activations would spoil this model's outputs, so its export is slower.")
+        error_with(Activations.EXACT)
     next(stages, None)
 
 
@@ -84,15 +85,21 @@ def _in_float32(network: nn.Module) -> nn.Module:
     """On the CPU too, as onnxruntime will compute. It is a copy only if it has to be."""
     if all(p.is_cpu and p.dtype == torch.float32 for p in network.parameters()):
         return network
-    return deepcopy(network).to("cpu", torch.float32)
+    return copy_model(network).to("cpu", torch.float32)
 
 
-def _faster_products(signature: Signature) -> list[Activations]:
-    """The fastest first. A causal model's activations have outliers that one scale cannot span."""
+def _faster_products(signature: Signature) -> dict[Activations, float]:
+    """The ways to multiply by its quantised weights, the fastest first, with the error allowed.
+
+    A causal model's activations have outliers that one scale cannot span. A classifier's logits may
+    move further than a vector may, since only their order counts.
+    """
     bits = {form.bits for form in signature.modules() if isinstance(form, Quantised)}
-    if 8 in bits and not isinstance(signature, Decoder):
-        return [Activations.PER_TENSOR, Activations.PER_BLOCK]
-    return [Activations.PER_BLOCK] if bits else []
+    ways = {Activations.PER_BLOCK: _USABLE} if bits else {}
+    if 8 not in bits or isinstance(signature, Decoder):
+        return ways
+    is_classifier = text_models.is_text_classifier(signature.network)
+    return {Activations.PER_TENSOR: _USABLE if is_classifier else _CLOSE} | ways
 
 
 def _save(model: ir.Model, file: Path) -> None:

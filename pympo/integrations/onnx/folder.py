@@ -9,9 +9,15 @@ from typing import Any
 from pympo.errors import InputError
 from pympo.gpt.model import PicoGPT
 from pympo.integrations import huggingface
-from pympo.integrations.folder_files import CONFIG, preprocessor_files, readable_weights
+from pympo.integrations.folder_files import (
+    CONFIG,
+    preprocessor_files,
+    readable_weights,
+    staging,
+    write_companions,
+)
 from pympo.integrations.onnx.export import write_onnx
-from pympo.integrations.onnx.signatures import transformer_in
+from pympo.integrations.text_models import base_model
 from pympo.system.progress import warn
 
 ALPHABET = "alphabet.json"
@@ -23,16 +29,16 @@ def write_folder(folder: Path, network: Any, tokenizer: Any, pooling: Any) -> No
         raise InputError(
             f"{folder} holds a model, and pympo cannot read one back from ONNX; name another."
         )
-    with huggingface.staging(folder) as staged:
+    with staging(folder) as staged:
         if isinstance(network, PicoGPT):
             _write_json(staged / CONFIG, {"model_type": "picogpt", **asdict(network.config)})
             _write_json(staged / ALPHABET, list(network.alphabet.characters))
             write_onnx(staged, network)
             return
         write_onnx(staged, network, tokenizer, pooling)
-        model = transformer_in(network)
-        huggingface.write_companions(staged, huggingface.origin_of(model), tokenizer)
-        _write_settings(staged, model)
+        with huggingface.with_origin(network) as (model, origin):
+            write_companions(staged, origin, tokenizer)
+        _write_settings(staged, base_model(model))
     if not preprocessor_files(folder):
         warn(f"The model came without a tokenizer, so {folder} has none.")
 

@@ -158,6 +158,18 @@ def hide_attention(model: ir.Model) -> None:
     model.opset_imports[_FUNCTIONS] = 1
 
 
+def keep_residuals_apart(model: ir.Model) -> None:
+    """Write the Add before a layer norm as a Sum, so that onnxruntime does not fuse the two.
+
+    On a CPU, its SkipLayerNormalization takes several times as long as the pair.
+    """
+    for node in model.graph:
+        if node.op_type == "LayerNormalization" and (x := node.inputs[0]) is not None:
+            producer = x.producer()
+            if producer is not None and producer.op_type == "Add":
+                producer.op_type = "Sum"
+
+
 def minify(model: ir.Model) -> None:
     """Remove unused nodes, notes and inner shapes, and give inner values the shortest names."""
     graph = model.graph

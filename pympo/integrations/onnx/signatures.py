@@ -16,8 +16,8 @@ from pympo.integrations.sentence_transformers import live_transformer, token_enc
 Tensors = dict[str, Tensor]
 Run = Callable[[Tensors], Tensors]
 
-_TOKENS = {0: "batch_size", 1: "sequence_length"}
-_PAST, _TOTAL = "past_sequence_length", "past_sequence_length + sequence_length"
+BATCH, PAST = "batch_size", "past_sequence_length"
+_TOKENS, _TOTAL = {0: BATCH, 1: "sequence_length"}, f"{PAST} + sequence_length"
 _PROBE_LENGTH = 24
 
 
@@ -60,7 +60,7 @@ class Encoder(Signature):
     """A model of transformers that reads its input at once: an encoder, with any head or none."""
 
     def __init__(self, network: Any, tokenizer: Any, pooling: nn.Module | None = None) -> None:
-        model = transformer_in(network)
+        model = _transformer_in(network)
         config = model.config.get_text_config()
         super().__init__(network, config.vocab_size, text_models.max_positions(model))
         self.pooling = pooling
@@ -70,7 +70,7 @@ class Encoder(Signature):
         if self._types > 1 and is_given and _takes(network, "token_type_ids"):
             self.input_axes["token_type_ids"] = _TOKENS
         self.output_axes = {
-            name: _TOKENS if self._is_per_token(name) else {0: _TOKENS[0]}
+            name: _TOKENS if self._is_per_token(name) else {0: BATCH}
             for name in self._outputs(self.example_inputs())
         }
 
@@ -139,11 +139,11 @@ class Decoder(Signature):
             f"{index // 2}.{('key', 'value')[index % 2]}": (tensor.shape[1], tensor.shape[3])
             for index, tensor in enumerate(cache)
         }
-        batch = {0: _TOKENS[0]}
+        batch = {0: BATCH}
         self.input_axes = {"input_ids": _TOKENS, "attention_mask": batch | {1: _TOTAL}}
         if has_positions:
             self.input_axes["position_ids"] = _TOKENS
-        self.input_axes |= {f"past_key_values.{n}": batch | {2: _PAST} for n in self._cache}
+        self.input_axes |= {f"past_key_values.{n}": batch | {2: PAST} for n in self._cache}
         self.output_axes = {"logits": _TOKENS}
         self.output_axes |= {f"present.{n}": batch | {2: _TOTAL} for n in self._cache}
 
@@ -193,12 +193,13 @@ class CausalDecoder(Decoder):
     """A causal language model of transformers."""
 
     def __init__(self, network: Any) -> None:
-        from transformers.cache_utils import DynamicLayer
+        from transformers.cache_utils import Cache, DynamicLayer
 
         config = network.config.get_text_config()
         super().__init__(network, config.vocab_size, text_models.max_positions(network))
         result = network(torch.zeros(1, 1, dtype=torch.int64), use_cache=True, return_dict=True)
-        layers = getattr(result.get("past_key_values"), "layers", [])
+        caches = (value for value in result.values() if isinstance(value, Cache))
+        layers = getattr(next(caches, None), "layers", [])
         if not layers or not all(isinstance(layer, DynamicLayer) for layer in layers):
             raise InputError("its state is not a plain key-value cache")
         self._declare(_flat(layers), has_positions=_takes(network, "position_ids"))
@@ -209,7 +210,8 @@ class CausalDecoder(Decoder):
         count = len(inputs) - len(self._cache)
         named, past = dict(zip(self.input_axes, inputs[:count], strict=False)), inputs[count:]
         cache = DynamicCache(zip(past[::2], past[1::2], strict=True))
-        result = self.network(**named, past_key_values=cache, use_cache=True, return_dict=True)
+        named["cache" if _takes(self.network, "cache") else "past_key_values"] = cache
+        result = self.network(**named, use_cache=True, return_dict=True)
         return result.logits, *_flat(cache.layers)
 
     def _logits(self, ids: Tensor) -> Tensor:
@@ -270,13 +272,13 @@ def signature_of(network: Any, tokenizer: Any, pooling: nn.Module | None) -> Sig
     return Encoder(network, tokenizer)
 
 
-def transformer_in(network: Any) -> Any:
+def _transformer_in(network: Any) -> Any:
     """The model of transformers, without a wrapper of PEFT or sentence-transformers."""
     return text_models.base_model(live_transformer(network) or network)
 
 
 def _takes(network: Any, argument: str) -> bool:
-    return argument in inspect.signature(transformer_in(network).forward).parameters
+    return argument in inspect.signature(_transformer_in(network).forward).parameters
 
 
 def _flat(cache_layers: Iterable[Any]) -> list[Tensor]:

@@ -1,21 +1,25 @@
 """Having torch's exporter trace a model without its weights, and a format without its values."""
 
 import logging
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from copy import deepcopy
 from io import StringIO
 from typing import Any, NamedTuple
+from unittest import mock
 
 import onnx_ir as ir
 import onnxscript.optimizer
 import torch
 from onnxscript.rewriter import onnx_fusions
 from torch import Tensor, nn
+from torch.export import Dim
 
 from pympo.integrations.onnx.graph import LARGE
-from pympo.integrations.onnx.signatures import Signature
+from pympo.integrations.onnx.signatures import BATCH, PAST, Signature
+from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import is_linear, is_transposed, matrix_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import Dense, WeightFormat
@@ -43,8 +47,8 @@ def trace_model(signature: Signature) -> tuple[ir.Model, dict[str, Layer]]:
             form = Dense(matrix_of(weight.layers[0]))
         for name, layer in weight.users.items():
             layers[name] = Layer(form, getattr(layer, "bias", None))
-            stand_ins[id(layer)] = _StandIn(name, layer, weight.shape)
-    skeleton = deepcopy(signature, stand_ins).to("cpu", torch.float32).eval()
+            stand_ins[layer] = _StandIn(name, layer, weight.shape)
+    skeleton = copy_model(signature, stand_ins).to("cpu", torch.float32).eval()
     inputs, outputs = signature.example_inputs(), signature.output_axes
     axes = [signature.input_axes[name] for name in inputs]
     model = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
@@ -148,9 +152,17 @@ def _export(
     output_names: list[str] | None = None,
 ) -> Any:
     """The ONNX model of a module whose `forward` takes `*inputs`."""
-    free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in free_axes)
-    with torch.no_grad(), _silently():
-        program = torch.export.export(module, tuple(inputs), dynamic_shapes=(free,), strict=False)
+    # A symbol for each tensor of the cache would make tracing quadratic in the number of blocks.
+    shared, other = {name: Dim(name) for name in (BATCH, PAST)}, Dim.DYNAMIC
+    free = tuple({k: shared.get(name, other) for k, name in axes.items()} for axes in free_axes)
+    with torch.no_grad(), _silently(), _grouped_queries():
+        program = torch.export.export(
+            module,
+            tuple(inputs),
+            dynamic_shapes=(free,),
+            strict=False,
+            prefer_deferred_runtime_asserts_over_guards=True,
+        )
         exported = torch.onnx.export(
             program,
             input_names=input_names,
@@ -165,6 +177,11 @@ def _export(
         onnxscript.optimizer.optimize(exported.model, output_size_limit=LARGE)
         onnx_fusions.fuse(exported.model)
     return exported.model
+
+
+def _grouped_queries() -> Any:
+    """Asks transformers not to copy keys and values for each head that shares them."""
+    return mock.patch.dict(os.environ, TRANSFORMERS_SDPA_FORCE_GQA="1")
 
 
 @contextmanager
