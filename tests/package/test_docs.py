@@ -18,7 +18,7 @@ PAGES = {
 CORPUS = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
 OUT_OF_REACH = re.compile(
     r"openai-community|distilbert/|(generate|export) small |upstream|clone-reference|cuda"
-    r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small "
+    r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small |small-onnx"
 )
 """What needs the hub, a clone of PicoGPT.jl, a GPU, or dozens of runs."""
 
