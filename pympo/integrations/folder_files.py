@@ -15,7 +15,7 @@ from typing import Any
 
 import safetensors
 
-from pympo.errors import InputError, PympoError
+from pympo.errors import InputError, PympoError, option
 from pympo.files.models import FOLDER_WEIGHTS
 from pympo.files.records import reading
 from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
@@ -69,6 +69,11 @@ def preprocessor_files(folder: Path) -> list[Path]:
     return [file for place in places for file in _matching(place, PREPROCESSOR_FILES)]
 
 
+def has_preprocessor(folder: Path) -> bool:
+    """Whether one was saved here. A lone vocab.txt or dict.txt may be anything."""
+    return bool(_matching(folder, ["tokenizer_config.json", "*processor_config.json"]))
+
+
 def sentence_files(folder: Path) -> list[Path]:
     """sentence-transformers' settings, and all that is in the folders of the modules it lists."""
     files, listing = _matching(folder, _SENTENCE_FILES), folder / "modules.json"
@@ -117,12 +122,16 @@ def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | 
 
     `tokenizer` takes the place of its own: a tokenizer, a processor, or a folder that holds one.
     """
+    if not (isinstance(tokenizer, Path | None) or hasattr(tokenizer, "save_pretrained")):
+        raise InputError(
+            f"{option('tokenizer')} is a {type(tokenizer).__name__}; pass a tokenizer or a "
+            "processor of transformers, such as AutoTokenizer.from_pretrained(name)."
+        )
     source = tokenizer or origin if isinstance(tokenizer, Path | None) else None
-    for place, listed in ((origin, sentence_files), (source, preprocessor_files)):
-        for file in listed(place) if place else ():
-            copy = folder / file.relative_to(place)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+    if origin:
+        _copy(sentence_files(origin), origin, folder)
+    if source:
+        _copy(preprocessor_files(source), source, folder)
     if not isinstance(tokenizer, Path | None):
         tokenizer.save_pretrained(folder)
 
@@ -165,7 +174,7 @@ def _move_into(folder: Path, staged: Path, keep_companions: bool) -> None:
         stale.add(folder / "modules.json")
         if preprocessor_files(folder) and not preprocessor_files(staged):
             warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
-    elif preprocessor_files(staged):
+    elif has_preprocessor(folder) and preprocessor_files(staged):
         stale = set(preprocessor_files(folder))
     for file in sorted(filter(Path.is_file, staged.rglob("*"))):
         target = folder / file.relative_to(staged)
@@ -176,6 +185,13 @@ def _move_into(folder: Path, staged: Path, keep_companions: bool) -> None:
         with suppress(OSError):  # a subfolder that still holds something stays
             for parent in file.relative_to(folder).parents[:-1]:
                 (folder / parent).rmdir()
+
+
+def _copy(files: Iterable[Path], source: Path, target: Path) -> None:
+    for file in files:
+        copy = target / file.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
 
 
 def _matching(folder: Path, patterns: Iterable[str]) -> list[Path]:

@@ -32,7 +32,7 @@ from pympo.integrations.huggingface import (
     write_config,
     write_weights,
 )
-from pympo.nn.discovery import Embedding, shape_of
+from pympo.nn.discovery import Embedding
 from pympo.nn.module import CompactLayer
 
 _ADVICE = "pympo compressed this model: open it with an Auto class and trust_remote_code=True"
@@ -97,13 +97,13 @@ def _require_same_layers(model: Any, staged: Path) -> None:
     generator = torch.Generator().manual_seed(0)
     for name, layer in model.named_modules():
         if isinstance(layer, CompactLayer):
-            (rows, columns), weight = shape_of(layer), next(layer.form.parameters())
+            (rows, columns), weight = layer.form.shape, next(layer.form.parameters())
             x = torch.randint(rows, (64,), generator=generator)
             if not isinstance(layer, Embedding):
                 x = torch.randn(4, columns, generator=generator).to(weight.dtype)
             ours = layer.forward(x.to(weight.device)).cpu().double()
             theirs = copy.get_submodule(name)(x).double()
-            if (ours - theirs).norm() > _tolerance(weight.dtype) * ours.norm():
+            if not (ours - theirs).norm() <= _tolerance(weight.dtype) * ours.norm():
                 raise InputError(f"hf-compact's code computes {name} differently; {remedy}.")
 
 

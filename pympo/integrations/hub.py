@@ -158,10 +158,10 @@ def _meant(name: str, local_names: Iterable[str]) -> str | None:
 
 def _hidden_bars() -> Any:
     """For one download. The hub's own switch is global, and forgets a user's finer settings."""
-    from tqdm import tqdm
+    from huggingface_hub.utils import tqdm
 
     class Hidden(tqdm):
-        def __init__(self, *args: Any, name: object = None, **options: Any) -> None:
+        def __init__(self, *args: Any, **options: Any) -> None:
             super().__init__(*args, **options | {"disable": True})
 
     return Hidden

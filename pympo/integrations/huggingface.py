@@ -4,7 +4,7 @@ Nothing is downloaded, no code from the folder is run, and weights are read from
 
 A compressed or 8-bit model is in pympo.safetensors, a container whose own key is `files`: the
 SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `version` and
-`aliases`.
+`aliases`. save_pretrained.py writes the same container as model.safetensors, with no `files`.
 """
 
 import hashlib
@@ -36,6 +36,7 @@ from pympo.integrations.folder_files import (
     CONFIG,
     GENERATION_CONFIG,
     all_weights,
+    has_preprocessor,
     plain_weights,
     preprocessor_files,
     readable_weights,
@@ -78,12 +79,6 @@ def read_huggingface(folder: Path) -> Any:
     return model.eval()
 
 
-def origin_of(model: Any) -> Path | None:
-    """The folder that a model was loaded from, by pympo or by transformers, if it is still here."""
-    name = str(model.name_or_path or "")
-    return Path(name) if name and is_huggingface(Path(name)) else hub.snapshot_of(model, name)
-
-
 def read_tokenizer(folder: Path) -> Any:
     if preprocessor_files(folder):
         with _transformers(folder) as transformers:
@@ -91,51 +86,6 @@ def read_tokenizer(folder: Path) -> Any:
         if len(tokenizer) > len(set(tokenizer.all_special_ids)) + 1:  # or it found no vocabulary
             return tokenizer
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
-
-
-def write_huggingface(
-    folder: Path, model: Any, tokenizer: Any | Path | None, bits: int | None = None
-) -> None:
-    """Write the model with its companions, and open the result before it replaces anything."""
-    folder = folder.resolve()
-    with with_origin(model) as (network, origin), staging(folder) as staged, quietly():
-        is_own = _saved_in.get(network, {}).get(folder) == _stamp(folder)
-        if tokenizer is None and preprocessor_files(folder) and (is_own or not all_weights(folder)):
-            tokenizer = folder  # the user put it there for this model, and not for another
-        write_companions(staged, origin, tokenizer)
-        if bits or is_compressed(network):
-            write_config(staged, network)
-            state, settings = network.state_dict(keep_vars=True), {"files": digests(staged)}
-            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits))
-        else:
-            _write_plain(staged, network)
-        if readable_weights(staged):  # adapters alone are PEFT's to open
-            require_opens(network, staged, read_huggingface)
-    _saved_in.setdefault(network, {})[folder] = _stamp(folder)
-
-
-@contextmanager
-def with_origin(model: Any) -> Iterator[tuple[Any, Path | None]]:
-    """The transformers model, and a folder with its companions.
-
-    A live SentenceTransformer may have gained modules, so it writes them afresh.
-    """
-    if (network := live_transformer(model)) is None:
-        yield model, origin_of(model)
-        return
-    if any(map(is_compressed, list(model)[1:])):
-        raise InputError(
-            "sentence-transformers could not load the compressed layers after the transformer; "
-            f"compress the transformer alone, with {option('targets')}."
-        )
-    with TemporaryDirectory() as scratch:
-        with quietly():
-            model.save(scratch, create_model_card=False)
-        yield network, Path(scratch)
-
-
-def _stamp(folder: Path) -> list[tuple[int, int]]:
-    return [(file.stat().st_mtime_ns, file.stat().st_size) for file in all_weights(folder)]
 
 
 def _container_in(folder: Path) -> Path | None:
@@ -155,48 +105,6 @@ def _container_in(folder: Path) -> Path | None:
         if "pympo" in (safetensors.safe_open(plain[0], "pt").metadata() or {}):
             return plain[0]
     return None
-
-
-def _write_plain(folder: Path, model: Any) -> None:
-    if hasattr(model, "peft_config"):
-        warn("Only the adapters are saved, for PEFT to open; merge them to save the whole model.")
-    config, model.config = model.config, deepcopy(model.config)  # save_pretrained edits it
-    try:
-        model.save_pretrained(folder)
-    finally:
-        model.config = config
-
-
-def write_config(folder: Path, model: Any, **extra: object) -> None:
-    """The settings from which the model is rebuilt. `extra` goes into config.json as it is."""
-    if any(hasattr(module, "base_layer") for module in model.modules()):
-        raise InputError(
-            "The model has PEFT adapters; merge them into it, or save it without them and store "
-            "them with their own save_pretrained."
-        )
-    kind = architectures.built_in_class(model)
-    if kind is not type(model):
-        warn(
-            f"pympo.load runs no code of yours, so it will take this {type(model).__name__} for a "
-            f"{kind.__name__}. pympo.load_state_dict restores a state_dict into any class."
-        )
-    config = deepcopy(model.config)
-    config.architectures, config.dtype = [kind.__name__], model.dtype
-    config.save_pretrained(folder)
-    if extra:  # which transformers would leave out
-        settings = json.loads((folder / CONFIG).read_bytes()) | extra
-        (folder / CONFIG).write_text(json.dumps(settings, indent=2, sort_keys=True) + "\n")
-    if model.can_generate():
-        model.generation_config.save_pretrained(folder)
-
-
-def write_weights(file: Path, packed: Packed) -> None:
-    safetensors.torch.save_file(packed[0], file, packed[1] | {"format": "pt"})
-    shutil.copymode(file.with_name(CONFIG), file)  # safetensors makes it private
-
-
-def digests(folder: Path) -> dict[str, str]:
-    return {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
 
 
 def _read_config(transformers: Any, folder: Path) -> Any:
@@ -228,11 +136,6 @@ def _read_ours(path: Path) -> Contents:
             )
         warn(f"{file} has changed since the model was saved; unless you changed it, restore it.")
     return contents
-
-
-def _digest(file: Path) -> str:
-    """Line ends do not count, for git may convert them."""
-    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
 
 
 def _read_plain(folder: Path, config: Any) -> Any:
@@ -278,6 +181,104 @@ def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
     if not any(".cores." in name or ".form." in name for name in names):
         return {}
     return {n: t for path, file in files.items() for n, t in read_tensors(path, file).items()}
+
+
+def origin_of(model: Any) -> Path | None:
+    """The folder that a model was loaded from, by pympo or by transformers, if it is still here."""
+    name = str(model.name_or_path or "")
+    return Path(name) if name and is_huggingface(Path(name)) else hub.snapshot_of(model, name)
+
+
+@contextmanager
+def with_origin(model: Any) -> Iterator[tuple[Any, Path | None]]:
+    """The transformers model, and a folder with its companions.
+
+    A live SentenceTransformer may have gained modules, so it writes them afresh.
+    """
+    if (network := live_transformer(model)) is None:
+        yield model, origin_of(model)
+        return
+    if any(map(is_compressed, list(model)[1:])):
+        raise InputError(
+            "sentence-transformers could not load the compressed layers after the transformer; "
+            f"compress the transformer alone, with {option('targets')}."
+        )
+    with TemporaryDirectory() as scratch:
+        with quietly():
+            model.save(scratch, create_model_card=False)
+        yield network, Path(scratch)
+
+
+def write_huggingface(
+    folder: Path, model: Any, tokenizer: Any | Path | None, bits: int | None = None
+) -> None:
+    """Write the model with its companions, and open the result before it replaces anything."""
+    folder = folder.resolve()
+    with with_origin(model) as (network, origin), staging(folder) as staged, quietly():
+        is_own = _saved_in.get(network, {}).get(folder) == _stamp(folder)
+        if tokenizer is None and has_preprocessor(folder) and (is_own or not all_weights(folder)):
+            tokenizer = folder  # the user put it there for this model, and not for another
+        write_companions(staged, origin, tokenizer)
+        if bits or is_compressed(network):
+            write_config(staged, network)
+            state, settings = network.state_dict(keep_vars=True), {"files": digests(staged)}
+            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits))
+        else:
+            _write_plain(staged, network)
+        if readable_weights(staged):  # adapters alone are PEFT's to open
+            require_opens(network, staged, read_huggingface)
+    _saved_in.setdefault(network, {})[folder] = _stamp(folder)
+
+
+def write_config(folder: Path, model: Any, **extra: object) -> None:
+    """The settings from which the model is rebuilt. `extra` goes into config.json as it is."""
+    if any(hasattr(module, "base_layer") for module in model.modules()):
+        raise InputError(
+            "The model has PEFT adapters; merge them into it, or save it without them and store "
+            "them with their own save_pretrained."
+        )
+    kind = architectures.built_in_class(model)
+    if kind is not type(model):
+        warn(
+            f"pympo.load runs no code of yours, so it will take this {type(model).__name__} for a "
+            f"{kind.__name__}. pympo.load_state_dict restores a state_dict into any class."
+        )
+    config = deepcopy(model.config)
+    config.architectures, config.dtype = [kind.__name__], model.dtype
+    config.save_pretrained(folder)
+    if extra:  # which transformers would leave out
+        settings = json.loads((folder / CONFIG).read_bytes()) | extra
+        (folder / CONFIG).write_text(json.dumps(settings, indent=2, sort_keys=True) + "\n")
+    if model.can_generate():
+        model.generation_config.save_pretrained(folder)
+
+
+def write_weights(file: Path, packed: Packed) -> None:
+    safetensors.torch.save_file(packed[0], file, packed[1] | {"format": "pt"})
+    shutil.copymode(file.with_name(CONFIG), file)  # safetensors makes it private
+
+
+def digests(folder: Path) -> dict[str, str]:
+    return {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
+
+
+def _write_plain(folder: Path, model: Any) -> None:
+    if hasattr(model, "peft_config"):
+        warn("Only the adapters are saved, for PEFT to open; merge them to save the whole model.")
+    config, model.config = model.config, deepcopy(model.config)  # save_pretrained edits it
+    try:
+        model.save_pretrained(folder)
+    finally:
+        model.config = config
+
+
+def _digest(file: Path) -> str:
+    """Line ends do not count, for git may convert them."""
+    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _stamp(folder: Path) -> list[tuple[int, int]]:
+    return [(file.stat().st_mtime_ns, file.stat().st_size) for file in all_weights(folder)]
 
 
 @contextmanager

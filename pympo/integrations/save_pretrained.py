@@ -47,7 +47,7 @@ def save_pretrained(
     with staging(folder, keep_companions=True) as staged:
         write_config(staged, model, transformers_weights=_ADVICE)
         write_weights(staged / PLAIN_WEIGHTS, pack(state, {"files": {}}))
-        if built_in_class(model) is type(model):  # a user's own class is for load_state_dict
+        if built_in_class(model) is model.__class__:  # a user's own class is for load_state_dict
             require_opens(model, staged, read_huggingface)
     if push_to_hub:
         known = ("commit_message", "private", "token", "create_pr")

@@ -53,6 +53,7 @@ def test_neither_code_nor_pickles_are_fetched(downloads):
     wanted += ["modules.json", "2_Dense/model.safetensors", "additional_chat_templates/a.jinja"]
     others = ["modeling.py", "pytorch_model.bin", "onnx/config.json", "tf_model.h5"]
     others += ["2_Dense/pytorch_model.bin", "1_Custom/code.py"]
+    assert downloads["owner/new"]["tqdm_class"](total=1, name="download").disable
     patterns = downloads["owner/new"]["allow_patterns"]
     assert [f for f in wanted + others if any(fnmatch(f, p) for p in patterns)] == wanted
 

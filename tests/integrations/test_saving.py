@@ -180,6 +180,16 @@ def test_a_tokenizer_that_was_put_there_for_this_model_stays(tiny, letters):
         assert T.AutoTokenizer.from_pretrained("out").convert_tokens_to_ids("z") == 5
 
 
+def test_a_folder_without_a_model_loses_nothing(tiny, letters):
+    pympo.save(tiny("BertModel"), "source", tokenizer=letters())
+    for folder, tokenizer in (("own", None), ("given", letters())):
+        put(folder, {"dict.txt": "mine"})
+        pympo.save(pympo.load("source"), folder, tokenizer=tokenizer, overwrite=True)
+        assert files_in(folder).keys() == {*files_in("source"), "dict.txt"}
+    with pytest.raises(InputError, match="is a str; pass a tokenizer"):
+        pympo.save(tiny("BertModel"), "named", tokenizer="source")
+
+
 def test_a_module_outside_the_folder_is_neither_copied_nor_removed(tiny):
     tiny("BertModel").save_pretrained("source")
     put(".", {"source/modules.json": '[{"path": "../mine"}]', "mine/notes.txt": "mine"})
