@@ -44,10 +44,11 @@ def save_pretrained(
     state = with_stacks_once(model.state_dict(keep_vars=True) if state_dict is None else state_dict)
     state |= {f"{w.name}.weight": torch.empty(0) for w in find_weights(model) if w.form is not None}
     folder = Path(save_directory)
+    is_built_in = built_in_class(model) is type(model)  # a user's class is for load_state_dict
     with staging(folder, keep_companions=True) as staged:
         write_config(staged, model, transformers_weights=_ADVICE)
         write_weights(staged / PLAIN_WEIGHTS, pack(state, {"files": {}}))
-        if built_in_class(model) is model.__class__:  # a user's own class is for load_state_dict
+        if is_built_in:
             require_opens(model, staged, read_huggingface)
     if push_to_hub:
         known = ("commit_message", "private", "token", "create_pr")
