@@ -387,8 +387,10 @@ class CompactModel:
         hub = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
         where = {key: options[key] for key in hub if options.get(key) is not None}
         dtype = options.get("dtype") or options.get("torch_dtype") or "auto"
-        dtype = getattr(torch, dtype, config.dtype) if isinstance(dtype, str) else dtype
-        cast = None if dtype == config.dtype else dtype  # some layers keep a wider one
+        dtype = config.dtype if dtype == "auto" else dtype
+        dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
+        saved = config.get_config_dict(name, **where)[0]["dtype"]  # `config` may hold the new one
+        cast = None if dtype == getattr(torch, saved) else dtype  # some layers keep a wider one
         config = deepcopy(config)
         config.dtype, config.name_or_path = dtype, str(name)
         if options.get("attn_implementation"):

@@ -17,6 +17,7 @@ from pympo.nn.formats import WeightFormat, base
 from pympo.nn.weights import find_weights, replace
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
+modeling_compact = pytest.importorskip("pympo.integrations.modeling_compact")
 S = pytest.importorskip("sentence_transformers", reason="needs sentence-transformers")
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "hf-compact-1"
@@ -109,7 +110,7 @@ def exported(tmp_path_factory, tiny, in_format, letters):
 def test_every_format_gives_the_same_outputs_and_stays_packed(exported):
     _, models, _, found = exported
     held = {type(m) for model in models.values() for m in model.modules()}
-    assert held >= set(base.FORMATS.values())
+    assert held >= {base.FORMATS[mark] for mark in modeling_compact.FORMATS}
     for name, model in models.items():
         kind, outputs, size = found[name]
         assert kind == type(model).__name__

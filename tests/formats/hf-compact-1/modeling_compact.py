@@ -108,9 +108,10 @@ class Factored(Format):
 
     def __init__(self, tensors: Tensors) -> None:
         super().__init__(tensors)
-        self.lefts: Any = nn.ModuleList(map(restore, numbered("lefts.", tensors)))
+        lefts = [restore(left) for left in numbered("lefts.", tensors)]
+        self.lefts: Any = nn.ModuleList(lefts)
         self.right = restore(under("right.", tensors))
-        self.shape = self.lefts[0].shape[0], self.right.shape[1]
+        self.shape = lefts[0].shape[0], self.right.shape[1]
 
     def rows(self, ids: Tensor) -> Tensor:
         rows = torch.cat([left.rows(ids) for left in self.lefts], 1) @ self.right.matrix()
@@ -152,9 +153,10 @@ class Bands(Format):
 
     def __init__(self, tensors: Tensors) -> None:
         super().__init__(tensors)
-        self.bands: Any = nn.ModuleList(map(restore, numbered("bands.", tensors)))
-        self.starts = [0, *accumulate(band.shape[0] for band in self.bands)]
-        self.shape = self.starts.pop(), self.bands[0].shape[1]
+        bands = [restore(band) for band in numbered("bands.", tensors)]
+        self.bands: Any = nn.ModuleList(bands)
+        self.starts = [0, *accumulate(band.shape[0] for band in bands)]
+        self.shape = self.starts.pop(), bands[0].shape[1]
 
     def rows(self, ids: Tensor) -> Tensor:
         places, order = (self.stored.places[ids] if len(self.stored.places) else ids).sort()
@@ -385,8 +387,10 @@ class CompactModel:
         hub = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
         where = {key: options[key] for key in hub if options.get(key) is not None}
         dtype = options.get("dtype") or options.get("torch_dtype") or "auto"
-        dtype = getattr(torch, dtype, config.dtype) if isinstance(dtype, str) else dtype
-        cast = None if dtype == config.dtype else dtype  # some layers keep a wider one
+        dtype = config.dtype if dtype == "auto" else dtype
+        dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
+        saved = config.get_config_dict(name, **where)[0]["dtype"]  # `config` may hold the new one
+        cast = None if dtype == getattr(torch, saved) else dtype  # some layers keep a wider one
         config = deepcopy(config)
         config.dtype, config.name_or_path = dtype, str(name)
         if options.get("attn_implementation"):
@@ -429,9 +433,12 @@ def cannot_save(*_: Any, **__: Any) -> NoReturn:
 @contextmanager
 def parameters_on_meta() -> Iterator[None]:
     """Buffers stay real, because the file lacks those that a model computes."""
-    with nn.modules.module.register_module_parameter_registration_hook(
-        lambda _, __, p: None if p.is_meta else nn.Parameter(p.to("meta"), p.requires_grad)
-    ):
+
+    def moved(module: nn.Module, name: str, parameter: Tensor) -> Any:
+        requires_grad = parameter.requires_grad
+        return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"), requires_grad)
+
+    with nn.modules.module.register_module_parameter_registration_hook(moved):
         yield
 
 
