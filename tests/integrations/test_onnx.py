@@ -126,6 +126,7 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
     assert logging.root.manager.disable == disabled
     assert operators(file).count("DynamicQuantizeMatMul") == 12
     assert operators(file).count("Attention0") == 1
+    assert "Transpose" not in operators(file)
     del batch["token_type_ids"]
     assert error(run(file, batch)["logits"], model.eval()(**batch).logits) < 0.05
 

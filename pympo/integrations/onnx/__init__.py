@@ -3,8 +3,9 @@
 1. `signatures` wraps the model in the inputs and outputs that Optimum's exports have.
 2. `tracing` has torch export that wrapper, with a placeholder node for each layer.
 3. `lowering` replaces each placeholder by the operators that suit the layer's format.
-4. `graph` removes all that onnxruntime does not need.
+4. `rewriting` suits the graph to onnxruntime, and `graph` removes all that it does not need.
 5. `export` runs the result in onnxruntime, and compares it with the model.
+6. `folder` puts the config and the tokenizer beside it.
 
 Every module but this one needs the extra `onnx`.
 """

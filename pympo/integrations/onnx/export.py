@@ -11,8 +11,9 @@ from torch import nn
 from pympo import __version__
 from pympo.errors import InputError, PympoError
 from pympo.integrations import text_models
-from pympo.integrations.onnx.graph import Builder, hide_attention, keep_residuals_apart, minify
+from pympo.integrations.onnx.graph import Builder, minify
 from pympo.integrations.onnx.lowering import Activations, Lowering
+from pympo.integrations.onnx.rewriting import suit_onnxruntime
 from pympo.integrations.onnx.signatures import Decoder, Signature, Tensors, signature_of
 from pympo.integrations.onnx.tracing import FormatTracer, trace_model
 from pympo.nn.arguments import copy_model
@@ -57,8 +58,7 @@ def _write(file: Path, network: nn.Module, tokenizer: Any, pooling: nn.Module | 
     signature.network = network
     next(stages)
     skeleton, layers = trace_model(signature)
-    hide_attention(skeleton)
-    keep_residuals_apart(skeleton)
+    suit_onnxruntime(skeleton)
     tracer = FormatTracer()
     next(stages)
 

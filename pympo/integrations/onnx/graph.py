@@ -16,7 +16,6 @@ Operand = ir.Value | Tensor | Sequence[int] | float | None
 """What is not a value of the graph becomes a constant, and None is an input that is left out."""
 
 _CONTRIB = {"DynamicQuantizeMatMul", "MatMulNBits"}  # onnxruntime's own operators
-_FUNCTIONS = "local"  # the domain of the functions in the file
 LARGE = 32  # entries, from which a tensor costs more bytes than a node that makes it
 
 
@@ -53,7 +52,7 @@ class Builder:
     def constant(self, values: Tensor | Sequence[int] | float) -> ir.Value:
         tensor = self._stored(values)
         if (key := _identity(tensor)) not in self._made:
-            name = f"constant{len(self._made)}"
+            name = f"constant{len(self.graph.initializers)}"
             self._made[key] = ir.val(name, const_value=ir.tensor(tensor, name=name))
             self.graph.register_initializer(self._made[key])
         return self._made[key]
@@ -132,42 +131,6 @@ class Builder:
         tensor = torch.as_tensor(values, device="cpu").detach()
         is_kept = not tensor.is_floating_point() or (self._narrow and tensor.itemsize < 4)
         return (tensor if is_kept else tensor.float()).contiguous()
-
-
-def hide_attention(model: ir.Model) -> None:
-    """Put each Attention node inside a function, which onnxruntime inlines when it loads the file.
-
-    Its `quantize_dynamic` mistakes the standard operator for its own of that name, and ruins it.
-    """
-    names: dict[object, str] = {}
-    for node in [node for node in model.graph if node.op_type == "Attention"]:
-        key = repr(dict(node.attributes)), *(x is None for x in node.inputs), len(node.outputs)
-        if key not in names:
-            names[key] = f"Attention{len(names)}"
-            inputs = [x and ir.val(f"x{k}") for k, x in enumerate(node.inputs)]
-            inner = ir.node("Attention", inputs, node.attributes, num_outputs=len(node.outputs))
-            given, opsets = filter(None, inputs), {"": model.opset_imports[""]}
-            body = ir.Graph(list(given), inner.outputs, nodes=[inner], opset_imports=opsets)
-            function = ir.Function(_FUNCTIONS, names[key], graph=body, attributes=[])
-            model.functions[function.identifier()] = function
-        given = [x for x in node.inputs if x is not None]
-        call = ir.node(names[key], given, domain=_FUNCTIONS, num_outputs=len(node.outputs))
-        ir.convenience.replace_nodes_and_values(
-            model.graph, node, [node], [call], node.outputs, call.outputs
-        )
-    model.opset_imports[_FUNCTIONS] = 1
-
-
-def keep_residuals_apart(model: ir.Model) -> None:
-    """Write the Add before a layer norm as a Sum, so that onnxruntime does not fuse the two.
-
-    On a CPU, its SkipLayerNormalization takes several times as long as the pair.
-    """
-    for node in model.graph:
-        if node.op_type == "LayerNormalization" and (x := node.inputs[0]) is not None:
-            producer = x.producer()
-            if producer is not None and producer.op_type == "Add":
-                producer.op_type = "Sum"
 
 
 def minify(model: ir.Model) -> None:

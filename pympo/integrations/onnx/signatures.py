@@ -1,6 +1,7 @@
 """Models with the inputs and outputs of Optimum's exports, as flat lists of tensors."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -251,7 +252,8 @@ class CharacterDecoder(Decoder):
         width = self.network.config.width
         evens = torch.arange(0, width, 2, dtype=torch.float64)
         angles = positions[..., None] * 10_000 ** (-evens / width)
-        code = torch.stack([angles.sin(), angles.cos()], dim=-1).flatten(2)
+        # Older versions of onnxruntime have a sine in float64, but no cosine.
+        code = torch.stack([angles, angles + math.pi / 2], dim=-1).sin().flatten(2)
         return code[..., :width].float()
 
     def _logits(self, ids: Tensor) -> Tensor:
