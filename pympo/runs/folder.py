@@ -30,6 +30,7 @@ class RunFolder:
         self.metrics_file = path / "metrics.jsonl"
         self.curves_file = path / "curves.png"
         self.summary_file = path / "summary.json"
+        self.start_file = path / "compressed.safetensors"
         self._files = (
             self.settings_file,
             self.checkpoint_file,
@@ -110,10 +111,9 @@ class RunFolder:
 
     def write_start(self, start: StoredModel) -> Path:
         """Keep the compressed model that a run is about to start from. `clear` leaves it."""
-        path = self.path / "compressed.safetensors"
         with self.locked():
-            write_model(path, start)
-        return path
+            write_model(self.start_file, start)
+        return self.start_file
 
     def write_checkpoint(self, checkpoint: StoredModel) -> None:
         """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""

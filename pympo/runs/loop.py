@@ -1,6 +1,7 @@
-"""The training loop."""
+"""The batches of a run, and the metrics of its steps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
+from itertools import count
 from math import isfinite
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from pympo.system.devices import Workers
 from pympo.text.scoring import score_windows, tokens_per_pass
 from pympo.text.windows import disjoint_windows, random_windows, split
 from pympo.training.batches import Batch, in_passes
+from pympo.training.loop import take_steps
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
@@ -53,49 +55,56 @@ class CorpusWindows:
         length = min(self._context, len(self.validation) - 1)
         self.probe = random_windows(self.validation, recipe.eval_windows, length, key=(seed, 0))
 
-    def for_step(self, step: int) -> list[Batch]:
-        return self._draw(self._batch_size, key=(self._seed, step))
+    def after(self, done: int) -> Iterator[list[Batch]]:
+        """The passes of each step, once so many are done."""
+        return (self._draw(self._batch_size, key=(self._seed, step)) for step in count(done + 1))
 
     def for_bonds(self, step: int) -> list[Batch]:
         """Those on which the bonds are scored before this step."""
-        count = max(self._workers, min(32, _TOKENS_TO_JUDGE_BONDS // self._context))
-        return self._draw(count, key=(self._seed, step, 1))
+        rows = max(self._workers, min(32, _TOKENS_TO_JUDGE_BONDS // self._context))
+        return self._draw(rows, key=(self._seed, step, 1))
 
     def in_passes(self, windows: Tensor) -> list[Batch]:
         rows = self.at_once // self._context
         return in_passes((windows[:, :-1], windows[:, 1:]), rows, self._workers)
 
-    def _draw(self, count: int, key: tuple[int, ...]) -> list[Batch]:
-        return self.in_passes(random_windows(self._text, count, self._context, key))
+    def _draw(self, rows: int, key: tuple[int, ...]) -> list[Batch]:
+        return self.in_passes(random_windows(self._text, rows, self._context, key))
 
 
-def train(trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int) -> Iterator[Metrics]:
-    """Run the remaining steps, and yield the metrics of each once it is known to be finite.
+def train(
+    trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int, signals: Sized = ()
+) -> Iterator[tuple[Metrics, bool]]:
+    """Take the remaining steps, and yield the finite metrics of each and whether it is the last.
 
-    Validation along the way uses one fixed random set of windows; the last step's uses the whole
-    split. Between two yields the trainer is in a state that can be saved and resumed.
+    Validation along the way uses one fixed random set of windows; the final step's uses the whole
+    split.
     """
     recipe, workers, context = trainer.recipe, trainer.workers, model.config.context
     windows = CorpusWindows(model, tokens, recipe, workers, seed)
-    at_once, validation, probe = windows.at_once, windows.validation, windows.probe
-    for step in range(trainer.steps_done + 1, recipe.steps + 1):
-        if trainer.bonds_are_due:
-            trainer.adapt_bonds(windows.for_bonds(step))
-        result = trainer.step(windows.for_step(step))
+    batches = windows.after(trainer.steps_done)
+    for step in take_steps(trainer, batches, windows.for_bonds, signals, after_diverging()):
         metrics: Metrics = {
-            "step": step,
-            "tokens": step * recipe.batch_size * context,
-            "learning_rate": recipe.learning_rate_at(step),
-            "train_loss": result.loss,
-            "gradient_norm": result.gradient_norm,
+            "step": step.number,
+            "tokens": step.number * recipe.batch_size * context,
+            "learning_rate": recipe.learning_rate_at(step.number),
+            "train_loss": step.loss,
+            "gradient_norm": step.gradient_norm,
         }
-        if step == recipe.steps or step % recipe.eval_every == 0:
-            groups = disjoint_windows(validation, context) if step == recipe.steps else [probe]
-            score = score_windows(model, groups, at_once, workers)
+        is_final = step.number == recipe.steps
+        if is_final or step.number % recipe.eval_every == 0:
+            groups = disjoint_windows(windows.validation, context) if is_final else [windows.probe]
+            score = score_windows(model, groups, windows.at_once, workers)
+            if not isfinite(score.loss):
+                raise PympoError(
+                    f"The validation loss is not finite at step {step.number}. {after_diverging()}"
+                )
             metrics |= {f"val_{name}": value for name, value in vars(score).items()}
-        if not all(map(isfinite, metrics.values())):
-            raise PympoError(
-                f"The loss or its gradient is not finite at step {step}. The last checkpoint is "
-                f"intact; train again with a lower {option('lr')} and another {option('out')}."
-            )
-        yield metrics
+        yield metrics, step.is_last
+
+
+def after_diverging() -> str:
+    return (
+        "The last checkpoint is intact; "
+        f"train again with a lower {option('lr')} and another {option('out')}."
+    )

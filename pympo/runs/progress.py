@@ -34,11 +34,12 @@ def resume_command(folder: Path) -> str:
     return shell_command("pympo", "train", "--resume", "--out", folder)
 
 
-def train_with_progress(run: Run, to_continue: str | None = None) -> None:
+def train_with_progress(run: Run, to_continue: str | None = None, title: str = "Training") -> None:
     """Carry out a run. If a signal stops it, say how to resume, and stop as the signal asks."""
     _announce(run)
-    progress = _training_progress if is_shown() and not has_overall_bar() else _tracked
-    with progress(run.trainer.steps_done, run.settings.recipe.steps) as show:
+    done, steps = run.trainer.steps_done, run.settings.recipe.steps
+    has_own_bar = is_shown() and not has_overall_bar()
+    with _training_progress(done, steps) if has_own_bar else _tracked(done, steps, title) as show:
         signal_number = run.execute(show)
     if signal_number is not None:
         remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
@@ -73,9 +74,9 @@ def _announce(run: Run) -> None:
 
 
 @contextmanager
-def _tracked(done: int, steps: int) -> Iterator[Callable[[Metrics], object]]:
+def _tracked(done: int, steps: int, title: str) -> Iterator[Callable[[Metrics], object]]:
     """For a caller's own progress bar, a larger job's overall bar, or none."""
-    ticks = iter(track(range(done, steps), "Training"))
+    ticks = iter(track(range(done, steps), title))
     next(ticks, None)
     yield lambda _: next(ticks, None)
 

@@ -14,7 +14,7 @@ from pympo.nn.networked import network_in, to_network
 from pympo.nn.swap import decompress, free_gauge
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
-from pympo.runs.loop import Metrics, require_trainable, train
+from pympo.runs.loop import Metrics, after_diverging, require_trainable, train
 from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
@@ -74,19 +74,16 @@ class Run:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
                 self._save()
-            for metrics in train(self.trainer, self.model, self.tokens, self.settings.seed):
+            steps = train(self.trainer, self.model, self.tokens, self.settings.seed, received)
+            for metrics, is_last in steps:
                 metrics["seconds"] = round(time.perf_counter() - began, 3)
                 self.history.append(metrics)
-                stop = self.workers.sum(len(received)) > 0
                 if is_leader:
-                    periodic = metrics["step"] % self.settings.recipe.save_every == 0
-                    save = periodic or stop or self.is_finished
+                    save = is_last or metrics["step"] % self.settings.recipe.save_every == 0
                     self.folder.append_metrics(metrics, durable=save)
                     if save:
                         self._save()
                     on_step(metrics)
-                if stop:
-                    break
             if is_leader:
                 write_atomically(self.folder.curves_file, plot_curves(self.history))
         return None if self.is_finished else next(iter(received), signal.SIGTERM)
@@ -95,8 +92,7 @@ class Run:
         trainer = self.trainer
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
             raise PympoError(
-                f"The weights are not finite after step {trainer.steps_done}. The last checkpoint "
-                f"is intact; train again with a lower {option('lr')} and another {option('out')}."
+                f"The weights are not finite after step {trainer.steps_done}. {after_diverging()}"
             )
         self.folder.write_checkpoint(
             StoredModel(

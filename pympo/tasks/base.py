@@ -154,7 +154,9 @@ class Task:
         tokens = max(length, 2 * streams.TOKENS_PER_STEP)
         return streams.in_steps(self.batches(data, tokens, length, "val"))
 
-    def training_plan(self, data: Any, steps: int, workers: Workers) -> streams.HealingPlan | None:
+    def training_plan(
+        self, student: nn.Module, data: Any, steps: int, workers: Workers
+    ) -> streams.HealingPlan | None:
         """For a model that heals best by the recipe that trained it, and not by imitation alone."""
         return None
 

@@ -13,7 +13,9 @@ from pympo.files.models import write_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import sample
+from pympo.nn.networked import network_in
 from pympo.runs.loop import CorpusWindows, require_trainable
+from pympo.runs.settings import largest_bond
 from pympo.system.devices import Workers
 from pympo.tasks import streams
 from pympo.tasks.language import LanguageModel, Write
@@ -21,7 +23,7 @@ from pympo.text import windows
 from pympo.text.corpus import Corpus
 from pympo.text.decoding import normalise
 from pympo.text.scoring import Score, evaluate, tokens_per_pass
-from pympo.training.recipes import RECIPES
+from pympo.training.recipes import default_recipe
 
 
 class CharacterModel(LanguageModel):
@@ -49,20 +51,20 @@ class CharacterModel(LanguageModel):
         return super().default_healing_steps(data) if data is None else 2_000
 
     def training_plan(
-        self, data: Corpus | None, steps: int, workers: Workers
+        self, student: nn.Module, data: Corpus | None, steps: int, workers: Workers
     ) -> streams.HealingPlan | None:
         """The steps of `pympo train --from STUDENT --teacher TEACHER`, on the same windows."""
         if data is None:
             return None
-        recipe, tokens = RECIPES["tuned"].adjusted(steps=steps), self.tokens(data, "all")
+        size = None
+        if isinstance(student, PicoGPT) and not (largest_bond(student) or network_in(student)):
+            size = student.config.dense_parameters
+        recipe = default_recipe("tuned", size).adjusted(steps=steps)
+        tokens = self.tokens(data, "all")
         require_trainable(tokens, self.context, recipe, workers.count)
         text = CorpusWindows(self.network, tokens, recipe, workers, seed=0)
-        return streams.HealingPlan(
-            lambda done: map(text.for_step, range(done + 1, steps + 1)),
-            text.in_passes(text.probe),
-            recipe=recipe,
-            bond_batches=text.for_bonds,
-        )
+        held_out = text.in_passes(text.probe)
+        return streams.HealingPlan(text.after, held_out, recipe=recipe, bond_batches=text.for_bonds)
 
     def result(self, network: nn.Module, data: Corpus | None, *, healed: bool) -> Self:
         task = self.holding(network)

@@ -163,14 +163,14 @@ def compress(
         uses_task = data is not None
         if uses_task:
             data = _read_data(task, data, reading, heals and not batches, config.sweeps > 0)
+        origin = source if isinstance(source, Path) else None
         job = CompressionJob(
-            task, config, workers, uses_task, data, batches, calibration_tokens, logits
+            task, origin, config, workers, uses_task, data, batches, calibration_tokens, logits
         )
         if dry_run:
             return job.estimate()
         with workers.leader_first():
             if folder and workers.is_leader:
-                origin = source if isinstance(source, Path) else None
                 folder.prepare(origin, resume=resume, overwrite=overwrite)
 
         if heals:

@@ -17,6 +17,7 @@ from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
 from pympo.files.healing import HealingCheckpoint, read_healing
 from pympo.files.models import FOLDER_WEIGHTS
+from pympo.gpt.model import PicoGPT
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
@@ -24,9 +25,12 @@ from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
 from pympo.system.progress import share
 from pympo.tasks import Task, open_task
+from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, tensors_in
+from pympo.training.distillation import is_rounded
 from pympo.workflows.headroom import with_headroom
 from pympo.workflows.heal import heal
+from pympo.workflows.healer import Healer
 from pympo.workflows.healing_folder import HealingFolder
 from pympo.workflows.verdict import Stages
 
@@ -37,6 +41,8 @@ _SCORING = 0.03  # its share of the bar, each time
 @dataclass
 class CompressionJob:
     task: Task
+    source: Path | None
+    """Where the task's model was read from, unless it was given live."""
     config: CompressionConfig
     workers: Workers
     uses_task: bool
@@ -67,32 +73,20 @@ class CompressionJob:
         return self._shrink("compressed", network, config)
 
     def compress_and_heal(
-        self, steps: int, folder: HealingFolder | None, **options: Any
+        self, steps: int, folder: HealingFolder | None, lr: float | None, bfloat16: bool | None
     ) -> nn.Module:
-        """`options` are for `heal`. A stage that `folder` holds is not repeated."""
-        task, config, budget = self.task, self.config, 0
-        rounds_last = config.budget is not None and config.bits is not None
-        config = replace(config, defer_rounding=rounds_last)
-        may_prune = config.budget is not None and self.calibration is None
-        if may_prune and task.training_plan(self.data, steps, self.workers):
+        """A stage that `folder` holds is not repeated."""
+        task = self.task
+        rounds_last = self.config.budget is not None and self.config.bits is not None
+        config, budget = replace(self.config, defer_rounding=rounds_last), 0
+        if config.budget is not None and self._training_plan(task.network, steps):
             config, budget = with_headroom(task.network, config, steps)
-        compressing = _STEPS_LIKE_COMPRESSING / (
-            _STEPS_LIKE_COMPRESSING * (1 + rounds_last) + steps
-        )
-        if folder is not None and folder.is_run:
-            small = self._start_of_run(folder, config)
-            recipe = {"steps": steps, "budget": budget, "learning_rate": options["lr"]}
-            healed = folder.finish_run(self.data, recipe, self.workers)
-        else:
-            with share(compressing):
-                small = self._start(config, steps, folder)
-            if self.calibration is None and self.data is not None:
-                options |= {"data": self.data, "tokenizer": task.tokenizer}
-            options |= {"logits": self.logits, "checkpoint": folder and folder.checkpoint}
-            with share((1 - compressing * (1 + rounds_last)) * (1 - _SCORING)):
-                healed = heal(
-                    small, task.network, self.calibration, steps, budget or None, **options
-                )
+        work = steps + _STEPS_LIKE_COMPRESSING * (1 + rounds_last)
+        compressing = _STEPS_LIKE_COMPRESSING / work
+        with share(compressing):
+            small = self._start(config, steps, folder)
+        with share(steps / work * (1 - _SCORING)):
+            healed = self._heal(small, steps, budget, folder, lr, bfloat16)
         self._score("healed", healed)
         if rounds_last and (self.workers.is_leader or folder is None):
             with share(compressing):
@@ -130,8 +124,47 @@ class CompressionJob:
             )
         if folder is not None:
             folder.saving.unlink()
-            if result.is_folder:  # a PicoGPT's files are small, and stay
+            if not folder.is_run:
                 folder.clear()
+
+    def _heal(
+        self,
+        small: nn.Module,
+        steps: int,
+        budget: int,
+        folder: HealingFolder | None,
+        lr: float | None,
+        bfloat16: bool | None,
+    ) -> nn.Module:
+        """In a run, if it has a folder and can find its teacher again. The steps are the same."""
+        teacher, workers = self.task.network, self.workers
+        plan = None if is_rounded(small) else self._training_plan(small, steps)
+        if plan and isinstance(small, PicoGPT) and folder and (self.source or folder.is_run):
+            recipe = {"steps": steps, "budget": budget, "learning_rate": lr, "bfloat16": bfloat16}
+            with folder.open_run(small, self.source, self.data, recipe, workers) as run:
+                return Healer(teacher, plan, workers, steps, budget).heal_in_run(small, run)
+        healed: nn.Module = heal(
+            small,
+            teacher,
+            self.calibration,
+            steps,
+            budget or None,
+            data=self._healing_data,
+            tokenizer=None if self._healing_data is None else self.task.tokenizer,
+            logits=self.logits,
+            lr=lr,
+            bfloat16=bfloat16,
+            checkpoint=folder.checkpoint if folder else None,
+        )
+        return healed
+
+    @property
+    def _healing_data(self) -> Any:
+        """A caller's batches come first, and the data then only score."""
+        return self.data if self.calibration is None else None
+
+    def _training_plan(self, student: nn.Module, steps: int) -> HealingPlan | None:
+        return self.task.training_plan(student, self._healing_data, steps, self.workers)
 
     def _shrink(self, stage: str, network: nn.Module, config: CompressionConfig) -> nn.Module:
         batches = self.batches
@@ -161,6 +194,8 @@ class CompressionJob:
         teacher = self.task.network
         if folder is None:
             return self.compress(copy_model(teacher), config)
+        if folder.is_run and not folder.start.exists():
+            return self._start_of_run(folder, config)
         request = self._request(steps)
         with self.workers.leader_first():
             if self.workers.is_leader:

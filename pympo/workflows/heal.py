@@ -126,10 +126,11 @@ def heal(
                 if own is not None:
                     plan = own.plan(workers, may_split=loss is None)
                 else:
-                    is_plain = loss is None and (size > 0 or not is_rounded(given.network))
-                    plan = _task_plan(task, data, steps, workers, may_train=is_plain)
+                    may_train = loss is None and (size > 0 or not is_rounded(given.network))
+                    as_run = may_train and task.training_plan(given.network, data, steps, workers)
+                    plan = as_run or _imitation_plan(task, data, steps, workers)
             healer = Healer(
-                task.network, plan, steps, size, lr, loss, logits, bfloat16, path, workers
+                task.network, plan, workers, steps, size, lr, loss, logits, bfloat16, path
             )
             healed = healer.heal(given.network, start)
     vars(healed).pop("compression_stages", None)
@@ -141,9 +142,7 @@ def require_learning_rate(lr: float | None) -> None:
         raise InputError(f"{option('lr')} must be a finite number from 0 up, not {lr}.")
 
 
-def _task_plan(task: Task, data: Any, steps: int, workers: Workers, may_train: bool) -> HealingPlan:
-    if may_train and (plan := task.training_plan(data, steps, workers)):
-        return plan
+def _imitation_plan(task: Task, data: Any, steps: int, workers: Workers) -> HealingPlan:
     batches, held_out = task.healing_batches(data, steps, workers), []
     with suppress(InputError):  # the data are too few to have a validation split
         held_out = task.held_out_batches(data)

@@ -1,23 +1,24 @@
-"""The one loop that heals: its steps, its checkpoint, its signals and the check of its result."""
+"""Healing a student: its trainer, its checkpoint and the check of its result."""
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
-from math import isfinite
 from pathlib import Path
 from signal import SIGTERM
 
 from torch import nn
 
-from pympo.errors import PympoError, option
+from pympo.errors import option
 from pympo.files.healing import HealingCheckpoint
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
 from pympo.nn.loading import load_state_dict
 from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
+from pympo.runs.progress import train_with_progress
+from pympo.runs.run import Run
 from pympo.system.devices import Workers
 from pympo.system.modes import differentiable_eval, without_dropout
 from pympo.system.progress import remark, track, warn
@@ -31,6 +32,7 @@ from pympo.training.distillation import (
     default_learning_rate,
     healing_recipe,
 )
+from pympo.training.loop import take_steps
 from pympo.training.objectives import NextToken, Objective
 from pympo.training.precision import exact_inference, narrow, widen
 from pympo.training.trainer import Trainer
@@ -54,14 +56,14 @@ class Healer:
 
     teacher: nn.Module
     plan: HealingPlan
+    workers: Workers
     steps: int
     budget: int
-    lr: float | None
-    loss: LossFunction | None
-    logits: bool | None
-    bfloat16: bool | None
-    checkpoint: Path | None
-    workers: Workers
+    lr: float | None = None
+    loss: LossFunction | None = None
+    logits: bool | None = None
+    bfloat16: bool | None = None
+    checkpoint: Path | None = None
 
     def heal(self, given: nn.Module, start: HealingCheckpoint) -> nn.Module:
         """A copy of `given` after the steps that are left from `start`, unless that is worse."""
@@ -71,8 +73,20 @@ class Healer:
         with without_dropout(self.teacher):
             before = self._mean_loss(given, checks)
             student = self._trained_copy(given, start, first, chain([first], stream))
-            after = self._mean_loss(student, checks)
+            return self._better(given, student, before, self._mean_loss(student, checks))
 
+    def heal_in_run(self, given: nn.Module, run: Run) -> nn.Module:
+        """The same, where a run from `given` takes the plan's steps and saves them."""
+        before = self._mean_loss(given, self.plan.held_out)
+        train_with_progress(run, f"Repeat this command with {option('resume', True)}.", "Healing")
+        student = run.model.train(given.training)
+        if hasattr(given, "compression_report") and not self.budget:
+            vars(student)["compression_report"] = given.compression_report
+        return self._better(given, student, before, self._mean_loss(student, self.plan.held_out))
+
+    def _better(
+        self, given: nn.Module, student: nn.Module, before: float, after: float
+    ) -> nn.Module:
         where = "held-out batches" if self.plan.held_out else "the training data (too few to split)"
         change = f"On {where}, healing took the loss from {before:.4g} to {after:.4g}."
         if after <= before:
@@ -142,32 +156,20 @@ class Healer:
     def _take_steps(
         self, trainer: Trainer, stream: Iterator[list[Batch]], request: dict[str, object]
     ) -> None:
-        path, rate, for_bonds = (
-            self.checkpoint,
-            trainer.recipe.learning_rate,
-            self.plan.bond_batches,
-        )
+        path, rate = self.checkpoint, trainer.recipe.learning_rate
+        remedy = f"Check the data, or lower {option('lr')} from {rate}."
         next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        with ExitStack() as stack:
-            signals = stack.enter_context(deferred_signals()) if path else []
-            for done in track(range(trainer.steps_done, self.steps), "Healing"):
-                passes, step = next(stream), done + 1
-                if trainer.bonds_are_due:
-                    trainer.adapt_bonds(for_bonds(step) if for_bonds else passes)
-                result = trainer.step(passes)
-                if not isfinite(result.loss + result.gradient_norm):
-                    raise PympoError(
-                        f"Healing met a loss that is not finite at step {step}; "
-                        f"check the data, or lower {option('lr')} from {rate}."
-                    )
-                stop, now = self.workers.sum(len(signals)) > 0, time.monotonic()
-                is_due = stop or now > next_save or step == self.steps
-                if path and is_due and self.workers.is_leader:
+        with deferred_signals() if path else nullcontext([]) as signals:
+            steps = take_steps(trainer, stream, self.plan.bond_batches, signals, remedy)
+            for _ in track(range(trainer.steps_done, self.steps), "Healing"):
+                step, now = next(steps), time.monotonic()
+                if path and self.workers.is_leader and (step.is_last or now > next_save):
                     weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
-                    HealingCheckpoint(request, weights, {"lr": rate}, step, moments).write(path)
+                    saved = HealingCheckpoint(request, weights, {"lr": rate}, step.number, moments)
+                    saved.write(path)
                     pause = _WORK_PER_SAVE * (time.monotonic() - now)
                     next_save = now + max(_SECONDS_BETWEEN_SAVES, pause)
-                if stop:
+                if step.is_last and self.workers.sum(len(signals)):
                     raise Stopped(next(iter(signals), SIGTERM))
 
     def _mean_loss(self, model: nn.Module, batches: list[Batch]) -> float:

@@ -1,13 +1,15 @@
 """OUT-healing, the folder from which an interrupted `compress --heal` resumes.
 
 start.safetensors     The compressed model, with the request and the scores so far
-healing.safetensors   The checkpoint of `pympo.heal`
 saving                There while OUT is being written, so that resuming may write it again
 
-Version 0.1.0 kept only the checkpoint there, or for a PicoGPT a run of `pympo train`.
+A PicoGPT's steps on a corpus are saved beside them as a run of `pympo train`, which stays. Any
+other model's go to healing.safetensors, the checkpoint of `pympo.heal`.
+
+Version 0.1.0 kept only the run or the checkpoint.
 """
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,10 +19,12 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.files.healing import read_healing, require_same_request
 from pympo.files.models import read_model
+from pympo.files.native import StoredModel
+from pympo.gpt.model import PicoGPT
 from pympo.nn.discovery import fingerprint
 from pympo.runs.folder import RunFolder
-from pympo.runs.progress import resume_command, train_with_progress
-from pympo.runs.run import open_run
+from pympo.runs.progress import resume_command
+from pympo.runs.run import Run, open_run
 from pympo.runs.settings import Request
 from pympo.system.atomic import PARTIAL_SUFFIX, require_destination
 from pympo.system.devices import Workers
@@ -34,7 +38,7 @@ class HealingFolder:
         self.start = self.path / "start.safetensors"
         self.checkpoint = self.path / "healing.safetensors"
         self.saving = self.path / "saving"
-        self._run, self._run_start = RunFolder(self.path), self.path / "compressed.safetensors"
+        self._run = RunFolder(self.path)
 
     @property
     def is_run(self) -> bool:
@@ -54,7 +58,7 @@ class HealingFolder:
                 f"{option('resume', True)}{or_train}, "
                 f"or replace it with {option('overwrite', True)}."
             )
-        for file in (self.start, self.checkpoint, self._run_start):  # what a kill left half written
+        for file in (self.start, self.checkpoint, self._run.start_file):  # half written at a kill
             for leftover in self.path.glob(f".{file.name}.*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
         require_destination(self.path, is_folder=True, replace=resume or overwrite)
@@ -65,7 +69,7 @@ class HealingFolder:
         """Delete pympo's own files, and then the folder unless it holds something else."""
         if self.is_run:
             with self._run.locked():
-                self._run_start.unlink(missing_ok=True)
+                self._run.start_file.unlink(missing_ok=True)
                 self._run.clear()
         for file in (self.saving, self.checkpoint, self.start):
             file.unlink(missing_ok=True)
@@ -81,15 +85,24 @@ class HealingFolder:
             replace(old, request={}).write(self.checkpoint)
 
     def start_of_run(self, teacher: nn.Module) -> nn.Module:
-        """The compressed PicoGPT that a run of version 0.1.0 began with."""
+        """The compressed model that the run began with, if `teacher` is that run's."""
         recorded = self._run.read_settings().teacher
         stored = {"model": recorded and recorded.sha256}
         require_same_request(self.path, stored, {"model": fingerprint(teacher)})
-        return read_model(self._run_start).model
+        return read_model(self._run.start_file).model
 
-    def finish_run(self, corpus: Corpus, recipe: dict[str, Any], workers: Workers) -> nn.Module:
-        """Go on with that run, as `pympo train --resume` would."""
-        request = Request(hyperparameters=recipe)
-        with open_run(self.path, request, lambda _: corpus, workers, resume=True) as run:
-            train_with_progress(run, f"Repeat this command with {option('resume', True)}.")
-        return run.model
+    def open_run(
+        self,
+        student: PicoGPT,
+        teacher: Path | None,
+        corpus: Corpus,
+        recipe: dict[str, Any],
+        workers: Workers,
+    ) -> AbstractContextManager[Run]:
+        """Resume the folder's run, or start that of `train --from STUDENT --teacher TEACHER`."""
+        start = None if self.is_run else self._run.start_file
+        if start and workers.is_leader:
+            self._run.write_start(StoredModel(student, corpus.record))
+        stated = {name: value for name, value in recipe.items() if value is not None}
+        request = Request(start_from=start, teacher=teacher, hyperparameters=stated)
+        return open_run(self.path, request, lambda _: corpus, workers, resume=True)

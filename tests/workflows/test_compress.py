@@ -1,7 +1,7 @@
 """`pympo.compress` from start to end: the same as the command, and safe with what is on disk."""
 
+import json
 import signal
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +11,13 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.files.healing import read_healing
+from pympo.training.trainer import Trainer
 from pympo.workflows.destination import claimed
 
 HEAL = ["--chi", 3, "--method", "als", "--heal-steps", 4, "--out"]
+ROUND_AND_HEAL = ["--bits", 8, "--calibration-tokens", 256, "--heal-steps", 4, "--out"]
+"""A rounded model heals with one checkpoint, and not in a run."""
+RUN_FILES = {"start", "compressed", "run", "metrics", "checkpoint", "model", "curves"}
 
 
 @pytest.fixture
@@ -56,71 +60,143 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize(("write", "repeats"), [(0, 2), (1, 1), (2, 0), (3, 0)])
-@pytest.mark.parametrize("is_written", [False, True])
-def test_resuming_after_a_kill_in_any_write(cli, run, monkeypatch, write, repeats, is_written):
-    """The writes are of the start, the checkpoint, the mark of saving, and the result."""
+@pytest.mark.parametrize(
+    ("flags", "write", "repeats"),
+    [(ROUND_AND_HEAL, write, repeats) for write, repeats in enumerate([2, 1, 0, 0])]
+    + [(HEAL, write, 1) for write in range(1, 7)]
+    + [(HEAL, write, 0) for write in range(7, 11)],
+)
+def test_resuming_after_a_kill_in_any_write(cli, run, monkeypatch, flags, write, repeats):
+    """The writes are the start, the checkpoint or the run, the mark of saving, and the result."""
 
     def dying(partial, path):
-        if len(done) < write or is_written:
-            done.append(partial.replace(path))
-        if len(done) == write + is_written and (is_written or partial.exists()):
+        if len(done) == write:
             monkeypatch.setattr(Path, "unlink", lambda *_, **__: None)  # a kill cleans nothing up
             raise Killed
+        done.append(partial.replace(path))
 
     done = []
-    cli("compress", run, *HEAL, "unbroken")
+    monkeypatch.setattr("pympo.runs.run.plot_curves", lambda _: b"")
+    cli("compress", run, *flags, "unbroken")
     with monkeypatch.context() as monkeypatch, pytest.raises(Killed):
         monkeypatch.setattr("pympo.system.atomic.rename_patiently", dying)
-        cli("compress", run, *HEAL, "small")
-    said = cli("compress", run, *HEAL, "small", "--resume").stderr
-    assert ("Calibrating" in said) + ("Healing:" in said) == max(0, repeats - is_written)
+        cli("compress", run, *flags, "small")
+    said = cli("compress", run, *flags, "small", "--resume").stderr
+    assert ("Calibrating" in said) + ("Healing:" in said) == repeats
     assert_same("small", "unbroken")
-    assert {file.stem for file in Path("small-healing").iterdir()} == {"healing", "start"}
-    assert "already exists" in cli.error("compress", run, *HEAL, "small", "--resume")
+    left = {file.stem for file in Path().glob("small-healing/*")} - {".lock"}
+    assert left == (RUN_FILES if flags is HEAL else set())
+    assert "already exists" in cli.error("compress", run, *flags, "small", "--resume")
+
+
+@pytest.mark.parametrize("flags", [HEAL, ROUND_AND_HEAL])
+def test_resuming_after_a_kill_once_the_result_is_written(cli, run, monkeypatch, flags):
+    def dying(_):
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr("pympo.workflows.compression_job._weights_bytes", dying)
+        cli("compress", run, *flags, "small")
+    written = pympo.load("small")
+    said = cli("compress", run, *flags, "small", "--resume").stderr
+    assert "Calibrating" not in said and "Healing:" not in said
+    assert_same("small", written)
 
 
 @pytest.fixture
-def stopped(cli, run, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("pympo.workflows.healer.deferred_signals", lambda: nullcontext([2]))
-        assert "--resume" in cli.failure("compress", run, *HEAL, "small")
+def stop(cli, run, monkeypatch):
+    """Interrupts the command in its first step of healing."""
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return step(*arguments)
+
+    def stop(flags):
+        with monkeypatch.context() as patch:
+            patch.setattr(Trainer, "step", interrupted)
+            assert "--resume" in cli.failure("compress", run, *flags, "small")
+
+    step = Trainer.step
+    return stop
 
 
-def test_another_request_does_not_resume(cli, run, stopped, text):
+@pytest.mark.parametrize(
+    ("flags", "other_lr"), [(HEAL, "learning_rate = 0.006"), (ROUND_AND_HEAL, "differs in --lr")]
+)
+def test_another_request_does_not_resume(cli, run, stop, text, flags, other_lr):
+    stop(flags)
+    resume = ["compress", run, *flags, "small", "--resume"]
     Path("other.txt").write_bytes(text[::-1].encode())
-    for flag, value in {"--lr": 0.1, "--data": "other.txt", "--heal-steps": 5}.items():
-        error = cli.error("compress", run, *HEAL, "small", "--resume", flag, value)
-        assert f"differs in {flag}" in error
-    assert "Resuming at step 1" in cli("compress", run, *HEAL, "small", "--resume").stderr
+    for flag, value in {"--data": "other.txt", "--heal-steps": 5}.items():
+        assert f"differs in {flag}" in cli.error(*resume, flag, value)
+    assert other_lr in cli.error(*resume, "--lr", 0.1)
+    assert "Resuming at step 1" in cli(*resume).stderr
 
 
-def test_a_lone_checkpoint_of_the_first_version_resumes(cli, run, stopped):
+def test_a_picogpt_heals_in_a_run_folder(cli, run, stop):
+    unbroken = cli.json("compress", run, *HEAL, "unbroken")
+    stop(HEAL)
+    assert cli.json("info", "small-healing")["step"] == 1
+    assert "train --resume" in cli.error("compress", run, *HEAL, "small")
+    cli("train", "--resume", "--out", "small-healing")
+    assert cli.json("eval", "small-healing")["loss"] == unbroken["loss"]
+    cli("generate", "small-healing", "--prompt", " ")
+    assert len(Path("small-healing/metrics.jsonl").read_bytes().splitlines()) == 4
+    resumed = cli("compress", run, *HEAL, "small", "--resume", "--json")
+    assert "Calibrating" not in resumed.stderr and "Healing:" not in resumed.stderr
+    assert json.loads(resumed.stdout) == unbroken | {"out": "small"}
+    assert_same("small", "small-healing", "unbroken", "unbroken-healing")
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        {"budget": 0.8, "heal_steps": 4, "lr": 1e-3, "bfloat16": False},
+        {"budget": 0.8, "bits": 8, "heal_steps": 4},
+        {"budget": 0.4, "heal_steps": 20},
+        {"chi": 64, "heal_steps": 4},
+    ],
+)
+def test_a_run_takes_the_steps_of_heal(run, monkeypatch, goal):
+    monkeypatch.setattr("pympo.training.recipes._LARGE_DENSE_MODEL", 0)
+    goal = goal | {"data": "auto", "calibration_tokens": 256}
+    in_memory = pympo.compress(pympo.load(run), **goal, out="live")
+    in_run = pympo.compress(run, **goal, out="small")
+    assert_same(in_run, in_memory)
+    assert in_run.compression_report == in_memory.compression_report
+    assert Path("small-healing/run.json").exists() and not Path("live-healing").exists()
+
+
+def test_a_run_that_does_harm_is_not_the_result(cli, run):
+    cli("compress", run, "--chi", 3, "--method", "als", "--out", "unhealed")
+    assert "kept as it was" in cli("compress", run, *HEAL, "small", "--lr", 3).stderr
+    assert_same("small", "unhealed")
+
+
+def test_a_run_may_lie_in_the_folder_of_its_corpus(cli, run, text):
+    Path("texts").mkdir()
+    Path("texts/a.txt").write_bytes(text.encode())
+    cli("compress", run, "--data", "texts", *HEAL, "texts/small.safetensors")
+    cli("train", "--resume", "--out", "texts/small-healing")
+
+
+def test_a_lone_checkpoint_of_the_first_version_resumes(cli, run, stop):
+    stop(ROUND_AND_HEAL)
     start, checkpoint = (Path(f"small-healing/{n}.safetensors") for n in ("start", "healing"))
     first, last = read_healing(start), read_healing(checkpoint)
     request = {k: v for k, v in first.request.items() if k not in ("calibration", "logits")}
     replace(last, request=request, notes=first.notes | last.notes).write(checkpoint)
     start.unlink()
-    assert "differs in --chi" in cli.error("compress", run, *HEAL, "small", "--resume", "--chi", 2)
-    assert "Resuming at step 1" in cli("compress", run, *HEAL, "small", "--resume").stderr
-    cli("compress", run, *HEAL, "unbroken")
+    resume = ["compress", run, *ROUND_AND_HEAL, "small", "--resume"]
+    assert "differs in --bits" in cli.error(*resume, "--bits", 4)
+    assert "Resuming at step 1" in cli(*resume).stderr
+    cli("compress", run, *ROUND_AND_HEAL, "unbroken")
     assert_same("small", "unbroken")
 
 
-def test_a_healing_run_of_the_first_version_resumes(cli, run):
-    def interrupting(steps, _):
-        for step in steps:
-            if step == 1:
-                signal.raise_signal(signal.SIGINT)
-            yield step
-
-    start = "small-healing/compressed.safetensors"
-    pympo.compress(run, chi=3, data="auto", out=start)
-    with pytest.raises(KeyboardInterrupt):
-        pympo.train(
-            start_from=start, teacher=run, steps=4, out="small-healing", progress=interrupting
-        )
-    assert "train --resume" in cli.error("compress", run, *HEAL, "small")
+def test_a_lone_run_of_the_first_version_resumes(cli, run, stop):
+    stop(HEAL)
+    Path("small-healing/start.safetensors").unlink()
     assert "other sizes" in cli.error("compress", run, *HEAL, "small", "--resume", "--chi", 2)
     assert "Calibrating" not in cli("compress", run, *HEAL, "small", "--resume").stderr
     cli("compress", run, *HEAL, "unbroken")
