@@ -1,6 +1,5 @@
 """Julia's own process, so that a crash or a hang cannot take this one with it."""
 
-import os
 import re
 import signal
 import subprocess
@@ -10,14 +9,19 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path
 from threading import Thread
 from typing import IO, Any, Self
 
 from pympo.bridge import wire
+from pympo.bridge.watchdog import kill_tree
 from pympo.errors import PympoError, option
 
 _TICK_SECONDS = 0.2  # Windows delivers Ctrl-C only between waits
 _DYING_SECONDS = 5
+_STACK_TRACE = r"Stacktrace|Traceback|in expression|unknown function|\S+ at \S+"
+_WATCHDOG = Path(__file__).with_name("watchdog.py")
 _WINDOWS_CRASHES = {
     0xC0000005: "an access violation",
     0xC00000FD: "a stack overflow",
@@ -28,6 +32,9 @@ _WINDOWS_CRASHES = {
 
 class JuliaError(PympoError):
     """Julia is missing, raised an error, crashed or hung."""
+
+    output = ""
+    """What the worker printed during the call that ended it."""
 
 
 class Julia:
@@ -56,7 +63,14 @@ class Julia:
             env=environment,
             start_new_session=sys.platform != "win32",
         )
-        self._stop = weakref.finalize(self, _stop, self._process)
+        watchdog = subprocess.Popen(
+            [sys.executable, "-I", "-S", _WATCHDOG, str(self._process.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=sys.platform != "win32",
+        )
+        self._stop = weakref.finalize(self, _stop, self._process, watchdog)
         self._printed: list[str] = []
         self._heard = 0
         self._log_closed = _in_thread(_collect, self._process.stderr, self._printed)
@@ -80,7 +94,9 @@ class Julia:
             raise
         if self._failure:
             self.close()
-            raise JuliaError(self._failure)
+            error = JuliaError(self._failure)
+            error.output = "\n".join(self._printed[first_line:])
+            raise error
         if status == "error":
             raise JuliaError(f"Julia raised {result.strip().splitlines()[0]}")
         return result
@@ -108,7 +124,7 @@ class Julia:
             self._listen(line)
 
     def _last_words(self, first_line: int) -> str:
-        """How the worker ended, and the line of its output most likely to name the cause."""
+        """How the worker ended, and the lines of its output most likely to name the cause."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(_DYING_SECONDS)
         status = self._process.returncode
@@ -116,9 +132,17 @@ class Julia:
         wait([self._log_closed], _DYING_SECONDS)
         self._relay()
         lines = self._printed[first_line:]
-        causes = [line for line in lines if re.match(r"ERROR|fatal|\[?\w*\]? ?signal", line)]
-        cause = (causes[:1] or lines[-1:] or ["it printed nothing"])[0]
-        return f"Julia {describe_exit(status)}: {cause.strip()[:300]}"
+        return f"Julia {describe_exit(status)}: {_cause(lines) or 'it printed nothing'}"
+
+
+def _cause(lines: list[str]) -> str:
+    """The first error's lines up to its stack trace, as one line; or else the last line."""
+    for start, line in enumerate(lines):
+        if re.match(r"ERROR|fatal|\[?\w*\]? ?signal", line):
+            later = lines[start + 1 : start + 4]
+            details = takewhile(lambda each: not re.match(_STACK_TRACE, each), later)
+            return " ".join(each.strip() for each in (line, *details))[:600]
+    return "".join(lines[-1:]).strip()[:600]
 
 
 def describe_exit(status: int | None) -> str:
@@ -160,17 +184,13 @@ def _collect(stream: IO[bytes], lines: list[str]) -> None:
                 lines.append(line.decode(errors="replace").rstrip())
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    """End the worker with its children: `julia` may be a launcher, and juliapkg starts others."""
+def _stop(process: subprocess.Popen[bytes], watchdog: subprocess.Popen[bytes]) -> None:
     if process.returncode is None:
-        with suppress(OSError):
-            if sys.platform == "win32":
-                tree = ["taskkill", "/F", "/T", "/PID", str(process.pid)]
-                subprocess.run(tree, capture_output=True)
-            else:
-                os.killpg(process.pid, signal.SIGKILL)
+        kill_tree(process.pid)
         process.kill()
-        process.wait()
-    for stream in filter(None, (process.stdin, process.stdout)):
-        with suppress(OSError):
-            stream.close()
+    watchdog.kill()  # before the worker is reaped, after which another process may get its id
+    for child in (watchdog, process):
+        child.wait()
+        for stream in filter(None, (child.stdin, child.stdout)):
+            with suppress(OSError):
+                stream.close()

@@ -6,6 +6,7 @@ The two transports differ only in the command that starts the worker.
 import os
 import re
 import shutil
+import ssl
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ FUNCTIONS = JULIA_PACKAGE / "bridge" / "functions.jl"
 TRANSPORTS = ("auto", "juliacall", "subprocess")
 _OLDEST_JULIA = (1, 5)
 _BANNER_SECONDS = 60
+_OPTIMISATION = "1"  # compiling takes most of Julia's time here, and BLAS most of the rest
 
 
 def start_julia(
@@ -41,7 +43,7 @@ def start_julia(
         program, unusable = _find_program(), ""
     except JuliaError as error:
         program, unusable = "", str(error)
-    offline = is_offline() or os.environ.get("PYTHON_JULIAPKG_OFFLINE") == "yes"
+    offline = bool(_offline_setting())
     held_back = transport == "auto" and bool(program) and not offline
 
     failures = {}
@@ -52,8 +54,9 @@ def start_julia(
             if not program:
                 raise JuliaError(unusable)
             server = JULIA_PACKAGE / "bridge" / "serve.jl"
-            command = [program, "--startup-file=no", "--color=no", *flags, str(server)]
-            julia = Julia(name, [*command, str(functions)], os.environ, timeout)
+            options = ["--startup-file=no", "--color=no", f"--optimize={_OPTIMISATION}", *flags]
+            command = [program, *options, str(server), str(functions)]
+            julia = Julia(name, command, os.environ, timeout)
         except (JuliaError, OSError) as error:
             failures[name] = str(error).rstrip(".")
             continue
@@ -62,10 +65,16 @@ def start_julia(
             remark(julia.fallback)
         return julia
     causes = "; ".join(f"{name}: {cause}" for name, cause in failures.items())
-    raise JuliaError(
-        f"Cannot start Julia ({causes}). Install it from https://julialang.org: "
-        "the subprocess transport needs 1.5 or newer, and juliacall 1.10.3."
-    )
+    if not program:
+        remedy = (
+            "Install it from https://julialang.org, and put it on PATH: "
+            "the subprocess transport needs 1.5 or newer, and juliacall 1.10.3."
+        )
+    elif "subprocess" in failures:
+        remedy = f"Check that {program} starts on its own."
+    else:
+        remedy = f"Use {option('transport', 'subprocess')}, which runs {program}."
+    raise JuliaError(f"Cannot start Julia ({causes}). {remedy}")
 
 
 def _find_program() -> str:
@@ -94,10 +103,46 @@ def _start_juliacall(functions: Path, timeout: float, offline: bool) -> Julia:
     # Unbuffered, or juliapkg's news would arrive at exit, after the error that it would then hide.
     environment = os.environ | {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
     command = [sys.executable, "-P", "-m", "pympo.bridge.juliacall_worker", str(functions)]
-    if offline:
-        environment["PYTHON_JULIAPKG_OFFLINE"] = "yes"
-        return Julia("juliacall", command, environment, timeout)
-    return Julia("juliacall", command, environment, timeout, listen=_announce)
+    environment.setdefault("PYTHON_JULIACALL_OPTIMIZE", _OPTIMISATION)
+    try:
+        if offline:
+            environment["PYTHON_JULIAPKG_OFFLINE"] = "yes"
+            return Julia("juliacall", command, environment, timeout)
+        return Julia("juliacall", command, environment, timeout, listen=_announce)
+    except JuliaError as error:
+        raise JuliaError(_diagnose(error, offline)) from None
+
+
+def _diagnose(error: JuliaError, offline: bool) -> str:
+    """Why juliacall did not start, from all that it printed. `offline` forbade it to download."""
+    openssl = f"Python's {' '.join(ssl.OPENSSL_VERSION.split()[:2])}"
+    if lacking := re.search(r".*lib(ssl|crypto).*OPENSSL_[\d.]+' not found.*", error.output):
+        return (
+            f"the libssl of {openssl}, which an embedded Julia must share, is too old for this "
+            f"Julia: {lacking[0].strip()}"
+        )
+    causes = []
+    if unfit := re.search(
+        r"You have Julia (\d+)\.(\d+)\S* installed but (.+) is req", error.output
+    ):
+        found, wanted = (int(unfit[1]), int(unfit[2])), unfit[3]
+        causes.append(f"juliapkg accepts Julia {wanted}, and yours is {found[0]}.{found[1]}")
+        if found > (1, 11) and wanted.endswith("1.11"):
+            causes.append(f"it caps Julia at 1.11 because {openssl} is older than 3.5")
+    missing = re.search(r"could not find Julia|Package PythonCall.* not ", error.output)
+    if not (offline and missing):
+        return "; ".join([*causes, str(error)])
+    download = "PythonCall.jl" if "PythonCall" in missing[0] else "a Julia that it accepts"
+    forbidding = _offline_setting()
+    reason = f"in offline mode ({forbidding})" if forbidding else "beside a usable `julia`"
+    return "; ".join([*causes, f"it lacks {download}, and may download nothing {reason}"])
+
+
+def _offline_setting() -> str:
+    """The name of the environment variable that forbids downloads, if one does."""
+    if is_offline():
+        return "PYMPO_OFFLINE"
+    return "PYTHON_JULIAPKG_OFFLINE" if os.getenv("PYTHON_JULIAPKG_OFFLINE") == "yes" else ""
 
 
 def _announce(line: str) -> None:

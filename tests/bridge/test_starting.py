@@ -2,7 +2,10 @@
 
 import json
 import os
+import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -82,7 +85,7 @@ def test_auto_downloads_nothing_beside_a_usable_julia(online, install_julia, ver
     with showing(True), start_julia("auto", timeout=60) as julia:
         assert (julia.transport, julia.version) == ("subprocess", version)
     assert not online()
-    assert "could not find Julia" in julia.fallback and "transport='juliacall'" in julia.fallback
+    assert "beside a usable `julia`" in julia.fallback and "transport='juliacall'" in julia.fallback
     assert julia.fallback in capsys.readouterr().err
 
 
@@ -107,9 +110,84 @@ def test_a_download_is_announced_even_without_progress(online):
 def test_offline_names_the_real_causes_and_not_juliapkgs_advice(online, install_julia, monkeypatch):
     install_julia("1.0.5")
     monkeypatch.setenv("PYMPO_OFFLINE", "1")
-    with pytest.raises(JuliaError, match=r"could not find Julia.*version 1\.0, which is too old"):
+    with pytest.raises(JuliaError, match=r"offline mode \(PYMPO_OFFLINE.*1\.0, which is too old"):
         start_julia("auto", timeout=60)
     assert not online()
+
+
+@needs_shell
+def test_the_cap_under_an_old_openssl_is_named(online, install_julia, monkeypatch):
+    install_julia("1.12.1")
+    monkeypatch.setenv("PYTHON_JULIAPKG_OFFLINE", "yes")
+    with pytest.raises(JuliaError) as failure:
+        start_julia("juliacall", timeout=60)
+    message = str(failure.value)
+    assert "yours is 1.12; it caps Julia at 1.11 because Python's" in message
+    assert "offline mode (PYTHON_JULIAPKG_OFFLINE)" in message
+    assert "Use transport='subprocess'" in message and "Install" not in message
+
+
+FATAL = "fatal: error thrown and no exception handler available.\n"
+STACK = "\nijl_errorf at src/rtutils.c:77\ndlopen at ./libdl.jl:116"
+
+
+@needs_shell
+@pytest.mark.parametrize(
+    ("printed", "named"),
+    [
+        (
+            f'{FATAL}InitError(mod=:LibCURL_jll, error=ErrorException("could not load library\n'
+            f"/lib/libssl.so.3: version `OPENSSL_3.2.0' not found (required by libcurl)){STACK}",
+            r"the libssl of Python's .* is too old for this Julia: .*OPENSSL_3\.2\.0' not found",
+        ),
+        (
+            "ERROR: ArgumentError: Package PythonCall not found in current path.\nStacktrace:",
+            r"it lacks PythonCall\.jl, and may download nothing in offline mode",
+        ),
+        (f"{FATAL}InitError(a cause of another kind){STACK}", r"another kind\)\)\. Use"),
+    ],
+    ids=["libssl", "offline", "other"],
+)
+def test_a_failed_start_names_its_cause(mock, install_julia, tmp_path, monkeypatch, printed, named):
+    """The first two are what juliacall 0.9.37 prints, shortened."""
+    mock("juliacall", f"import sys; sys.exit({printed!r})")
+    install_julia("1.10.4")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(JuliaError, match=named) as failure:
+        start_julia("juliacall", timeout=60)
+    assert "transport='subprocess'" in str(failure.value) and "\n" not in str(failure.value)
+
+
+BUSY_WORKER = """
+import os, subprocess, sys, time
+child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(300)"])
+print(os.getpid(), child.pid, file=sys.stderr, flush=True)
+time.sleep(300)
+"""
+CALLER = f"""
+import os, sys
+from pympo.bridge.process import Julia
+Julia("mock", [sys.executable, "-c", {BUSY_WORKER!r}], os.environ, 300, print)
+"""
+
+
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+def test_a_busy_worker_and_its_children_end_with_python(ending):
+    with subprocess.Popen([sys.executable, "-uc", CALLER], stdout=subprocess.PIPE) as caller:
+        workers = [psutil.Process(int(pid)) for pid in caller.stdout.readline().split()]
+        getattr(caller, ending)()
+
+    def runs(process):
+        with suppress(psutil.NoSuchProcess):  # in a container, nobody may reap an orphan
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    deadline = time.monotonic() + 30
+    while any(map(runs, workers)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    survivors = list(filter(runs, workers))
+    for survivor in survivors:
+        survivor.kill()
+    assert len(workers) == 2 and not survivors
 
 
 def test_juliacall_handles_signals_on_one_thread_without_torch(mock, monkeypatch):
@@ -118,13 +196,14 @@ def test_juliacall_handles_signals_on_one_thread_without_torch(mock, monkeypatch
         "juliapkg",
         "import json, sys; config = sys.modules['juliacall'].CONFIG\n"
         "seen = config['opt_handle_signals'], config['opt_threads'], 'torch' in sys.modules\n"
+        "seen += (config['opt_optimize'],)\n"
         "sys.exit(json.dumps(seen))",
     )
     monkeypatch.setenv("JULIA_NUM_THREADS", "2")
     monkeypatch.setenv("PYTHON_JULIACALL_HANDLE_SIGNALS", "no")
     with pytest.raises(JuliaError) as failure:
         start_julia("juliacall", timeout=60)
-    assert json.dumps(["yes", "1", False]) in str(failure.value)
+    assert json.dumps(["yes", "1", False, "1"]) in str(failure.value)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signals")

@@ -24,7 +24,7 @@ ROOMS += [
 
 FOREIGN_FLAGS = {
     "system/devices.py": {"--nproc-per-node"},  # torchrun's
-    "bridge/transport.py": {"--startup-file", "--color", "--version"},  # Julia's
+    "bridge/transport.py": {"--optimize", "--startup-file", "--color", "--version"},  # Julia's
     "bridge/checkout.py": {"--quiet", "--no-checkout", "--detach"},  # git's
 }
 
