@@ -1,11 +1,25 @@
 # What Python calls, through either transport. Arguments are strings, and Int64 and Float64 numbers
 # and arrays; results may also be lists. Arrays keep their indices; token ids start at 1.
 
-include(joinpath(@__DIR__, "..", "src", "PicoMPO.jl"))
+# As a package, PicoMPO.jl is compiled once for all sessions. That needs Julia 1.9, and a depot
+# that can be written to; otherwise its source is included.
+if VERSION ≥ v"1.9"
+    pushfirst!(LOAD_PATH, dirname(@__DIR__))
+    try
+        @eval import PicoMPO
+    catch
+    finally
+        popfirst!(LOAD_PATH)
+    end
+end
+@isdefined(PicoMPO) || include(joinpath(@__DIR__, "..", "src", "PicoMPO.jl"))
 
 module Bridge
 
-using ..PicoMPO
+# This module only passes values on, so interpreting it is faster than compiling it.
+@static VERSION ≥ v"1.6" && Base.Experimental.@compiler_options optimize=0 compile=min infer=no
+
+using ..PicoMPO, LinearAlgebra
 import Random
 
 "Call the function `name` of this module: `[\"ok\", result]`, or `[\"error\", message]`."
@@ -28,14 +42,37 @@ function decomposition(W, out_modes, in_modes, chi, tol)
     Any[A.cores, singular_values, error_bound]
 end
 
-contract(rows, columns, cores...) = Matrix(MPO(collect(cores), (rows, columns)))
+to_matrix(rows, columns, cores...) = Matrix(MPO(collect(cores), (rows, columns)))
 
 multiply(rows, X, cores...) = MPO(collect(cores), (rows, size(X, 1))) * X
+
+"The cores are those of two square MPOs of `n` rows, one after the other."
+function algebra(n, factor, chi, tol, cores...)
+    sites = length(cores) ÷ 2
+    A, B = MPO(collect(cores[1:sites]), (n, n)), MPO(collect(cores[sites+1:end]), (n, n))
+    matrix(C::MPO) = Matrix(C)  # and fails if a result is no MPO
+    rounded = round_mpo(A; chi), round_mpo(A; tol)
+    Any[
+        Any["scaling", matrix(factor * A)],
+        Any["sum and difference", Any[matrix(A + B), matrix(A - B)]],
+        Any["product", matrix(A * B)],
+        Any["A' * X", A' * matrix(B)],
+        Any["norm and dot", [norm(A), dot(A, B)]],
+        Any["rounding's bonds", Any[bonds(rounded[1]), bonds(rounded[2])]],
+        Any["rounding's matrix", Any[matrix(rounded[1]), matrix(rounded[2])]],
+        Any["bond entropies", bond_entropies(A)],
+    ]
+end
+
+function logits_and_greedy_text(file, x, prompt, n)
+    model = read_model(file)
+    Any[logits(model, x), generate(model, prompt, n; temperature = 0)]
+end
 
 function read_and_write_back(source, target)
     model = read_model(source)
     write_model(target, model)
-    named(name => PicoMPO.dense(W) for (name, W) in model.weights)
+    named(contract(model).weights)
 end
 
 stored_shapes(file) = sizes(PicoMPO.layout(read_model(file).config))
@@ -69,8 +106,8 @@ end
 "The logits (V, T, B) for the tokens `x` (T, B)."
 function forward(checkout, file, x)
     R, built = open_model(checkout, file)
-    logits, _ = PicoMPO.is_flat(R) ? R.gpt_forward(built, x) : R.gpt(built[1], x, built[2])
-    reshape(logits, :, size(x)...)
+    Z, _ = PicoMPO.is_flat(R) ? R.gpt_forward(built, x) : R.gpt(built[1], x, built[2])
+    reshape(Z, :, size(x)...)
 end
 
 loss(checkout, file, x, y) = first(loss_and_pullback(checkout, file, x, y))
@@ -84,8 +121,8 @@ end
 function loss_and_pullback(checkout, file, x, y)
     R, built = open_model(checkout, file)
     if PicoMPO.is_flat(R)
-        logits, cache = R.gpt_forward(built, x)
-        value, loss_cache = R.cross_entropy_forward(logits, y)
+        Z, cache = R.gpt_forward(built, x)
+        value, loss_cache = R.cross_entropy_forward(Z, y)
         value, () -> R.gpt_backward(built, cache, R.cross_entropy_backward(loss_cache))
     else
         θ, c = built
@@ -108,7 +145,7 @@ function leaves!(found, path, @nospecialize(node))
     found
 end
 
-function generate(checkout, file, prompt, n, temperature, top_k, seed = nothing)
+function reference_text(checkout, file, prompt, n, temperature, top_k, seed = nothing)
     seed === nothing || Random.seed!(seed)
     generate_text(REFERENCES[checkout], read_model(file), prompt, n; temperature, top_k)
 end

@@ -1,6 +1,10 @@
 # The subprocess transport: answer requests on standard input until it closes.
 # pympo/bridge/wire.py describes the encoding.
 
+module Wire
+
+@static VERSION ≥ v"1.6" && Base.Experimental.@compiler_options optimize=0 compile=min infer=no
+
 function receive(io)
     tag = read(io, Char)
     dims = read!(io, Vector{Int64}(undef, read(io, Int64)))
@@ -15,7 +19,7 @@ function send(io, @nospecialize(value))
     if value isa AbstractString
         header('s', sizeof(value))
         write(io, value)
-    elseif Bridge.is_list(value)
+    elseif Main.Bridge.is_list(value)
         header('l', length(value))
         foreach(item -> send(io, item), value)
     else
@@ -24,10 +28,12 @@ function send(io, @nospecialize(value))
     end
 end
 
+end
+
 const REPLIES = stdout
 redirect_stdout(stderr)  # whatever Julia code prints must stay out of the replies
 include(ARGS[1])
 while !eof(stdin)
-    send(REPLIES, Bridge.respond(receive(stdin)...))
+    Wire.send(REPLIES, Bridge.respond(Wire.receive(stdin)...))
     flush(REPLIES)
 end

@@ -1,25 +1,38 @@
 """
     PicoMPO
 
-Matrix Product Operators, and the models that `pympo export` writes.
+Matrix Product Operators, and the PicoGPT models that `pympo export` writes.
 
     using PicoMPO
-    reference = load_reference("PicoGPT.jl")
-    print(generate_text(reference, read_model("model.mpo"), "ROMEO:", 200))
+    model = read_model("model.mpo")
+    print(generate(model, "ROMEO:", 200; temperature = 0.8))
 """
 module PicoMPO
 
 using LinearAlgebra
+using Random: AbstractRNG, default_rng
 using SHA: sha256
 
-export MPO, bonds, tt_svd, decompose
-export Model, read_model, write_model
+export MPO, bonds, tt_svd, decompose, round_mpo, bond_spectra, bond_entropies
+export Model, read_model, write_model, contract, logits, generate
 export load_reference, build, generate_text
 
+include("arguments.jl")
+include("kernels.jl")
+
 include("mpo.jl")
-include("tt_svd.jl")
+include("products.jl")
+include("algebra.jl")
+include("truncation.jl")
+include("matrix_interface.jl")
+include("bands.jl")
+
 include("model.jl")
+include("transformer.jl")
+include("sampling.jl")
 include("files.jl")
 include("reference.jl")
+
+include("precompile.jl")
 
 end

@@ -1,7 +1,7 @@
 # pympo/files/mpo_file.py specifies the MPO format. All numbers are little-endian.
 
 const MPO_MAGIC = b"PICOMPO\0"
-const MPO_VERSION = 2
+const MPO_VERSION = 3
 const CHECKSUM_BYTES = 32
 const CHECKPOINT_MAGIC = b"PICOGPT1"
 
@@ -33,13 +33,28 @@ function read_mpo(io, content)
     T = bytes == 4 ? Float32 : Float64
     weights = Dict{String,AbstractArray}()
     for (name, dims) in layout(config)
-        sites = read_integer(io)
-        shapes = read_array(io, Int64, 4, sites)
-        cores = Array{T,4}[read_array(io, T, shapes[:, k]...) for k in 1:sites]
-        weights[name] = sites == 0 ? read_array(io, T, dims...) : MPO(cores, dims)
+        weights[name] = read_weight(io, T, dims, name == "E" ? 2 : 1)
     end
     require(bytesavailable(io) == trailer, "it does not end after the last weight")
     Model(config, alphabet, weights)
+end
+
+"A dense array, an MPO, or bands along `dim`. The parts of bands have a `dim` of 0, for none."
+function read_weight(io, T, @nospecialize(dims), dim)
+    sites = read_integer(io)
+    sites == 0 && return read_array(io, T, dims...)
+    require(length(dims) == 2 && (sites > 0 || dim > 0), "a weight of size $dims has $sites sites")
+    if sites > 0
+        shapes = read_array(io, Int64, 4, sites)
+        return MPO{T}(Array{T,4}[read_array(io, T, shapes[:, k]...) for k in 1:sites], dims)
+    end
+    ids, parts = Vector{Int}[], []
+    for _ in 1:-sites
+        push!(ids, read_array(io, Int64, read_integer(io)))
+        push!(parts, read_weight(io, T, Base.setindex(dims, length(ids[end]), dim), 0))
+    end
+    require(!isempty(parts), "a weight has no bands")
+    Bands{T}(parts, ids, dim)
 end
 
 function has_checksum(content)
@@ -53,8 +68,8 @@ function read_checkpoint(io)
     alphabet = read_alphabet(io)
     arrays, count = read_array(io, Int64, 2)
     require(bytesavailable(io) == arrays * (8 + 4count) - 8, "its length and its header disagree")
-    require(count == sum(prod ∘ last, layout(config)), "θ has the wrong length")
-    Model(config, alphabet, Dict(n => read_array(io, Float32, d...) for (n, d) in layout(config)))
+    require(count == dense_parameters(config), "θ has the wrong length")
+    Model(read_array(io, Float32, count), config, alphabet)
 end
 
 function read_config(io)
@@ -66,10 +81,11 @@ end
 read_alphabet(io) = collect(String(read_array(io, UInt8, read_integer(io))))
 read_integer(io) = read_array(io, Int64, 1)[1]
 
-function read_array(io, T, dims...)
-    fits = all(dims .≥ 0) && sizeof(T) * prod(float, dims) ≤ bytesavailable(io)
+function read_array(io, ::Type{T}, dims...) where {T}
+    fits = minimum(dims) ≥ 0 && sizeof(T) * prod(float, dims) ≤ bytesavailable(io)
     require(fits, "it is too short for an array of size $dims")
-    ltoh.(read!(io, Array{T}(undef, dims)))
+    entries = read!(io, Vector{T}(undef, prod(dims)))
+    reshape(map!(ltoh, entries, entries), dims)
 end
 
 require(holds, reason) = holds || throw(ArgumentError("the model file is damaged: $reason"))
@@ -80,22 +96,35 @@ require(holds, reason) = holds || throw(ArgumentError("the model file is damaged
 Write an MPO file, which every pympo command opens. It is Float64 if any weight is, else Float32.
 """
 function write_model(path, model::Model)
-    weights = weights_in_order(model)
-    T = any(W -> eltype(W) == Float64, weights) ? Float64 : Float32
-    alphabet = String(model.alphabet)
-    io = IOBuffer()
+    Model(model.config, model.alphabet, model.weights)  # checks the sizes of replaced weights
+    T, alphabet, io = eltype(model), String(model.alphabet), IOBuffer()
     write(io, MPO_MAGIC)
     write_array(io, Int64, [MPO_VERSION, model.config..., sizeof(alphabet)])
     write(io, alphabet)
     write_array(io, Int64, [sizeof(T)])
-    for W in weights
-        cores = W isa MPO ? W.cores : []
-        write_array(io, Int64, [length(cores); [n for core in cores for n in size(core)]])
-        foreach(array -> write_array(io, T, array), W isa MPO ? cores : [W])
+    for (name, _) in layout(model.config)
+        write_weight(io, T, model.weights[name], name == "E" ? 2 : 1)
     end
     content = take!(io)
-    write(path, [content; sha256(content)])
+    write(path, append!(content, sha256(content)))
     path
 end
 
-write_array(io, T, array) = write(io, htol.(Vector{T}(vec(array))))
+function write_weight(io, T, @nospecialize(W), dim)
+    if W isa MPO
+        write_array(io, Int64, [length(W.cores)])
+        foreach(core -> write_array(io, Int64, collect(size(core))), W.cores)
+        foreach(core -> write_array(io, T, core), W.cores)
+    elseif W isa Bands && W.dim == dim
+        write_array(io, Int64, [-length(W.parts)])
+        for (ids, part) in zip(W.ids, W.parts)
+            write_array(io, Int64, pushfirst!(copy(ids), length(ids)))
+            write_weight(io, T, part, 0)
+        end
+    else
+        write_array(io, Int64, [0])
+        write_array(io, T, W)
+    end
+end
+
+write_array(io, ::Type{T}, array) where {T} = write(io, map(htol, Vector{T}(vec(array))))

@@ -26,22 +26,34 @@ new_module() = Core.eval(Module(), :(module Reference end))
 is_flat(reference::Module) = isdefined(reference, :init_gpt)
 
 """
-    build(reference, model)
+    build(reference, model, T = Float64)
 
-The reference's own model with every MPO contracted, in Float64: a `GPT` for generation 0.1, and
-`(θ, c)` for 0.2.
+The reference's own model, with every MPO contracted: `(θ, c)` with θ of type `T` for generation
+0.2, and a `GPT`, which is always Float64, for 0.1. `Model` is the way back.
+
+    θ, c = build(PicoGPT, model, Float32)  # its save_checkpoint takes only Float32
 """
-build(reference::Module, model::Model) = Base.invokelatest(build_now, reference, model)
+function build(reference::Module, model::Model, T = Float64)
+    T isa Type && T <: AbstractFloat || refuse("T", "a floating-point type", T)
+    Base.invokelatest(build_now, reference, model, T)
+end
 
-function build_now(reference, model)
-    weights = dense.(weights_in_order(model))
-    if is_flat(reference)
-        gpt = reference.init_gpt(reference.GPTConfig(model.config...))
-        foreach(copyto!, flat_arrays(gpt), weights)
-        gpt
-    else
-        reduce(vcat, [Vector{Float64}(vec(W)) for W in weights]), reference.Config(model.config...)
-    end
+function build_now(reference, model, T)
+    weights = weights_in_order(contract(model))
+    is_flat(reference) || return flatten(T, weights), reference.Config(model.config...)
+    T == Float64 || refuse("T", "Float64 for generation 0.1 of PicoGPT.jl", T)
+    gpt = reference.init_gpt(reference.GPTConfig(model.config...))
+    foreach(copyto!, flat_arrays(gpt), weights)
+    gpt
+end
+
+flatten(T, arrays) = foldl((θ, array) -> append!(θ, vec(array)), arrays; init = T[])
+
+function Model(gpt, alphabet)
+    hasproperty(gpt, :cfg) || refuse("gpt", "a GPT of PicoGPT.jl 0.1", typeof(gpt))
+    c = gpt.cfg
+    config = Config((c.vocab_size, c.d_model, c.n_heads, c.n_layers, c.seq_len, c.d_ff))
+    Model(flatten(Float64, flat_arrays(gpt)), config, alphabet)
 end
 
 "The arrays of a 0.1 `GPT` in the order of θ."
@@ -59,15 +71,13 @@ end
     generate_text(reference, model, prompt, n; temperature = 1, top_k = 0) -> String
 
 The prompt and `n` more characters, drawn by the reference's `generate`. Temperature 0 is greedy.
-Only generation 0.1 has `top_k`.
+Only generation 0.1 has `top_k`. This contracts every MPO; PicoMPO's own `generate` does not.
 """
 function generate_text(reference::Module, model::Model, prompt, n; temperature = 1, top_k = 0)
+    require_sampling_settings(n, temperature, top_k)
     top_k == 0 || Base.invokelatest(is_flat, reference) ||
         throw(ArgumentError("generation 0.2 of PicoGPT.jl has no top_k"))
-    isempty(prompt) && throw(ArgumentError("the prompt needs at least one character"))
-    unknown = setdiff(collect(prompt), model.alphabet)
-    isempty(unknown) || throw(ArgumentError("the model's alphabet lacks $(repr(String(unknown)))"))
-    tokens = Vector{Int}(indexin(collect(prompt), model.alphabet))
+    tokens = encode(model, "prompt", prompt)
     built = build(reference, model)
     tokens = Base.invokelatest() do
         is_flat(reference) ?

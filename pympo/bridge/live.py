@@ -5,10 +5,9 @@ from dataclasses import astuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pympo.bridge.checks import Check, count_unequal, largest_difference
-from pympo.bridge.models import to_julia
+from pympo.bridge.models import GREEDY_TOKENS, greedy_prompt, random_batch, to_julia
 from pympo.bridge.network import (
     ADAMW,
     Observation,
@@ -21,16 +20,14 @@ from pympo.files.julia_names import dense_weights, to_theta
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 
-_GREEDY_TOKENS = 24  # half of them before the context is full, and half after
-
 
 def name_of(generation: str | None) -> str:
     return f"PicoGPT.jl {generation}"
 
 
 def observe(julia: Reference, model: PicoGPT) -> Observation:
-    inputs, targets = _random_batch(model.config)
-    prompt = model.alphabet.decode(inputs[0, : max(1, len(inputs[0]) - _GREEDY_TOKENS // 2)])
+    inputs, targets = random_batch(model.config)
+    prompt = greedy_prompt(model, inputs)
     return Observation(
         name_of(julia.generation),
         str(julia.generation),
@@ -41,7 +38,7 @@ def observe(julia: Reference, model: PicoGPT) -> Observation:
         julia.loss(model, inputs, targets),
         julia.weight_gradients(model, inputs, targets),
         prompt,
-        julia.generate(model, prompt, _GREEDY_TOKENS, temperature=0),
+        julia.generate(model, prompt, GREEDY_TOKENS, temperature=0),
     )
 
 
@@ -54,7 +51,7 @@ def check_training(julia: Reference) -> Iterator[Check]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         model = PicoGPT(GPTConfig(5, 6, heads=2, layers=1, context=4, mlp_width=8), "abcde")
-    inputs, targets = _random_batch(model.double().config)
+    inputs, targets = random_batch(model.double().config)
     rates = ADAMW.learning_rate, ADAMW.final_learning_rate
     settings = ADAMW.steps, ADAMW.warmup, *rates, ADAMW.weight_decay, ADAMW.clip
     result = julia.run("train", model, to_julia(model, inputs), to_julia(model, targets), *settings)
@@ -70,9 +67,3 @@ def check_checkpoint(julia: Reference, model: PicoGPT) -> Iterator[Check]:
     yield Check("load_checkpoint: header and alphabet", name, unequal, 0)
     ours = to_theta(config, dense_weights(model)).astype(np.float32)
     yield Check("load_checkpoint: weights", name, largest_difference(ours, theta), 0)
-
-
-def _random_batch(config: GPTConfig) -> tuple[Tensor, Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    tokens = torch.randint(config.vocab_size, (3, config.context + 1), generator=generator)
-    return tokens[:, :-1], tokens[:, 1:]

@@ -16,12 +16,15 @@ from pympo.files.export import export_model
 from pympo.files.julia_names import weight_table
 from pympo.files.models import Name, read_model
 from pympo.files.native import StoredModel
+from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
 
 Model = PicoGPT | Name
 """A live model, a run folder, a model file, or the name of a shipped model."""
 Tokens = Tensor | np.ndarray | Sequence[int] | Sequence[Sequence[int]] | str
 """Ids from 0, shaped (B, T) or (T,); or a text."""
+GREEDY_TOKENS = 24
+"""How many tokens a check of greedy text draws."""
 
 
 @contextmanager
@@ -84,6 +87,18 @@ def to_julia(model: PicoGPT, ids: Tensor) -> np.ndarray:
             f"The input has {ids.shape[-1]} tokens; feed at most the last {model.config.context}."
         )
     return np.atleast_2d(ids.numpy()).T + 1
+
+
+def random_batch(config: GPTConfig) -> tuple[Tensor, Tensor]:
+    """Inputs and targets (3, T), the same at every call."""
+    generator = torch.Generator().manual_seed(0)
+    tokens = torch.randint(config.vocab_size, (3, config.context + 1), generator=generator)
+    return tokens[:, :-1], tokens[:, 1:]
+
+
+def greedy_prompt(model: PicoGPT, inputs: Tensor) -> str:
+    """So long that half of `GREEDY_TOKENS` come before the context is full, and half after."""
+    return model.alphabet.decode(inputs[0, : max(1, inputs.shape[1] - GREEDY_TOKENS // 2)])
 
 
 def pull_back(

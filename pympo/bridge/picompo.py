@@ -1,4 +1,4 @@
-"""The checks against PicoMPO.jl: TT-SVD, products, and files."""
+"""The checks against PicoMPO.jl: TT-SVD, the algebra of MPOs, files, and its forward pass."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,21 +7,27 @@ from typing import Any
 import numpy as np
 import torch
 
-from pympo.bridge.checks import TOLERANCE, Check, largest_difference
-from pympo.bridge.models import exported
+from pympo.bridge.checks import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
+from pympo.bridge.models import GREEDY_TOKENS, exported, greedy_prompt, random_batch, to_julia
+from pympo.bridge.network import has_mpo_layers
 from pympo.bridge.reference import Reference
 from pympo.files.julia_names import dense_weights, weight_table
 from pympo.files.models import read_model
 from pympo.files.mpo_file import mpo_tensors
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
+from pympo.gpt.sampling import generate
+from pympo.mpo.canonical import bond_entropies, round_mpo
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import decompose
 from pympo.mpo.layout import PAPER_MODES, Layout, choose_layout
 
 NAME = "PicoMPO.jl"
 # Singular vectors, and so truncations, move by the rounding error over the gap in the spectrum.
-_TOLERANCES = {"bonds": 0, "contracted matrix": 1e-10, "cores, signs fixed": 1e-10}
+_TOLERANCES = {
+    **dict.fromkeys(["bonds", "rounding's bonds"], 0.0),
+    **dict.fromkeys(["contracted matrix", "cores, signs fixed", "rounding's matrix"], 1e-10),
+}
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,49 @@ def _fix_signs(tensors: list[torch.Tensor]) -> list[np.ndarray]:
         signs = np.sign(vectors[np.abs(vectors).argmax(0), range(vectors.shape[1])])
         cores[k], cores[k + 1] = cores[k] * signs, cores[k + 1] * signs[:, None, None, None]
     return cores
+
+
+def check_algebra(julia: Reference) -> Iterator[Check]:
+    """Julia's results from the cores against dense arithmetic, and its rounding against pympo's.
+
+    The MPOs are square and padded, with random numbers in the padding, as after training.
+    """
+    generator, size, modes, factor = np.random.default_rng(0), 57, (3, 4, 5), -1.5
+    layout = Layout(size, size, modes, modes)
+    a, b = (
+        [torch.from_numpy(generator.normal(size=shape)) / 3 for shape in layout.core_shapes(bonds)]
+        for bonds in ((5, 7), (4, 3))
+    )
+    A, B = (to_matrix(cores, (size, size)) for cores in (a, b))
+    rounded = [round_mpo(a, chi=3), round_mpo(a, tol=0.5)]
+    theirs = dict(julia.call("algebra", size, factor, 3, 0.5, *a, *b))
+    ours = {
+        "scaling": factor * A,
+        "sum and difference": [A + B, A - B],
+        "product": A @ B,
+        "A' * X": A.T @ B,
+        "norm and dot": np.array([A.norm(), (A * B).sum()]),
+        "rounding's bonds": [np.array([len(core) for core in cores[1:]]) for cores in rounded],
+        "rounding's matrix": [to_matrix(cores, (size, size)) for cores in rounded],
+        "bond entropies": np.array(bond_entropies(a)),
+    }
+    for name, expected in ours.items():
+        difference = largest_difference(expected, theirs[name])
+        yield Check(f"MPO algebra: {name}", NAME, difference, _TOLERANCES.get(name, TOLERANCE))
+
+
+def check_network(julia: Reference, model: PicoGPT) -> Iterator[Check]:
+    """A float64 model in PicoMPO.jl's own forward pass and sampler, which need no checkout."""
+    kind, inputs = "MPO" if has_mpo_layers(model) else "dense", random_batch(model.config)[0][:1]
+    prompt = greedy_prompt(model, inputs)
+    with exported(StoredModel(model)) as path:
+        arguments = str(path), to_julia(model, inputs), prompt, GREEDY_TOKENS
+        logits, text = julia.call("logits_and_greedy_text", *arguments)
+    with torch.no_grad():
+        difference = largest_difference(model(inputs), logits.T)
+    yield Check(f"{kind}: logits", NAME, difference, tolerance_at(inputs.shape[1]))
+    unequal = count_unequal(generate(model, prompt, GREEDY_TOKENS, temperature=0), text)
+    yield Check(f"{kind}: greedy text past the context", NAME, unequal, 0)
 
 
 def check_round_trip(julia: Reference, model: PicoGPT) -> Iterator[Check]:

@@ -30,13 +30,23 @@ EXPORTED_STEP = 7
 class Reference:
     """A running Julia, with PicoGPT.jl from `checkout` and pympo's own PicoMPO.jl.
 
-    `checkout` is a folder of either generation; or "upstream" or "upstream-0.1", a pinned commit
-    that is cloned into the cache once. Its code is run, so name only one that you trust. With None,
-    `weight_shapes`, `tt_svd`, `decompose` and `to_matrix` work. `transport` is "auto", "juliacall"
-    or "subprocess", and `timeout` is the seconds allowed for the start and for each call.
+    Its methods take a `PicoGPT`, which is left as it is, or a path or name that `load` takes. Julia
+    works in float64 and results are float64 on the CPU, so compare them with `model.double()`'s.
 
-    A model is a `PicoGPT`, which is left as it is, or a path or name that `load` takes. Julia works
-    in float64 and results are float64 on the CPU, so compare them with those of `model.double()`.
+    Args:
+        checkout: A folder of either generation of PicoGPT.jl; or "upstream" or "upstream-0.1", a
+            pinned commit that is cloned into the cache once. Its code is run, so name only one that
+            you trust. With None, `weight_shapes`, `tt_svd`, `decompose` and `to_matrix` work.
+        transport: "auto", "juliacall" or "subprocess".
+        timeout: The seconds allowed for Julia's start, and for each call.
+        progress: Whether to show progress, or a tqdm-like callable.
+
+    Attributes:
+        checkout: The `folder` and `generation` of PicoGPT.jl, or None.
+        generation: "0.1", "0.2", or None without a checkout.
+        julia_version: Such as "1.12.5".
+        transport: The one that started, "juliacall" or "subprocess".
+        fallback: Why "auto" did not take juliacall, or None.
 
     >>> import torch, pympo
     >>> W = torch.eye(16)
@@ -59,10 +69,8 @@ class Reference:
             self.checkout = None if checkout is None else open_checkout(checkout)
             self._julia = start_julia(transport, timeout)
         self.generation = self.checkout.generation if self.checkout else None
-        """Of PicoGPT.jl: "0.1", "0.2", or None without a checkout."""
         self.julia_version, self.transport = self._julia.version, self._julia.transport
         self.fallback = self._julia.fallback
-        """Why "auto" did not take juliacall, if it did not."""
 
     def forward(self, model: Model, tokens: Tokens) -> Tensor:
         """PicoGPT.jl's logits: (B, T, V) for ids (B, T), and (T, V) for ids (T,) or a text."""
@@ -130,7 +138,7 @@ class Reference:
         if top_k and self.generation == "0.2":
             raise InputError(f"PicoGPT.jl 0.2 has no {option('top_k')}; leave it out, or use 0.1.")
         seeds = [] if seed is None else [seed % 2**63]
-        return self.run("generate", model, prompt, tokens, float(temperature), top_k, *seeds)
+        return self.run("reference_text", model, prompt, tokens, float(temperature), top_k, *seeds)
 
     def tt_svd(
         self,
@@ -173,7 +181,7 @@ class Reference:
         if not len(cores) or any(core.ndim != 4 for core in cores):
             raise InputError("Give one or more cores, each (left bond, out, in, right bond).")
         rows, columns = shape or [prod(core.shape[axis] for core in cores) for axis in (1, 2)]
-        return _tensor(self.call("contract", rows, columns, *cores))
+        return _tensor(self.call("to_matrix", rows, columns, *cores))
 
     def call(self, function: str, *arguments: Any) -> Any:
         """Internal: a function of julia/bridge/functions.jl. Tensors arrive as Float64 arrays."""

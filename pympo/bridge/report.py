@@ -69,11 +69,13 @@ class ParityReport:
         reference = "no checkout, so vectors recorded from PicoGPT.jl stand in for it"
         if self.checkout:
             reference = f"PicoGPT.jl {self.checkout.generation} in {self.checkout.folder}"
-        only = ", in the MPO file checks only" if self.model and not self.checkout else ""
+        runners = "PicoMPO.jl, which is pympo's own Julia code, and "
+        runners += "in PicoGPT.jl" if self.checkout else "not in PicoGPT.jl"
         return [
             f"julia      {julia if self.transport else 'did not start'}",
             f"reference  {reference}",
-            f"model      {self.model or 'the small one of the recorded vectors'}{only}",
+            f"model      {self.model or 'the small one of the recorded vectors'}",
+            f"runs in    {runners}",
         ]
 
     def _rows(self) -> list[str]:

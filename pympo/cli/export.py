@@ -1,6 +1,5 @@
 """`pympo export`."""
 
-import re
 from pathlib import Path
 
 import click
@@ -31,8 +30,7 @@ from pympo.cli.output import print_json, say
 @json_option
 def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for onnxruntime, transformers, Julia or NumPy."""
-    from pympo.bridge import JULIA_PACKAGE
-    from pympo.files.models import read_model
+    from pympo.bridge.next_steps import next_steps
     from pympo.workflows.export import export
 
     export(model_path, out, file_format, overwrite=force)
@@ -45,15 +43,4 @@ def export(model_path: str, file_format: str, out: Path, force: bool, as_json: b
         model_size = sum(file.stat().st_size for file in out.glob("model.onnx*"))
         say(f"model.onnx has {model_size:,} of them, and its outputs agree with the model's.")
     if file_format in ("picogpt", "mpo"):
-        package = julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
-        prompt = julia_string(read_model(out).model.alphabet.characters[0])
-        say("\nNext, run `pympo clone-reference PicoGPT.jl`, and then in Julia:")
-        say(f"  include({package}); using .PicoMPO")
-        say(f"  model = read_model({julia_string(str(out))})")
-        say(f'  print(generate_text(load_reference("PicoGPT.jl"), model, {prompt}, 200))')
-
-
-def julia_string(text: str) -> str:
-    """A Julia literal that means this text, and runs nothing."""
-    escaped = re.sub(r'["$\\]', r"\\\g<0>", text).replace("\n", r"\n")
-    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
+        say("\n" + next_steps(out, file_format))

@@ -49,13 +49,17 @@ class Weight:
     """By generation."""
     julia_shape: tuple[int, ...]
 
+    @property
+    def is_transposed(self) -> bool:
+        """Only the embedding is: a token is a row here and a column there."""
+        return self.name == _EMBEDDING[0]
+
     def to_julia(self, tensor: Tensor) -> np.ndarray:
-        """Only the embedding differs: a token is a row here and a column there."""
         array = to_numpy(tensor)
-        return array.T if self.name == _EMBEDDING[0] else array
+        return array.T if self.is_transposed else array
 
     def from_julia(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy((array.T if self.name == _EMBEDDING[0] else array).copy())
+        return torch.from_numpy((array.T if self.is_transposed else array).copy())
 
 
 def weight_table(config: GPTConfig) -> list[Weight]:

@@ -36,10 +36,18 @@ def parity(
 ) -> ParityReport:
     """Check pympo against PicoGPT.jl and PicoMPO.jl, and return the table of `pympo parity`.
 
-    `model` is a `PicoGPT` or its path; the default is the small one of the recorded vectors.
-    `reference` is an open `Reference`, which is left open, or what `Reference` takes, as are
-    `transport` and `timeout`. Without a checkout, recorded vectors stand in for PicoGPT.jl.
-    A check that cannot run, as when Julia is missing, is reported as not run and does not pass.
+    Args:
+        model: A `PicoGPT` or its path. The default is the small one of the recorded vectors.
+        reference: An open `Reference`, which is left open, or a checkout of PicoGPT.jl as
+            `Reference` takes it. Without one, vectors recorded from PicoGPT.jl check pympo's code,
+            and `model` itself runs only in PicoMPO.jl, which is pympo's own Julia code.
+        transport: "auto", "juliacall" or "subprocess".
+        timeout: The seconds allowed for Julia's start, and for each call.
+        progress: Whether to show progress, or a tqdm-like callable.
+
+    Returns:
+        A report that prints as a table, with `passed`, `checks`, `problems` and `to_dict()`. A
+        check that cannot run, as when Julia is missing, is reported as not run and does not pass.
 
     >>> import pympo
     >>> report = pympo.parity()  # or pympo.parity("runs/first", reference="upstream")
@@ -111,4 +119,7 @@ def _groups(
         yield "AdamW steps", "recorded 0.2", recorded.check_training
         yield "PICOGPT1", "recorded 0.2", recorded.check_checkpoint
     yield "TT-SVD", picompo.NAME, lambda: picompo.check_tt_svd(julia())
+    yield "MPO algebra", picompo.NAME, lambda: picompo.check_algebra(julia())
     yield "MPO file", picompo.NAME, lambda: picompo.check_round_trip(julia(), mpo)
+    yield "dense network", picompo.NAME, lambda: picompo.check_network(julia(), dense)
+    yield "MPO network", picompo.NAME, lambda: picompo.check_network(julia(), mpo)

@@ -34,6 +34,12 @@ def test_a_model_from_julia_is_evaluated_compressed_tuned_and_sent_back(cli):
     assert after < before
 
 
+def test_export_says_what_resuming_in_julia_needs(cli, tiny_model):
+    pympo.save(tiny_model, "model")
+    said = {f: cli("export", "model", "--format", f, "--out", f).output for f in ("picogpt", "mpo")}
+    assert "history.tsv" in said["picogpt"] and "history.tsv" not in said["mpo"]
+
+
 def test_export_overwrites_only_when_asked(cli, tiny_model):
     pympo.save(tiny_model, "model")
     Path("out").write_text("mine")
@@ -57,7 +63,7 @@ def test_parity_without_julia_passes_only_what_ran(no_julia):
         for flags in ([], ["--json"])
     )
     assert table.exit_code == report.exit_code == 1
-    assert "no checkout" in table.stdout and "0 failed, 2 not run" in table.stdout
+    assert "no checkout" in table.stdout and "0 failed, 5 not run" in table.stdout
     assert table.stderr.endswith("Error: Parity is not shown. Cannot start Julia.\n")
     for check in json.loads(report.stdout)["checks"]:
         assert check["status"] == ("not run" if check["against"] == "PicoMPO.jl" else "passed")
@@ -68,7 +74,7 @@ def test_the_report_is_false_and_says_why(no_julia, tiny_model):
     with torch.inference_mode():
         report = pympo.parity(tiny_model)
     assert not report and report.problems == ["Cannot start Julia."]
-    assert str(report).endswith("0 failed, 2 not run\nCannot start Julia.")
+    assert str(report).endswith("0 failed, 5 not run\nCannot start Julia.")
     assert torch.equal(state, torch.get_rng_state())
 
 

@@ -1,5 +1,6 @@
 """PICOGPT1, MPO and npz files."""
 
+import hashlib
 import json
 import struct
 import tracemalloc
@@ -19,12 +20,14 @@ from pympo.files.export import ENCODERS, export_model
 from pympo.files.julia_names import dense_weights
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
+from pympo.nn.embedding import CompactEmbedding
+from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
 DATA = Path(__file__).parent / "data"
-KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version2.mpo"}
+KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version3.mpo"}
 both_formats = pytest.mark.parametrize("file_format", KEPT)
 fuzz = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -55,12 +58,71 @@ def test_a_kept_file_is_exported_to_the_same_bytes(file_format):
     assert ENCODERS[file_format](read_model(KEPT[file_format])) == KEPT[file_format].read_bytes()
 
 
-def test_an_mpo_file_of_version_1_opens_whole():
-    assert ENCODERS["mpo"](read_model(DATA / "version1.mpo")) == KEPT["mpo"].read_bytes()
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_mpo_file_opens_whole(version):
+    """Both hold one model. Between the version and the checksum, its bytes are still the same."""
+    again = ENCODERS["mpo"](read_model(DATA / f"version{version}.mpo"))
+    assert again[16:-32] == (DATA / "version1.mpo").read_bytes()[16:]
+
+
+def test_the_kept_mpo_file_has_a_compact_embedding_and_bands():
+    model = pympo.load(KEPT["mpo"])
+    assert model.embedding.bonds == (2,)
+    assert [ids.tolist() for ids in model.head.form.band_rows()] == [[1, 5], [0, 2, 3, 4, 6]]
+    expected = json.loads((DATA / "version3.json").read_bytes())
+    logits = model(torch.tensor([expected["tokens"]]))[0, -1]
+    torch.testing.assert_close(logits, torch.tensor(expected["last_logits"]))
+
+
+def low_rank(rows, rank):
+    return LowRank.from_factors(torch.randn(rows, rank).double(), torch.randn(rank, 12).double())
+
+
+def banded():
+    rows = [torch.tensor([5, 1]), torch.tensor([0, 2, 3, 4, 6])]
+    return Bands(rows, [Dense(torch.randn(2, 12).double()), low_rank(5, 1)])
+
+
+@pytest.mark.parametrize(
+    ("embedding", "numbers"),
+    [
+        (lambda: CompactEmbedding(low_rank(7, 2), None), 2 * (7 + 12)),
+        (lambda: CompactEmbedding(low_rank(7, 5), None), 7 * 12),  # its cores would be larger
+        (lambda: CompactEmbedding(banded(), None), 2 * 12 + 5 + 12),
+        (lambda: pympo.MPOEmbedding(7, 12, 2, out_modes=(2, 4), in_modes=(3, 4)), 2 * (6 + 16)),
+        (lambda: pympo.MPOEmbedding(7, 12, 2, padding_idx=0), 7 * 12),
+    ],
+    ids=["low rank", "high rank", "bands", "padded MPO", "padding_idx"],
+)
+def test_an_mpo_file_keeps_an_embedding_compact(tiny_model, embedding, numbers):
+    tiny_model.embedding = embedding().double()
+    back = round_trip(StoredModel(tiny_model), "mpo").model
+    assert sum(parameter.numel() for parameter in back.embedding.parameters()) == numbers
+    torch.testing.assert_close(dense_weights(back), dense_weights(tiny_model))
+    pympo.save(back, "saved")
+    torch.testing.assert_close(pympo.load("saved").state_dict(), back.state_dict())
+
+
+@fuzz
+@given(
+    offset=st.integers(80, 4_000), value=st.integers(-9, 40) | st.sampled_from([2**40, -(2**63)])
+)
+def test_a_wrong_size_under_a_valid_checksum_is_refused_in_one_line(offset, value):
+    content = bytearray(KEPT["mpo"].read_bytes()[:-32])
+    words = [
+        n for n in range(80, len(content) - 7) if -3 < struct.unpack_from("<q", content, n)[0] < 13
+    ]
+    struct.pack_into("<q", content, words[offset % len(words)], value)
+    try:
+        model = read_bytes(content + hashlib.sha256(content).digest()).model
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert model(torch.arange(7)[None, :3]).shape == (1, 3, 7)
 
 
 def test_the_kept_npz_file_has_todays_layout():
-    export_model(Path("new.npz"), read_model(KEPT["mpo"]), "npz")
+    export_model(Path("new.npz"), read_model(DATA / "version2.mpo"), "npz")
     with np.load("new.npz") as new, np.load(DATA / "version1.npz") as kept:
         assert new.files == kept.files
         for name in kept:
@@ -118,12 +180,12 @@ def test_what_a_format_cannot_represent_is_refused(tiny_model):
 
 
 def test_a_newer_mpo_file_asks_for_an_upgrade():
-    with pytest.raises(InputError, match=r"format version 3.*upgrade pympo"):
-        read_bytes(b"PICOMPO\0" + struct.pack("<q", 3))
+    with pytest.raises(InputError, match=r"format version 4.*upgrade pympo"):
+        read_bytes(b"PICOMPO\0" + struct.pack("<q", 4))
 
 
 def test_small_cores_of_a_huge_matrix_are_refused():
-    model = pympo.load(KEPT["mpo"])
+    model = pympo.load(DATA / "version2.mpo")
     model.head = pympo.MPOLinear(4, 3, chi=1, out_modes=[2] * 30, in_modes=[2] * 30)
     with pytest.raises(InputError, match="padded size"):
         round_trip(StoredModel(model), "mpo")
@@ -155,7 +217,7 @@ def test_without_a_checksum_damage_is_refused_cheaply_or_read_exactly(file, offs
         assert "\n" not in str(error)
         assert tracemalloc.get_traced_memory()[1] < 20e6
     else:
-        if file.suffix == ".mpo":  # version 2 adds only its checksum
+        if file.suffix == ".mpo":  # later versions add only a checksum to such a model
             assert ENCODERS["mpo"](stored)[16:-32] == content[16:]
         else:
             assert ENCODERS["picogpt"](stored) == content
