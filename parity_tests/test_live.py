@@ -1,22 +1,28 @@
 """Python against a running Julia: PicoMPO.jl, and a checkout of PicoGPT.jl or its stand-in."""
 
+import copy
 import json
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from string import ascii_lowercase
 
 import pytest
 import torch
 from click.testing import CliRunner
 
 import pympo
-from pympo.bridge import live, picompo
-from pympo.bridge.models import exported
+from pympo.bridge import JULIA_PACKAGE, live, picompo
+from pympo.bridge.models import exported, in_float64
 from pympo.bridge.network import compare_network
 from pympo.cli import main
 from pympo.files.native import StoredModel
 from pympo.mpo.decompose import decompose
+from pympo.nn.embedding import CompactEmbedding
+
+ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture
@@ -69,17 +75,60 @@ def test_the_command_takes_a_model_and_a_checkout(parity, checkout, model, tmp_p
     assert report["reference"] == {"path": str(checkout.folder), "generation": "0.2"}
 
 
-@pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
-def test_an_mpo_embedding_passes_though_it_travels_dense(shared_julia, checkout, model):
+def with_mpo_embedding(model):
     model.embedding = pympo.MPOEmbedding(5, 6, chi=2).double()
-    julia = pympo.Reference(checkout.folder)
-    checks = [*live.check_network(julia, model), *picompo.check_round_trip(julia, model)]
-    assert [check.status for check in checks] == ["passed"] * 7
+    return model
+
+
+def with_bands(model):
+    """The stored sample, whose readout has bands; its embedding gets the same ones."""
+    model = pympo.load(ROOT / "tests" / "files" / "data" / "version3.mpo").double()
+    model.embedding = CompactEmbedding(copy.deepcopy(model.head.form), None)
+    return model
+
+
+def compressed(**options):
+    def compress(_):
+        torch.manual_seed(0)
+        dense = pympo.PicoGPT(pympo.GPTConfig(20, 32, 2, 1, 4, 32), ascii_lowercase[:20])
+        return pympo.compress(dense, calibration=[torch.randint(20, (16, 4))], **options)
+
+    return compress
+
+
+@pytest.mark.parametrize(
+    "build",
+    [with_mpo_embedding, with_bands, compressed(budget=0.15), compressed(bits=4)],
+    ids=["MPO embedding", "bands", "budget", "rounded"],
+)
+def test_every_kind_of_weight_runs_in_picompo(shared_julia, model, build):
+    model, julia = in_float64(build(model)), pympo.Reference()
+    checks = [*picompo.check_network(julia, model), *picompo.check_round_trip(julia, model)]
+    assert [check.status for check in checks] == ["passed"] * 4
+
+
+@pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
+def test_a_compact_embedding_passes_against_a_checkout(shared_julia, checkout, model):
+    checks = live.check_network(pympo.Reference(checkout.folder), with_mpo_embedding(model))
+    assert [check.status for check in checks] == ["passed"] * 5
+
+
+def test_picompo_catches_mistakes_without_a_checkout(shared_julia, model, spoil, monkeypatch):
+    monkeypatch.setattr(picompo, "StoredModel", lambda model: StoredModel(spoil(model)))
+    logits, _ = picompo.check_network(pympo.Reference(), model)
+    assert (logits.name, logits.status) == ("MPO: logits", "failed")
+
+
+def test_the_table_says_whose_julia_code_ran_the_model(shared_julia, model):
+    report = pympo.parity(model)
+    assert "PicoMPO.jl, which is pympo's own Julia code, and not in PicoGPT.jl" in str(report)
+    ran = {check.name for check in report.checks if check.against == "PicoMPO.jl"}
+    assert report and ran > {"MPO: logits", "dense: logits", "MPO algebra: bond entropies"}
 
 
 @pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
 def test_a_model_with_networks_passes(shared_julia, checkout):
-    model = pympo.load(Path(__file__).parents[1] / "tests" / "formats" / "model-2-network")
+    model = pympo.load(ROOT / "tests" / "formats" / "model-2-network")
     with pympo.Reference(checkout.folder) as julia:
         report = pympo.parity(model, reference=julia)
     assert report.problems == [] and report
@@ -117,22 +166,30 @@ def test_float32_files_return_from_julia_unchanged(shared_julia, model, file_for
             assert path.with_suffix(".back").read_bytes() == expected.read_bytes()
 
 
-@pytest.mark.parametrize("checkout", ["0.2", "PICOGPT_JL"], indirect=True)
-def test_the_lines_that_export_prints_run_in_julia(checkout, model, tmp_path):
-    program = shutil.which("julia")
-    if program is None:
+def run_julia(program, folder):
+    julia = shutil.which("julia")
+    if julia is None:
         pytest.skip("there is no `julia` program on PATH")
+    (folder / "program.jl").write_text(program, encoding="utf-8")
+    command = [julia, "--startup-file=no", "-O0", f"--project={JULIA_PACKAGE}", "program.jl"]
+    return subprocess.check_output(command, cwd=folder, timeout=600).decode()
+
+
+def test_the_lines_that_export_prints_run_in_julia(model, tmp_path):
     pympo.save(model, tmp_path / "model")
-    for part in ("src", "."):  # generation 0.2, or 0.1
-        (tmp_path / "PicoGPT.jl" / part).mkdir(parents=True, exist_ok=True)
-        for file in (checkout.folder / part).glob("*.jl"):
-            shutil.copy(file, tmp_path / "PicoGPT.jl" / part)
     out = tmp_path / ("$(exit(3)) 1" if sys.platform == "win32" else '$(exit(3)) "\\ \t1')
     printed = CliRunner().invoke(
         main, ["export", f"{tmp_path}/model", "--format=mpo", f"--out={out}"]
     )
-    script = tmp_path / "printed.jl"
-    script.write_text("\n".join(printed.stdout.splitlines()[-3:]), encoding="utf-8")
-    command = [program, "--startup-file=no", "-O0", script]
-    text = subprocess.check_output(command, cwd=tmp_path, timeout=300).decode()
+    text = run_julia("\n".join(printed.stdout.splitlines()[-3:]), tmp_path)
     assert len(text) == 201 and text[0] == "𝄞"
+
+
+def test_the_manuals_julia_code_runs(tmp_path):
+    """All that needs neither a checkout of PicoGPT.jl nor the package manager."""
+    pages = ("julia/README.md", "docs/julia.md", "docs/julia-tutorial.md")
+    text = "".join((ROOT / page).read_text("utf-8") for page in pages)
+    blocks = re.findall(r"^```julia\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    program = "".join(block for block in blocks if not re.search(r"PicoGPT|Pkg|θ", block))
+    pympo.export("shakespeare-chi16", tmp_path / "model.mpo", "mpo")
+    assert run_julia(program, tmp_path).count("ROMEO:") >= 2

@@ -21,6 +21,7 @@ from benchmarks import (
     grid,
     layer,
     model,
+    picompo,
     quality,
     report,
     scaling,
@@ -44,6 +45,7 @@ SECTIONS: dict[str, report.Section] = PERFORMANCE | {
     "generation": generation,
     "compress-picogpt": compress_picogpt,
     "compress-large": compress_large,
+    "julia": picompo,
 }
 
 

@@ -62,6 +62,8 @@ def results_file(name: str, docs: Path) -> Path:
 def page_of(name: str, docs: Path) -> Path:
     if name == "generation":
         return docs / "layers.md"
+    if name == "julia":
+        return docs / "julia.md"
     return docs / ("compression.md" if name.startswith("compress-") else "performance.md")
 
 

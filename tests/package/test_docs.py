@@ -73,6 +73,8 @@ def test_all_within_reach_runs(page, cli):
         cli("train", "--dense")
         cli("train", "--chi", 16)
         cli("export", "runs/dense", "--format", "picogpt", "--out", "step_002000.bin")
+    if page == "julia-tutorial.md":  # its Julia code writes this
+        cli("export", "shakespeare-best", "--format", "mpo", "--out", "from-julia.mpo")
     for words in lines:
         assert cli(*words).output
     names = {"pympo": pympo}
