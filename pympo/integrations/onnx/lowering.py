@@ -170,7 +170,8 @@ class Lowering:
                 integers = g.constant(_int8_rows(form))
                 return self._int8_in_blocks(x, integers, form.shape, spacing, bias)
             integers, scales = g.transposed(_int8_rows(form)), g("Reshape", spacing, [-1])
-            zero = torch.tensor(0, dtype=torch.int8)
+            # The session option x64quantprecision fails on a zero point that weights share.
+            zero = g.constant(torch.tensor(0, dtype=torch.int8), owner=integers)
             return g("DynamicQuantizeMatMul", x, integers, scales, zero, g.float32(bias))
         if form.group not in _BLOCK_SIZES:
             return self._multiply_decoded(form, x, bias)
