@@ -199,6 +199,17 @@ def test_a_graph_that_differs_from_the_model_is_not_written():
     assert not list(Path().iterdir())
 
 
+def test_products_stay_exact_where_rounded_activations_would_spoil_the_outputs():
+    model = PicoGPT(GPTConfig(4, width=32, heads=2, layers=1, context=6), "abcd")
+    model.final_norm.bias.data[0], model.head.weight.data[:, 0] = 1e3, 0  # an unused outlier
+    head = find_weights(model)[-1]
+    replace(model, {head: Quantised.from_matrix(head.matrix(), 4, 32)})
+    with pytest.warns(UserWarning, match="its export is slower"):
+        file = pympo.export(model, "out", "onnx", progress=False) / "model.onnx"
+    ids = torch.randint(4, (1, 6))
+    assert error(decode(file, ids, 1, 2, 16), model(ids)) < 1e-3
+
+
 def test_a_forward_pass_that_branches_on_values_is_refused_in_one_line(capfd):
     model = PicoGPT(GPTConfig(4, width=8, heads=2, layers=1, context=6), "abcd")
     model.final_norm.register_forward_hook(lambda module, inputs, y: y if y.sum() > 0 else -y)

@@ -1,5 +1,7 @@
 """Every format as ONNX operators, in a table that is tied to a head."""
 
+from pathlib import Path
+
 import onnx
 import onnx_ir as ir
 import onnxruntime
@@ -7,6 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import pympo
 from pympo.integrations.onnx.graph import Builder, minify
 from pympo.integrations.onnx.lowering import Activations, Lowering
 from pympo.integrations.onnx.tracing import OPSET, FormatTracer
@@ -111,6 +114,24 @@ def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
             for y, expected in zip(outputs, (matrix[ids], x @ matrix.T + bias), strict=True):
                 assert y.shape == expected.shape
                 assert (torch.from_numpy(y) - expected).norm() < tolerance * expected.norm()
+
+
+@torch.no_grad()
+def test_the_slices_of_a_network_share_its_nodes():
+    model = pympo.load(Path(__file__).parents[1] / "formats" / "model-2-network").float()
+    attention = model.blocks[0].attention
+    forms, width = (attention.query.form, attention.key.form), model.config.width
+
+    def build(builder, x):
+        lowering = Lowering(builder, FormatTracer(), Activations.EXACT)
+        return [lowering.multiply(form, x) for form in forms]
+
+    session, *_ = session_of(build, {"x": (ir.DataType.FLOAT, ["batch", "length", width])})
+    x = torch.randn(3, 2, width)
+    for y, form in zip(session.run(None, {"x": x.numpy()}), forms, strict=True):
+        assert_close(torch.from_numpy(y), form.multiply(x))
+    stored = [tensor.raw_data for tensor in onnx.load("folded.onnx").graph.initializer]
+    assert all(stored.count(node.numpy().tobytes()) == 1 for node in forms[0].stack.nodes)
 
 
 @pytest.mark.parametrize("wrong", [ROWS, -1])

@@ -53,8 +53,8 @@ def _hide_attention(model: ir.Model) -> None:
             names[key] = f"Attention{len(names)}"
             inputs = [x and ir.val(f"x{k}") for k, x in enumerate(node.inputs)]
             inner = ir.node("Attention", inputs, node.attributes, num_outputs=len(node.outputs))
-            given, opsets = filter(None, inputs), {"": model.opset_imports[""]}
-            body = ir.Graph(list(given), inner.outputs, nodes=[inner], opset_imports=opsets)
+            given, opsets = [x for x in inputs if x is not None], {"": model.opset_imports[""]}
+            body = ir.Graph(given, inner.outputs, nodes=[inner], opset_imports=opsets)
             function = ir.Function(_FUNCTIONS, names[key], graph=body, attributes=[])
             model.functions[function.identifier()] = function
         given = [x for x in node.inputs if x is not None]

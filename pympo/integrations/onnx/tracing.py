@@ -38,7 +38,8 @@ class Layer(NamedTuple):
 
 def trace_model(signature: Signature) -> tuple[ir.Model, dict[str, Layer]]:
     """The graph in float32 with placeholders for its layers, and those layers by name."""
-    layers, stand_ins = {}, {}
+    layers: dict[str, Layer] = {}
+    stand_ins: dict[nn.Module, nn.Module] = {}
     for weight in find_weights(signature):
         form = weight.form
         if form is None:
@@ -91,9 +92,9 @@ class _StandIn(nn.Module):
         return self._placeholder("Rows", ids.long(), (ids.shape[0], self._shape[1]))
 
     def _placeholder(self, operator: str, x: Tensor, shape: Sequence[int]) -> Tensor:
-        name, attributes = f"{PLACEHOLDERS}::{operator}", {"layer": self._name}
+        name = f"{PLACEHOLDERS}::{operator}"
         return torch.onnx.ops.symbolic(
-            name, [x], attributes, dtype=torch.float32, shape=shape, version=1
+            name, [x], {"layer": self._name}, dtype=torch.float32, shape=shape, version=1
         )
 
 
