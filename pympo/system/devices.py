@@ -101,7 +101,7 @@ class Workers:
     def is_leader(self) -> bool:
         return self.rank == 0
 
-    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+    def shard(self, items: Sequence[Item]) -> Sequence[Item]:
         """This worker's part of a list that all of them have."""
         return items[self.rank :: self.count]
 
@@ -116,11 +116,11 @@ class Workers:
         dist.all_reduce(totals)
         return totals.tolist()
 
-    def add_up(self, tensors: Iterable[Tensor]) -> None:
+    def all_reduce(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor by its sum over all workers."""
         self._exchange(tensors, dist.all_reduce)
 
-    def follow_leader(self, tensors: Iterable[Tensor]) -> None:
+    def broadcast(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor by the leader's."""
         self._exchange(tensors, partial(dist.broadcast, src=0))
 

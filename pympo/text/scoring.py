@@ -61,7 +61,7 @@ def score_windows(
     passes = [part for w in groups for part in w.split(max(1, at_once // (w.shape[1] - 1)))]
     loss, correct, total = 0.0, 0.0, 0.0
     with without_dropout(model), true_float32(), in_own_dtype(device):
-        for windows in workers.share(passes):
+        for windows in workers.shard(passes):
             batch = windows.to(device, torch.int64)
             output, targets = model(batch[:, :-1]), batch[:, 1:].flatten()
             logits = getattr(output, "logits", output).flatten(0, 1)

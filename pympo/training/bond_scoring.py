@@ -24,7 +24,7 @@ class BondScorer:
         self, model: nn.Module, objective: Objective, passes: Sequence[Batch], workers: Workers
     ) -> None:
         self._model, self._objective, self._workers = model, objective, workers
-        self._passes = [to_device(batch, workers.device) for batch in workers.share(passes)]
+        self._passes = [to_device(batch, workers.device) for batch in workers.shard(passes)]
         self._reference: list[Any] = []
         self._baseline = 0.0
 

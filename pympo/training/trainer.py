@@ -57,7 +57,7 @@ class Trainer:
         self.recipe, self.objective, self.workers = recipe, objective, workers or Workers()
         device = self.workers.device
         self.model = model.to(device).train()
-        self.workers.follow_leader(model.parameters())
+        self.workers.broadcast(model.parameters())
         if objective.teacher is not None:
             objective.teacher.to(device)
         self.optimiser = Optimiser(model, recipe, grouping)
@@ -125,7 +125,7 @@ class Trainer:
             cached_weights(self.model),
             nullcontext() if teacher is None else without_dropout(teacher),
         ):
-            for index in self.workers.share(range(len(passes))):
+            for index in self.workers.shard(range(len(passes))):
                 part, batch = weights[index] / total, to_device(passes[index], device)
                 with seeded(device, (self._seed, self.steps_done, index)):
                     with self._autocast():
@@ -148,7 +148,7 @@ class Trainer:
         for parameter, count in zip(parameters, reached, strict=True):
             if count and parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
-        self.workers.add_up(p.grad for p in parameters if p.grad is not None)
+        self.workers.all_reduce(p.grad for p in parameters if p.grad is not None)
 
 
 def _compiled(model: nn.Module) -> Model:
