@@ -18,7 +18,7 @@ from pympo.files.native import StoredModel
 from pympo.files.records import read_record, reading
 from pympo.runs.loop import Metrics
 from pympo.runs.settings import FORMAT_VERSION, RunSettings
-from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, write_atomically
+from pympo.system.atomic import cannot_write, remove_partials, write_atomically
 
 
 class RunFolder:
@@ -66,8 +66,7 @@ class RunFolder:
             raise cannot_write(self.path, error) from error
         try:
             for file in self._files:
-                for leftover in self.path.glob(f".{file.name}.*{PARTIAL_SUFFIX}"):
-                    leftover.unlink()
+                remove_partials(file)
             yield
         finally:
             lock.release()

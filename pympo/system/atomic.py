@@ -45,6 +45,12 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
         raise cannot_write(path, error) from error
 
 
+def remove_partials(path: Path) -> None:
+    """Delete what killed processes left of their writes to `path`. Nobody may be writing it."""
+    for leftover in path.parent.glob(f".{path.name}.*{PARTIAL_SUFFIX}"):
+        leftover.unlink()
+
+
 def rename_patiently(source: Path, target: Path) -> Path:
     """Windows refuses to rename a file, or over one, while a reader or a virus scanner holds it."""
     for pause in _PAUSES:

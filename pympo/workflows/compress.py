@@ -119,18 +119,28 @@ def compress(
     True
     """
     limit = None if size is None else parse_size(size)
-    packed_bits = None if bits == 8 and (chi, tol) != (None, None) else bits
+    rounds_only_file = bits == 8 and (chi, tol) != (None, None)
     if dry_run:  # any size will do, for all of them are estimated
         config = CompressionConfig(targets=targets, size=limit or 1, bits=bits)
     else:
+        packed_bits = None if rounds_only_file else bits
         config = CompressionConfig(chi, tol, budget, targets, method, limit, packed_bits)
-    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
-    heals, path = heal or heal_steps != 0, None if out is None else Path(out)
-    _require_consistent(locals())
+    if calibration_tokens:
+        require_positive_integers(option("calibration_tokens"), calibration_tokens)
+    heals = heal or heal_steps != 0
+    _require_healing_arguments(heals, heal_steps, lr, bfloat16, resume, inplace)
+    if method == "svd" and calibration is not None and not heals:
+        raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
     if dry_run:
-        heals, path = False, None
+        heals, out = False, None
+    elif out is None and resume:
+        raise InputError(f"{option('resume')} goes on from OUT-healing; add {option('out')}.")
+    elif out is None and rounds_only_file:
+        raise InputError("With chi or tol, bits=8 rounds only the saved file; add out.")
+    path = None if out is None else Path(out)
     folder = HealingFolder(path) if path and heals else None
     place = None if isinstance(model, nn.Module) else choose_device(device)
+    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
 
     with ExitStack() as stack:
         workers = Workers()
@@ -139,13 +149,13 @@ def compress(
         stack.enter_context(showing(progress if workers.is_leader else False))
         if path and workers.is_leader:
             stack.enter_context(claimed(path, needs_parent=heals))
-            may_replace = overwrite or bool(resume and folder and folder.saving.exists())
-            require_destination(path, is_folder=path.is_dir(), replace=may_replace)
+            was_cut_short = resume and folder is not None and folder.saving.exists()
+            require_destination(path, is_folder=path.is_dir(), replace=overwrite or was_cut_short)
         stack.enter_context(using_threads())
         stack.enter_context(overall("Compressing"))
         with share(0):
-            source = model if isinstance(model, nn.Module) else locate_or_fetch(model)
-            task = open_task(source, place, tokenizer)
+            source = None if isinstance(model, nn.Module) else locate_or_fetch(model)
+            task = open_task(source or model, place, tokenizer)
         if path:
             require_savable(task.network)
             require_destination(path, is_folder=task.is_folder, replace=True)
@@ -156,30 +166,25 @@ def compress(
         batches = None
         if calibration is not None:
             batches = [prepared(batch, task.network) for batch in as_iterable(calibration)]
-        elif data is None:
-            samples = budget is not None and method == "als" and task.can_sample and task.is_folder
-            is_automatic = samples or heals or config.size or config.bits or any(reading.values())
-            data = "auto" if is_automatic else None
+        elif data is None and (heals or any(reading.values()) or _wants_data(task, config)):
+            data = "auto"
         uses_task = data is not None
         if uses_task:
             data = _read_data(task, data, reading, heals and not batches, config.sweeps > 0)
-        origin = source if isinstance(source, Path) else None
         job = CompressionJob(
-            task, origin, config, workers, uses_task, data, batches, calibration_tokens, logits
+            task, source, config, workers, uses_task, data, batches, calibration_tokens, logits
         )
         if dry_run:
             return job.estimate()
         with workers.leader_first():
             if folder and workers.is_leader:
-                folder.prepare(origin, resume=resume, overwrite=overwrite)
+                folder.prepare(source, resume=resume, overwrite=overwrite)
 
         if heals:
-            steps = heal_steps or task.default_healing_steps(None if batches else data)
-            small = job.compress_and_heal(steps, folder, lr=lr, bfloat16=bfloat16)
-        elif isinstance(model, nn.Module) and workers.is_leader:
-            small = job.compress(model if inplace else copy_model(model), config)
+            small = job.compress_and_heal(heal_steps, folder, lr, bfloat16)
         elif workers.is_leader:
-            small = job.compress(task.network, config)
+            keeps_original = source is None and not inplace
+            small = job.compress(copy_model(task.network) if keeps_original else task.network)
         if path and not workers.is_leader:
             return None
         result = job.finish(small)
@@ -190,25 +195,26 @@ def compress(
     return small
 
 
-def _require_consistent(arguments: dict[str, Any]) -> None:
-    """Refuse arguments of `compress` that contradict each other, or that would have no effect."""
-    given = {name for name, value in arguments.items() if value is not None and value is not False}
-    require_learning_rate(arguments["lr"])
-    for name in ("heal_steps", "calibration_tokens"):
-        if arguments[name]:
-            require_positive_integers(option(name), arguments[name])
-    if arguments["method"] == "svd" and "calibration" in given and "heals" not in given:
-        raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
-    if "heals" not in given:
-        for name in sorted(given & {"resume", "lr", "bfloat16"}):
-            raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
-    elif "inplace" in given:
+def _require_healing_arguments(
+    heals: bool, steps: int, lr: float | None, bfloat16: bool | None, resume: bool, inplace: bool
+) -> None:
+    """Refuse those that contradict healing, or that would have no effect without it."""
+    require_learning_rate(lr)
+    if steps:
+        require_positive_integers(option("heal_steps"), steps)
+    if heals and inplace:
         raise InputError("Healing needs the original as its teacher; leave inplace out.")
-    if not given & {"out", "dry_run"}:
-        if "resume" in given:
-            raise InputError(f"{option('resume')} goes on from OUT-healing; add {option('out')}.")
-        if "bits" in given and "packed_bits" not in given:
-            raise InputError("With chi or tol, bits=8 rounds only the saved file; add out.")
+    for name, is_given in {"bfloat16": bfloat16, "lr": lr is not None, "resume": resume}.items():
+        if is_given and not heals:
+            raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
+
+
+def _wants_data(task: Task, config: CompressionConfig) -> bool:
+    """Whether the goal uses the model's own corpus or samples, though no data were named."""
+    if config.size or config.bits:
+        return True
+    calibrates_budget = config.budget is not None and config.method == "als"
+    return calibrates_budget and task.can_sample and task.is_folder
 
 
 def _read_data(
@@ -216,12 +222,13 @@ def _read_data(
 ) -> Any:
     """None where a model will sample its own text, or will have only its weights fitted."""
     names = None if isinstance(data, str) and data == "auto" else data
-    is_named = names is not None or any(reading.values())
-    if is_named or task.corpus or (heals and not task.can_sample):
+    if names is not None or any(reading.values()) or (heals and not task.can_sample):
+        return task.read_data(names, **reading)
+    if task.corpus:
         try:
-            return task.read_data(names, **reading)
+            return task.read_data(None, **reading)
         except PympoError as error:
-            if is_named or heals or calibrates:
+            if heals or calibrates:
                 raise
             remark(f"The loss is not measured on the model's corpus. {error}")
     elif not task.can_sample:

@@ -35,6 +35,7 @@ from pympo.workflows.healing_folder import HealingFolder
 from pympo.workflows.verdict import Stages
 
 _STEPS_LIKE_COMPRESSING = 16  # of healing, which take about as long; for the progress bar
+_GOAL = ("chi", "tol", "budget", "method", "size", "bits")
 _SCORING = 0.03  # its share of the bar, each time
 
 
@@ -67,16 +68,17 @@ class CompressionJob:
         network = self.task.network
         return estimate(network, self.config, self.batches, self.logits, self._runner(network))
 
-    def compress(self, network: nn.Module, config: CompressionConfig) -> nn.Module:
+    def compress(self, network: nn.Module, config: CompressionConfig | None = None) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
         self._score("before", self.task.network)
-        return self._shrink("compressed", network, config)
+        return self._shrink("compressed", network, config or self.config)
 
     def compress_and_heal(
         self, steps: int, folder: HealingFolder | None, lr: float | None, bfloat16: bool | None
     ) -> nn.Module:
-        """A stage that `folder` holds is not repeated."""
+        """With 0 `steps`, the task's usual number. A stage that `folder` holds is not repeated."""
         task = self.task
+        steps = steps or task.default_healing_steps(self._healing_data)
         rounds_last = self.config.budget is not None and self.config.bits is not None
         config, budget = replace(self.config, defer_rounding=rounds_last), 0
         if config.budget is not None and self._training_plan(task.network, steps):
@@ -140,9 +142,9 @@ class CompressionJob:
         teacher, workers = self.task.network, self.workers
         plan = None if is_rounded(small) else self._training_plan(small, steps)
         if plan and isinstance(small, PicoGPT) and folder and (self.source or folder.is_run):
-            recipe = {"steps": steps, "budget": budget, "learning_rate": lr, "bfloat16": bfloat16}
-            with folder.open_run(small, self.source, self.data, recipe, workers) as run:
-                return Healer(teacher, plan, workers, steps, budget).heal_in_run(small, run)
+            healer = Healer(teacher, plan, workers, steps, budget, lr, bfloat16=bfloat16)
+            with folder.open_run(small, self.source, self.data, healer.stated, workers) as run:
+                return healer.heal_in_run(small, run)
         healed: nn.Module = heal(
             small,
             teacher,
@@ -221,8 +223,7 @@ class CompressionJob:
             "model": fingerprint(self.task.network),
             "data": self.task.data_digest(self.data),
             "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
-            **{name: getattr(config, name) for name in ("chi", "tol", "budget", "method")},
-            **{"size": config.size, "bits": config.bits},
+            **{name: getattr(config, name) for name in _GOAL},
             "targets": [targets] if isinstance(targets, str) else list(targets),
             "calibration_tokens": self.calibration_tokens,
             "logits": self.logits,

@@ -117,8 +117,11 @@ def heal(
                     "teacher": fingerprint(task.network),
                     "data": task.data_digest(data),
                     "loss": getattr(loss, "__name__", loss and type(loss).__name__),
-                    **{"steps": steps, "budget": size, "logits": logits},
-                    **{"lr": lr, "bfloat16": bfloat16},
+                    "steps": steps,
+                    "budget": size,
+                    "logits": logits,
+                    "lr": lr,
+                    "bfloat16": bfloat16,
                 }
                 with workers.leader_first():
                     start = _resumed(path, request, own)

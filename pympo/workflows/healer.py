@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from signal import SIGTERM
+from typing import Any
 
 from torch import nn
 
@@ -65,6 +66,13 @@ class Healer:
     bfloat16: bool | None = None
     checkpoint: Path | None = None
 
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The fields of the plan's recipe that the caller chose."""
+        optional = {"learning_rate": self.lr, "bfloat16": self.bfloat16}
+        given = {name: value for name, value in optional.items() if value is not None}
+        return {"steps": self.steps, "budget": self.budget, **given}
+
     def heal(self, given: nn.Module, start: HealingCheckpoint) -> nn.Module:
         """A copy of `given` after the steps that are left from `start`, unless that is worse."""
         stream = self.plan.batches(start.step)
@@ -72,7 +80,7 @@ class Healer:
         checks = self.plan.held_out or first
         with without_dropout(self.teacher):
             before = self._mean_loss(given, checks)
-            student = self._trained_copy(given, start, first, chain([first], stream))
+            student = self._trained_copy(given, start, first, stream)
             return self._better(given, student, before, self._mean_loss(student, checks))
 
     def heal_in_run(self, given: nn.Module, run: Run) -> nn.Module:
@@ -117,15 +125,16 @@ class Healer:
         if self.budget:
             student = free_gauge(student)
             vars(student).pop("compression_report", None)  # its bonds are about to change
-        with ExitStack() as stack:
-            stack.enter_context(differentiable_eval(student))
-            if self.plan.recipe is None:
-                stack.enter_context(_tables_frozen(student))
+        is_imitation = self.plan.recipe is None
+        with (
+            differentiable_eval(student),
+            _tables_frozen(student) if is_imitation else nullcontext(),
+        ):
             if start.step < self.steps:
                 trainer = self._trainer(student, bool(dtypes), first, start.notes.get("lr"))
                 student.eval()
                 trainer.resume(start.step, start.optimiser)
-                self._take_steps(trainer, stream, start.request)
+                self._take_steps(trainer, chain([first], stream), start.request)
         narrow(student, dtypes)
         return student.requires_grad_(False) if is_frozen else student
 
@@ -138,13 +147,10 @@ class Healer:
         self, student: nn.Module, widened: bool, first: list[Batch], earlier_lr: float | None
     ) -> Trainer:
         """Autocast is on by default only in a task's own recipe, where it is known to be safe."""
-        objective, workers, recipe = self._objective(widened), self.workers, self.plan.recipe
+        objective, workers = self._objective(widened), self.workers
+        if self.plan.recipe is not None:
+            return Trainer(student, replace(self.plan.recipe, **self.stated), objective, workers)
         rate = earlier_lr if self.lr is None else self.lr
-        if recipe is not None:
-            rate = recipe.learning_rate if rate is None else rate
-            bfloat16 = recipe.bfloat16 if self.bfloat16 is None else self.bfloat16
-            recipe = replace(recipe, learning_rate=rate, budget=self.budget, bfloat16=bfloat16)
-            return Trainer(student, recipe, objective, workers)
         if rate is None:
             assert isinstance(objective, DistillationLoss)
             batch = to_device(first[0], workers.device)

@@ -26,7 +26,7 @@ from pympo.runs.folder import RunFolder
 from pympo.runs.progress import resume_command
 from pympo.runs.run import Run, open_run
 from pympo.runs.settings import Request
-from pympo.system.atomic import PARTIAL_SUFFIX, require_destination
+from pympo.system.atomic import remove_partials, require_destination
 from pympo.system.devices import Workers
 from pympo.text.corpus import Corpus
 
@@ -58,9 +58,8 @@ class HealingFolder:
                 f"{option('resume', True)}{or_train}, "
                 f"or replace it with {option('overwrite', True)}."
             )
-        for file in (self.start, self.checkpoint, self._run.start_file):  # half written at a kill
-            for leftover in self.path.glob(f".{file.name}.*{PARTIAL_SUFFIX}"):
-                leftover.unlink()
+        for file in (self.start, self.checkpoint, self._run.start_file):
+            remove_partials(file)
         require_destination(self.path, is_folder=True, replace=resume or overwrite)
         if not resume:
             self.clear()
@@ -103,6 +102,5 @@ class HealingFolder:
         start = None if self.is_run else self._run.start_file
         if start and workers.is_leader:
             self._run.write_start(StoredModel(student, corpus.record))
-        stated = {name: value for name, value in recipe.items() if value is not None}
-        request = Request(start_from=start, teacher=teacher, hyperparameters=stated)
+        request = Request(start_from=start, teacher=teacher, hyperparameters=recipe)
         return open_run(self.path, request, lambda _: corpus, workers, resume=True)
