@@ -112,10 +112,7 @@ left_product(X, A) = permutedims(product(transpose(A), permutedims(convert(Array
 # A method for every AbstractMatrix would be ambiguous with those that LinearAlgebra and other
 # packages have for their own types, so each kind of operand is listed.
 const OPERANDS = (
-    StridedMatrix,
-    BitMatrix,
-    SubArray{<:Any,2,<:Array},
-    SubArray{T,2,<:Array{T},<:Tuple{Vararg{Base.RangeIndex}}} where {T},
+    Union{StridedMatrix,BitMatrix,SubArray{<:Any,2,<:Array}},
     Adjoint{<:Any,<:StridedMatrix},
     Transpose{<:Any,<:StridedMatrix},
 )

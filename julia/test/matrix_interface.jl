@@ -6,6 +6,7 @@ x, y, X, Y = randn(6), randn(5), randn(6, 2), randn(2, 5)
 operations = quote
     A * x; A * X; A' * y; transpose(A) * y; y' * A; Y * A; A * Matrix(X')'; A * (1:6)
     A * view(X, :, 1); A * view(X, :, 1:2); A * view(X, 6:-1:1, :); A * view(X, :, [2, 1])
+    A * view(ones(6, 2, 2), :, :, 1); view(Y, :, :) * A; Matrix(Y')' * A
     A * Matrix{Float32}(X); A * (im * x); A * Diagonal(x); Diagonal(y) * A
     mul!(copy(y), A, x, 2, 3); mul!(copy(x), A', y, 2, 3); mul!(ones(2, 6), Y, A, 2, 3)
     mul!(view(ones(9, 3), 1:5, 1:2), A, X, 2, 3); mul!(ones(5, 5), A, A', 2, 3); dot(y, A, x)
