@@ -36,7 +36,7 @@ def modes_of(cores: Iterable[Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]]
 
 def checked_cores(cores: Any) -> list[Tensor]:
     """A user's cores, detached. They must form a chain, and hold real and finite values."""
-    chain = list(cores) if isinstance(cores, Iterable) and getattr(cores, "ndim", 1) else [cores]
+    chain = list(cores) if isinstance(cores, Iterable) and getattr(cores, "ndim", True) else [cores]
     for core in chain:
         if not isinstance(core, Tensor):
             raise InputError(
