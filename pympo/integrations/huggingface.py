@@ -61,6 +61,8 @@ def read_huggingface(folder: Path) -> Any:
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
             "merge_and_unload(), and give pympo the result."
         )
+    if (folder / "model.onnx").exists() and not readable_weights(folder):
+        raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     ours = _read_ours(file) if (file := _container_in(folder)) else None
     with _transformers(folder) as transformers:
         config = _read_config(transformers, folder)

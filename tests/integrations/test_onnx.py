@@ -122,6 +122,8 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
     replace(model, {weight: low_rank(weight.matrix()) for weight in blocks})
     before, disabled = fingerprint(model), logging.root.manager.disable
     file = pympo.export(model, "out", "onnx", tokenizer=tokenizer) / "model.onnx"
+    with pytest.raises(InputError, match="is an ONNX export"):
+        pympo.load("out")
     assert (model.training, fingerprint(model)) == (True, before)
     assert logging.root.manager.disable == disabled
     assert operators(file).count("DynamicQuantizeMatMul") == 12

@@ -69,7 +69,9 @@ def _write(file: Path, network: nn.Module, tokenizer: Any, pooling: nn.Module | 
         builder.shrink_constants()
         Lowering(builder, tracer, activations).replace_placeholders(layers)
         _save(model, file)
-        return _largest_error(_observed(file, signature), expected)
+        # Random tokens leave a classifier undecided, and logits near 0 would inflate the error.
+        is_rough = text_models.is_text_classifier(network) and activations is not Activations.EXACT
+        return _largest_error(_observed(file, signature), expected, 1.0 if is_rough else 1e-9)
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
     if not (error := error_with(Activations.EXACT)) <= _EXACT:
@@ -123,9 +125,13 @@ def _observed(file: Path, signature: Signature) -> Tensors:
     return signature.observed(run)
 
 
-def _largest_error(observed: Tensors, expected: Tensors) -> float:
-    """max ‖observed − expected‖ / ‖expected‖ over the outputs. It is NaN if any output is."""
-    errors = [(observed[n] - y).norm() / y.norm().clamp(min=1e-6) for n, y in expected.items()]
+def _largest_error(observed: Tensors, expected: Tensors, floor: float) -> float:
+    """The largest rms(observed − expected) / max(rms(expected), floor), or NaN if any is."""
+
+    def rms(x: torch.Tensor) -> torch.Tensor:
+        return x.square().mean().sqrt()
+
+    errors = [rms(observed[name] - y) / rms(y).clamp(min=floor) for name, y in expected.items()]
     return float(torch.stack(errors).max())
 
 
