@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -165,7 +165,8 @@ class Healer:
         path, rate = self.checkpoint, trainer.recipe.learning_rate
         remedy = f"Check the data, or lower {option('lr')} from {rate}."
         next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        with deferred_signals() if path else nullcontext([]) as signals:
+        with ExitStack() as stack:
+            signals = stack.enter_context(deferred_signals()) if path else []
             steps = take_steps(trainer, stream, self.plan.bond_batches, signals, remedy)
             for _ in track(range(trainer.steps_done, self.steps), "Healing"):
                 step, now = next(steps), time.monotonic()
