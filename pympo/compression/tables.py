@@ -21,7 +21,8 @@ LARGEST_UNCUT = 4_096
 """Rows. A larger table is taken for a vocabulary, in which later ids are rarer."""
 _ROUNDED_BANDS = 4  # fewer than under a budget, since each has a right factor of nearly full size
 _INDEX_SHARE = 0.01  # of a size. If the rows' index would take more, bands are runs of ids.
-_LOOKUP_EXPONENT = 0.2  # rare tokens carry a text's meaning, far beyond their frequency
+_HEAD_EXPONENT, _LOOKUP_EXPONENT = 0.5, 0.2
+"""Rare tokens carry a text's meaning far beyond their frequency, and a little data misses most."""
 _KEPT_STATES = 4_096
 _AT_ONCE = 256  # positions, each of which has a gradient for the whole vocabulary
 
@@ -99,8 +100,8 @@ def _banding(weight: Weight, config: CompressionConfig) -> Banding:
         return Banding(band_heights(rows))
     heights = band_heights(rows, _ROUNDED_BANDS)
     has_index = 4 * rows <= _INDEX_SHARE * config.size
-    ids = None if has_index else list(torch.arange(rows).split(heights))
-    return Banding(heights, ids, 1.0 if weight.linears else _LOOKUP_EXPONENT)
+    runs = None if has_index else list(torch.arange(rows).split(heights))
+    return Banding(heights, runs, _HEAD_EXPONENT if weight.linears else _LOOKUP_EXPONENT)
 
 
 class TableStatistics:

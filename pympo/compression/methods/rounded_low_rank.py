@@ -23,6 +23,9 @@ from pympo.system.devices import in_float64
 
 _DISTORTION = {8: 6e-5, 4: 0.0105, 2: 0.125, 0: 1.0}
 """The squared error of rounding a Gaussian of variance 1 on the grids of `Quantised`."""
+_TRUNCATION_RISK = 3.0
+"""A direction that a layer loses is lost for all inputs, and other text than the calibration's may
+need it more. Rounding errors have no such bias, so truncation counts this many times."""
 
 
 class Precisions(NamedTuple):
@@ -57,7 +60,8 @@ class RoundedSVD(Method):
         noise = _noise_of_right_factor(source)
         for plan in dict.fromkeys(plans):
             losses, start = source.svd.loss_increases, 0
-            loss = losses[plan.rank] + _DISTORTION[plan.right] * noise[plan.rank - 1]
+            loss = losses[plan.rank] * (1 if slot.is_table else _TRUNCATION_RISK)
+            loss += _DISTORTION[plan.right] * noise[plan.rank - 1]
             for width, bits in plan.lefts:
                 loss += _DISTORTION[bits] * (losses[start] - losses[start + width])
                 start += width
