@@ -17,7 +17,6 @@ from benchmarks import (
     across_blocks,
     compress_large,
     compress_picogpt,
-    generation,
     grid,
     layer,
     model,
@@ -42,7 +41,6 @@ PERFORMANCE: dict[str, report.Section] = {
     "scaling": scaling,
 }
 SECTIONS: dict[str, report.Section] = PERFORMANCE | {
-    "generation": generation,
     "compress-picogpt": compress_picogpt,
     "compress-large": compress_large,
     "julia": picompo,

@@ -1,4 +1,4 @@
-"""Compress GPT-2 and a classifier, and write them and their rivals into docs/compression.md."""
+"""Compress GPT-2 to a budget, and write it and its rivals into docs/compression.md."""
 
 from functools import partial
 from pathlib import Path
@@ -6,25 +6,22 @@ from types import SimpleNamespace
 from typing import Any
 
 import click
-from benchmarks import compress_classifier, compress_gpt2, report
+from benchmarks import compress_gpt2, report
 from benchmarks.pretrained import Workshop
 
 from pympo.errors import PympoError
 
-SECTIONS: dict[str, Any] = {
-    "compress-gpt2": compress_gpt2,
-    "compress-classifier": compress_classifier,
-}
+SECTIONS: dict[str, Any] = {"compress-gpt2": compress_gpt2}
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 @click.command(help=f"{__doc__} Models are hub names or folders.")
-@click.option("--wikitext", type=_FILE, help="WikiText-2's raw test split, for GPT-2.")
-@click.option("--sst2", type=_FILE, nargs=2, help="SST-2's training and development rows.")
+@click.option(
+    "--wikitext", type=_FILE, help="WikiText-2's raw test split. Without it, only render."
+)
 @click.option("--gpt2", default="openai-community/gpt2", show_default=True)
 @click.option("--distilgpt2", default="distilbert/distilgpt2", show_default=True)
-@click.option("--classifier", default="distilbert/distilbert-base-uncased-finetuned-sst-2-english")
 @click.option("--windows", type=click.IntRange(min=1), default=20, show_default=True)
 @click.option(
     "--work",
@@ -33,26 +30,13 @@ _DOCS = Path(__file__).resolve().parents[1] / "docs"
     show_default=True,
     help="Keeps the models and figures that are finished. Name another to measure afresh.",
 )
-def main(
-    wikitext: Path | None,
-    sst2: tuple[Path, Path] | None,
-    gpt2: str,
-    distilgpt2: str,
-    classifier: str,
-    windows: int,
-    work: Path,
-) -> None:
-    arguments = {
-        "compress-gpt2": wikitext and (gpt2, distilgpt2, wikitext, windows),
-        "compress-classifier": sst2 and (classifier, *sst2),
-    }
+def main(wikitext: Path | None, gpt2: str, distilgpt2: str, windows: int, work: Path) -> None:
+    ((name, section),) = SECTIONS.items()
     try:
-        for name, section in SECTIONS.items():
-            if given := arguments[name]:
-                measure = partial(section.measure, Workshop(work), *given)
-                report.record(name, SimpleNamespace(measure=measure), _DOCS)
-            if given or not (wikitext or sst2):
-                click.echo(report.publish(name, section, _DOCS, "scripts/pretrained.py"))
+        if wikitext:
+            measure = partial(section.measure, Workshop(work), gpt2, distilgpt2, wikitext, windows)
+            report.record(name, SimpleNamespace(measure=measure), _DOCS)
+        click.echo(report.publish(name, section, _DOCS, "scripts/pretrained.py"))
     except (PympoError, OSError) as error:
         raise click.ClickException(str(error)) from error
 

@@ -54,6 +54,7 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
     files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
     sections = script.SECTIONS | import_module("pretrained").SECTIONS
+    sections |= import_module("deployment").SECTIONS
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")
         results = json.loads(file.read_text("utf-8"))["results"]

@@ -38,17 +38,21 @@ class Workshop:
             print(name, file.read_text("utf-8"), flush=True)
         return json.loads(file.read_text("utf-8"))
 
-    def made(self, name: str, make: Callable[..., nn.Module], *args: object) -> Row:
-        """The cost of `make(*args)` in a process of its own, which saves the model under `name`."""
+    def cost(self, name: str, work: Callable[..., object], *args: object) -> Row:
+        """The time and the peak memory of `work(*args)`, in a process of its own."""
 
         def measure() -> Row:
             start, foreign = perf_counter(), foreign_cpu_seconds()
-            _, peak = in_fresh_process(_make_and_save, self.folder / name, make, *args)
+            _, peak = in_fresh_process(work, *args)
             seconds = perf_counter() - start
             load = max(0, foreign_cpu_seconds() - foreign) / seconds
             return {"seconds": seconds, "peak": peak, "foreign_load": load}
 
         return self.remembered(f"{name}-cost", measure)
+
+    def made(self, name: str, make: Callable[..., nn.Module], *args: object) -> Row:
+        """The cost of `make(*args)`, whose model is saved under `name`."""
+        return self.cost(name, _make_and_save, self.folder / name, make, *args)
 
     def scored(self, name: str, score: Score, bits: int | None = None) -> Row:
         """Of the model saved under `name`, as it comes back from its file."""
@@ -88,7 +92,7 @@ def comparison(rows: list[Row], scores: dict[str, Callable[[Row], str]]) -> str:
         "Model": lambda row: row["model"],
         "Parameters": lambda row: f"{row['parameters'] / 1e6:.1f}M",
         "Size": lambda row: f"{row['bytes'] / 1e6:.0f} MB",
-        "Time": lambda row: f"{row['seconds'] / 60:.1f} min" if _was_alone(row) else "",
+        "Time": minutes,
         "Peak memory": lambda row: f"{row['peak'] / 1e9:.1f} GB" if "peak" in row else "",
         **scores,
     }
@@ -96,8 +100,10 @@ def comparison(rows: list[Row], scores: dict[str, Callable[[Row], str]]) -> str:
     return table(list(shown), ([cell(row) for cell in shown.values()] for row in rows))
 
 
-def _was_alone(row: Row) -> bool:
-    return "seconds" in row and row["foreign_load"] <= _IDLE
+def minutes(row: Row) -> str:
+    """The time that its making took, unless other processes shared the machine."""
+    was_alone = "seconds" in row and row["foreign_load"] <= _IDLE
+    return f"{row['seconds'] / 60:.1f} min" if was_alone else ""
 
 
 def _make_and_save(path: Path, make: Callable[..., nn.Module], *args: object) -> None:

@@ -59,11 +59,16 @@ def results_file(name: str, docs: Path) -> Path:
     return docs.resolve().with_name("experiments") / "benchmarks" / f"{name}.json"
 
 
+def stored_results(name: str, docs: Path) -> dict[str, Any]:
+    file = results_file(name, docs)
+    return json.loads(file.read_text("utf-8"))["results"] if file.exists() else {}
+
+
 def page_of(name: str, docs: Path) -> Path:
-    if name == "generation":
-        return docs / "layers.md"
     if name == "julia":
         return docs / "julia.md"
+    if name == "deployed":
+        return docs / "deployment.md"
     return docs / ("compression.md" if name.startswith("compress-") else "performance.md")
 
 

@@ -1,0 +1,5 @@
+"""Quality, bytes, memory and speed of exported models in onnxruntime, beside its own quantisers.
+
+`contest` makes and measures the files of one model, `workloads` scores them, `runtime` runs them,
+and `page` turns the results into the tables and the figure of docs/deployment.md.
+"""

@@ -1,0 +1,82 @@
+"""Running an ONNX file, and the files that onnxruntime's own quantisers make of one."""
+
+import logging
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+
+Feed = dict[str, np.ndarray]
+
+_ADDED_MEMORY = """
+import sys, numpy, onnxruntime, psutil
+feed, process = dict(numpy.load(sys.argv[2])), psutil.Process()
+before = process.memory_info().rss
+session = onnxruntime.InferenceSession(sys.argv[1])
+session.run(None, feed)
+print(process.memory_info().rss - before)
+"""
+
+
+class Session:
+    """Default options, except that idle threads do not spin while another session is timed."""
+
+    def __init__(self, file: Path) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        self._session = onnxruntime.InferenceSession(file, options)
+
+    def feed(self, tokens: Feed) -> Feed:
+        """All of the graph's inputs for these tokens, with an empty cache if it has one."""
+        rows, length = tokens["input_ids"].shape
+        known = {
+            "attention_mask": np.ones((rows, length), np.int64),
+            "token_type_ids": np.zeros((rows, length), np.int64),
+            "position_ids": np.tile(np.arange(length), (rows, 1)),
+            **tokens,
+        }
+        return {
+            each.name: known[each.name]
+            if each.name in known
+            else np.zeros((rows, each.shape[1], 0, each.shape[3]), np.float32)
+            for each in self._session.get_inputs()
+        }
+
+    def run(self, output: str, feed: Feed) -> np.ndarray:
+        return self._session.run([output], feed)[0]
+
+
+def added_memory(file: Path, feed: Feed) -> int:
+    """The resident bytes that loading the file and running it once add to a process of its own."""
+    with TemporaryDirectory() as folder:
+        np.savez(inputs := Path(folder, "feed.npz"), allow_pickle=False, **feed)
+        command = [sys.executable, "-c", _ADDED_MEMORY, str(file), str(inputs)]
+        return int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def quantise(source: Path, target: Path, bits: int) -> None:
+    """Dynamic int8 with a scale for each channel, or 4 bits in groups of 32. Tables too."""
+    from onnxruntime.quantization import quantize_dynamic
+    from onnxruntime.quantization.matmul_nbits_quantizer import MatMulNBitsQuantizer
+
+    logging.disable(logging.WARNING)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if bits == 8:
+        options = {"DefaultTensorType": onnx.TensorProto.FLOAT}
+        quantize_dynamic(source, target, per_channel=True, extra_options=options)
+        return
+    quantiser = MatMulNBitsQuantizer(
+        onnx.load(source),
+        block_size=32,
+        accuracy_level=4,
+        op_types_to_quantize=("MatMul", "Gather"),
+        quant_axes=(("MatMul", 0), ("Gather", 1)),
+    )
+    quantiser.process()
+    quantiser.model.save_model_to_file(str(target))

@@ -1,0 +1,99 @@
+"""Export compressed models, and set them beside their rivals in docs/deployment.md."""
+
+import unicodedata
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import click
+from benchmarks import report
+from benchmarks.deployed import page
+from benchmarks.deployed.contest import Contest
+from benchmarks.deployed.workloads import Classification, Perplexity, Retrieval
+from benchmarks.pretrained import Workshop
+
+from pympo.errors import PympoError
+
+SECTIONS: dict[str, Any] = {"deployed": page}
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_ROOT = Path(__file__).resolve().parents[1]
+_WINDOWS = 20
+
+
+def embedder(shop: Workshop, train: Path, test: Path) -> dict[str, Any]:
+    source = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+    contest = Contest(shop, "embedder", source, train)
+    contest.add_rounding_only("40MB")
+    contest.add("--size 30MB")
+    contest.add("--size 20MB")
+    latin = shop.folder / "latin.txt"
+    lines = train.read_text("utf-8").splitlines(keepends=True)
+    latin.write_text("".join(filter(_is_latin, lines)), "utf-8")
+    contest.add("--size 30MB", latin, ", calibrated on Latin letters only")
+    rows = contest.rows(Retrieval(contest.tokenizer, test, contest.original))
+    return {"embedder": rows, "trials": contest.mpo_trials(28_000_000)}
+
+
+def classifier(shop: Workshop, train: Path, development: Path) -> dict[str, Any]:
+    source = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+    contest = Contest(shop, "classifier", source, train)
+    contest.add_rounding_only("20MB")
+    contest.add("--size 20MB")
+    contest.add("--budget 0.25 --bits 8")
+    return {"classifier": contest.rows(Classification(contest.tokenizer, development))}
+
+
+def language_models(shop: Workshop, wikitext: Path) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    for name, source, size in (
+        ("gpt2", "openai-community/gpt2", "60MB"),
+        ("smollm2", "HuggingFaceTB/SmolLM2-135M-Instruct", "75MB"),
+    ):
+        contest = Contest(shop, name, source)
+        contest.add_rounding_only(size)
+        contest.add(f"--size {size}")
+        results[name] = contest.rows(Perplexity(contest.tokenizer, wikitext, _WINDOWS))
+    return results | {"generation": contest.generation("--budget 0.7")}
+
+
+def _is_latin(line: str) -> bool:
+    return all(unicodedata.name(c, "").startswith("LATIN") for c in line if c.isalpha())
+
+
+@click.command(help=f"{__doc__} A model whose data are not named keeps its stored results.")
+@click.option("--tatoeba", type=_FILE, nargs=2, help="Lines to calibrate on, and pairs to score.")
+@click.option("--sst2", type=_FILE, nargs=2, help="SST-2's training and development rows.")
+@click.option("--wikitext", type=_FILE, help="WikiText-2's raw test split.")
+@click.option(
+    "--work",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="runs/deployment",
+    show_default=True,
+    help="Keeps the models and figures that are finished. Name another to measure afresh.",
+)
+def main(
+    tatoeba: tuple[Path, Path] | None,
+    sst2: tuple[Path, Path] | None,
+    wikitext: Path | None,
+    work: Path,
+) -> None:
+    shop, docs = Workshop(work), _ROOT / "docs"
+
+    def measure() -> dict[str, Any]:
+        results = report.stored_results("deployed", docs)
+        results |= embedder(shop, *tatoeba) if tatoeba else {}
+        results |= classifier(shop, *sst2) if sst2 else {}
+        return results | (language_models(shop, wikitext) if wikitext else {})
+
+    try:
+        if tatoeba or sst2 or wikitext:
+            report.record("deployed", SimpleNamespace(measure=measure), docs)
+        click.echo(report.publish("deployed", SECTIONS["deployed"], docs, "scripts/deployment.py"))
+        if "embedder" in (results := report.stored_results("deployed", docs)):
+            report.fill_blocks(_ROOT / "README.md", {"embedder": page.headline(results)})
+    except (PympoError, OSError) as error:
+        raise click.ClickException(str(error)) from error
+
+
+if __name__ == "__main__":
+    main()
