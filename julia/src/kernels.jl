@@ -33,21 +33,37 @@ function permute_axes!(target::Vector, source::Vector, dims::Dims{6}, order::Dim
     prod(dims) ≤ min(length(target), length(source)) || throw(BoundsError(source, prod(dims)))
     strides = cumprod((1, Base.front(dims)...))
     n, s = map(k -> dims[k], order), map(k -> strides[k], order)
+    # Runs of a length known to the compiler become single vector moves.
+    if s[1] == 1 && n[1] % 8 == 0
+        copy_runs!(target, source, n, s, Val(8))
+    elseif s[1] == 1 && n[1] % 4 == 0
+        copy_runs!(target, source, n, s, Val(4))
+    else
+        copy_runs!(target, source, n, s, Val(1))
+    end
+end
+
+"Fill `target` in order from a tensor of sizes `n` and strides `s`, `R` neighbours at a time."
+@noinline function copy_runs!(target, source, n, s, ::Val{R}) where {R}
     to = 0
-    @inbounds for i6 in 0:n[6]-1, i5 in 0:n[5]-1, i4 in 0:n[4]-1, i3 in 0:n[3]-1, i2 in 0:n[2]-1
-        from, k = i2 * s[2] + i3 * s[3] + i4 * s[4] + i5 * s[5] + i6 * s[6], 0
-        while s[1] == 1 && k + 4 ≤ n[1]  # four loads, then four stores, make one vector move
-            a, b, c, d = source[from+k+1], source[from+k+2], source[from+k+3], source[from+k+4]
-            target[to+k+1], target[to+k+2], target[to+k+3], target[to+k+4] = a, b, c, d
-            k += 4
-        end
+    for i6 in 0:n[6]-1, i5 in 0:n[5]-1, i4 in 0:n[4]-1, i3 in 0:n[3]-1
+        start, k = i3 * s[3] + i4 * s[4] + i5 * s[5] + i6 * s[6], 0
         while k < n[1]
-            target[to+k+1] = source[from+k*s[1]+1]
-            k += 1
+            from, into = start + k * s[1], to + k
+            for _ in 1:n[2]
+                copy_run!(target, into, source, from, Val(R))
+                from, into = from + s[2], into + n[1]
+            end
+            k += R
         end
-        to += n[1]
+        to += n[1] * n[2]
     end
     target
+end
+
+@inline function copy_run!(target, into, source, from, ::Val{R}) where {R}
+    run = ntuple(r -> @inbounds(source[from+r]), Val(R))
+    ntuple(r -> @inbounds(target[into+r] = run[r]), Val(R))
 end
 
 "A new array of size `shape` that holds the permuted entries of `source`."
