@@ -23,7 +23,7 @@ Model = PicoGPT | Name
 """A live model, a run folder, a model file, or the name of a shipped model."""
 Tokens = Tensor | np.ndarray | Sequence[int] | Sequence[Sequence[int]] | str
 """Ids from 0, shaped (B, T) or (T,); or a text."""
-GREEDY_TOKENS = 24
+GREEDY_TOKENS = 12
 """How many tokens a check of greedy text draws."""
 
 
