@@ -23,7 +23,7 @@ from pympo.training.batches import Batch
 Scores = dict[str, float]
 """Measurements by name, such as `loss` and `accuracy`. They are printed and stored as JSON."""
 
-_LONGEST_WINDOW = 2_048
+_LONGEST_WINDOW = 1_024  # calibration keeps the activations and the logits of a whole window
 _RUINOUS_COSINE = _RUINOUS_AGREEMENT = 0.5
 _RUINOUS_ERROR = 0.7
 _SHARES = ("accuracy", "agreement", "neighbour_recall")
@@ -247,7 +247,7 @@ class HuggingFaceModel(Task):
     def window_length(self) -> int:
         """The whole context if positions are learned, since compression would cut unseen ones.
 
-        Otherwise sequences have at most 2,048 tokens.
+        Otherwise sequences have at most 1,024 tokens.
         """
         length = super().window_length
         is_learned = text_models.has_learned_positions(self.network, length)

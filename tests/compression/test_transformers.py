@@ -119,7 +119,7 @@ def test_sampled_text_is_the_models_own(build):
 def test_calibration_reaches_every_learned_position():
     assert open_task(gpt2(n_positions=3_000)).window_length == 3_000
     rotary = T.LlamaConfig(**SIZES | {"vocab_size": 3_000}, max_position_embeddings=3_000)
-    assert open_task(T.LlamaForCausalLM(rotary)).window_length == 2_048
+    assert open_task(T.LlamaForCausalLM(rotary)).window_length == 1_024
 
 
 def test_a_tuple_keeps_its_mask_and_loses_its_labels():

@@ -75,7 +75,7 @@ def test_more_than_256_characters():
     [
         (b"", {}, "empty"),
         (codecs.BOM_UTF8 + b"\r\n", {}, "empty"),
-        (gzip.compress(b"some text")[:-6], {}, "damaged gzip"),
+        (gzip.compress(b"some text", mtime=0)[:-6], {}, "damaged gzip"),
         (bytes(range(256)) * 8, {}, "binary"),
         (b"\1\0\0\0" * 99, {}, "binary"),
         (b"A short text.\0", {}, "NUL"),
