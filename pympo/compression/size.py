@@ -4,6 +4,7 @@ import re
 from decimal import Decimal
 from numbers import Integral
 
+import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
@@ -44,10 +45,13 @@ def megabytes(count: float) -> str:
 def model_bytes(model: nn.Module, runner: nn.Module | None = None) -> int:
     """An upper bound on the size of its files.
 
-    An export also holds the buffers of a `runner` around it, such as an embedder's last stages.
+    An export also holds the float buffers that a `state_dict` leaves out, such as tables of
+    positions, and those of a `runner` around the model, such as an embedder's last stages.
     """
-    around = () if runner is None else set(runner.buffers()) - set(model.buffers())
-    return FILE_BYTES + format_bytes(model) + _bytes(*around)
+    buffers = set((model if runner is None else runner).buffers())
+    stored = (each for each in model.state_dict(keep_vars=True).values() if torch.is_tensor(each))
+    unsaved = (each for each in buffers.difference(stored) if each.is_floating_point())
+    return FILE_BYTES + format_bytes(model) + _bytes(*unsaved)
 
 
 def weight_bytes(weight: Weight) -> int:
