@@ -50,7 +50,8 @@ def language_models(shop: Workshop, wikitext: Path) -> dict[str, Any]:
         ("smollm2", "HuggingFaceTB/SmolLM2-135M-Instruct", "75MB"),
     ):
         contest = Contest(shop, name, source)
-        contest.add_rounding_only(size)
+        if name == "gpt2":
+            contest.add_rounding_only(size)
         contest.add(f"--size {size}")
         results[name] = contest.rows(Perplexity(contest.tokenizer, wikitext, _WINDOWS))
     return results | {"generation": contest.generation("--budget 0.7")}

@@ -97,7 +97,9 @@ def compress(model_path: str, out: Path | None, force: bool, as_json: bool, **fl
     """
     is_uniform = flags["chi"] is not None or flags["tol"] is not None
     goals = is_uniform + (flags["budget"] is not None) + (flags["size"] is not None)
-    if goals > 1 or not (goals or flags["bits"] is not None or flags["dry_run"]):
+    if goals > 1:
+        raise click.UsageError("Give only one of --size, --budget, and --chi or --tol.")
+    if not (goals or flags["bits"] is not None or flags["dry_run"]):
         raise click.UsageError(
             "Say how far to compress: --size 30MB, --budget N, --chi N, --tol E or --bits B."
         )

@@ -15,6 +15,7 @@ from pympo.cli.output import print_json, say
 def info(model_path: str, as_json: bool) -> None:
     """Show a model's parameters, bytes, alphabet, config, networks and layers."""
     from pympo.cli.layers import print_layers, print_networks
+    from pympo.compression.size import megabytes
     from pympo.compression.summary import summarise
     from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks
@@ -31,7 +32,7 @@ def info(model_path: str, as_json: bool) -> None:
         print_json(sizes | facts | parts)
         return
     say(f"parameters  {parameters:,} (dense: {dense:,}; compression {dense / parameters:.1f}×)")
-    say(f"bytes       {size:,} ({size / 1e6:,.1f} MB, as it is held in memory)")
+    say(f"bytes       {size:,} ({megabytes(size)}; dense in float32: {megabytes(4 * dense)})")
     config = {name: value for name, value in facts["config"].items() if value is not None}
     say(f"config      {', '.join(f'{name} {value}' for name, value in config.items())}")
     say(f"class       {facts['class']}")

@@ -14,9 +14,13 @@ def print_layers(layers: Sequence[LayerSummary]) -> None:
         "shape": lambda layer: _join("×", layer.shape),
         "modes (out × in)": _modes,
         "bonds": lambda layer: _join(",", layer.bonds),
-        "size": lambda layer: f"{layer.parameters:,}",
+        "parameters": lambda layer: f"{layer.parameters:,}",
         "ratio": lambda layer: f"{layer.compression:.1f}×",
     }
+    if any(layer.bits for layer in layers):  # then the ratio of parameters says little
+        del columns["ratio"]
+        columns["bits"] = lambda layer: _join(",", layer.bits)
+        columns["bytes"] = lambda layer: f"{layer.nbytes:,}"
     if reports := [layer for layer in layers if isinstance(layer, LayerReport)]:
         columns["error"] = lambda layer: f"{layer.error:.3f}"
         if any(report.output_error is not None for report in reports):

@@ -12,7 +12,7 @@ from pympo.compression.blocks import Block, Slot
 from pympo.compression.calibration import Calibration, Statistics
 from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
-from pympo.compression.fitting import Fit, accepted, unchanged
+from pympo.compression.fitting import KEPT, Fit, accepted, unchanged
 from pympo.compression.methods import METHODS, Candidate
 from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
 from pympo.nn.formats import Bands, Dense, LowRank
@@ -137,7 +137,7 @@ class BudgetAllocator:
     ) -> Fit:
         pairs = [(block, chosen[slot]) for slot, block in blocks.items()]
         if all(choice.build is None for _, choice in pairs):
-            return unchanged(weight, "worth its size")
+            return unchanged(weight, KEPT)
         if sum(choice.cost for _, choice in pairs) >= self._cost_of(weight):
             return unchanged(weight, "would not shrink")
         formats = [

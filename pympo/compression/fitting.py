@@ -16,6 +16,7 @@ from pympo.mpo.layout import Chi, Layout, low_rank_layout
 from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
 
+KEPT = "kept, as the goal has room for it"
 UNREACHED = "not reached by the calibration data"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from math import prod
+from math import ceil, prod
 
 from torch import nn
 
@@ -12,7 +12,7 @@ from pympo.compression.budget import budget_in_parameters, require_reachable
 from pympo.compression.calibration import Calibration
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate, estimates
-from pympo.compression.fitting import UNREACHED, Fit, apply_fits
+from pympo.compression.fitting import KEPT, UNREACHED, Fit, apply_fits
 from pympo.compression.size import megabytes, model_bytes
 from pympo.compression.summary import LayerReport, compared, report_on, untouched
 from pympo.compression.tables import bandings
@@ -21,10 +21,12 @@ from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import Model, Weight, swap
 from pympo.system.products import fast_products, in_own_dtype
-from pympo.system.progress import share, warn
+from pympo.system.progress import remark, share, warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.training.batches import Batch
 
+ANY_SIZE = 1
+"""The `size` of a config for `estimate`, if no size is of special interest."""
 Batches = Sequence[Batch] | None
 _NOTABLE_SHARE = 0.05  # of the weights, for a warning that calibration missed them
 
@@ -47,6 +49,8 @@ def shrink(
     else:
         fits = _fit(model, config, batches, logits, runner)
         _warn_of_unreached(fits)
+        if config.size is not None:
+            _comment_on_size(fits)
         model = apply_fits(model, fits)
         report = report_on(model, fits)
     report += untouched(model) if config.targets is None else []
@@ -63,7 +67,7 @@ def require_possible(model: nn.Module, config: CompressionConfig) -> None:
 
 def estimate(
     model: nn.Module,
-    config: CompressionConfig | None,
+    config: CompressionConfig,
     batches: Batches,
     logits: bool | None = None,
     runner: nn.Module | None = None,
@@ -71,10 +75,11 @@ def estimate(
     """The quality to expect at several sizes, and at the config's. The model is not changed."""
     if batches is None:
         raise InputError(f"An estimate needs calibration; give typical inputs as {option('data')}.")
-    asked, targets, bits = (config.size, config.targets, config.bits) if config else (None,) * 3
-    config = CompressionConfig(targets=targets, size=1, bits=bits)  # as for the smallest size
+    asked = None if config.size == ANY_SIZE else config.size
     weights = config.weights(model)
     allocator, calibration = _allocator(model, config, weights, batches, logits, runner)
+    if asked is not None:  # refuse an impossible size as compressing would
+        _allowance(model, config, weights, allocator, runner)
     with _exact_and_fast(model):
         return estimates(
             allocator, calibration, model_bytes(model, runner) - allocator.cost(), asked
@@ -113,13 +118,21 @@ def _factorise_and_round(
     _warn_of_unreached(fits)
     originals = {name: layer for weight in fits for name, layer in weight.users.items()}
     model = apply_fits(model, fits)
+    factorised = report_on(model, fits)
     try:
         rounding = replace(config, budget=None)
         model = apply_fits(model, _fit(model, rounding, batches, logits, runner))
     except BaseException:
         swap(model, {model.get_submodule(name): layer for name, layer in originals.items()})
         raise
-    return model, compared(model, {weight: fit.note for weight, fit in fits.items()})
+    return model, compared(
+        model, {weight: _lasting(fit.note) for weight, fit in fits.items()}, factorised
+    )
+
+
+def _lasting(note: str | None) -> str | None:
+    """A weight that the budget kept is rounded all the same."""
+    return None if note == KEPT else note
 
 
 def _allocator(
@@ -151,7 +164,8 @@ def _allowance(
 ) -> int:
     """What the goal leaves for the weights that may change. Rounding alone takes the cheapest."""
     stuck = max(filter(weights.get, weights), key=lambda weight: weight.parameters, default=None)
-    where = f"biases, norms and weights that cannot shrink or are not among the {option('targets')}"
+    where = "biases, norms and weights that cannot shrink"
+    where += "" if config.targets is None else f" or are not among the {option('targets')}"
     where += "" if stuck is None else f", such as {stuck.name} ({weights[stuck]})"
     if config.budget is not None:
         size = count_parameters(model)
@@ -164,9 +178,12 @@ def _allowance(
         return 0
     fixed = model_bytes(model, runner) - allocator.cost()
     if config.size < (smallest := fixed + allocator.smallest()):
+        has_cores = any(weight.kind == "mpo" for weight in weights)
         raise InputError(
-            f"A size of {megabytes(config.size)} is impossible: {megabytes(fixed)} go to the "
-            f"file's own structure and to {where}. The smallest possible is {smallest}B."
+            f"A size of {megabytes(config.size)} is impossible. The weights need at least "
+            f"{megabytes(smallest - fixed)}, and {megabytes(fixed)} more go to the file's "
+            f"structure and to {where}. {_keeping_cores() + ' ' if has_cores else ''}"
+            f"The smallest possible size is {ceil(smallest / 1_000)}kB."
         )
     return config.size - fixed
 
@@ -180,6 +197,21 @@ def _warn_of_unreached(fits: dict[Weight, Fit]) -> None:
             f"{missed[0].name}, so they were compressed without data and no score covers them. "
             f"Calibrate on inputs that use them, or leave them out of the {option('targets')}."
         )
+
+
+def _comment_on_size(fits: dict[Weight, Fit]) -> None:
+    changed = [weight for weight, fit in fits.items() if fit.form is not None]
+    if not changed:
+        remark(f"The model already fits in that {option('size')}, so its weights are unchanged.")
+    elif any(weight.kind == "mpo" for weight in changed):
+        warn(f"Some MPO layers had to give up their cores to reach that size. {_keeping_cores()}")
+
+
+def _keeping_cores() -> str:
+    return (
+        f"Cores have no packed format, but {option('bits', 8)} alone stores them in a quarter of "
+        "the bytes, and is likely to do better."
+    )
 
 
 @contextmanager

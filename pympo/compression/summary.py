@@ -1,7 +1,7 @@
 """A description of each weight, before or after compression."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
 from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
-from pympo.nn.formats import Bands, Factored, WeightFormat
+from pympo.nn.formats import Bands, Factored, Quantised, WeightFormat
 from pympo.nn.weights import Weight, find_weights
 
 
@@ -32,6 +32,8 @@ class LayerSummary:
     """out · in ÷ parameters"""
     nbytes: int = field(default=0, kw_only=True)
     """Of the weight's tensors."""
+    bits: tuple[int, ...] = field(default=(), kw_only=True)
+    """The precisions of its rounded matrices, the highest first. It is empty for floats."""
 
     @classmethod
     def of(cls, weight: Weight, **more: Any) -> Self:
@@ -46,6 +48,8 @@ class LayerSummary:
         sizes = weight.parameters, prod(weight.shape) / weight.parameters
         dense = prod(weight.shape) * weight.dtype.itemsize
         more["nbytes"] = dense if weight.form is None else weight.form.nbytes
+        parts = () if weight.form is None else weight.form.modules()
+        more["bits"] = tuple(sorted({p.bits for p in parts if isinstance(p, Quantised)})[::-1])
         return cls(name, weight.kind, weight.shape, outs, ins, bonds, *sizes, **more)
 
 
@@ -54,7 +58,10 @@ class LayerReport(LayerSummary):
     error: float = 0.0
     """‖W − Ŵ‖_F / ‖W‖_F"""
     output_error: float | None = None
-    """‖(W − Ŵ) S‖_F / ‖W S‖_F, where the calibration data reached the layer."""
+    """‖(W − Ŵ) S‖_F / ‖W S‖_F, where the calibration data reached the layer.
+
+    With a budget and `bits`, it is that of the factors before they were rounded.
+    """
     note: str | None = None
     """Why the layer was left as it is, or that the calibration data never reached it."""
 
@@ -80,8 +87,14 @@ def report_on(model: nn.Module, fits: Mapping[Weight, Fit]) -> list[LayerReport]
     ]
 
 
-def compared(model: nn.Module, notes: Mapping[Weight, str | None]) -> list[LayerReport]:
-    """On these weights of the original, with the distance that `model`'s now have from them."""
+def compared(
+    model: nn.Module, notes: Mapping[Weight, str | None], factorised: Sequence[LayerReport] = ()
+) -> list[LayerReport]:
+    """On these weights of the original, with the distance that `model`'s now have from them.
+
+    Output errors need the original's calibration, so they are those of the `factorised` report.
+    """
+    output_errors = {layer.name: layer.output_error for layer in factorised}
     now, fits = {name: weight for weight in find_weights(model) for name in weight.names}, {}
     for weight, note in notes.items():
         old = weight.matrix()
@@ -89,7 +102,8 @@ def compared(model: nn.Module, notes: Mapping[Weight, str | None]) -> list[Layer
             (old - now[weight.name].matrix().to(old)).square().sum(), old.square().sum()
         )
         fits[weight] = Fit(error=error, note=note)
-    return report_on(model, fits)
+    report = report_on(model, fits)
+    return [replace(layer, output_error=output_errors.get(layer.name)) for layer in report]
 
 
 def untouched(model: nn.Module) -> list[LayerReport]:

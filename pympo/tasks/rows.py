@@ -67,7 +67,7 @@ class RowTask(HuggingFaceModel):
             total, cut = total + len(ids), cut + (len(ids) == longest)
             yield k, row
         if length is None and cut:
-            remark(f"{cut:,} of the texts fill the model's {longest} positions, and end there.")
+            remark(f"Texts that were cut off at the model's {longest} tokens: {cut:,}.")
 
     def _by_length(self, rows: list[Encoded]) -> Iterator[list[int]]:
         """The rows of each batch. A model with no id for padding takes one at a time."""

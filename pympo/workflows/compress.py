@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from pympo.compression.config import CompressionConfig
-from pympo.compression.pipeline import require_possible
+from pympo.compression.pipeline import ANY_SIZE, require_possible
 from pympo.compression.size import parse_size
 from pympo.errors import InputError, PympoError, option
 from pympo.files.models import Name
@@ -120,8 +120,13 @@ def compress(
     """
     limit = None if size is None else parse_size(size)
     rounds_only_file = bits == 8 and (chi, tol) != (None, None)
-    if dry_run:  # any size will do, for all of them are estimated
-        config = CompressionConfig(targets=targets, size=limit or 1, bits=bits)
+    if dry_run:
+        if (chi, tol, budget, method) != (None, None, None, "als") or heal or heal_steps:
+            raise InputError(
+                f"{option('dry_run', True)} estimates what each {option('size')} gives before "
+                "healing; leave out any budget, bond, tolerance, method and healing."
+            )
+        config = CompressionConfig(targets=targets, size=limit or ANY_SIZE, bits=bits)
     else:
         packed_bits = None if rounds_only_file else bits
         config = CompressionConfig(chi, tol, budget, targets, method, limit, packed_bits)
@@ -232,5 +237,5 @@ def _read_data(
                 raise
             remark(f"The loss is not measured on the model's corpus. {error}")
     elif not task.can_sample:
-        remark(f"Without {option('data')}, only weights are fitted, and nothing is scored.")
+        remark(f"Without {option('data')}, this model is neither calibrated nor scored.")
     return None

@@ -95,7 +95,8 @@ class CompressionJob:
                 healed = self._shrink("rounded", healed, replace(self.config, budget=None))
         if budget or rounds_last or not hasattr(healed, "compression_report"):
             weights = (self.config if rounds_last else config).weights(task.network)
-            vars(healed)["compression_report"] = compared(healed, weights)
+            factorised = () if budget else getattr(small, "compression_report", ())
+            vars(healed)["compression_report"] = compared(healed, weights, factorised)
         return healed
 
     def finish(self, network: nn.Module) -> Task:

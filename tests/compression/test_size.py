@@ -95,7 +95,7 @@ def test_candidates_cost_and_lose_what_they_say(method):
 
 def test_quality_rises_with_the_size_down_to_the_smallest():
     model, x = mlp(), decaying(2_000, 128, 0.97)
-    with pytest.raises(InputError, match="smallest possible") as caught:
+    with pytest.raises(InputError, match="smallest possible size") as caught:
         pympo.compress(model, size="2kB")
     smallest = parse_size(str(caught.value).split()[-1].rstrip("."))
     errors = []
@@ -203,3 +203,32 @@ def test_weights_that_the_data_miss_are_reported():
             small = pympo.compress(TwoTowers(), calibration=[torch.randn(99, 64)], **goal)
         notes = [layer.note for layer in small.compression_report]
         assert notes == [None, "not reached by the calibration data"]
+
+
+def test_the_report_has_bits_and_bytes():
+    small = pympo.compress(mlp(), bits=4)
+    assert [(layer.bits, layer.nbytes) for layer in small.compression_report] == [
+        ((4,), 256 * (64 + 1 + 4) + 8),
+        ((4,), 128 * (128 + 2 + 4) + 8),
+    ]
+
+
+def test_a_buffer_that_only_an_export_holds_counts():
+    model = mlp()
+    before = model_bytes(model)
+    model.register_buffer("positions", torch.zeros(1_000), persistent=False)
+    assert model_bytes(model) - before >= 4_000
+
+
+def test_mpo_layers_are_not_given_up_silently():
+    model = nn.Sequential(pympo.MPOLinear(256, 256, chi=32))
+    with pytest.warns(UserWarning, match="bits=8 alone"):
+        pympo.compress(model, size="40kB")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"budget": 0.5}, "leave out"), ({"size": "2kB"}, "impossible")]
+)
+def test_a_dry_run_ignores_no_goal(options, message):
+    with pytest.raises(InputError, match=message):
+        pympo.compress(mlp(), calibration=[torch.randn(9, 128)], dry_run=True, **options)

@@ -139,5 +139,7 @@ def _cause(error: BaseException) -> str:
     """The first sentence of the innermost error."""
     while error.__cause__ is not None:
         error = error.__cause__
+    if "Constraints violated" in str(error):  # torch.export's words
+        return "its code does not allow the batch and the length to be free"
     sentence = str(error).strip().partition("\n")[0].partition(". ")[0]
     return sentence.rstrip(".")[:200] or type(error).__name__

@@ -28,14 +28,15 @@ class Workload(Protocol):
 
 
 class Texts:
-    """A TSV file whose column `sentence` is encoded in batches."""
+    """A TSV file whose texts, in the column `sentence` or `text`, are encoded in batches."""
 
     output: str
 
     def __init__(self, tokenizer: Any, file: Path) -> None:
         with file.open(encoding="utf-8", newline="") as lines:
             self.rows = list(csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE))
-        self._tokenizer, texts = tokenizer, [row["sentence"] for row in self.rows]
+        self.column = "sentence" if "sentence" in self.rows[0] else "text"
+        self._tokenizer, texts = tokenizer, [row[self.column] for row in self.rows]
         self.single, self.bulk = self._encode(texts[:1]), self._encode(texts[:_BATCH])
 
     def outputs(self, session: Session, column: str) -> np.ndarray:
@@ -54,7 +55,7 @@ class Classification(Texts):
 
     def score(self, session: Session) -> dict[str, float]:
         labels = [int(row["label"]) for row in self.rows]
-        return {"accuracy": float((self.outputs(session, "sentence").argmax(1) == labels).mean())}
+        return {"accuracy": float((self.outputs(session, self.column).argmax(1) == labels).mean())}
 
 
 class Retrieval(Texts):
