@@ -67,11 +67,14 @@ def _write(file: Path, network: nn.Module, tokenizer: Any, pooling: nn.Module | 
         # A dense model is widened, since onnxruntime's quantisers take only float32 constants.
         builder = Builder(model.graph, narrow=is_compressed(network))
         builder.shrink_constants()
-        Lowering(builder, tracer, activations).replace_placeholders(layers)
+        Lowering(builder, tracer, activations).replace_placeholders(layers, signature.vocab_size)
         _save(model, file)
         # Random tokens leave a classifier undecided, and logits near 0 would inflate the error.
         is_rough = text_models.is_text_classifier(network) and activations is not Activations.EXACT
-        return _largest_error(_observed(file, signature), expected, 1.0 if is_rough else 1e-9)
+        pair = _observed(file, signature), expected
+        if isinstance(signature, Decoder):
+            pair = _centred(pair[0]), _centred(pair[1])
+        return _largest_error(*pair, 1.0 if is_rough else 1e-9)
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
     if not (error := error_with(Activations.EXACT)) <= _EXACT:
@@ -123,6 +126,11 @@ def _observed(file: Path, signature: Signature) -> Tensors:
         return dict(zip(signature.output_axes, map(torch.from_numpy, outputs), strict=True))
 
     return signature.observed(run)
+
+
+def _centred(outputs: Tensors) -> Tensors:
+    """A softmax ignores the mean of its logits, and GPT-2's is large enough to hide any error."""
+    return {n: y - y.mean(-1, keepdim=True) if n == "logits" else y for n, y in outputs.items()}
 
 
 def _largest_error(observed: Tensors, expected: Tensors, floor: float) -> float:

@@ -36,11 +36,17 @@ class Lowering:
     def __init__(self, builder: Builder, tracer: FormatTracer, activations: Activations) -> None:
         self.g, self._tracer, self._activations = builder, tracer, activations
 
-    def replace_placeholders(self, layers: Mapping[str, Layer]) -> None:
+    def replace_placeholders(self, layers: Mapping[str, Layer], vocab_size: int = 0) -> None:
+        """A product with as many outputs as the vocabulary is a language model's head."""
         for node in [node for node in self.g.graph if node.domain == PLACEHOLDERS]:
             form, bias = layers[node.attributes["layer"].as_string()]
             (x,) = node.inputs
-            y = self.rows(form, x) if node.op_type == "Rows" else self.multiply(form, x, bias)
+            if node.op_type == "Rows":
+                y = self.rows(form, x)
+            elif form.shape[0] == vocab_size:
+                y = self.g.add(self._multiply_head(form, x), bias)
+            else:
+                y = self.multiply(form, x, bias)
             (old,) = node.outputs
             if old.is_graph_output():
                 y.name, y.type, y.shape = old.name, old.type, old.shape
@@ -55,6 +61,19 @@ class Lowering:
     def rows(self, form: WeightFormat, ids: ir.Value) -> ir.Value:
         """W[ids]."""
         return self._traced(form, "rows", ids)
+
+    def _multiply_head(self, form: WeightFormat, x: ir.Value) -> ir.Value:
+        """The last hidden state has a few huge features, beside which 8 bits would lose the rest.
+
+        So it is not rounded, and neither are the strongest directions of a factored band. The weak
+        ones, which are most of the work, are.
+        """
+        exact = Lowering(self.g, self._tracer, Activations.EXACT)
+        if isinstance(form, Bands):
+            return self._joined(form, [self._multiply_head(band, x) for band in form.bands])
+        if not isinstance(form, Factored):
+            return exact.multiply(form, x)
+        return self._through_factors(form, x, None, exact)
 
     def _traced(self, form: WeightFormat, method: str, x: ir.Value) -> ir.Value:
         graph, tensors = self._tracer.trace(form, method)
@@ -96,9 +115,15 @@ class Lowering:
     def _multiply_factored(
         self, form: Factored, x: ir.Value, bias: Tensor | None = None
     ) -> ir.Value:
+        return self._through_factors(form, x, bias, self)
+
+    def _through_factors(
+        self, form: Factored, x: ir.Value, bias: Tensor | None, strong: "Lowering"
+    ) -> ir.Value:
+        """`strong` makes the products with the right factor and with the first left one."""
         g, ranks = self.g, [left.shape[1] for left in form.lefts]
-        parts = g.split(self.multiply(form.right, x), ranks, len(ranks), axis=-1)
-        y = self.multiply(form.lefts[0], parts[0], bias)
+        parts = g.split(strong.multiply(form.right, x), ranks, len(ranks), axis=-1)
+        y = strong.multiply(form.lefts[0], parts[0], bias)
         for left, z in zip(form.lefts[1:], parts[1:], strict=True):
             y = g("Add", y, self.multiply(left, z))
         if len(form.offset):
@@ -120,11 +145,14 @@ class Lowering:
 
     @multiply.register
     def _multiply_bands(self, form: Bands, x: ir.Value, bias: Tensor | None = None) -> ir.Value:
-        g = self.g
-        y = g.concat([self.multiply(band, x) for band in form.bands], axis=-1)
+        return self.g.add(self._joined(form, [self.multiply(band, x) for band in form.bands]), bias)
+
+    def _joined(self, form: Bands, outputs: list[ir.Value]) -> ir.Value:
+        """The bands' outputs, in the order of the rows."""
+        g, y = self.g, self.g.concat(outputs, axis=-1)
         if len(form.places):
             y = g("GatherElements", y, g("Expand", form.places, g("Shape", y)), axis=-1)
-        return g.add(y, bias)
+        return y
 
     @rows.register
     def _rows_bands(self, form: Bands, ids: ir.Value) -> ir.Value:

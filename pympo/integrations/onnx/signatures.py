@@ -31,7 +31,7 @@ class Signature(nn.Module):
 
     def __init__(self, network: Any, vocab_size: int, positions: int | None) -> None:
         super().__init__()
-        self.network, self._vocab_size = network, vocab_size
+        self.network, self.vocab_size = network, vocab_size
         self._length = min(_PROBE_LENGTH, positions or _PROBE_LENGTH)
 
     def example_inputs(self) -> Tensors:
@@ -49,7 +49,7 @@ class Signature(nn.Module):
     def _batch(self, rows: int, length: int) -> Tensors:
         """Random tokens. All rows but the first are padded on the right, more and more."""
         generator = torch.Generator().manual_seed(0)
-        ids = torch.randint(self._vocab_size, (rows, length), generator=generator)
+        ids = torch.randint(self.vocab_size, (rows, length), generator=generator)
         lengths = torch.linspace(length, (length + 1) // 2, rows).long()
         return {
             "input_ids": ids,
