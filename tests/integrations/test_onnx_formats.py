@@ -163,3 +163,25 @@ def test_buffers_are_stored_in_few_bytes_without_loss(tensor, size):
     session, stored, _ = session_of(build, {})
     assert stored == size
     assert_close(torch.from_numpy(session.run(None, {})[0]), tensor.float(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["4 bits", "8 bits", "factored"])
+@torch.no_grad()
+def test_a_head_is_not_misled_by_a_huge_feature(name):
+    table, x = torch.randn(ROWS, WIDTH), torch.randn(1, 5, WIDTH)
+    table[:, 0], x[..., 0] = 0, 200
+    form = Quantised.from_matrix(table, 4 if name == "4 bits" else 8, 32)
+    if name == "factored":
+        form = Factored([quantised(8, width=48)], Quantised.from_matrix(table[:48], 8))
+
+    def build(builder, x):
+        lowering = Lowering(builder, FormatTracer(), Activations.PER_BLOCK)
+        return lowering._multiply_head(form, x), lowering.multiply(form, x)
+
+    session, *_ = session_of(build, {"x": (ir.DataType.FLOAT, ["batch", "length", WIDTH])})
+    expected = form.multiply(x)
+    as_head, as_layer = (
+        (torch.from_numpy(y) - expected).norm() / expected.norm()
+        for y in session.run(None, {"x": x.numpy()})
+    )
+    assert as_head < 1e-4 and as_layer > 0.05
