@@ -279,3 +279,11 @@ def test_an_impossible_budget_names_the_weight_in_its_way():
     model = nn.Sequential(nn.Embedding(500, 36, max_norm=1), nn.Linear(36, 36))
     with pytest.raises(InputError, match=r"such as 0 \(has max_norm\)"):
         compress(model, budget=0.5)
+
+
+def test_half_precision_layers_get_few_different_ranks():
+    model = nn.Sequential(nn.Linear(256, 256), nn.Linear(256, 256)).bfloat16()
+    decaying = (torch.randn(600, 256) * 0.98 ** torch.arange(256)).bfloat16()
+    small = compress(model, budget=0.6, calibration=[decaying])
+    ranks = [layer.bonds[0] for layer in small.compression_report if layer.kind == "low-rank"]
+    assert ranks and all(rank % 32 == 0 for rank in ranks)

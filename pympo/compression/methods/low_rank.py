@@ -23,7 +23,12 @@ class TruncatedSVD(Method):
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         step = max(1, min(slot.shape) // _RANKS)
-        for rank in (*range(1, step), *range(step, min(slot.shape), step)):
+        ranks = [*range(1, step), *range(step, min(slot.shape), step)]
+        if slot.weight.dtype.itemsize < 4:
+            # On a CPU, torch compiles and keeps a kernel for every shape of a half-precision
+            # product. Hundreds of different ranks would take more memory than they save.
+            ranks = aligned_ranks(slot.shape)
+        for rank in ranks:
             cost, loss = LowRank.size(slot.shape, rank), block.svd.loss_increases[rank]
             yield Candidate(cost, loss, partial(_low_rank, rank), rank=rank)
 
