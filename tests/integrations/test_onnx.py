@@ -203,9 +203,11 @@ def test_a_graph_that_differs_from_the_model_is_not_written():
 
 def test_products_stay_exact_where_rounded_activations_would_spoil_the_outputs():
     model = PicoGPT(GPTConfig(4, width=32, heads=2, layers=1, context=6), "abcd")
-    model.final_norm.bias.data[0], model.head.weight.data[:, 0] = 1e3, 0  # an unused outlier
-    head = find_weights(model)[-1]
-    replace(model, {head: Quantised.from_matrix(head.matrix(), 4, 32)})
+    (block,) = model.blocks
+    block.mlp_norm.bias.data[0], block.mlp.up.weight.data[:, 0] = 1e3, 0  # an unused outlier
+    block.mlp.down.weight.data *= 10
+    up = next(weight for weight in find_weights(model) if weight.name.endswith("mlp.up"))
+    replace(model, {up: Quantised.from_matrix(up.matrix(), 4, 32)})
     with pytest.warns(UserWarning, match="its export is slower"):
         file = pympo.export(model, "out", "onnx", progress=False) / "model.onnx"
     ids = torch.randint(4, (1, 6))
