@@ -16,7 +16,7 @@ NAME, SIZE, BUDGET = "distilbert/distilgpt2", 81_912_576, 70_000_000
 def run(*words):
     result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    return result.stdout
+    return result
 
 
 def test_compress_heal_save_load_and_generate(tmp_path):
@@ -24,11 +24,14 @@ def test_compress_heal_save_load_and_generate(tmp_path):
     text.write_text(" ".join(topics["objects"].split())[:2_000], encoding="utf-8")
     command = ["compress", NAME, "--budget", BUDGET, "--data", text, "--heal-steps", 1]
     command += ["--target", "wte", "--target", "h.5.attn.c_proj", "--calibration-tokens", 256]
-    stages = json.loads(run(*command, "--out", out, "--json"))["stages"]
+    result = run(*command, "--out", out, "--json")
+    stages = json.loads(result.stdout)["stages"]
     before, compressed, healed = (stages[name] for name in ("before", "compressed", "healed"))
     assert before["parameters"] == SIZE
     assert 0.99 * BUDGET < healed["parameters"] <= BUDGET
-    assert healed["loss"] != compressed["loss"]
+    # So little is lost here that one step may do harm. Then it is discarded, and that is said.
+    assert "On held-out batches, healing took the loss" in result.stderr
+    assert (healed["loss"] == compressed["loss"]) == ("kept as it was" in result.stderr)
     assert max(compressed["loss"], healed["loss"]) < before["loss"] + 0.5
 
     small = pympo.load(out)
@@ -37,7 +40,7 @@ def test_compress_heal_save_load_and_generate(tmp_path):
     assert abs(pympo.evaluate(out, text).loss - healed["loss"]) < 1e-4
 
     prompt, tokenizer = "The President of the United", AutoTokenizer.from_pretrained(out)
-    written = run("generate", out, "--prompt", prompt, "--tokens", 4, "--temperature", 0)
+    written = run("generate", out, "--prompt", prompt, "--tokens", 4, "--temperature", 0).stdout
     assert written.startswith(f"{prompt} States")
     ids = tokenizer(prompt, return_tensors="pt").input_ids
     with torch.no_grad():

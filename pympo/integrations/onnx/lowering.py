@@ -41,6 +41,7 @@ class Lowering:
         for node in [node for node in self.g.graph if node.domain == PLACEHOLDERS]:
             form, bias = layers[node.attributes["layer"].as_string()]
             (x,) = node.inputs
+            assert x is not None
             if node.op_type == "Rows":
                 y = self.rows(form, x)
             elif form.shape[0] == vocab_size:
