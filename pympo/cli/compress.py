@@ -15,7 +15,7 @@ from pympo.cli.options import (
     model_argument,
 )
 from pympo.cli.output import print_json, print_table, say
-from pympo.cli.training_options import RATE
+from pympo.cli.training_options import RATE, tensorboard_option
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 
@@ -78,6 +78,7 @@ from pympo.system.terminal import shell_command
     "Default: only a PicoGPT on a corpus does.",
 )
 @click.option("--resume", is_flag=True, help="Continue this command's interrupted healing.")
+@tensorboard_option
 @click.option(
     "--dry-run", is_flag=True, help="Only calibrate, and print the estimated quality at each size."
 )

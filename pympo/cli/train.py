@@ -20,6 +20,7 @@ from pympo.cli.training_options import (
     RATE,
     stated,
     teacher_option,
+    tensorboard_option,
     training_options,
 )
 from pympo.system.terminal import shell_command
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
 )
 @click.option("--seed", type=SEED, metavar="N", help="Of the weights and batches. Default: 0.")
 @click.option("--compile", is_flag=True, help="Use torch.compile: a slower start, faster steps.")
+@tensorboard_option
 @device_option
 @json_option
 def train(as_json: bool, **flags: Any) -> None:

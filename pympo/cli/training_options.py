@@ -20,6 +20,16 @@ teacher_option = click.option(
     help="Also learn from this model's predictions (distillation).",
 )
 
+tensorboard_option = click.option(
+    "--tensorboard",
+    is_flag=False,
+    flag_value="",
+    metavar="[DIR]",
+    callback=lambda _context, _option, folder: True if folder == "" else folder,
+    help="Write each step's metrics and the bonds' entropies for TensorBoard. "
+    "Default DIR: tensorboard/ in the folder of the checkpoints.",
+)
+
 _OPTIONS = (
     click.option("--steps", type=POSITIVE, help="Steps in all; the schedule is rescaled to them."),
     click.option("--batch-size", type=POSITIVE, help="Windows in a step, over all devices."),

@@ -5,7 +5,7 @@ from io import BytesIO
 import numpy as np
 from matplotlib.figure import Figure
 
-from pympo.runs.loop import Metrics
+from pympo.training.monitor import Metrics
 
 _BLUE, _VERMILION = "#0072B2", "#D55E00"  # from Okabe and Ito's colour-blind-safe set
 

@@ -16,9 +16,9 @@ from pympo.errors import InputError, option
 from pympo.files.models import MODEL_FILE, write_model
 from pympo.files.native import StoredModel
 from pympo.files.records import read_record, reading
-from pympo.runs.loop import Metrics
 from pympo.runs.settings import FORMAT_VERSION, RunSettings
 from pympo.system.atomic import cannot_write, remove_partials, write_atomically
+from pympo.training.monitor import Metrics
 
 
 class RunFolder:

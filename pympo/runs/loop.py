@@ -14,10 +14,10 @@ from pympo.text.scoring import score_windows, tokens_per_pass
 from pympo.text.windows import disjoint_windows, random_windows, split
 from pympo.training.batches import Batch, in_passes
 from pympo.training.loop import take_steps
+from pympo.training.monitor import Metrics, Monitor
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
-Metrics = dict[str, float]
 _TOKENS_TO_JUDGE_BONDS = 2_048
 
 
@@ -73,7 +73,12 @@ class CorpusWindows:
 
 
 def train(
-    trainer: Trainer, model: PicoGPT, tokens: Tensor, seed: int, signals: Sized = ()
+    trainer: Trainer,
+    model: PicoGPT,
+    tokens: Tensor,
+    seed: int,
+    signals: Sized = (),
+    monitor: Monitor | None = None,
 ) -> Iterator[tuple[Metrics, bool]]:
     """Take the remaining steps, and yield the finite metrics of each and whether it is the last.
 
@@ -82,25 +87,23 @@ def train(
     """
     recipe, workers, context = trainer.recipe, trainer.workers, model.config.context
     windows = CorpusWindows(model, tokens, recipe, workers, seed)
-    batches = windows.after(trainer.steps_done)
-    for step in take_steps(trainer, batches, windows.for_bonds, signals, after_diverging()):
-        metrics: Metrics = {
-            "step": step.number,
-            "tokens": step.number * recipe.batch_size * context,
-            "learning_rate": recipe.learning_rate_at(step.number),
-            "train_loss": step.loss,
-            "gradient_norm": step.gradient_norm,
-        }
-        is_final = step.number == recipe.steps
-        if is_final or step.number % recipe.eval_every == 0:
+
+    def measure(step: int) -> Metrics:
+        metrics: Metrics = {"tokens": step * recipe.batch_size * context}
+        is_final = step == recipe.steps
+        if is_final or step % recipe.eval_every == 0:
             groups = disjoint_windows(windows.validation, context) if is_final else [windows.probe]
             score = score_windows(model, groups, windows.at_once, workers)
             if not isfinite(score.loss):
                 raise PympoError(
-                    f"The validation loss is not finite at step {step.number}. {after_diverging()}"
+                    f"The validation loss is not finite at step {step}. {after_diverging()}"
                 )
             metrics |= {f"val_{name}": value for name, value in vars(score).items()}
-        yield metrics, step.is_last
+        return metrics
+
+    batches, remedy = windows.after(trainer.steps_done), after_diverging()
+    for step in take_steps(trainer, batches, windows.for_bonds, signals, remedy, monitor, measure):
+        yield step.metrics, step.is_last
 
 
 def after_diverging() -> str:

@@ -13,7 +13,6 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from pympo.errors import on_command_line
 from pympo.nn.discovery import count_parameters
-from pympo.runs.loop import Metrics
 from pympo.runs.run import Run
 from pympo.runs.settings import largest_bond
 from pympo.system.progress import (
@@ -26,6 +25,7 @@ from pympo.system.progress import (
     track,
 )
 from pympo.system.terminal import shell_command
+from pympo.training.monitor import Metrics, Monitor
 
 
 def resume_command(folder: Path) -> str:
@@ -34,13 +34,18 @@ def resume_command(folder: Path) -> str:
     return shell_command("pympo", "train", "--resume", "--out", folder)
 
 
-def train_with_progress(run: Run, to_continue: str | None = None, title: str = "Training") -> None:
+def train_with_progress(
+    run: Run,
+    to_continue: str | None = None,
+    title: str = "Training",
+    monitor: Monitor | None = None,
+) -> None:
     """Carry out a run. If a signal stops it, say how to resume, and stop as the signal asks."""
     _announce(run)
     done, steps = run.trainer.steps_done, run.settings.recipe.steps
     has_own_bar = is_shown() and not has_overall_bar()
     with _training_progress(done, steps) if has_own_bar else _tracked(done, steps, title) as show:
-        signal_number = run.execute(show)
+        signal_number = run.execute(show, monitor)
     if signal_number is not None:
         remark(f"Stopped, and saved at step {run.trainer.steps_done}. To continue:")
         remark(f"  {to_continue or resume_command(run.folder.path)}")

@@ -14,7 +14,7 @@ from pympo.nn.networked import network_in, to_network
 from pympo.nn.swap import decompress, free_gauge
 from pympo.runs.curves import plot_curves
 from pympo.runs.folder import RunFolder
-from pympo.runs.loop import Metrics, after_diverging, require_trainable, train
+from pympo.runs.loop import after_diverging, require_trainable, train
 from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
@@ -23,6 +23,7 @@ from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.distillation import is_rounded
+from pympo.training.monitor import Callback, Monitor
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
 
@@ -65,7 +66,7 @@ class Run:
     def is_finished(self) -> bool:
         return self.trainer.steps_done >= self.settings.recipe.steps
 
-    def execute(self, on_step: Callable[[Metrics], object]) -> int | None:
+    def execute(self, on_step: Callback, monitor: Monitor | None = None) -> int | None:
         """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
         is_leader = self.workers.is_leader
         began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
@@ -74,7 +75,9 @@ class Run:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
                 self._save()
-            steps = train(self.trainer, self.model, self.tokens, self.settings.seed, received)
+            steps = train(
+                self.trainer, self.model, self.tokens, self.settings.seed, received, monitor
+            )
             for metrics, is_last in steps:
                 metrics["seconds"] = round(time.perf_counter() - began, 3)
                 self.history.append(metrics)

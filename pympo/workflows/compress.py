@@ -23,6 +23,7 @@ from pympo.system.progress import Progress, overall, remark, share, showing
 from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
 from pympo.training.inputs import as_iterable, prepared
+from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.workflows.compression_job import CompressionJob
 from pympo.workflows.destination import claimed
 from pympo.workflows.heal import require_learning_rate
@@ -60,6 +61,8 @@ def compress(
     device: torch.device | str = "cpu",
     inplace: bool = False,
     progress: Progress = None,
+    callback: Callback | None = None,
+    tensorboard: TensorBoard = None,
 ) -> Any:
     """Make a smaller copy of `model`, and if asked heal it and save it.
 
@@ -100,6 +103,7 @@ def compress(
         inplace: Change `model` itself. If compression fails or is interrupted, it stays as it was.
         progress: False hides it; by default it shows on a terminal and in a notebook. A function
             wraps each long loop, called like `tqdm(iterable, description)`.
+        callback, tensorboard: For `pympo.heal`. `tensorboard=True` means OUT-healing/tensorboard.
 
     Returns:
         The model, with two more attributes. `compression_report` has a row for each weight.
@@ -133,7 +137,13 @@ def compress(
     if calibration_tokens:
         require_positive_integers(option("calibration_tokens"), calibration_tokens)
     heals = heal or heal_steps != 0
-    _require_healing_arguments(heals, heal_steps, lr, bfloat16, resume, inplace)
+    options = {
+        "bfloat16": bfloat16,
+        "resume": resume,
+        "callback": callback,
+        "tensorboard": tensorboard,
+    }
+    _require_healing_arguments(heals, heal_steps, lr, inplace, options)
     if method == "svd" and calibration is not None and not heals:
         raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
     if dry_run:
@@ -144,6 +154,7 @@ def compress(
         raise InputError("With chi or tol, bits=8 rounds only the saved file; add out.")
     path = None if out is None else Path(out)
     folder = HealingFolder(path) if path and heals else None
+    monitor = Monitor(callback, tensorboard, folder.path if folder else None)
     place = None if isinstance(model, nn.Module) else choose_device(device)
     reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
 
@@ -177,7 +188,16 @@ def compress(
         if uses_task:
             data = _read_data(task, data, reading, heals and not batches, config.sweeps > 0)
         job = CompressionJob(
-            task, source, config, workers, uses_task, data, batches, calibration_tokens, logits
+            task,
+            source,
+            config,
+            workers,
+            uses_task,
+            data,
+            batches,
+            calibration_tokens,
+            logits,
+            monitor,
         )
         if dry_run:
             return job.estimate()
@@ -201,7 +221,7 @@ def compress(
 
 
 def _require_healing_arguments(
-    heals: bool, steps: int, lr: float | None, bfloat16: bool | None, resume: bool, inplace: bool
+    heals: bool, steps: int, lr: float | None, inplace: bool, options: dict[str, object]
 ) -> None:
     """Refuse those that contradict healing, or that would have no effect without it."""
     require_learning_rate(lr)
@@ -209,7 +229,7 @@ def _require_healing_arguments(
         require_positive_integers(option("heal_steps"), steps)
     if heals and inplace:
         raise InputError("Healing needs the original as its teacher; leave inplace out.")
-    for name, is_given in {"bfloat16": bfloat16, "lr": lr is not None, "resume": resume}.items():
+    for name, is_given in {"lr": lr is not None, **options}.items():
         if is_given and not heals:
             raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
 

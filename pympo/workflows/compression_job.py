@@ -28,6 +28,7 @@ from pympo.tasks import Task, open_task
 from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, tensors_in
 from pympo.training.distillation import is_rounded
+from pympo.training.monitor import Monitor
 from pympo.workflows.headroom import with_headroom
 from pympo.workflows.heal import heal
 from pympo.workflows.healer import Healer
@@ -53,6 +54,7 @@ class CompressionJob:
     calibration: list[Batch] | None
     calibration_tokens: int | None
     logits: bool | None
+    monitor: Monitor = field(default_factory=Monitor)
     stages: Stages = field(default_factory=dict)
 
     @cached_property
@@ -143,7 +145,9 @@ class CompressionJob:
         teacher, workers = self.task.network, self.workers
         plan = None if is_rounded(small) else self._training_plan(small, steps)
         if plan and isinstance(small, PicoGPT) and folder and (self.source or folder.is_run):
-            healer = Healer(teacher, plan, workers, steps, budget, lr, bfloat16=bfloat16)
+            healer = Healer(
+                teacher, plan, workers, steps, budget, lr, bfloat16=bfloat16, monitor=self.monitor
+            )
             with folder.open_run(small, self.source, self.data, healer.stated, workers) as run:
                 return healer.heal_in_run(small, run)
         healed: nn.Module = heal(
@@ -158,6 +162,8 @@ class CompressionJob:
             lr=lr,
             bfloat16=bfloat16,
             checkpoint=folder.checkpoint if folder else None,
+            callback=self.monitor.callback,
+            tensorboard=self.monitor.folder,
         )
         return healed
 

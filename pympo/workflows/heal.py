@@ -23,6 +23,7 @@ from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
 from pympo.tasks.streams import HealingPlan
 from pympo.training.distillation import LossFunction, is_rounded
+from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.workflows.healer import Healer
 from pympo.workflows.user_batches import UserBatches
 
@@ -48,6 +49,8 @@ def heal(
     bfloat16: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
+    callback: Callback | None = None,
+    tensorboard: TensorBoard = None,
 ) -> Any:
     """Train a copy of `student` to give `teacher`'s outputs (knowledge distillation).
 
@@ -76,6 +79,9 @@ def heal(
         checkpoint: A file to save to, now and then and on Ctrl-C. The same call resumes from it,
             and any other call is refused.
         progress: False hides it. By default it shows on a terminal and in a notebook.
+        callback: Called after each step with a dict of numbers: `step`, `train_loss`,
+            `learning_rate` and `gradient_norm`. Under torchrun, only the first process calls it.
+        tensorboard: A folder in which to write those and the bonds' entropies for TensorBoard.
 
     Returns:
         The healed copy. If it is worse than `student` on the held-out batches, there is a warning,
@@ -90,6 +96,7 @@ def heal(
     """
     require_positive_integers("steps", steps)
     require_learning_rate(lr)
+    monitor = Monitor(callback, tensorboard)
     reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
     has_data = data is not None or any(reading.values())
     if has_data and batches is not None:
@@ -133,7 +140,7 @@ def heal(
                     as_run = may_train and task.training_plan(given.network, data, steps, workers)
                     plan = as_run or _imitation_plan(task, data, steps, workers)
             healer = Healer(
-                task.network, plan, workers, steps, size, lr, loss, logits, bfloat16, path
+                task.network, plan, workers, steps, size, lr, loss, logits, bfloat16, path, monitor
             )
             healed = healer.heal(given.network, start)
     vars(healed).pop("compression_stages", None)

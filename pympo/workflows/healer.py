@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -34,6 +34,7 @@ from pympo.training.distillation import (
     healing_recipe,
 )
 from pympo.training.loop import take_steps
+from pympo.training.monitor import Monitor
 from pympo.training.objectives import NextToken, Objective
 from pympo.training.precision import exact_inference, narrow, widen
 from pympo.training.trainer import Trainer
@@ -65,6 +66,7 @@ class Healer:
     logits: bool | None = None
     bfloat16: bool | None = None
     checkpoint: Path | None = None
+    monitor: Monitor | None = None
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -86,7 +88,8 @@ class Healer:
     def heal_in_run(self, given: nn.Module, run: Run) -> nn.Module:
         """The same, where a run from `given` takes the plan's steps and saves them."""
         before = self._mean_loss(given, self.plan.held_out)
-        train_with_progress(run, f"Repeat this command with {option('resume', True)}.", "Healing")
+        to_continue = f"Repeat this command with {option('resume', True)}."
+        train_with_progress(run, to_continue, "Healing", self.monitor)
         student = run.model.train(given.training)
         if hasattr(given, "compression_report") and not self.budget:
             vars(student)["compression_report"] = given.compression_report
@@ -167,7 +170,10 @@ class Healer:
         next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
         with ExitStack() as stack:
             signals = stack.enter_context(deferred_signals()) if path else []
-            steps = take_steps(trainer, stream, self.plan.bond_batches, signals, remedy)
+            steps = take_steps(
+                trainer, stream, self.plan.bond_batches, signals, remedy, self.monitor
+            )
+            stack.enter_context(closing(steps))
             for _ in track(range(trainer.steps_done, self.steps), "Healing"):
                 step, now = next(steps), time.monotonic()
                 if path and self.workers.is_leader and (step.is_last or now > next_save):

@@ -26,6 +26,7 @@ from pympo.system.progress import Progress, showing
 from pympo.system.threads import using_threads
 from pympo.tasks.corpora import Data, find_corpus
 from pympo.text.scoring import Score
+from pympo.training.monitor import Callback, Monitor, TensorBoard
 
 Source = PicoGPT | str | os.PathLike[str]
 FIELDS = {"lr": "learning_rate", "final_lr": "final_learning_rate", "target": "targets"}
@@ -84,6 +85,8 @@ def train(
     device: str | torch.device = "auto",
     threads: int | None = None,
     progress: Progress = None,
+    callback: Callback | None = None,
+    tensorboard: TensorBoard = None,
 ) -> TrainedModel:
     """Train a character GPT in the folder `out`, exactly as `pympo train` does.
 
@@ -132,6 +135,11 @@ def train(
         device: "auto", "cpu", "cuda", "cuda:N" or "mps".
         threads: The number of CPU threads.
         progress: True, False, or a function like `tqdm`. None shows it on a terminal.
+        callback: Called after each step with a dict of numbers: `step`, `tokens`, `train_loss`,
+            `learning_rate` and `gradient_norm`, and after a validation `val_loss`, `val_accuracy`
+            and `val_tokens`. Under torchrun, only the first process calls it.
+        tensorboard: A folder in which to write those and the bonds' entropies for TensorBoard.
+            True means `out`/tensorboard.
 
     Returns:
         An object with the trained `model`, the run's `folder`, and the `score` on the whole
@@ -151,6 +159,7 @@ def train(
     if message := argument_conflict(given):
         raise InputError(message)
     folder = Path(out) if out is not None else _default_folder(given)
+    monitor = Monitor(callback, tensorboard, folder)
     corpus = partial(
         find_corpus,
         data=data,
@@ -177,7 +186,7 @@ def train(
                 folder, request, corpus, workers, resume=resume, replace=force, compile=compile
             )
         )
-        train_with_progress(run)
+        train_with_progress(run, monitor=monitor)
     last = run.history[-1]
     run.model.corpus = run.settings.corpus.seen_from(folder)
     score = Score(last["val_loss"], last["val_accuracy"], int(last["val_tokens"]))

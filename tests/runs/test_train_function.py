@@ -41,6 +41,7 @@ def test_every_flag_is_a_keyword():
         "start_from",
         "json",
         "progress",
+        "callback",
     }
 
 
