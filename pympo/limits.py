@@ -11,6 +11,8 @@ DENSE_PARAMETERS = 1_000_000_000
 """Of a PicoGPT with its MPO layers counted as dense ones, which is its size in PicoGPT.jl."""
 TOKENS_PER_STEP = 2**24
 THREADS = 1_024
+SITES = 12
+"""Of stated modes. A matrix is then a tensor of 24 dimensions, and CUDA copies at most 25."""
 
 
 def require_at_most(limit: int, value: int, what: str, remedy: str) -> None:

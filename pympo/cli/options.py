@@ -10,6 +10,7 @@ from pympo import limits
 
 POSITIVE = click.IntRange(min=1)
 SEED = click.IntRange(0, 2**63 - 1)
+SITES = click.IntRange(2, 8)
 
 # A string, for a Path would lose the ./ that keeps a name from being taken for the hub's.
 model_argument = click.argument("model_path", metavar="MODEL", type=click.Path())
@@ -17,6 +18,19 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print only JSON on standard output."
 )
 force_option = click.option("--force", is_flag=True, help="Replace what is already at --out.")
+modes_option = click.option(
+    "--modes",
+    metavar="PATTERN=OUT:IN",
+    multiple=True,
+    help="The out modes and the in modes of the layers that match, such as 'mlp.up=8,8,8:4,4,8'. "
+    "May be repeated.",
+)
+sites_option = click.option(
+    "--sites",
+    type=SITES,
+    metavar="N",
+    help="Give N cores with balanced modes to every MPO that --modes does not name.",
+)
 
 
 def device_option(command: Callable[..., Any]) -> Callable[..., Any]:

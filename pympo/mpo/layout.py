@@ -108,6 +108,10 @@ def choose_layout(
     return Layout(out_features, in_features, tuple(map(int, out_modes)), tuple(map(int, in_modes)))
 
 
+def balanced_layout(out_features: int, in_features: int, sites: int) -> Layout:
+    return choose_layout(out_features, in_features, balanced_modes(out_features, sites))
+
+
 def low_rank_layout(out_features: int, in_features: int) -> Layout:
     """All rows on one site and all columns on the other: the bond is then the matrix's rank."""
     return Layout(out_features, in_features, (out_features, 1), (1, in_features))

@@ -190,8 +190,13 @@ def swap(model: Model, replacements: Mapping[nn.Module, nn.Module]) -> Model:
     return replacements.get(model, model)  # type: ignore[return-value]
 
 
+def matches(name: str, pattern: str) -> bool:
+    """A pattern is a glob for a layer's dotted name or its last parts."""
+    return fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
+
+
 def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> list[str]:
-    """A pattern is a glob for a layer's dotted name or its last parts; None means every name."""
+    """Those that any pattern `matches`; None means every name."""
     if not names:
         raise InputError("The model has no nn.Linear, Conv1D or MPOLinear layer to compress.")
     if patterns is None:
@@ -200,7 +205,7 @@ def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> li
         raise InputError(f"{option('targets')} is a pattern or a list of them, not {patterns!r}.")
     matched = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns or [""]:
-        found = [n for n in names if fnmatchcase(n, pattern) or fnmatchcase(n, f"*.{pattern}")]
+        found = [name for name in names if matches(name, pattern)]
         if not found:
             raise InputError(
                 f"The pattern {pattern!r} matches no linear layer; "

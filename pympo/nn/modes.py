@@ -1,0 +1,129 @@
+"""Layouts that a user states: modes for the layers that match a pattern, or a number of sites."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from math import prod
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from pympo import limits
+from pympo.errors import InputError, option
+from pympo.mpo.layout import Layout, Modes, balanced_layout
+from pympo.nn.weights import Weight, matches
+
+StatedModes = Mapping[str, tuple[Sequence[int], Sequence[int]]] | Sequence[str] | str
+"""{"mlp.up": ((8, 8, 8), (4, 4, 8))}, or the command's "mlp.up=8,8,8:4,4,8", or a list of those."""
+
+_NUMBERS = r"(\s*[0-9]{1,9}\s*(?:,\s*[0-9]{1,9}\s*)*)"
+_RULE = re.compile(rf"(.+)={_NUMBERS}:{_NUMBERS}", re.DOTALL)
+
+
+class ModeRule(NamedTuple):
+    """The modes of the layers whose names match a pattern."""
+
+    pattern: str
+    out_modes: Modes
+    in_modes: Modes
+
+    @classmethod
+    def parse(cls, text: object) -> "ModeRule":
+        if not (found := isinstance(text, str) and _RULE.fullmatch(text)):
+            raise InputError(
+                f"{option('modes')} takes a pattern, its out modes and its in modes, such as "
+                f"'mlp.up=8,8,8:4,4,8', and not {text!r:.60}."
+            )
+        outs, ins = (tuple(map(int, side.split(","))) for side in found.groups()[1:])
+        rule = cls(found[1].strip(), outs, ins)
+        if len(outs) != len(ins):
+            raise InputError(
+                f"{rule.quoted} has {len(outs)} out modes and {len(ins)} in modes; give one of "
+                "each for every site. A mode may be 1."
+            )
+        if 0 in outs + ins or not 2 <= len(outs) <= limits.SITES:
+            raise InputError(
+                f"{rule.quoted} is no MPO; give 2 to {limits.SITES} modes on each side, from 1 up."
+            )
+        return rule
+
+    def __str__(self) -> str:
+        outs, ins = (",".join(map(str, side)) for side in (self.out_modes, self.in_modes))
+        return f"{self.pattern}={outs}:{ins}"
+
+    @property
+    def quoted(self) -> str:
+        return f"{option('modes')} {str(self)!r}"
+
+    def names(self, weight: Weight) -> bool:
+        return any(matches(name, self.pattern) for name in weight.names)
+
+    def layout(self, weight: Weight) -> Layout:
+        """Padding must be less than the weight's own size, or the modes were meant for another."""
+
+        def fit(products: Sequence[int]) -> bool:
+            return all(n <= held < 2 * n for held, n in zip(products, weight.shape, strict=True))
+
+        (rows, columns), products = weight.shape, (prod(self.out_modes), prod(self.in_modes))
+        if fit(products):
+            return Layout(rows, columns, self.out_modes, self.in_modes)
+        sides = "out × in" if weight.linears else "rows × width"
+        remedy = "choose modes that multiply to its sizes or a little more, or a narrower pattern"
+        if fit(products[::-1]):
+            remedy = "exchange the two sides, or choose a narrower pattern"
+        raise InputError(
+            f"{self.quoted} gives {products[0]} × {products[1]}, but {weight.name or 'the layer'} "
+            f"is {rows} × {columns} ({sides}); {remedy}."
+        )
+
+
+def checked_modes(modes: StatedModes | None) -> tuple[str, ...]:
+    """The rules as sorted texts, so that equal requests compare, hash and are stored equally."""
+    if modes is None:
+        return ()
+    texts: Iterable[object] = modes if isinstance(modes, list | tuple) else [modes]
+    if isinstance(modes, Mapping):
+        texts = [_as_text(pattern, sides) for pattern, sides in modes.items()]
+    return tuple(sorted({str(ModeRule.parse(text)) for text in texts}))
+
+
+def require_sites(sites: object) -> None:
+    if sites is not None and not (isinstance(sites, Integral) and 2 <= int(sites) <= 8):
+        raise InputError(f"{option('sites')} must be a whole number from 2 to 8, not {sites!r}.")
+
+
+def stated_layouts(
+    weights: Sequence[Weight], modes: StatedModes | None, sites: int | None = None
+) -> dict[Weight, Layout]:
+    """The layouts of the weights that `modes` names, and with `sites` those of the others too.
+
+    `weights` are those that are to become MPOs. Every pattern has to match one of them.
+    """
+    require_sites(sites)
+    rules: dict[Weight, ModeRule] = {}
+    for rule in map(ModeRule.parse, checked_modes(modes)):
+        if not (named := list(filter(rule.names, weights))):
+            examples = ", ".join(repr(weight.name) for weight in weights[:3])
+            raise InputError(
+                f"The pattern {rule.pattern!r} of {option('modes')} matches no layer that is to "
+                f"become an MPO; {f'their names are like {examples}' if weights else 'none is'}."
+            )
+        for weight in named:
+            if (other := rules.setdefault(weight, rule))[1:] != rule[1:]:
+                raise InputError(
+                    f"{option('modes')} gives {' and '.join(weight.names)} both {str(other)!r} and "
+                    f"{str(rule)!r}; choose patterns that do not overlap."
+                )
+    others = {w: balanced_layout(*w.shape, int(sites)) for w in weights} if sites else {}
+    return others | {weight: rule.layout(weight) for weight, rule in rules.items()}
+
+
+def _as_text(pattern: object, sides: Any) -> str:
+    try:
+        outs, ins = (",".join(str(n) for n in side) for side in sides)
+        if isinstance(pattern, str) and all(isinstance(n, Integral) for s in sides for n in s):
+            return f"{pattern}={outs}:{ins}"
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{option('modes')} maps a pattern to its out modes and its in modes, such as "
+        f"{{'mlp.up': ((8, 8, 8), (4, 4, 8))}}, and not {pattern!r} to {sides!r:.60}."
+    )
