@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from pympo.integrations.models import load as load
     from pympo.integrations.models import save as save
     from pympo.integrations.peft import for_peft as for_peft
-    from pympo.mpo.canonical import bond_entropies as bond_entropies
-    from pympo.mpo.canonical import bond_spectra as bond_spectra
     from pympo.mpo.canonical import round_mpo as round_mpo
     from pympo.mpo.contraction import to_matrix as to_matrix
     from pympo.mpo.decompose import decompose as decompose
@@ -26,6 +24,8 @@ if TYPE_CHECKING:
     from pympo.networks.description import Network as Network
     from pympo.networks.tree import tree_svd as tree_svd
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
+    from pympo.nn.entanglement import bond_entropies as bond_entropies
+    from pympo.nn.entanglement import bond_spectra as bond_spectra
     from pympo.nn.linear import MPOLinear as MPOLinear
     from pympo.nn.loading import load_state_dict as load_state_dict
     from pympo.nn.networked import to_network as to_network
@@ -49,8 +49,8 @@ _HOMES = {
     "PicoGPT": "gpt.model",
     "PympoError": "errors",
     "Reference": "bridge.reference",
-    "bond_entropies": "mpo.canonical",
-    "bond_spectra": "mpo.canonical",
+    "bond_entropies": "nn.entanglement",
+    "bond_spectra": "nn.entanglement",
     "compress": "workflows.compress",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",

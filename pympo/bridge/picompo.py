@@ -17,10 +17,11 @@ from pympo.files.mpo_file import mpo_tensors
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.gpt.sampling import generate
-from pympo.mpo.canonical import bond_entropies, round_mpo
+from pympo.mpo.canonical import round_mpo
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import decompose
 from pympo.mpo.layout import PAPER_MODES, Layout, choose_layout
+from pympo.nn.entanglement import bond_entropies
 
 NAME = "PicoMPO.jl"
 # Singular vectors, and so truncations, move by the rounding error over the gap in the spectrum.

@@ -1,27 +1,118 @@
 """`pympo info`."""
 
+from contextlib import nullcontext
 from dataclasses import asdict
 from math import prod
+from pathlib import Path
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from pympo.cli.options import json_option, model_argument
+from pympo.cli.options import json_option, model_argument, modes_option, sites_option
 from pympo.cli.output import print_json, say
+from pympo.errors import option
+from pympo.system.progress import remark
+
+if TYPE_CHECKING:
+    from pympo.study.spectra import ModelSpectra
+    from pympo.tasks import Task
+
+_USUAL_TOLERANCE = 0.1
 
 
 @click.command()
 @model_argument
+@click.option(
+    "--spectra",
+    is_flag=True,
+    help="Tell whether MPOs suit the weights: each layer's bond entropies beside a random "
+    "matrix's, and the bond and the rank that it needs.",
+)
+@click.option(
+    "--tol",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="E",
+    help=f"The relative error that they must keep within. Default: {_USUAL_TOLERANCE}.",
+)
+@click.option(
+    "--target",
+    "targets",
+    metavar="PATTERN",
+    multiple=True,
+    help="Measure only the layers that match, such as 'mlp.*'. May be repeated.",
+)
+@modes_option
+@sites_option
+@click.option(
+    "--figure",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Draw the spectra into this .png or .pdf file.",
+)
+@click.option("--force", is_flag=True, help="Replace what is already at --figure.")
 @json_option
-def info(model_path: str, as_json: bool) -> None:
-    """Show a model's parameters, bytes, alphabet, config, networks and layers."""
+def info(model_path: str, spectra: bool, as_json: bool, **flags: Any) -> None:
+    """Show a model's parameters, bytes, config and layers, or whether MPOs suit it."""
+    if not spectra and (given := next((name for name in flags if flags[name]), None)):
+        raise click.UsageError(f"{option(given)} concerns the spectra; add --spectra.")
+    from pympo.tasks import open_task
+
+    if spectra:
+        _show_spectra(model_path, as_json, **flags)
+    else:
+        _show_model(open_task(model_path), as_json)
+
+
+def _show_spectra(
+    model_path: str,
+    as_json: bool,
+    tol: float | None,
+    targets: tuple[str, ...],
+    modes: tuple[str, ...],
+    sites: int | None,
+    figure: Path | None,
+    force: bool,
+) -> None:
+    from pympo.integrations.models import load
+    from pympo.nn.modes import checked_modes
+    from pympo.study.spectra import measure_spectra, require_figure_path
+    from pympo.workflows.destination import claimed
+
+    modes = checked_modes(modes)
+    if figure:
+        require_figure_path(figure, force)
+    with claimed(figure) if figure else nullcontext():
+        model = load(model_path)
+        found = measure_spectra(model, tol or _USUAL_TOLERANCE, targets or None, modes, sites)
+        if as_json:
+            print_json(found.as_json())
+        else:
+            _print_spectra(found)
+        if figure:
+            found.write_figure(figure)
+            remark(f"Wrote {figure}.")
+
+
+def _print_spectra(found: "ModelSpectra") -> None:
+    from pympo.cli.layers import print_spectra
+
+    print_spectra(found.layers)
+    key = (
+        f"Entropies are in nats, one for each bond. χ and rank are what {100 * found.tol:g}% error "
+        "needs, and each is followed by its share of the dense parameters. Only the weights are "
+        "judged: calibration and healing can go further."
+    )
+    say(f"\n{fill(key, 100)}\n\n{fill(found.verdict(), 100)}")
+
+
+def _show_model(model: "Task", as_json: bool) -> None:
     from pympo.cli.layers import print_layers, print_networks
     from pympo.compression.size import megabytes
     from pympo.compression.summary import summarise
     from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks
-    from pympo.tasks import open_task
 
-    model = open_task(model_path)
     layers = summarise(model.network)
     parameters, size = count_parameters(model.network), count_bytes(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)

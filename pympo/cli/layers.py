@@ -1,11 +1,14 @@
-"""The tables of a model's linear layers and of its networks."""
+"""The tables of a model's linear layers, of its networks and of its spectra."""
 
 from collections.abc import Callable, Sequence
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pympo.cli.output import print_table
 from pympo.compression.summary import LayerReport, LayerSummary
+
+if TYPE_CHECKING:
+    from pympo.study.spectra import LayerSpectra
 
 
 def print_layers(layers: Sequence[LayerSummary]) -> None:
@@ -44,9 +47,29 @@ def print_networks(networks: Sequence[dict[str, Any]]) -> None:
     print_table(["network", "gives", "node", "indices", "size"], rows, text_columns=4)
 
 
+def print_spectra(layers: Sequence["LayerSpectra"]) -> None:
+    columns: dict[str, Callable[[LayerSpectra], str]] = {
+        "layer": lambda layer: layer.name,
+        "modes (out × in)": _both_sides,
+        "entropies": lambda layer: " ".join(f"{each:.2f}" for each in layer.entropies),
+        "if random": lambda layer: " ".join(f"{each:.2f}" for each in layer.random_entropies),
+        "χ": lambda layer: str(layer.chi),
+        "MPO": lambda layer: f"{layer.mpo_parameters / layer.dense_parameters:.0%}",
+        "rank": lambda layer: str(layer.rank),
+        "low rank": lambda layer: f"{layer.low_rank_parameters / layer.dense_parameters:.0%}",
+        "suits": lambda layer: layer.suits,
+    }
+    rows = ([cell(layer) for cell in columns.values()] for layer in layers)
+    print_table(list(columns), rows, text_columns=4)
+
+
+def _both_sides(layer: "LayerSummary | LayerSpectra") -> str:
+    return f"{_join('·', layer.out_modes)} × {_join('·', layer.in_modes)}"
+
+
 def _modes(layer: LayerSummary) -> str:
     if layer.kind == "mpo":
-        return f"{_join('·', layer.out_modes)} × {_join('·', layer.in_modes)}"
+        return _both_sides(layer)
     note = getattr(layer, "note", None)
     return f"{layer.kind}: {note}" if note else layer.kind
 

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterable
 from math import prod
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from pympo.errors import InputError
 from pympo.mpo.cores import cast_cores, checked_cores, modes_of
-from pympo.mpo.decompose import decompose
 from pympo.mpo.layout import Chi, choose_layout
 from pympo.mpo.truncation import Truncation
 from pympo.system.devices import in_float64, qr
@@ -37,65 +34,15 @@ def round_mpo(
     return _round(cores, chi, tol)[0]
 
 
-def bond_spectra(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:
-    """The Schmidt values of an operator: its singular values when it is cut at each bond.
-
-    How fast they fall shows how small a bond may be.
-
-    Args:
-        cores: An MPO's cores, an (out, in) matrix, or a layer with `cores` or a `weight`. A matrix
-            or a dense weight is split into the modes that `MPOLinear` would choose. For other
-            modes, pass the result of `tt_svd`.
-
-    Returns:
-        For each bond, a float64 vector of singular values, largest first.
-
-    Example:
-        >>> import torch, pympo
-        >>> [len(values) for values in pympo.bond_spectra(pympo.MPOLinear(128, 512, chi=4))]
-        [4, 4]
-        >>> (values,) = pympo.bond_spectra(torch.eye(16))  # a Kronecker product has only one
-        >>> values[:3].round().tolist()
-        [4.0, 0.0, 0.0]
-    """
-    operator: Any = _cores_or_weight(cores) if isinstance(cores, nn.Module) else cores
-    if getattr(operator, "ndim", None) == 2:
-        layout = choose_layout(*operator.shape)
-        return decompose(operator, layout.out_modes, layout.in_modes).singular_values
-    return _round(operator, None, None)[1]
+def schmidt_values(cores: Iterable[Tensor]) -> list[Tensor]:
+    """For each bond, the float64 singular values of the MPO when it is cut there."""
+    return _round(cores, None, None)[1]
 
 
-def bond_entropies(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[float]:
-    """The entanglement entropy −Σ p ln p at each bond, where p = σ² / Σ σ² of its Schmidt values.
-
-    Args:
-        cores: An MPO's cores, a matrix or a layer, as for `bond_spectra`.
-
-    Returns:
-        For each bond, the entropy in nats. It lies between 0, for a Kronecker product or the zero
-        matrix, and ln χ.
-
-    Example:
-        >>> import torch, pympo
-        >>> swap = torch.eye(16).view(4, 4, 4, 4).transpose(0, 1).reshape(16, 16)
-        >>> [round(entropy, 3) for entropy in pympo.bond_entropies(swap)]  # ln 16
-        [2.773]
-    """
-    weights = (spectrum.square() for spectrum in bond_spectra(cores))
-    return [float(torch.special.entr(w / w.sum()).sum()) if w.any() else 0.0 for w in weights]
-
-
-def _cores_or_weight(layer: Any) -> Iterable[Tensor] | Tensor:
-    if isinstance(layer, nn.ParameterList):
-        return layer
-    if cores := list(getattr(layer, "cores", None) or ()):
-        return cores
-    if getattr(getattr(layer, "weight", None), "ndim", None) == 2:
-        return layer.weight
-    raise InputError(
-        f"A {type(layer).__name__} has neither cores nor a weight matrix; "
-        "give one linear or embedding layer, a matrix, or a list of cores."
-    )
+def entropy(spectrum: Tensor) -> float:
+    """−Σ p ln p in nats, with p = σ² / Σ σ². It is 0 if every σ is."""
+    weights = spectrum.square()
+    return float(torch.special.entr(weights / weights.sum()).sum()) if weights.any() else 0.0
 
 
 def _round(

@@ -17,6 +17,12 @@ def interleave(W: Tensor, layout: Layout) -> Tensor:
     return W.reshape(*layout.out_modes, *layout.in_modes).permute(order)
 
 
+def unfoldings(W: Tensor, layout: Layout) -> list[Tensor]:
+    """For each bond, the matrix of the sites before it against those after it. All are views."""
+    tensor = interleave(W, layout).contiguous()
+    return [tensor.view(prod(tensor.shape[: 2 * site]), -1) for site in range(1, layout.sites)]
+
+
 def deinterleave(tensor: Tensor, layout: Layout) -> Tensor:
     """The inverse of `interleave`, for its result in any reshaping."""
     modes = [mode for site in zip(layout.out_modes, layout.in_modes, strict=True) for mode in site]

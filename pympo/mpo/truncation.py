@@ -53,3 +53,12 @@ def thin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return torch.linalg.svd(matrix, full_matrices=False)
     v, s, uh = torch.linalg.svd(matrix.T, full_matrices=False)
     return uh.T, s, v.T
+
+
+def squared_singular_values(matrix: Tensor) -> Tensor:
+    """σ², largest first and on the CPU, as the eigenvalues of the smaller Gram matrix.
+
+    That is many times faster than an SVD, but each is off by about ε σ₁², and so may be negative.
+    """
+    gram = matrix @ matrix.T if len(matrix) <= matrix.shape[1] else matrix.T @ matrix
+    return torch.linalg.eigvalsh(gram.cpu()).flip(0)

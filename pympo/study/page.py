@@ -1,18 +1,15 @@
 """The files of a report: tables, figures, and a page that holds them all."""
 
-import warnings
 from base64 import b64encode
 from collections.abc import Iterator
 from html import escape
-from io import BytesIO
 from operator import attrgetter
 
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pympo.study import training_figures, weight_figures
 from pympo.study.results import Results, command_line, visible
-from pympo.study.style import SETTINGS
+from pympo.study.style import drawing, pdf, png
 from pympo.study.table import escape_markdown
 from pympo.study.tables import all_tables
 
@@ -57,11 +54,10 @@ def report_files(results: Results) -> dict[str, bytes]:
         markdown += [f"## {table.title}", table.caption, table.markdown()]
         sections.append(_section(table.title, table.caption, table.html()))
     images = []
-    with rc_context(SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
+    with drawing():
         for name, title, caption, figure in _figures(results):
             if figure is not None:
-                files[f"{name}.png"], files[f"{name}.pdf"] = _png(figure), _pdf(figure)
+                files[f"{name}.png"], files[f"{name}.pdf"] = png(figure), pdf(figure)
                 source = f"data:image/png;base64,{b64encode(files[f'{name}.png']).decode()}"
                 width = round(96 * figure.get_figwidth())
                 image = f'<img alt="{title}" width="{width}" src="{source}">'
@@ -113,16 +109,3 @@ def _figures(results: Results) -> Iterator[tuple[str, str, str, Figure | None]]:
 
 def _section(title: str, caption: str, content: str) -> str:
     return f"<section>\n<h2>{title}</h2>\n<p>{caption}</p>\n{content}\n</section>"
-
-
-def _png(figure: Figure) -> bytes:
-    content = BytesIO()
-    figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
-    figure.set_layout_engine("none")  # the PDF keeps this layout, which is most of the work
-    return content.getvalue()
-
-
-def _pdf(figure: Figure) -> bytes:
-    content = BytesIO()
-    figure.savefig(content, format="pdf", metadata={"CreationDate": None})
-    return content.getvalue()

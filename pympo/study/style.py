@@ -1,11 +1,15 @@
 """The look that a report's figures share. No two series differ in colour alone."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
 from itertools import cycle
 from math import ceil
 from textwrap import fill
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -97,3 +101,27 @@ def add_legend(figure: Figure, more: Iterable[tuple[Any, str]] = ()) -> Figure:
     )
     figure.set_figheight(figure.get_figheight() + 0.15 + 0.22 * ceil(len(entries) / columns))
     return figure
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """The block in which figures are made and encoded."""
+    with rc_context(SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
+        yield
+
+
+def png(figure: Figure) -> bytes:
+    content = BytesIO()
+    figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
+    figure.set_layout_engine("none")  # the PDF keeps this layout, which is most of the work
+    return content.getvalue()
+
+
+def pdf(figure: Figure) -> bytes:
+    content = BytesIO()
+    figure.savefig(content, format="pdf", metadata={"CreationDate": None})
+    return content.getvalue()
+
+
+FIGURE_FORMATS = {".png": png, ".pdf": pdf}

@@ -1,6 +1,7 @@
 """How well weights fit an MPO: the errors of TT-SVD, and the spectra of the bonds."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import cycle
 from statistics import fmean
 from textwrap import fill
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
+from pympo.mpo.layout import Layout
 from pympo.study.results import Results
 from pympo.study.style import (
     COLOURS,
@@ -24,9 +26,11 @@ from pympo.study.style import (
 )
 from pympo.study.tables import decomposed
 from pympo.study.training_figures import by_panel
-from pympo.study.weights import Weights
+from pympo.study.weights import LayerRecord, Weights
 
 _BOND_LINES: Any = "-", "--", ":", "-."
+_RANDOM = {"color": GREY, "lw": 4, "alpha": 0.4}
+_WEIGHTS = {"color": COLOURS[0], "marker": MARKERS[0]}
 
 
 def errors(results: Results) -> Figure | None:
@@ -60,27 +64,48 @@ def spectra(results: Results) -> Figure | None:
         for axes, part in zip(row, parts, strict=True):
             for group in groups:
                 if random := group.first.random_weights:
-                    _draw_spectra(
-                        axes, [random], part, "random", {"color": GREY, "lw": 4, "alpha": 0.4}
-                    )
-                seeds = [run.weights for run in group.runs]
-                _draw_spectra(axes, seeds, part, group.model, bond_style(results, group))
+                    _draw_spectra(axes, _of_part([random], part), "random", _RANDOM)
+                seeds = _of_part([run.weights for run in group.runs], part)
+                _draw_spectra(axes, seeds, group.model, bond_style(results, group))
             titled(axes, part)
-            _powers(axes, 4)
-            axes.set(xlabel="index", yscale="log")
-            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+            _spectrum_axes(axes)
         row[0].set_ylabel(f"{fill(title, 30)}\nσ / ‖σ‖")
+    return _with_legend_of_bonds(figure, layers)
+
+
+def spectra_beside_random(layers: Sequence[LayerRecord], random: Sequence[LayerRecord]) -> Figure:
+    """A panel for each kind of layer of one model. Each layer has its like in `random`."""
+    kinds: dict[tuple[str, Layout], list[int]] = defaultdict(list)
+    for index, layer in enumerate(layers):
+        kinds[layer.role, layer.layout].append(index)
+    titles = [f"{role}, {each.out_features} × {each.in_features}" for role, each in kinds]
+    figure, all_axes = panels(titles, sharey=True)
+    for axes, indices in zip(all_axes, kinds.values(), strict=True):
+        _draw_spectra(axes, [random[indices[0]]], "random", _RANDOM)
+        _draw_spectra(axes, [layers[index] for index in indices], "weights", _WEIGHTS)
+        _spectrum_axes(axes)
+    figure.supylabel("σ / ‖σ‖", fontsize="medium")
+    return _with_legend_of_bonds(figure, layers)
+
+
+def _spectrum_axes(axes: Axes) -> None:
+    _powers(axes, 4)
+    axes.set(xlabel="index", yscale="log")
+    axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
+def _with_legend_of_bonds(figure: Figure, layers: Sequence[LayerRecord]) -> Figure:
     bonds = range(1, max(len(layer.spectra) for layer in layers) + 1)
     lines = (Line2D([], [], color=GREY, linestyle=line) for line in cycle(_BOND_LINES))
     return add_legend(figure, zip(lines, (f"bond {bond}" for bond in bonds), strict=False))
 
 
 def _draw_spectra(
-    axes: Axes, seeds: list[Weights], part: str, label: str, style: dict[str, Any]
+    axes: Axes, layers: Sequence[LayerRecord], label: str, style: dict[str, Any]
 ) -> None:
-    """A line for each bond: the mean over the part's layers and the seeds, of those that reach."""
+    """A line for each bond: the mean over the layers, of those that reach so far."""
     found: dict[int, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for layer in (r for weights in seeds for r in weights.layers if _part(r.role) == part):
+    for layer in layers:
         for bond, spectrum in enumerate(layer.spectra):
             for index, sigma in enumerate(spectrum, start=1):
                 found[bond][index].append(sigma)
@@ -88,6 +113,10 @@ def _draw_spectra(
         means = [max(1e-4, fmean(sigmas)) for sigmas in by_index.values()]
         look: Any = style | {"linestyle": line, "markevery": [len(means) - 1]}
         axes.plot(list(by_index), means, label=label if bond == 0 else None, **look)
+
+
+def _of_part(seeds: list[Weights], part: str) -> list[LayerRecord]:
+    return [layer for weights in seeds for layer in weights.layers if _part(layer.role) == part]
 
 
 def _part(role: str) -> str:

@@ -1,12 +1,14 @@
 """What a study keeps of a model's weights: bond spectra, and the errors of TT-SVD."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from pympo.mpo.canonical import bond_spectra, round_mpo
+from pympo.mpo.canonical import round_mpo, schmidt_values
 from pympo.mpo.contraction import to_matrix
 from pympo.mpo.decompose import tt_svd
 from pympo.mpo.layout import Layout, choose_layout
@@ -22,10 +24,15 @@ class LayerRecord:
     spectra: list[list[float]]
     """For each bond, the singular values divided by the root of their sum of squares."""
 
+    @classmethod
+    def of(cls, name: str, layout: Layout, spectra: Iterable[Tensor]) -> Self:
+        scaled = [(sigma / (sigma.norm() or 1)).tolist() for sigma in spectra]
+        return cls(name, layout, [[rounded(s, 3) for s in sigma] for sigma in scaled])
+
     @property
     def role(self) -> str:
         """The name without its block, such as "mlp.up"."""
-        return self.name.split(".", 2)[-1]
+        return re.split(r"\.\d+\.", self.name)[-1]
 
     @property
     def is_low_rank(self) -> bool:
@@ -56,7 +63,7 @@ class Weights:
 
 def mpo_weights(model: nn.Module) -> Weights:
     layers = [
-        _record(name, Layout(*shape_of(layer), layer.out_modes, layer.in_modes), layer.cores)
+        LayerRecord.of(name, layer.form.layout, schmidt_values(layer.cores))
         for name, layer in linear_layers(model).items()
         if isinstance(layer, MPOLinear)
     ]
@@ -74,17 +81,12 @@ def dense_weights(model: nn.Module, chis: Iterable[int], *, random: bool = False
         W = (torch.randn(shape, generator=generator) if random else layer.weight.detach()).double()
         layout = choose_layout(*shape)
         exact = tt_svd(W, layout.out_modes, layout.in_modes)
-        layers.append(_record(name, layout, exact))
+        layers.append(LayerRecord.of(name, layout, schmidt_values(exact)))
         for chi in sizes:
             error = (W - to_matrix(round_mpo(exact, chi), shape)).norm() / (W.norm() or 1)
             errors[chi].append(rounded(float(error)))
             sizes[chi] += layout.parameters(layout.clamp(chi)) - W.numel()
     return Weights(layers, [Reconstruction(chi, sizes[chi], errors[chi]) for chi in sorted(sizes)])
-
-
-def _record(name: str, layout: Layout, cores: Iterable[Tensor]) -> LayerRecord:
-    spectra = [(sigma / (sigma.norm() or 1)).tolist() for sigma in bond_spectra(cores)]
-    return LayerRecord(name, layout, [[rounded(s, 3) for s in sigma] for sigma in spectra])
 
 
 def rounded(value: float, digits: int = 5) -> float:

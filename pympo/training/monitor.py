@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.mpo.canonical import bond_entropies
+from pympo.nn.entanglement import bond_entropies
 from pympo.nn.formats.base import MPOFormat
 from pympo.system.atomic import cannot_write, require_destination
 from pympo.system.progress import remark

@@ -30,6 +30,7 @@ from pympo.nn.formats import (
 from pympo.nn.formats.base import FORMATS, GaugeFixedFormat
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
+from pympo.study.spectra import measure_spectra
 
 ROWS, WIDTH = 23, 12
 
@@ -199,6 +200,15 @@ def test_forward_and_gradients(model, shape):
 def test_ids_out_of_range_are_refused(model, index):
     with pytest.raises((IndexError, RuntimeError), match="out of"):
         model(torch.tensor([index]))
+
+
+def test_spectra_are_those_of_its_cores_or_else_of_its_matrix(model):
+    head = model.head
+    expected = pympo.bond_spectra(head.cores if isinstance(head, pympo.MPOLinear) else head.weight)
+    for holder in (head, model.table, getattr(head, "form", head)):
+        assert_close(pympo.bond_spectra(holder), expected)
+    (measured,) = measure_spectra(model, tol=1e-3).layers
+    assert measured.rank == torch.linalg.matrix_rank(head.weight, rtol=1e-3)
 
 
 def test_make_dense(model, ids):

@@ -8,7 +8,7 @@ from bisect import bisect
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from itertools import count, pairwise, product
-from math import inf, prod
+from math import inf
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from pympo.compression.blocks import Block, Slot
 from pympo.compression.config import CompressionConfig
 from pympo.compression.fitting import contracted, fit_cores
 from pympo.compression.methods.base import Candidate, Method
-from pympo.mpo.interleaving import interleave
+from pympo.mpo.interleaving import unfoldings
 from pympo.mpo.layout import Layout, balanced_modes, choose_layout, low_rank_layout
+from pympo.mpo.truncation import squared_singular_values
 from pympo.nn.formats import GaugeFixedMPO, LowRank
 
 _LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
@@ -121,7 +122,7 @@ def _trial_work(layout: Layout) -> float:
 def _size_ratio(matrix: Tensor, layouts: Sequence[Layout]) -> float:
     """An MPO's size over that of low rank, with every bond at its effective rank."""
     sizes = (
-        layout.parameters([_effective_rank(each) for each in _unfoldings(matrix, layout)])
+        layout.parameters([_effective_rank(each) for each in unfoldings(matrix, layout)])
         for layout in layouts
     )
     return min(sizes) / (_effective_rank(matrix) * sum(matrix.shape))
@@ -150,15 +151,9 @@ def _within_reach(slot: Slot, block: Block, size: float) -> Iterator[Layout]:
     )
     for layout in _layouts(slot):
         bonds = layout.clamp(_largest_chi(layout, size))
-        cuts = zip(_unfoldings(block.matrix, layout), bonds, strict=True)
+        cuts = zip(unfoldings(block.matrix, layout), bonds, strict=True)
         if all(_lost_share(unfolding, bond) <= bar for unfolding, bond in cuts):
             yield layout
-
-
-def _unfoldings(matrix: Tensor, layout: Layout) -> list[Tensor]:
-    """For each bond, the matrix of the sites before it against those after it."""
-    tensor = interleave(matrix, layout).contiguous()
-    return [tensor.view(prod(tensor.shape[: 2 * site]), -1) for site in range(1, layout.sites)]
 
 
 def _size(layout: Layout, chi: int) -> int:
@@ -172,6 +167,5 @@ def _largest_chi(layout: Layout, parameters: float) -> int:
 
 def _lost_share(matrix: Tensor, rank: int) -> float:
     """The share of ‖M‖² that lies beyond the first singular values."""
-    gram = matrix @ matrix.T if len(matrix) <= matrix.shape[1] else matrix.T @ matrix
-    squares = torch.linalg.eigvalsh(gram.cpu()).flip(0)
+    squares = squared_singular_values(matrix)
     return max(0.0, float(squares[rank:].sum()) / (float(squares.sum()) or 1) - 1e-6)
