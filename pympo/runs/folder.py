@@ -6,18 +6,17 @@ A checkpoint needs no random state, since a step's batch depends only on the see
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
-import filelock
-
-from pympo.errors import InputError, option
+from pympo.errors import option
 from pympo.files.models import MODEL_FILE, write_model
 from pympo.files.native import StoredModel
 from pympo.files.records import read_record, reading
 from pympo.runs.settings import FORMAT_VERSION, RunSettings
 from pympo.system.atomic import cannot_write, remove_partials, write_atomically
+from pympo.system.locks import holding_lock
 from pympo.training.monitor import Metrics
 
 
@@ -53,28 +52,16 @@ class RunFolder:
 
         Folders that were made for a run that never started are removed again.
         """
-        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-        lock = filelock.FileLock(self.path / ".lock")
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is using {self.path}; stop it, or choose another {option('out')}."
-            ) from None
-        except OSError as error:
-            raise cannot_write(self.path, error) from error
-        try:
+        lock, existed = self.path / ".lock", self.path.exists()
+        if_taken = f"Another run is using {self.path}; stop it, or choose another {option('out')}."
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(holding_lock(lock, if_taken, lambda: existed or self.is_used()))
+            except OSError as error:
+                raise cannot_write(self.path, error) from error
             for file in self._files:
                 remove_partials(file)
             yield
-        finally:
-            lock.release()
-            if made and not self.is_used():
-                with suppress(OSError):
-                    Path(lock.lock_file).unlink(missing_ok=True)
-                    for folder in made:
-                        folder.rmdir()
 
     def clear(self) -> None:
         """Delete the run's own files and no others."""

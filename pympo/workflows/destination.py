@@ -1,14 +1,13 @@
 """Claiming `out` before the work begins, so that no result is lost at its end."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from filelock import FileLock, Timeout
-
-from pympo.errors import InputError, option
+from pympo.errors import option
 from pympo.system.atomic import cannot_write, require_destination
+from pympo.system.locks import holding_lock
 
 
 @contextmanager
@@ -21,30 +20,18 @@ def claimed(out: Path, needs_parent: bool = False) -> Iterator[None]:
     """
     require_destination(out, is_folder=out.is_dir(), replace=True)
     place = out.resolve()
-    made = [folder for folder in place.parents if not folder.exists()]
-    lock = FileLock(place.parent / f".{place.name.removesuffix('.safetensors')}.lock")
-    try:
-        place.parent.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=place if place.is_dir() else place.parent).close()
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"Another process is writing {out}; wait for it, or choose another {option('out')}."
-        ) from None
-    except OSError as error:
-        if not (place.is_dir() and _is_writable(place)):
-            raise cannot_write(out, error) from error
-        if needs_parent:
-            raise cannot_write(place.parent, error) from error
-    try:
+    lock = place.parent / f".{place.name.removesuffix('.safetensors')}.lock"
+    if_taken = f"Another process is writing {out}; wait for it, or choose another {option('out')}."
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(holding_lock(lock, if_taken))
+            TemporaryFile(dir=place if place.is_dir() else place.parent).close()
+        except OSError as error:
+            if not (place.is_dir() and _is_writable(place)):
+                raise cannot_write(out, error) from error
+            if needs_parent:
+                raise cannot_write(place.parent, error) from error
         yield
-    finally:
-        with suppress(OSError):  # first, lest it be another's by then; Windows refuses
-            Path(lock.lock_file).unlink()
-        lock.release()
-        with suppress(OSError):
-            for folder in made:
-                folder.rmdir()
 
 
 def _is_writable(folder: Path) -> bool:
