@@ -1,78 +1,11 @@
 """Tiny transformers models, and a weight of every format to put in them."""
 
 import pytest
-import torch
 
-from pympo.mpo.layout import Layout
-from pympo.nn.formats import (
-    MPO,
-    Bands,
-    Codebook,
-    Dense,
-    Factored,
-    GaugeFixedMPO,
-    LowRank,
-    Quantised,
-)
 from pympo.nn.weights import find_weights, replace
+from tests.format_examples import EXAMPLES
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcdefghijklmnopqrstuvwxyz"]
-
-
-def _random(*shape):
-    return torch.randn(shape) / 4
-
-
-def _cores(rows, columns):
-    layout = Layout(rows, columns, (3, 3, rows // 9 + 1), (2, 3, columns // 6 + 1))
-    return [2 * _random(*shape) for shape in layout.core_shapes((3, 4))]
-
-
-def _low_rank(rows, columns):
-    return LowRank.from_factors(_random(rows, 3), 2 * _random(3, columns))
-
-
-def _quantised(bits, **options):
-    return lambda *shape: Quantised.from_matrix(_random(*shape), bits, 16, **options)
-
-
-def _codebook(rows, columns):
-    codes = torch.randint(256, (rows, 2), dtype=torch.uint8)
-    centroids = torch.randint(-127, 128, (2, 256, columns // 2), dtype=torch.int8)
-    return Codebook(codes, centroids, torch.randint(64, 256, (rows,)).byte(), torch.rand(2) / 2)
-
-
-def _factored(rows, columns):
-    lefts = [_quantised(4)(rows, 3), _quantised(2, row_scales=False)(rows, 2), _codebook(rows, 2)]
-    return Factored(lefts, _quantised(8)(7, columns), _random(columns))
-
-
-def _gauge_fixed(*shape):
-    return GaugeFixedMPO.from_cores(_cores(*shape), shape)
-
-
-def _bands(rows, columns):
-    forms = [Dense(_random(4, columns)), _low_rank(rows - 10, columns), _gauge_fixed(6, columns)]
-    return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
-
-
-def _bands_in_order(rows, columns):
-    plain = Factored([Dense(_random(rows - 4, 2))], Dense(_random(2, columns)))
-    return Bands(None, [_quantised(8, row_scales=False)(4, columns), plain])
-
-
-_FORMATS = {
-    "cores": lambda *shape: MPO(_cores(*shape), shape),
-    "gauge-fixed": _gauge_fixed,
-    "low rank": _low_rank,
-    "bands": _bands,
-    "bands in order": _bands_in_order,
-    "8 bits": _quantised(8),
-    "4 bits": _quantised(4),
-    "2 bits": _quantised(2, row_scales=False),
-    "codebook": _codebook,
-    "factored": _factored,
-}
 
 
 @pytest.fixture(scope="session")
@@ -81,9 +14,9 @@ def in_format():
 
     def convert(model, name):
         weights = [weight for weight in find_weights(model) if weight.shape[0] >= 12]
-        return replace(model, {weight: _FORMATS[name](*weight.shape) for weight in weights})
+        return replace(model, {weight: EXAMPLES[name](*weight.shape) for weight in weights})
 
-    convert.names = list(_FORMATS)
+    convert.names = list(EXAMPLES)
     return convert
 
 

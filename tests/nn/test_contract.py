@@ -12,65 +12,18 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.gpt.decoder import Decoder, decoder_for
-from pympo.mpo.layout import Layout
 from pympo.networks.description import network_of
 from pympo.networks.wiring import Wiring
 from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_bytes, count_parameters
-from pympo.nn.formats import (
-    MPO,
-    Bands,
-    Codebook,
-    Dense,
-    Factored,
-    GaugeFixedMPO,
-    LowRank,
-    Quantised,
-)
+from pympo.nn.formats import MPO, Dense
 from pympo.nn.formats.base import FORMATS, GaugeFixedFormat
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
 from pympo.study.spectra import measure_spectra
+from tests.format_examples import EXAMPLES, low_rank
 
 ROWS, WIDTH = 23, 12
-
-
-def cores(rows, width):
-    layout = Layout(rows, width, (2, 3, 4), (2, 3, 5))
-    return [torch.randn(shape) / 2 for shape in layout.core_shapes((3, 4))]
-
-
-def low_rank(rows, width, rank=3, **options):
-    return LowRank.from_factors(torch.randn(rows, rank), torch.randn(rank, width) / 2, **options)
-
-
-def bands(rows, width):
-    forms = [
-        Dense(torch.randn(4, width)),
-        low_rank(rows - 10, width),
-        GaugeFixedMPO.from_cores(cores(6, width), (6, width)),
-    ]
-    return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
-
-
-def quantised(bits, **options):
-    return lambda *shape: Quantised.from_matrix(torch.randn(shape) / 2, bits, 16, **options)
-
-
-def codebook(rows, width):
-    codes = torch.randint(256, (rows, 3), dtype=torch.uint8)
-    centroids = torch.randint(-127, 128, (3, 256, width // 3), dtype=torch.int8)
-    return Codebook(codes, centroids, torch.randint(64, 256, (rows,)).byte(), torch.rand(3))
-
-
-def factored(rows, width):
-    lefts = [quantised(4)(rows, 3), quantised(2, row_scales=False)(rows, 2)]
-    return Factored(lefts, quantised(8)(5, width), torch.randn(width))
-
-
-def bands_in_order(rows, width):
-    plain = Factored([Dense(torch.randn(rows - 4, 2))], Dense(torch.randn(2, width)))
-    return Bands(None, [quantised(8, row_scales=False)(4, width), plain])
 
 
 def network_slice(rows, width):
@@ -79,27 +32,29 @@ def network_slice(rows, width):
     return NetworkSlice(Stack(wiring, nodes), Place(0, 0, rows, width), torch.tensor(0.25))
 
 
-KINDS = {  # how to make it, its width, its kind and its size
-    "dense": (lambda *s: Dense(torch.randn(s)), WIDTH, "dense", 23 * 12),
-    "cores": (lambda *s: MPO(cores(*s), s), WIDTH, "mpo", 12 + 108 + 80),
-    "chain": (lambda *s: GaugeFixedMPO.from_cores(cores(*s), s), WIDTH, "mpo", 200 - 9 - 16),
-    "tall": (low_rank, WIDTH, "low-rank", 3 * 35 - 9),
-    "wide": (low_rank, 30, "low-rank", 3 * 53 - 9),
-    "wide, pivots among the inputs": (
-        partial(low_rank, for_dtype=torch.bfloat16),
-        30,
-        "low-rank",
-        3 * 53 - 9,
-    ),
-    "full rank": (lambda *s: low_rank(*s, rank=14), WIDTH, "low-rank", 23 * 12),
-    "bands": (bands, WIDTH, "banded", 48 + (3 * 25 - 9) + 175),
-    "network": (network_slice, WIDTH, "network", 2 * 12 * 12 + 2 * 2),
-    "8 bits": (quantised(8), WIDTH, "dense", 23 * 12),
-    "4 bits": (quantised(4), 30, "dense", 23 * 30),
-    "2 bits": (quantised(2, row_scales=False), 30, "dense", 23 * 30),
-    "codebook": (codebook, WIDTH, "codebook", 23 * 3 + 256 * 12),
-    "factored": (factored, WIDTH, "low-rank", 5 * 35 + 12),
-    "bands in order": (bands_in_order, WIDTH, "banded", 48 + 2 * 31),
+MAKERS = EXAMPLES | {
+    "dense": lambda *shape: Dense(torch.randn(shape)),
+    "wide": low_rank,
+    "wide, pivots among the inputs": partial(low_rank, for_dtype=torch.bfloat16),
+    "full rank": partial(low_rank, rank=14),
+    "network": network_slice,
+}
+KINDS = {  # its width, its kind and its size
+    "dense": (WIDTH, "dense", 23 * 12),
+    "cores": (WIDTH, "mpo", 18 + 108 + 36),
+    "gauge-fixed": (WIDTH, "mpo", 162 - 9 - 16),
+    "low rank": (WIDTH, "low-rank", 3 * 35 - 9),
+    "wide": (30, "low-rank", 3 * 53 - 9),
+    "wide, pivots among the inputs": (30, "low-rank", 3 * 53 - 9),
+    "full rank": (WIDTH, "low-rank", 23 * 12),
+    "bands": (WIDTH, "banded", 48 + (3 * 25 - 9) + (18 + 108 + 12 - 9 - 16)),
+    "network": (WIDTH, "network", 2 * 12 * 12 + 2 * 2),
+    "8 bits": (WIDTH, "dense", 23 * 12),
+    "4 bits": (30, "dense", 23 * 30),
+    "2 bits": (30, "dense", 23 * 30),
+    "codebook": (WIDTH, "codebook", 23 * 2 + 256 * 12),
+    "factored": (WIDTH, "low-rank", 23 * 5 + (23 * 2 + 256 * 2) + 7 * 12 + 12),
+    "bands in order": (WIDTH, "banded", 48 + 2 * 31),
 }
 
 
@@ -114,10 +69,10 @@ class Tied(nn.Module):
         return self.head(self.table(ids).tanh())
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=MAKERS)
 def kind(request):
     torch.manual_seed(0)
-    return KINDS[request.param]
+    return MAKERS[request.param], *KINDS[request.param]
 
 
 @pytest.fixture
@@ -143,7 +98,7 @@ def by_the_matrix(model, ids):
 
 
 def test_every_format_has_an_example():
-    examples = {type(make(ROWS, width)) for make, width, *_ in KINDS.values()}
+    examples = {type(make(ROWS, WIDTH)) for make in MAKERS.values()}
     assert set(FORMATS.values()) == examples
 
 
