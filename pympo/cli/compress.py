@@ -13,6 +13,8 @@ from pympo.cli.options import (
     force_option,
     json_option,
     model_argument,
+    modes_option,
+    sites_option,
 )
 from pympo.cli.output import print_json, print_table, say
 from pympo.cli.training_options import RATE, tensorboard_option
@@ -55,6 +57,8 @@ from pympo.system.terminal import shell_command
     multiple=True,
     help="Only the layers that match, such as 'mlp.*'. May be repeated.",
 )
+@modes_option
+@sites_option
 @corpus_options
 @click.option(
     "--calibration-tokens",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pympo.cli.options import POSITIVE, SEED, corpus_options, device_option, json_option
+from pympo.cli.options import POSITIVE, SEED, SITES, corpus_options, device_option, json_option
 from pympo.cli.output import print_json, print_table, say
 from pympo.cli.training_options import (
     FROM_ZERO,
@@ -87,6 +87,7 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 )
 @click.option("--dry-run", is_flag=True, help="Only list the runs and estimate their time.")
 @training_options
+@_axis("--sites", of=SITES, metavar="N", help="The cores in each MPO that --modes does not name.")
 @device_option
 @json_option
 def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:

@@ -12,6 +12,7 @@ from pympo.cli.options import (
     device_option,
     force_option,
     json_option,
+    sites_option,
 )
 from pympo.cli.output import print_json, say
 from pympo.cli.training_options import (
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
 @click.option("--lr", "learning_rate", type=RATE, help="The peak learning rate.")
 @click.option("--weight-decay", type=FROM_ZERO, help="Decoupled weight decay.")
 @training_options
+@sites_option
 @click.option(
     "--low-rank",
     is_flag=True,

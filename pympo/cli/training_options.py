@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pympo.cli.options import POSITIVE
+from pympo.cli.options import POSITIVE, modes_option
 from pympo.networks.description import NETWORKS
 
 FROM_ZERO = click.FloatRange(min=0)
@@ -55,12 +55,7 @@ _OPTIONS = (
         multiple=True,
         help="Make MPOs only of the layers that match, such as 'mlp.*'. May be repeated.",
     ),
-    click.option(
-        "--sites",
-        type=click.IntRange(2, 8),
-        metavar="N",
-        help="Give every MPO N cores with balanced modes. Default: the paper's layout.",
-    ),
+    modes_option,
 )
 
 

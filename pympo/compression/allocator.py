@@ -1,6 +1,6 @@
 """Choosing a format for every weight, so that a limited size does the most good."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from math import prod
 from statistics import median
 from typing import Any
@@ -12,9 +12,10 @@ from pympo.compression.blocks import Block, Slot
 from pympo.compression.calibration import Calibration, Statistics
 from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
-from pympo.compression.fitting import KEPT, Fit, accepted, unchanged
-from pympo.compression.methods import METHODS, Candidate
+from pympo.compression.fitting import KEPT, NO_GAIN, Fit, accepted, unchanged
+from pympo.compression.methods import METHODS, Candidate, Method
 from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
+from pympo.mpo.layout import Layout
 from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
@@ -29,11 +30,15 @@ class BudgetAllocator:
     """Collects the methods' candidates, solves a knapsack over them, and builds those it chose."""
 
     def __init__(
-        self, weights: Sequence[Weight], calibration: Calibration, config: CompressionConfig
+        self,
+        weights: Sequence[Weight],
+        calibration: Calibration,
+        config: CompressionConfig,
+        layouts: Mapping[Weight, Layout],
     ) -> None:
         self._calibration, self._config = calibration, config
         self._methods = [method(config) for method in METHODS if method.applies(config)]
-        self._slots = {weight: self._slots_of(weight) for weight in weights}
+        self._slots = {weight: self._slots_of(weight, layouts.get(weight)) for weight in weights}
         self._candidates: dict[Slot, list[Candidate]] = {}
         self._typical_loss = 1.0  # of losing a weight whole, for each of its entries
 
@@ -44,7 +49,7 @@ class BudgetAllocator:
     def smallest(self) -> int:
         """The least that the weights can cost together. It needs no calibration."""
         return self._indices() + sum(
-            min([self._kept(slot), *(c for method in self._methods for c in method.costs(slot))])
+            min([self._kept(slot), *(c for m in self._methods_for(slot) for c in m.costs(slot))])
             for slots in self._slots.values()
             for slot in slots
         )
@@ -73,7 +78,7 @@ class BudgetAllocator:
         def collect(weight: Weight, blocks: list[Block]) -> float:
             for slot, block in zip(self._slots[weight], blocks, strict=True):
                 self._candidates[slot] = [Candidate(self._kept(slot), 0.0)]
-                for method in self._methods:
+                for method in self._methods_for(slot):
                     self._add(slot, method.propose(slot, block))
                 if inspect is not None:
                     inspect(slot, block)
@@ -100,12 +105,15 @@ class BudgetAllocator:
             for slot in self._slots[weight]
         }
         for method in self._methods:
-            shortlist = set(method.shortlist(list(chosen), work))
+            shortlist = set(method.shortlist(list(filter(method.serves, chosen)), work))
             weights = dict.fromkeys(slot.weight for slot in chosen if slot in shortlist)
             for _, _, blocks in self._measure(weights, True, SECOND_ROUND):
                 for slot in (slot for slot in blocks if slot in shortlist):
                     rivals = self._candidates[slot]
                     self._add(slot, method.refine(slot, blocks[slot], rivals, chosen[slot].cost))
+
+    def _methods_for(self, slot: Slot) -> list[Method]:
+        return [method for method in self._methods if method.serves(slot)]
 
     def _add(self, slot: Slot, candidates: Iterable[Candidate]) -> None:
         self._candidates[slot] += [each for each in candidates if each.cost < self._dense(slot)]
@@ -139,7 +147,7 @@ class BudgetAllocator:
         if all(choice.build is None for _, choice in pairs):
             return unchanged(weight, KEPT)
         if sum(choice.cost for _, choice in pairs) >= self._cost_of(weight):
-            return unchanged(weight, "would not shrink")
+            return unchanged(weight, NO_GAIN)
         formats = [
             slot.current or Dense(block.matrix)
             if choice.build is None
@@ -171,14 +179,16 @@ class BudgetAllocator:
             return [Block(matrix, KroneckerFisher(None, shares), dtype=weight.dtype)]
         return banding.cut(matrix, shares, None)
 
-    def _slots_of(self, weight: Weight) -> list[Slot]:
+    def _slots_of(self, weight: Weight, layout: Layout | None) -> list[Slot]:
         (rows, width), banding = weight.shape, self._calibration.tables.get(weight)
         heights = [rows] if banding is None else banding.heights
         formats: Any = [weight.form] if len(heights) == 1 else [None] * len(heights)
         if self._config.only_rounds and isinstance(weight.form, Bands):
             formats = weight.form.bands
         is_table = banding is not None
-        return [Slot(weight, k, (n, width), is_table, formats[k]) for k, n in enumerate(heights)]
+        return [
+            Slot(weight, k, (n, width), is_table, formats[k], layout) for k, n in enumerate(heights)
+        ]
 
 
 def _pivots(weight: Weight) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 from pympo.compression.fisher import KroneckerFisher, WhitenedSVD
 from pympo.compression.rounding import ErrorFeedback
 from pympo.compression.sharpening import Sharpener
+from pympo.mpo.layout import Layout
 from pympo.nn.formats import WeightFormat
 from pympo.nn.weights import Weight
 
@@ -25,6 +26,8 @@ class Slot(NamedTuple):
     is_table: bool
     current: WeightFormat | None = None
     """The format that holds exactly this block now, if one does."""
+    layout: Layout | None = None
+    """The one that the user stated. The block then becomes such an MPO, or stays as it is."""
 
     @property
     def entries(self) -> int:

@@ -1,17 +1,18 @@
 """What a compression is asked to reach, and which weights that concerns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Literal
 
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.mpo.layout import require_positive_integers
+from pympo.mpo.layout import Layout, require_positive_integers
 from pympo.mpo.truncation import require_tolerance
 from pympo.nn.arguments import require_compressible
 from pympo.nn.discovery import linear_layers
+from pympo.nn.modes import ModeRule, require_sites, stated_layouts
 from pympo.nn.weights import Weight, find_weights, matching_names
 
 FINAL_SWEEPS = 20
@@ -19,7 +20,7 @@ FINAL_SWEEPS = 20
 
 @dataclass(frozen=True)
 class CompressionConfig:
-    """The fields down to `bits` are the arguments of `pympo.compress`."""
+    """The fields down to `sites` are the arguments of `pympo.compress`."""
 
     chi: int | None = None
     tol: float | None = None
@@ -29,6 +30,9 @@ class CompressionConfig:
     size: int | None = None
     """In bytes."""
     bits: int | None = None
+    modes: tuple[str, ...] = ()
+    """As `checked_modes` gives them."""
+    sites: int | None = None
     defer_rounding: bool = False
     """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
     mpos: bool = True
@@ -51,6 +55,13 @@ class CompressionConfig:
                 f"The cores that {option('chi')} and {option('tol')} make have no packed format; "
                 f"give {option('bits', self.bits)} with a {option('budget')} or a {option('size')}."
             )
+        require_sites(self.sites)
+        if self.states_layouts and self.counts_bytes:
+            raise InputError(
+                f"{option('size')} and {option('bits')} alone make no MPOs; give "
+                f"{option('modes' if self.modes else 'sites')} with {option('chi')}, "
+                f"{option('tol')} or {option('budget')}."
+            )
         if self.chi is not None:
             require_positive_integers(option("chi"), self.chi)
         require_tolerance(self.tol)
@@ -63,8 +74,17 @@ class CompressionConfig:
         return self.chi is not None or self.tol is not None
 
     @property
+    def states_layouts(self) -> bool:
+        return bool(self.modes or self.sites)
+
+    @property
     def only_rounds(self) -> bool:
         return self.bits is not None and self.budget is None and self.size is None
+
+    @property
+    def rounding(self) -> "CompressionConfig":
+        """The second stage of a budget with `bits`."""
+        return replace(self, budget=None, modes=(), sites=None)
 
     @property
     def counts_bytes(self) -> bool:
@@ -84,21 +104,42 @@ class CompressionConfig:
     def weights(self, model: nn.Module) -> dict[Weight, str | None]:
         """The weights that it concerns, each with the reason to skip it if there is one.
 
-        `chi` and `tol` take an embedding, or a head that is tied to one, only if `targets` does.
+        `chi` and `tol` take an embedding, or a head that is tied to one, only if `targets` or
+        `modes` names it.
         """
         require_compressible(model, as_a_whole=not self.is_uniform)
         found = find_weights(model)
-        skips_tables = self.targets is None and self.is_uniform
-        if skips_tables:
-            found = [weight for weight in found if weight.linears]
+        tables = set()
+        if self.targets is None and self.is_uniform:
+            tables = {w for w in found if w.embeddings and not self._has_modes_for(w)}
+        found = [weight for weight in found if weight.linears or weight not in tables]
         names = set(matching_names([name for w in found for name in w.names], self.targets))
         chosen = {}
         places = {name: place for place, name in enumerate(linear_layers(model))}
         for weight in sorted(found, key=lambda w: min(places.get(n, inf) for n in w.names)):
             if names.intersection(weight.names):
                 weight.require_values()
-                chosen[weight] = weight.skip_reason or (_tie(weight) if skips_tables else None)
+                chosen[weight] = weight.skip_reason or (_tie(weight) if weight in tables else None)
         return chosen
+
+    def layouts(self, weights: Mapping[Weight, str | None]) -> dict[Weight, Layout]:
+        """Those that `modes` and `sites` state for the `weights` that are free to change.
+
+        A budget cuts an embedding into bands, which `sites` alone does not prevent.
+        """
+        for weight, reason in weights.items():
+            if reason and self._has_modes_for(weight):
+                raise InputError(
+                    f"{weight.name or 'The layer'} has to stay as it is ({reason}); "
+                    f"choose {option('modes')} that do not match it."
+                )
+        free = [weight for weight, reason in weights.items() if not reason]
+        if not self.is_uniform:
+            free = [w for w in free if not w.embeddings or self._has_modes_for(w)]
+        return stated_layouts(free, self.modes, self.sites)
+
+    def _has_modes_for(self, weight: Weight) -> bool:
+        return any(ModeRule.parse(rule).names(weight) for rule in self.modes)
 
 
 def _tie(weight: Weight) -> str | None:

@@ -17,6 +17,7 @@ from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
 
 KEPT = "kept, as the goal has room for it"
+NO_GAIN = "would not shrink"
 UNREACHED = "not reached by the calibration data"
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from math import ceil, prod
 
 from torch import nn
@@ -12,12 +11,13 @@ from pympo.compression.budget import budget_in_parameters, require_reachable
 from pympo.compression.calibration import Calibration
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate, estimates
-from pympo.compression.fitting import KEPT, UNREACHED, Fit, apply_fits
+from pympo.compression.fitting import KEPT, NO_GAIN, UNREACHED, Fit, apply_fits
 from pympo.compression.size import megabytes, model_bytes
 from pympo.compression.summary import LayerReport, compared, report_on, untouched
 from pympo.compression.tables import bandings
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
+from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import Model, Weight, swap
 from pympo.system.products import fast_products, in_own_dtype
@@ -59,8 +59,9 @@ def shrink(
 
 
 def require_possible(model: nn.Module, config: CompressionConfig) -> None:
-    """Refuse a pattern that matches nothing or a goal that is too small, before any work."""
+    """Refuse a pattern that matches nothing, unfit modes or too small a goal, before any work."""
     weights = config.weights(model)
+    config.layouts(weights)
     if not config.is_uniform:
         _allowance(model, config, weights, _allocator(model, config, weights)[0])
 
@@ -94,14 +95,17 @@ def _fit(
     runner: nn.Module | None,
 ) -> dict[Weight, Fit]:
     weights = config.weights(model)
+    stated = config.layouts(weights)
     with _exact_and_fast(model):
         if config.is_uniform:
-            plans = {w: Plan(w.layout, config.chi, config.tol) for w in weights if not weights[w]}
+            layouts = {w: w.layout for w in weights if not weights[w]} | stated
+            plans = {w: Plan(layout, config.chi, config.tol) for w, layout in layouts.items()}
             calibration = Calibration(model if runner is None else runner, batches, logits=logits)
             fits = fit_as_planned(plans, calibration, config.sweeps)
         else:
             allocator, _ = _allocator(model, config, weights, batches, logits, runner)
             fits = allocator.spend(_allowance(model, config, weights, allocator, runner))
+    _warn_of_unused_layouts(fits, stated)
     return {weight: fits.get(weight, Fit(note=reason)) for weight, reason in weights.items()}
 
 
@@ -120,7 +124,7 @@ def _factorise_and_round(
     model = apply_fits(model, fits)
     factorised = report_on(model, fits)
     try:
-        rounding = replace(config, budget=None)
+        rounding = config.rounding
         model = apply_fits(model, _fit(model, rounding, batches, logits, runner))
     except BaseException:
         swap(model, {model.get_submodule(name): layer for name, layer in originals.items()})
@@ -144,15 +148,16 @@ def _allocator(
     runner: nn.Module | None = None,
 ) -> tuple[BudgetAllocator, Calibration]:
     free = [weight for weight, reason in weights.items() if not reason]
+    layouts = config.layouts(weights)
     calibration = Calibration(
         model if runner is None else runner,
         batches,
         sensitivities=True,
-        tables=bandings(model, free, config),
+        tables=bandings(model, free, config, uncut=layouts),
         logits=logits,
         full_inputs=config.counts_bytes,
     )
-    return BudgetAllocator(free, calibration, config), calibration
+    return BudgetAllocator(free, calibration, config, layouts), calibration
 
 
 def _allowance(
@@ -196,6 +201,16 @@ def _warn_of_unreached(fits: dict[Weight, Fit]) -> None:
             f"The calibration data never reached {part:.0%} of the weights, such as "
             f"{missed[0].name}, so they were compressed without data and no score covers them. "
             f"Calibrate on inputs that use them, or leave them out of the {option('targets')}."
+        )
+
+
+def _warn_of_unused_layouts(fits: dict[Weight, Fit], layouts: dict[Weight, Layout]) -> None:
+    left = (w for w in layouts if fits[w].note in (KEPT, NO_GAIN))
+    if unused := [w for w in left if w.bonds is None or w.layout != layouts[w]]:
+        first, more = unused[0], f" and {len(unused) - 1} more" if unused[1:] else ""
+        warn(
+            f"{first.name or 'The layer'}{more} did not get the stated layout "
+            f"({fits[first].note}). Compress further to use it."
         )
 
 

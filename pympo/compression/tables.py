@@ -1,6 +1,6 @@
 """Embeddings and heads: which rows matter, and the bands that they are cut into."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -80,12 +80,12 @@ class Banding:
 
 
 def bandings(
-    model: nn.Module, weights: Iterable[Weight], config: CompressionConfig
+    model: nn.Module, weights: Iterable[Weight], config: CompressionConfig, uncut: Container[Weight]
 ) -> dict[Weight, Banding]:
     """How to cut the embeddings among these weights, and a large head even if it is not tied."""
     head = getattr(model, "get_output_embeddings", lambda: None)()
     return {
-        weight: _banding(weight, config)
+        weight: Banding([weight.shape[0]]) if weight in uncut else _banding(weight, config)
         for weight in weights
         if weight.embeddings or (head in weight.layers and weight.shape[0] > LARGEST_UNCUT)
     }

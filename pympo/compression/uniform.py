@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from pympo.compression.calibration import Calibration, Statistics
-from pympo.compression.fitting import Fit, accepted, contracted, fit_cores, unchanged
+from pympo.compression.fitting import NO_GAIN, Fit, accepted, contracted, fit_cores, unchanged
 from pympo.compression.statistics import LayerStatistics
 from pympo.mpo.cores import trainable
 from pympo.mpo.layout import Layout
@@ -41,7 +41,7 @@ def _fit(weight: Weight, plan: Plan, stats: Statistics | None, sweeps: int) -> F
     inputs, largest = fisher.inputs if fisher else None, min(matrix.numel(), weight.parameters)
     cores = fit_cores(matrix, inputs, plan.layout, plan.chi, sweeps, plan.tol, pointless=largest)
     if sum(core.numel() for core in cores) >= largest:
-        return unchanged(weight, "would not shrink")
+        return unchanged(weight, NO_GAIN)
     cores = trainable(cores, weight.dtype)
     approximation = contracted(cores, matrix)
     output_error = fisher.output_error(matrix - approximation, matrix) if fisher else None

@@ -21,6 +21,8 @@ from pympo.system.atomic import write_atomically
 _STUDENT, _OPTIMISER = "student/", "optimiser/"
 _UNIDENTIFIED = (None, sha256().hexdigest())
 """What version 0.1.0 recorded for batches that were not tensors in a list."""
+_LATER_ARGUMENTS: dict[str, Any] = {"modes": [], "sites": None}
+"""A checkpoint that does not record these is from before they could be given."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ def read_healing(path: Path, request: dict[str, Any] | None = None) -> HealingCh
 
 def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, Any]) -> None:
     """An argument that the checkpoint does not record cannot differ: earlier ones record fewer."""
+    stored = _LATER_ARGUMENTS | stored
     for name, value in request.items():
         if value != stored.get(name, value):
             what = name if name in ("student", "teacher", "model") else option(name)

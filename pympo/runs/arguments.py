@@ -12,6 +12,7 @@ from pympo import limits
 from pympo.errors import InputError, option
 from pympo.gpt.model import PicoGPT
 from pympo.networks.description import Network, network_of
+from pympo.nn.modes import checked_modes
 
 
 class _Rule(NamedTuple):
@@ -39,6 +40,10 @@ def _instance(wanted: str, *kinds: type) -> _Rule:
     return _Rule(wanted, lambda x: isinstance(x, kinds))
 
 
+def _may_be_modes(x: Any) -> bool:
+    return isinstance(x, Mapping | Sequence)
+
+
 _RULES = {
     name: rule
     for names, rule in (
@@ -46,6 +51,7 @@ _RULES = {
         ("width heads layers context mlp_width", _number(Integral, 1)),
         ("warmup", _number(Integral, 0)),
         ("sites", _number(Integral, 2, 8)),
+        ("modes", _Rule("a dict, a string or a list of strings", _may_be_modes, checked_modes)),
         ("seed", _number(Integral, 0, 2**63 - 1)),
         ("threads", _number(Integral, 1, limits.THREADS)),
         ("lr final_lr", _number(Real, 0, 1e30)),
@@ -87,5 +93,5 @@ def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in given.items()
-        if (name, value) not in (("low_rank", False), ("target", ()))
+        if (name, value) not in (("low_rank", False), ("target", ()), ("modes", ()))
     }

@@ -9,16 +9,10 @@ from pympo.compression.budget import require_reachable
 from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.gpt.model import PicoGPT
-from pympo.mpo.layout import (
-    Layout,
-    balanced_modes,
-    choose_layout,
-    largest_chi,
-    low_rank_layout,
-    size_at,
-)
+from pympo.mpo.layout import Layout, choose_layout, largest_chi, low_rank_layout, size_at
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
-from pympo.nn.weights import matching_names
+from pympo.nn.modes import stated_layouts
+from pympo.nn.weights import Weight, matching_names
 
 
 @dataclass(frozen=True)
@@ -30,24 +24,23 @@ class Placement:
     sites: int = 0
     """If positive, balanced modes on so many sites."""
     low_rank: bool = False
+    modes: tuple[str, ...] = ()
+    """As `checked_modes` gives them. They come before `sites`."""
 
     def __post_init__(self) -> None:
-        if self.sites and self.low_rank:
+        if self.low_rank and (self.sites or self.modes):
             raise InputError(
                 f"Low rank has two sites of its own; "
-                f"choose {option('sites')} or {option('low_rank')}."
+                f"choose {option('sites' if self.sites else 'modes')} or {option('low_rank')}."
             )
 
     def layouts(self, model: nn.Module) -> dict[str, Layout]:
         layers = linear_layers(model)
         names = matching_names(list(layers), self.targets or None)
-        return {name: self._layout(*shape_of(layers[name])) for name in names}
-
-    def _layout(self, out_features: int, in_features: int) -> Layout:
-        if self.low_rank:
-            return low_rank_layout(out_features, in_features)
-        out_modes = balanced_modes(out_features, self.sites) if self.sites else None
-        return choose_layout(out_features, in_features, out_modes)
+        weights = [Weight({name: layers[name]}) for name in names]
+        stated = stated_layouts(weights, self.modes, self.sites or None)
+        default = low_rank_layout if self.low_rank else choose_layout
+        return {weight.name: stated.get(weight) or default(*weight.shape) for weight in weights}
 
     def parameters_at(self, chi: int, config: GPTConfig) -> int:
         """The size of the whole model."""

@@ -24,7 +24,7 @@ from pympo.text.alphabet import Alphabet
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.recipes import Recipe, default_recipe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FREE_ON_RESUMING = ("micro_batch", "save_every")
 """Fields of a recipe that change how a run is carried out, and not what it finds."""
 
@@ -49,9 +49,9 @@ class RunSettings:
     version: int = FORMAT_VERSION
 
     def with_precision_for(self, device: torch.device) -> "RunSettings":
-        """With a definite precision. A run of version 1 began in float32 on any CPU."""
+        """At today's version, with a definite precision. Version 1 began in float32 on any CPU."""
         if self.precision != "auto":
-            return self
+            return replace(self, version=FORMAT_VERSION)
         wanted = self.recipe.bfloat16 and (self.version > 1 or device.type == "cuda")
         in_bfloat16 = wanted and has_native_bfloat16(device)
         return replace(
@@ -111,10 +111,11 @@ class Request:
         name = self.recipe_name or "tuned"
         placement = Placement(**self.placement)
         if self.placement and (self.dense or self.network or start is not None):
+            shaping = ", ".join(map(option, ("target", "modes", "sites")))
             raise InputError(
-                f"{option('target')}, {option('sites')} and {option('low_rank')} shape a new MPO "
-                f"model; leave them out with {option('dense', True)}, {option('network')} or "
-                f"{option('start_from')}."
+                f"{shaping} and {option('low_rank')} shape a new MPO model; leave them out with "
+                f"{option('dense', True)}, {option('network')} or {option('start_from')}."
+                + (" To give a trained model other layers, compress it first." if start else "")
             )
         network = self.network or (network_in(start) if start else None)
         if network and self.dense:

@@ -16,7 +16,8 @@ Flags = dict[str, str]
 # names and labels.
 _TUNED = {
     **{"width": 128, "heads": 4, "layers": 4, "context": 256},
-    **{"targets": (), "sites": 0, "low_rank": False, "budget": 0, "distillation": 0.75},
+    **{"targets": (), "sites": 0, "modes": (), "low_rank": False},
+    **{"budget": 0, "distillation": 0.75},
     **{"steps": 8_000, "batch_size": 8, "eval_every": 250, "eval_windows": 64, "bfloat16": True},
     **{"optimiser": "muon", "learning_rate": 6e-3, "final_learning_rate": 0.0, "clip": 1.0},
     **{"schedule": "linear", "weight_decay": 0.12, "decay_vectors": False},
@@ -66,7 +67,7 @@ def short_hash(text: str) -> str:
 def _as_flags(values: Mapping[str, Any]) -> Flags:
     def as_text(name: str, value: Any) -> str:
         if isinstance(value, tuple):
-            return ",".join(value)
+            return (" " if name == "modes" else ",").join(value)
         return str(float(value) if isinstance(_TUNED.get(name), float) else value)
 
     return {

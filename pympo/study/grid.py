@@ -1,6 +1,7 @@
 """The runs of a sweep."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -10,6 +11,7 @@ from typing import Any, Literal
 from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.networks.description import network_of
+from pympo.nn.modes import ModeRule, checked_modes
 from pympo.runs.placement import Placement
 from pympo.runs.settings import Request, RunSettings
 from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
@@ -27,7 +29,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "workflows": ("scratch", "finetune"),
     },
 }
-_MPO_ONLY_FIELDS = ("targets", "sites")
+_SWEPT_FIELDS = "learning_rate", "weight_decay", "sites", "modes"
+_MPO_ONLY_FIELDS = ("targets", "modes", "sites")
+_MPO_ONLY_KEYWORDS = "chi", *(KEYWORDS.get(name, name) for name in _MPO_ONLY_FIELDS)
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,9 @@ class Grid:
     seeds: tuple[int, ...] = (0,)
     learning_rates: tuple[float | None, ...] = (None,)
     weight_decays: tuple[float | None, ...] = (None,)
+    sites: tuple[int | None, ...] = (None,)
+    modes: tuple[str, ...] = ()
+    """Rules with the same pattern are alternatives, each with runs of its own."""
     finetune_steps: int | None = None
     teacher: Path | None = None
     flags: Mapping[str, Any] = field(default_factory=dict)
@@ -86,7 +93,8 @@ class Grid:
 
     def trials(self, corpus: Corpus) -> list[Trial]:
         """One seed after another, and a dense run before those that start from it."""
-        needs_chi = self.baselines or self.networks or self.flags.keys() & _MPO_ONLY_FIELDS
+        shapes_mpos = self.modes or any(self.sites) or self.flags.keys() & _MPO_ONLY_FIELDS
+        needs_chi = self.baselines or self.networks or shapes_mpos
         if not self.chis and (needs_chi or "finetune" in self.workflows or not self.dense):
             raise InputError(
                 f"Name the bonds with {option('chi')}, or use {option('preset', 'paper')}."
@@ -102,14 +110,20 @@ class Grid:
                 f"{option('network')}."
             )
         trials: list[Trial] = []
-        for seed, recipe, rate, decay in product(
-            self.seeds, self.recipes, self.learning_rates, self.weight_decays
-        ):
-            swept = {"learning_rate": rate, "weight_decay": decay}
+        axes = self.learning_rates, self.weight_decays, self.sites, self._choices_of_modes()
+        for seed, recipe, *values in product(self.seeds, self.recipes, *axes):
+            swept = dict(zip(_SWEPT_FIELDS, values, strict=True))
             flags = {**self.flags, **{k: value for k, value in swept.items() if value is not None}}
             request = Request(recipe_name=recipe, seed=seed, teacher=self.teacher)
             trials += self._models(request, flags, corpus)
         return list({trial.name: trial for trial in trials}.values())
+
+    def _choices_of_modes(self) -> list[tuple[str, ...] | None]:
+        """Every way to take one rule for each pattern."""
+        by_pattern = defaultdict(list)
+        for rule in self.modes:
+            by_pattern[ModeRule.parse(rule).pattern].append(rule)
+        return [checked_modes(rules) or None for rules in product(*by_pattern.values())]
 
     def _models(self, base: Request, flags: dict[str, Any], corpus: Corpus) -> Iterator[Trial]:
         def trial(
@@ -158,7 +172,7 @@ class Grid:
         own = {"finetune-steps": str(steps)}
         flags = dense.flags | non_default_flags(mpo.flags | own, mpo.settings.recipe_name, None)
         optional_flags = dict(mpo.optional_flags.items() & dense.optional_flags.items()) | own
-        arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites"))
+        arguments = mpo.arguments | dict.fromkeys(_MPO_ONLY_KEYWORDS)
         arguments |= {"steps": steps, "warmup": recipe.warmup, "weight_decay": recipe.weight_decay}
         settings = replace(mpo.settings, recipe=recipe)
         return Trial("finetuned", mpo.chi, flags, optional_flags, arguments, settings, source=dense)
@@ -171,7 +185,7 @@ def _with_network(
     settled = (*_MPO_ONLY_FIELDS, "width", "mlp_width")
     used = {k: value for k, value in flags.items() if k not in settled} | {"budget": size}
     request = replace(base, network=network_of(name)).with_flags(used)
-    arguments = mpo.arguments | dict.fromkeys(("chi", "target", "sites", "width", "mlp_width"))
+    arguments = mpo.arguments | dict.fromkeys((*_MPO_ONLY_KEYWORDS, "width", "mlp_width"))
     arguments |= {"network": name, "budget": size}
     settings = request.new_settings(corpus, start=None)
     return replace(mpo, family="network", arguments=arguments, settings=settings)

@@ -25,7 +25,7 @@ FAMILY_NAMES: dict[Family, str] = {
     "network": "network",
 }
 _FLAGS_IN_MODEL_NAME = "low-rank", "budget"
-_LAYER_FLAGS = *_FLAGS_IN_MODEL_NAME, "target", "sites", "from", "finetune-steps"
+_LAYER_FLAGS = *_FLAGS_IN_MODEL_NAME, "target", "modes", "sites", "from", "finetune-steps"
 
 
 @dataclass(frozen=True)

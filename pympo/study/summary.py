@@ -1,7 +1,7 @@
 """All that a report needs of a finished run, in one small file.
 
 It is `Summary` as JSON. Version 1 lacks the families budget, rank and network, and keeps stated
-defaults in `flags`; both are mended on reading.
+defaults in `flags`; both are mended on reading. Version 2 lacks the placement's modes.
 """
 
 import json
@@ -26,7 +26,7 @@ from pympo.text.corpus import CorpusRecord
 from pympo.text.scoring import Score
 from pympo.training.recipes import Recipe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _USUAL_CHIS = {2, 4, 8, 16, 32, 64}
 
 

@@ -119,12 +119,12 @@ def _against_size(
 
 
 def _mark_bonds(axes: Axes, groups: list[Group]) -> None:
-    """Along the top, where no point can cover them."""
-    bonds = {
-        group.first.chi: group.parameters
-        for group in groups
-        if group.first.family in ("mpo", "finetuned")
-    }
+    """Along the top, where no point can cover them. A bond that has several sizes gets no mark."""
+    sizes = defaultdict(set)
+    for group in groups:
+        if group.first.family in ("mpo", "finetuned"):
+            sizes[group.first.chi].add(group.parameters)
+    bonds = {chi: min(found) for chi, found in sizes.items() if len(found) == 1}
     labels = [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
     top = axes.secondary_xaxis("top")
     top.set_xticks(list(bonds.values()), labels)

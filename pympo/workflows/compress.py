@@ -17,6 +17,7 @@ from pympo.files.models import Name
 from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.arguments import copy_model
+from pympo.nn.modes import StatedModes, checked_modes
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import Progress, overall, remark, share, showing
@@ -40,6 +41,8 @@ def compress(
     calibration: Iterable[Any] | None = None,
     targets: str | Sequence[str] | None = None,
     *,
+    modes: StatedModes | None = None,
+    sites: int | None = None,
     size: str | int | None = None,
     bits: int | None = None,
     method: Literal["als", "svd"] = "als",
@@ -77,8 +80,12 @@ def compress(
             With them or `data` the layers' outputs are fitted, and otherwise the weights; but for
             a budget, a Hugging Face language model samples its own text.
         targets: Globs for the layers' names or their last parts.
-        size: Instead of those, the most bytes of the weights' file and of its ONNX export, such as
-            "30MB". Rank and precision are chosen together for each weight.
+        modes: The out modes and the in modes of the layers that match each pattern, such as
+            `{"mlp.up": ((8, 8, 8), (4, 4, 8))}` or "mlp.up=8,8,8:4,4,8". A budget then makes these
+            layers MPOs with those modes, or leaves them as they are.
+        sites: The same with so many balanced modes, for all other linear layers.
+        size: Instead of a budget, the most bytes of the weights' file and of its ONNX export, such
+            as "30MB". Rank and precision are chosen together for each weight.
         bits: 4 or 8. Alone it rounds every weight, with a budget it rounds the factors too, and
             with a size it fixes the precision. With `chi` or `tol`, 8 rounds the file at `out`.
         method: "svd" stops after TT-SVD, and calibrates on nothing.
@@ -124,19 +131,21 @@ def compress(
     """
     limit = None if size is None else parse_size(size)
     rounds_only_file = bits == 8 and (chi, tol) != (None, None)
+    heals = heal or heal_steps != 0
     if dry_run:
-        if (chi, tol, budget, method) != (None, None, None, "als") or heal or heal_steps:
+        if (chi, tol, budget, sites) != (None,) * 4 or modes or method != "als" or heals:
             raise InputError(
                 f"{option('dry_run', True)} estimates what each {option('size')} gives before "
-                "healing; leave out any budget, bond, tolerance, method and healing."
+                "healing; leave out any budget, bond, tolerance, modes, sites, method and healing."
             )
         config = CompressionConfig(targets=targets, size=limit or ANY_SIZE, bits=bits)
     else:
         packed_bits = None if rounds_only_file else bits
-        config = CompressionConfig(chi, tol, budget, targets, method, limit, packed_bits)
+        config = CompressionConfig(
+            chi, tol, budget, targets, method, limit, packed_bits, checked_modes(modes), sites
+        )
     if calibration_tokens:
         require_positive_integers(option("calibration_tokens"), calibration_tokens)
-    heals = heal or heal_steps != 0
     options = {
         "bfloat16": bfloat16,
         "resume": resume,

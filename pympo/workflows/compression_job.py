@@ -36,7 +36,7 @@ from pympo.workflows.healing_folder import HealingFolder
 from pympo.workflows.verdict import Stages
 
 _STEPS_LIKE_COMPRESSING = 16  # of healing, which take about as long; for the progress bar
-_GOAL = ("chi", "tol", "budget", "method", "size", "bits")
+_GOAL = ("chi", "tol", "budget", "method", "size", "bits", "sites")
 _SCORING = 0.03  # its share of the bar, each time
 
 
@@ -94,7 +94,7 @@ class CompressionJob:
         self._score("healed", healed)
         if rounds_last and (self.workers.is_leader or folder is None):
             with share(compressing):
-                healed = self._shrink("rounded", healed, replace(self.config, budget=None))
+                healed = self._shrink("rounded", healed, self.config.rounding)
         if budget or rounds_last or not hasattr(healed, "compression_report"):
             weights = (self.config if rounds_last else config).weights(task.network)
             factorised = () if budget else getattr(small, "compression_report", ())
@@ -232,6 +232,7 @@ class CompressionJob:
             "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
             **{name: getattr(config, name) for name in _GOAL},
             "targets": [targets] if isinstance(targets, str) else list(targets),
+            "modes": list(config.modes),
             "calibration_tokens": self.calibration_tokens,
             "logits": self.logits,
             "heal_steps": steps,

@@ -4,7 +4,7 @@ Cut to a small budget at once, a model loses most of what it knew, and the cut i
 that healing then changes. It ends better if it starts larger and is pruned as it heals.
 """
 
-from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 
 from torch import nn
@@ -27,22 +27,24 @@ def with_headroom(
     if config.budget is None or network_in(model):  # whose bonds do not adapt
         return config, 0
     parameters = budget_in_parameters(config.budget, count_parameters(model))
-    if (chi := starting_chi(model, parameters, config.targets, steps)) is None:
+    uniform = replace(config, chi=1, budget=None, bits=None, defer_rounding=False)
+    if (chi := starting_chi(model, parameters, uniform, steps)) is None:
         return config, 0
     remark(f"Healing starts at χ = {chi}, and prunes the bonds to {parameters:,} parameters.")
-    return CompressionConfig(chi, targets=config.targets, method=config.method), parameters
+    return replace(uniform, chi=chi), parameters
 
 
 def starting_chi(
-    model: nn.Module, budget: int, targets: str | Sequence[str] | None, steps: int
+    model: nn.Module, budget: int, uniform: CompressionConfig, steps: int
 ) -> int | None:
     """The uniform bond to start from, or None where the budget is best spent at once.
 
     A layer that would not shrink stays as it is, so a larger bond leaves less to prune. At least
     half of the budget must stay free to move.
     """
-    weights = CompressionConfig(chi=1, targets=targets).weights(model)
-    layers = [(w.layout, w.parameters) for w, skip_reason in weights.items() if not skip_reason]
+    weights = uniform.weights(model)
+    stated = uniform.layouts(weights)
+    layers = [(stated.get(w, w.layout), w.parameters) for w in weights if not weights[w]]
     others = count_parameters(model) - sum(now for _, now in layers)
 
     def size(chi: int, pruned_to: int) -> int:

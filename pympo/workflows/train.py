@@ -16,6 +16,7 @@ from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.networks.description import Network
 from pympo.nn.discovery import fingerprint
+from pympo.nn.modes import StatedModes
 from pympo.runs.arguments import checked_arguments
 from pympo.runs.folder import RunFolder
 from pympo.runs.progress import train_with_progress
@@ -78,6 +79,7 @@ def train(
     context: int | None = None,
     mlp_width: int | None = None,
     target: str | Sequence[str] | None = None,
+    modes: StatedModes | None = None,
     sites: int | None = None,
     low_rank: bool | None = None,
     seed: int | None = None,
@@ -128,7 +130,9 @@ def train(
         context: The most characters that the model reads at once.
         mlp_width: The hidden size of each block's MLP.
         target: Glob patterns for the layers that become MPOs. The default is all of them.
-        sites: The number of cores in each MPO.
+        modes: The out modes and the in modes of the layers that match each pattern, such as
+            `{"mlp.up": ((8, 8, 8), (4, 4, 8))}` or "mlp.up=8,8,8:4,4,8".
+        sites: The number of cores in each MPO that `modes` does not name.
         low_rank: Use two factors of rank `chi` in place of each MPO.
         seed: Fixes the initial weights and the order of the batches.
         compile: Run the model through `torch.compile`.

@@ -132,7 +132,7 @@ def test_bfloat16_follows_float32_and_is_recorded(tiny, native_bfloat16):
     assert not paper.run.trainer.in_bfloat16
 
 
-@pytest.mark.parametrize("sample", ["run-1", "run-2"])
+@pytest.mark.parametrize("sample", ["run-1", "run-2", "run-3"])
 def test_a_run_resumes_in_the_precision_that_it_began_with(sample, native_bfloat16):
     native_bfloat16(True)
     shutil.copytree(FORMATS / sample, "run")
@@ -140,6 +140,7 @@ def test_a_run_resumes_in_the_precision_that_it_began_with(sample, native_bfloat
     expected = json.loads(Path("run/expected.json").read_text())["finished"]
     assert not result.run.trainer.in_bfloat16
     assert result.score.loss == pytest.approx(expected, abs=1e-5)
+    assert RunFolder(Path("run")).read_settings().version == 3  # it now records the modes
 
 
 def test_without_a_compiler_it_says_so_and_carries_on(tiny, monkeypatch):

@@ -107,6 +107,14 @@ def test_a_new_default_shows_in_the_name(corpus, monkeypatch):
     assert names(corpus, learning_rates=(0.006,))[1] == "tuned-mpo16-seed0"
 
 
+def test_sites_and_the_modes_of_one_pattern_are_axes(corpus):
+    modes = "up=8,8,8:4,4,8", "up=16,32:16,8", "head=1,32:16,8"
+    found = names(corpus, sites=(2, 3), modes=modes)
+    assert len(set(found)) == len(found) == 1 + 3 * 2 * 2  # the dense run is shared
+    assert set(names(corpus, sites=(3, 2), modes=modes[::-1])) == set(found)
+    assert names(corpus, sites=(3,))[1] == "tuned-mpo16-sites3-seed0"
+
+
 def test_a_baseline_runs_alone(corpus):
     assert names(corpus, mpo=False) == ["tuned-dense-seed0", "tuned-narrow16-seed0"]
 
@@ -118,6 +126,8 @@ def test_a_baseline_runs_alone(corpus):
         (Grid(chis=(1,), baselines=("low-rank",)), "No low-rank model"),
         (Grid(chis=(4,), baselines=("narrow",), flags={"heads": 64}), "No dense model"),
         (Grid(chis=(4,), finetune_steps=7), "needs workflow='finetune'"),
+        (Grid(dense=True, sites=(2, 3)), "Name the bonds"),
+        (Grid(chis=(4,), modes=("up=8,8,8:4,4,8", "up=8,8:4,4")), "is 512 × 128"),
         (Grid(chis=(4,), mpo=False), "nothing to train"),
         (Grid(chis=(4,), flags={"targets": ("nothing",)}), "matches no linear layer"),
     ],

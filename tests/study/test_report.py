@@ -138,6 +138,11 @@ def test_version_2_opens():
     assert (corpus.name, corpus.text_field) == ("a.jsonl and 1 more", "text")
 
 
+def test_version_3_opens():
+    (group,) = read_results(Path(__file__).parents[1] / "formats" / "sweep-3").groups
+    assert group.first.placement.modes == (group.first.flags["modes"],) == ("up=2,4,4:2,2,2",)
+
+
 @pytest.mark.usefixtures("without_curves")
 def test_runs_from_different_models_of_one_name_stay_apart(cli, run):
     for name in "ab":
@@ -161,7 +166,7 @@ def test_cells_stay_text():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "upgrade pympo"),
+        ({"version": 99}, "upgrade pympo"),
         ({"parameters": "many"}, "repeat the sweep"),
         ({"score": {"loss": float("nan"), "accuracy": 0, "tokens": 1}}, "loss cannot be nan"),
         ({"score": {}}, "missing required field `loss`"),

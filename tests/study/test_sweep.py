@@ -149,3 +149,20 @@ def test_replacing_a_run_drops_its_summary(cli, sweep, tiny_flags):
 )
 def test_bad_flags(cli, flags, message):
     assert message in cli.error("sweep", *flags)
+
+
+def test_layouts_have_runs_and_rows_of_their_own(cli, sweep):
+    cli(*sweep, "--chi", 2, "--sites", "2,3", "--dense")
+    modes = ["--modes", "up=4,16:4,4", "--modes", "up=16,4:4,4"]
+    runs = cli.json(*sweep, "--chi", 2, *modes, "--workflow", "scratch,finetune")["runs"]
+    found = [pympo.load(f"grid/{run['name']}").blocks[0].mlp.up.out_modes for run in runs[1:]]
+    assert found == [(4, 16), (4, 16), (16, 4), (16, 4)]
+
+    results = read_results(Path("grid"))
+    assert [group.setting for group in results.of_family("mpo")] == [
+        *("tuned --modes up=16,4:4,4", "tuned --modes up=4,16:4,4"),
+        *("tuned --sites 2", "tuned --sites 3"),
+    ]
+    assert len(results.groups) == 7 and all(map(results.dense_baseline, results.groups))
+    cli("report", "grid")
+    assert "16 × 4" in Path("grid/report/factorisations.csv").read_text(encoding="utf-8-sig")

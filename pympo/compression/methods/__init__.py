@@ -3,7 +3,7 @@
 from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.methods.gptq import GPTQ
 from pympo.compression.methods.low_rank import PlainFactors, TruncatedSVD
-from pympo.compression.methods.mpo import AlternatingLeastSquares
+from pympo.compression.methods.mpo import AlternatingLeastSquares, StatedLayout
 from pympo.compression.methods.offered import OfferedByFormats
 from pympo.compression.methods.product_quantisation import ProductQuantisation
 from pympo.compression.methods.rounded_low_rank import RoundedSVD
@@ -13,6 +13,7 @@ METHODS: list[type[Method]] = [
     TruncatedSVD,
     PlainFactors,
     AlternatingLeastSquares,
+    StatedLayout,
     GPTQ,
     RoundedSVD,
     ProductQuantisation,

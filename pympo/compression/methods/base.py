@@ -32,6 +32,9 @@ class Method:
     def __init__(self, config: CompressionConfig) -> None:
         self.config = config
 
+    def serves(self, slot: Slot) -> bool:
+        return slot.layout is None
+
     @classmethod
     def applies(cls, config: CompressionConfig) -> bool:
         raise NotImplementedError

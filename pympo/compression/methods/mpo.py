@@ -10,6 +10,7 @@ from functools import cache, partial
 from itertools import count, pairwise, product
 from math import inf
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,12 +19,14 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.fitting import contracted, fit_cores
 from pympo.compression.methods.base import Candidate, Method
 from pympo.mpo.interleaving import unfoldings
-from pympo.mpo.layout import Layout, balanced_modes, choose_layout, low_rank_layout
+from pympo.mpo.layout import Layout, balanced_layout, choose_layout, low_rank_layout
 from pympo.mpo.truncation import squared_singular_values
 from pympo.nn.formats import GaugeFixedMPO, LowRank
 
 _LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
 """The sizes at which a layout is fitted, as shares of the dense size."""
+_RUNGS = (0, 1 / 8, 3 / 8, 7 / 8)
+"""The same for a stated layout."""
 _HIGHEST_START = 1 / 2  # an MPO that loses to low rank here rarely wins above
 _MARGIN = 1.05  # a ladder ends where the MPO raises the loss so many times as much as low rank
 _MOST_GAINED_BY_ALS = 2.5  # the factor by which it lowers the loss increase of TT-SVD
@@ -50,7 +53,7 @@ class AlternatingLeastSquares(Method):
         """Bond 1, which counts as losing everything."""
         if layouts := _layouts(slot):
             self._size_ratios[slot] = _size_ratio(block.matrix, layouts)
-        return (self._candidate(each, 1, block.svd.loss_increases[0]) for each in layouts)
+        return (_candidate(self.config, each, 1, block.svd.loss_increases[0]) for each in layouts)
 
     def shortlist(self, slots: Sequence[Slot], work: Mapping[Slot, float]) -> Iterator[Slot]:
         """MPO cores have no packed format, so only clear cases are tried if `bits` is given."""
@@ -67,15 +70,11 @@ class AlternatingLeastSquares(Method):
         self, slot: Slot, block: Block, rivals: Sequence[Candidate], cost: int
     ) -> Iterator[Candidate]:
         """MPOs of about that cost, then larger and smaller while they keep up with the rivals."""
-        matrix, fisher, dense = block.matrix, block.fisher, slot.entries
-        assert fisher is not None
+        dense = slot.entries
 
         @cache
         def trial(layout: Layout, chi: int) -> Candidate:
-            sweeps = min(self.config.sweeps, _TRIAL_SWEEPS)
-            cores = fit_cores(matrix, fisher.inputs, layout, chi, sweeps)
-            error = matrix - contracted(cores, matrix)
-            return self._candidate(layout, chi, fisher.loss_increase(error))
+            return _candidate(self.config, layout, chi, _trial(self.config, block, layout, chi))
 
         size = min(cost, _HIGHEST_START * dense)
         start = bisect(_LADDER, size / dense) - 1
@@ -94,9 +93,61 @@ class AlternatingLeastSquares(Method):
     def _is_clear(self, slot: Slot) -> bool:
         return self._size_ratios[slot] < _CLEARLY_BETTER
 
-    def _candidate(self, layout: Layout, chi: int, loss_increase: float) -> Candidate:
-        build = partial(_fitted, layout, chi, self.config.sweeps)
-        return Candidate(_size(layout, chi), loss_increase, build, full_covariance=True)
+
+class StatedLayout(Method):
+    """The only method for a block whose layout the user stated. It offers every bond.
+
+    A few bonds are fitted. Between them the loss increase is interpolated, as a function of the
+    Σ σ² that a bond discards, so that a sudden fall of the spectrum is not missed.
+    """
+
+    @classmethod
+    def applies(cls, config: CompressionConfig) -> bool:
+        return config.budget is not None and config.states_layouts
+
+    def serves(self, slot: Slot) -> bool:
+        return slot.layout is not None
+
+    def costs(self, slot: Slot) -> Iterator[int]:
+        assert slot.layout is not None
+        yield _size(slot.layout, 1)
+
+    def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
+        """Bond 1, which counts as losing everything."""
+        assert slot.layout is not None
+        yield _candidate(self.config, slot.layout, 1, block.loss_of_zero)
+
+    def shortlist(self, slots: Sequence[Slot], work: Mapping[Slot, float]) -> Sequence[Slot]:
+        return slots
+
+    def refine(
+        self, slot: Slot, block: Block, rivals: Sequence[Candidate], cost: int
+    ) -> Iterator[Candidate]:
+        layout = slot.layout
+        assert layout is not None
+        squares = list(map(squared_singular_values, unfoldings(block.matrix, layout)))
+
+        def discarded(chi: int) -> float:
+            return sum(float(each[chi:].sum()) for each in squares)
+
+        tried = sorted({_largest_chi(layout, share * slot.entries) for share in _RUNGS})[::-1]
+        losses = [_trial(self.config, block, layout, chi) for chi in tried]
+        chis = range(1, tried[0] + 1)
+        estimates = np.interp(list(map(discarded, chis)), list(map(discarded, tried)), losses)
+        return map(partial(_candidate, self.config, layout), chis, estimates.tolist())
+
+
+def _candidate(config: CompressionConfig, layout: Layout, chi: int, loss: float) -> Candidate:
+    build = partial(_fitted, layout, chi, config.sweeps)
+    return Candidate(_size(layout, chi), loss, build, full_covariance=True)
+
+
+def _trial(config: CompressionConfig, block: Block, layout: Layout, chi: int) -> float:
+    """The loss increase after a few sweeps."""
+    matrix, fisher = block.matrix, block.fisher
+    assert fisher is not None
+    cores = fit_cores(matrix, fisher.inputs, layout, chi, min(config.sweeps, _TRIAL_SWEEPS))
+    return fisher.loss_increase(matrix - contracted(cores, matrix))
 
 
 def _fitted(layout: Layout, chi: int, sweeps: int, block: Block) -> GaugeFixedMPO:
@@ -108,7 +159,7 @@ def _fitted(layout: Layout, chi: int, sweeps: int, block: Block) -> GaugeFixedMP
 def _layouts(slot: Slot) -> list[Layout]:
     """The matrix's default layout, and the balanced one on two sites."""
     default = slot.weight.layout if slot.is_whole else choose_layout(*slot.shape)
-    two_sites = choose_layout(*slot.shape, out_modes=balanced_modes(slot.shape[0], 2))
+    two_sites = balanced_layout(*slot.shape, sites=2)
     layouts = dict.fromkeys([default, two_sites])
     return [layout for layout in layouts if layout != low_rank_layout(*slot.shape)]
 
