@@ -165,7 +165,8 @@ def _measured(
         rank=rank,
         low_rank_parameters=LowRank.size(weight.shape, rank),
     )
-    return layer, *(LayerRecord.of(weight.name, layout, each) for each in (spectra, random))
+    record, random_record = (LayerRecord.of(weight.name, layout, s) for s in (spectra, random))
+    return layer, record, random_record
 
 
 def _default_layout(weight: Weight) -> Layout:

@@ -230,7 +230,7 @@ def compress(
 
 
 def _require_healing_arguments(
-    heals: bool, steps: int, lr: float | None, inplace: bool, options: dict[str, object]
+    heals: bool, steps: int, lr: float | None, inplace: bool, options: dict[str, Any]
 ) -> None:
     """Refuse those that contradict healing, or that would have no effect without it."""
     require_learning_rate(lr)
