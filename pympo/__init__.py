@@ -23,17 +23,20 @@ if TYPE_CHECKING:
     from pympo.mpo.decompose import tt_svd as tt_svd
     from pympo.networks.description import Network as Network
     from pympo.networks.tree import tree_svd as tree_svd
+    from pympo.nn.adapters import add_adapter as add_adapter
     from pympo.nn.embedding import MPOEmbedding as MPOEmbedding
     from pympo.nn.entanglement import bond_entropies as bond_entropies
     from pympo.nn.entanglement import bond_spectra as bond_spectra
     from pympo.nn.linear import MPOLinear as MPOLinear
     from pympo.nn.loading import load_state_dict as load_state_dict
+    from pympo.nn.merging import merge_adapter as merge_adapter
     from pympo.nn.networked import to_network as to_network
     from pympo.nn.swap import decompress as decompress
     from pympo.nn.swap import free_gauge as free_gauge
     from pympo.workflows.compress import compress as compress
     from pympo.workflows.evaluate import evaluate as evaluate
     from pympo.workflows.export import export as export
+    from pympo.workflows.finetune import finetune as finetune
     from pympo.workflows.heal import heal as heal
     from pympo.workflows.parity import parity as parity
     from pympo.workflows.train import train as train
@@ -49,11 +52,13 @@ _HOMES = {
     "PicoGPT": "gpt.model",
     "PympoError": "errors",
     "Reference": "bridge.reference",
+    "add_adapter": "nn.adapters",
     "bond_entropies": "nn.entanglement",
     "bond_spectra": "nn.entanglement",
     "compress": "workflows.compress",
     "decompose": "mpo.decompose",
     "decompress": "nn.swap",
+    "finetune": "workflows.finetune",
     "for_peft": "integrations.peft",
     "free_gauge": "nn.swap",
     "evaluate": "workflows.evaluate",
@@ -62,6 +67,7 @@ _HOMES = {
     "heal": "workflows.heal",
     "load": "integrations.models",
     "load_state_dict": "nn.loading",
+    "merge_adapter": "nn.merging",
     "parity": "workflows.parity",
     "round_mpo": "mpo.canonical",
     "save": "integrations.models",

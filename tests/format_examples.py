@@ -5,6 +5,7 @@ import torch
 from pympo.mpo.layout import Layout
 from pympo.nn.formats import (
     MPO,
+    Adapted,
     Bands,
     Codebook,
     Dense,
@@ -57,7 +58,12 @@ def bands_in_order(rows, columns):
     return Bands(None, [quantised(8, row_scales=False)(4, columns), plain])
 
 
+def adapted(*shape):
+    return Adapted(quantised(8)(*shape), MPO(cores(*shape), shape), torch.tensor(0.5))
+
+
 EXAMPLES = {
+    "adapted": adapted,
     "cores": lambda *shape: MPO(cores(*shape), shape),
     "gauge-fixed": gauge_fixed,
     "low rank": low_rank,

@@ -10,6 +10,7 @@ from pympo import __version__
 from pympo.cli.compress import compress
 from pympo.cli.evaluate import evaluate
 from pympo.cli.export import export
+from pympo.cli.finetune import finetune
 from pympo.cli.generate import generate
 from pympo.cli.info import info
 from pympo.cli.parity import clone_reference, parity
@@ -60,6 +61,7 @@ class _Commands(click.Group):
         evaluate,
         generate,
         compress,
+        finetune,
         info,
         sweep,
         report,

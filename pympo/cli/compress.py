@@ -16,7 +16,7 @@ from pympo.cli.options import (
     modes_option,
     sites_option,
 )
-from pympo.cli.output import print_json, print_table, say
+from pympo.cli.output import print_json, print_table, resumable, say
 from pympo.cli.training_options import RATE, tensorboard_option
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
@@ -113,17 +113,13 @@ def compress(model_path: str, out: Path | None, force: bool, as_json: bool, **fl
     remark(f"Opening {model_path}")
     from pympo.system.allocator import keep_freed_memory
     from pympo.workflows.compress import compress as compress_model
-    from pympo.workflows.healer import Stopped
 
     keep_freed_memory()
     calibrates = not is_uniform or flags["data"] is not None
     flags["method"] = flags["method"] or ("als" if calibrates else "svd")
     flags |= {"data": flags["data"] or "auto", "targets": flags["targets"] or None}
-    try:
+    with resumable():
         result = compress_model(model_path, out=out, overwrite=force, **flags)
-    except Stopped as stop:
-        remark("Stopped, and saved. To continue, repeat this command with --resume.")
-        raise SystemExit(128 + stop.signal) from None
     if result is None:  # under torchrun, another process reports
         return
     if flags["dry_run"]:

@@ -13,11 +13,12 @@ from pympo.cli.output import print_json, say
 @click.option(
     "--format",
     "file_format",
-    type=click.Choice(["onnx", "hf-compact", "hf", "picogpt", "mpo", "npz"]),
+    type=click.Choice(["onnx", "hf-compact", "hf", "lora", "picogpt", "mpo", "npz"]),
     required=True,
     help="onnx is a folder that onnxruntime runs, at the model's small size. For a Hugging Face "
-    "model, hf-compact is as small and opens in transformers with trust_remote_code=True, and hf "
-    "is a dense folder. For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
+    "model, hf-compact is as small and opens in transformers with trust_remote_code=True, hf "
+    "is a dense folder, and lora is a shared adapter alone, for PEFT. The others merge an adapter. "
+    "For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
     "the cores for PicoMPO.jl, and npz is for NumPy.",
 )
 @click.option(
@@ -29,7 +30,7 @@ from pympo.cli.output import print_json, say
 @force_option
 @json_option
 def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
-    """Write a model for onnxruntime, transformers, Julia or NumPy."""
+    """Write a model for onnxruntime, transformers, PEFT, Julia or NumPy."""
     from pympo.bridge.next_steps import next_steps
     from pympo.workflows.export import export
 

@@ -110,6 +110,8 @@ def _show_model(model: "Task", as_json: bool) -> None:
     from pympo.cli.layers import print_layers, print_networks
     from pympo.compression.size import megabytes
     from pympo.compression.summary import summarise
+    from pympo.integrations.models import base_of
+    from pympo.nn.adapters import describe_adapter
     from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks
 
@@ -117,6 +119,9 @@ def _show_model(model: "Task", as_json: bool) -> None:
     parameters, size = count_parameters(model.network), count_bytes(model.network)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
     facts, networks = model.describe(), describe_networks(model.network)
+    if adapter := describe_adapter(model.network):
+        base = base_of(model.network)
+        facts["adapter"] = adapter = adapter | {"base": base and base.name}
     if as_json:
         sizes = {"parameters": parameters, "dense_parameters": dense, "bytes": size}
         parts = {"layers": [asdict(layer) for layer in layers], "networks": networks}
@@ -131,6 +136,9 @@ def _show_model(model: "Task", as_json: bool) -> None:
         say(f"classes     {', '.join(facts['classes'])}")
     if facts.get("original"):
         say(f"original    {facts['original']}")
+    if adapter:
+        line = "{kind}, χ = {chi}: {parameters:,} parameters on {layers} layers of {base}"
+        say(f"adapter     {line.format(**adapter)}")
     if facts["alphabet"]:
         say(f"alphabet    {facts['alphabet']!r}")
         say(f"corpus      {facts['corpus']['name'] if facts['corpus'] else 'not recorded'}")

@@ -19,7 +19,7 @@ from pympo.nn.weights import Weight, find_weights
 class LayerSummary:
     name: str
     kind: str
-    """One of "mpo", "low-rank", "banded", "codebook", "network" and "dense"."""
+    """One of "mpo", "low-rank", "banded", "codebook", "network", "adapted" and "dense"."""
     shape: tuple[int, int]
     """(out, in)"""
     out_modes: Modes | None

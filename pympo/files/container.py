@@ -33,7 +33,8 @@ FORMAT_VERSION = 2
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
 _OTHERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _OTHERS |= {"U8": torch.uint8, "BOOL": torch.bool, "C64": torch.complex64}
-_DTYPE_NAMES = {dtype: name for name, dtype in (_FLOATS | _OTHERS).items()}
+DTYPES = _FLOATS | _OTHERS
+_DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 
 Packed = tuple[dict[str, Tensor], dict[str, str]]
 """The tensors and the metadata for safetensors to write."""
@@ -67,6 +68,12 @@ def require_bits(bits: int | None) -> None:
         raise InputError(f"{option('bits')} can only be 8; leave it out to keep every bit.")
 
 
+def dtype_name(name: str, tensor: Tensor) -> str:
+    if tensor.dtype not in _DTYPE_NAMES:
+        raise InputError(f"{name} is {tensor.dtype}; convert the model with .float() first.")
+    return _DTYPE_NAMES[tensor.dtype]
+
+
 def pack(
     tensors: Mapping[str, Tensor], settings: Mapping[str, Any], bits: int | None = None
 ) -> Packed:
@@ -76,8 +83,7 @@ def pack(
     stored: dict[str, Tensor] = {}
     aliases, quantised = {}, {}
     for name, tensor in tensors.items():
-        if tensor.dtype not in _DTYPE_NAMES:
-            raise InputError(f"{name} is {tensor.dtype}; convert the model with .float() first.")
+        dtype = dtype_name(name, tensor)
         if tensor.is_meta:
             raise InputError(f"{name} is on the meta device; load all of the weights first.")
         if (first := first_names.setdefault(_identity(tensor), name)) != name:
@@ -86,7 +92,7 @@ def pack(
         values = tensor.detach().cpu()
         may_round = bits and isinstance(tensor, nn.Parameter) and not is_delicate(name)
         if may_round and (parts := quantise(values)):
-            quantised[name] = _DTYPE_NAMES[tensor.dtype]
+            quantised[name] = dtype
             stored.update(zip(_part_names(name), parts, strict=True))
         else:
             stored[name] = values.contiguous()

@@ -1,8 +1,8 @@
-"""The checkpoint from which healing resumes, for any kind of model.
+"""The checkpoint from which healing or fine-tuning resumes, for any kind of model.
 
 It is a container with the tensors student/NAME and optimiser/PARAMETER/KIND. Its own keys are
 `step`, `notes`, and `healing`, the request that may resume it. The compressed model that healing
-starts from is stored in the same way, at step 0.
+starts from is stored in the same way, at step 0. Fine-tuning stores only the tensors that train.
 """
 
 from dataclasses import dataclass, field
@@ -64,5 +64,5 @@ def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, 
             values = "" if len(str(value)) > 40 else f" ({stored[name]}, not {value})"
             raise InputError(
                 f"{path} is of a request that differs in {what}{values}; "
-                "ask for the same again, or heal afresh under another name."
+                "ask for the same again, or start afresh under another name."
             )

@@ -3,12 +3,25 @@
 import os
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path, PureWindowsPath
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
+from pympo.files.adapter import (
+    AdapterRecord,
+    Base,
+    Borrowed,
+    borrow,
+    require_apart,
+    without_base,
+)
+from pympo.files.container import Contents
 from pympo.files.native import StoredModel, encode_native, read_native
 from pympo.files.verification import require_finite
+from pympo.gpt.model import PicoGPT
+from pympo.nn.formats.adapted import adapted_in
+from pympo.nn.merging import merged
 from pympo.system.atomic import write_atomically
 
 Name = str | os.PathLike[str]
@@ -53,7 +66,8 @@ def portable(path: str) -> str:
     return file.stem if file.parts[-3:-1] == _PRETRAINED.parts[-2:] else path
 
 
-def read_model(name: Name) -> StoredModel:
+def read_model(name: Name, *, keep_adapter: bool = False, base: Name | None = None) -> StoredModel:
+    """An adapter is merged unless it is to be kept. `base` takes the place of the one it names."""
     path = locate(name)
     file = path / MODEL_FILE if path.is_dir() else path
     if is_huggingface(path):
@@ -64,11 +78,39 @@ def read_model(name: Name) -> StoredModel:
         raise InputError(f"There is no model at {file}; {remedy}")
     with file.open("rb") as stream:
         magic = stream.read(8)
-    stored = _JULIA_READERS.get(magic, read_native)(file)
+    stored = _JULIA_READERS.get(magic, partial(read_native, borrow=partial(_borrow, base)))(file)
     require_finite(stored.model, file)
+    stored.model.adapter_base = stored.model.adapter_base or file.absolute()
+    if not keep_adapter:
+        merged(stored.model)
     stored.model.eval().corpus = stored.corpus and stored.corpus.seen_from(file.parent)
     return replace(stored, corpus=stored.model.corpus)
 
 
 def write_model(path: Path, stored: StoredModel, bits: int | None = None) -> None:
-    write_atomically(path, encode_native(path, stored, bits))
+    model = stored.model
+    base = picogpt_base(model) if adapted_in(model) else None
+    require_apart(path, base)
+    own = without_base(model, model.state_dict(keep_vars=True), base, _read_base, path.parent)
+    write_atomically(path, encode_native(path, stored, bits, own, partial(_borrow, None)))
+
+
+def picogpt_base(model: PicoGPT) -> Base | None:
+    """The model against which its adapter is saved."""
+    path = model.adapter_base
+    return Base(path, portable(str(path))) if path and path.is_file() else None
+
+
+def _read_base(path: Path) -> PicoGPT:
+    return read_model(path, keep_adapter=True).model
+
+
+def _borrow(base: Name | None, contents: Contents) -> Borrowed | None:
+    def candidates(record: AdapterRecord) -> list[Path]:
+        if base is not None:
+            path = locate(base).absolute()
+            return [path / MODEL_FILE if path.is_dir() and not is_huggingface(path) else path]
+        shipped = _shipped().get(record.base)
+        return [shipped] if shipped else record.local_paths(contents.path.parent)
+
+    return borrow(contents, candidates, _read_base)

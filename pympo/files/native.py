@@ -5,17 +5,21 @@
     corpus    name (a built-in corpus or an absolute path), sha256 of the cleaned text in UTF-8,
               encoding, raw, text_field, sources and piped; or null
     step      The steps that its run had taken
+    adapter   Only where an adapter is stored without its base; see adapter.py
 
 A network is NAME.form.stack.*, stored once for all of its layers: the nodes, and their description
 as the bytes of JSON.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 from torch import Tensor
 
+from pympo.files.adapter import KEY, Borrowed, restore_adapter
 from pympo.files.container import Contents, contents_of, pack, unpack
 from pympo.files.records import from_json
 from pympo.files.verification import require_finite, require_opens
@@ -24,6 +28,8 @@ from pympo.gpt.model import PicoGPT
 from pympo.text.corpus import CorpusRecord
 
 _OPTIMISER = "optimiser/"
+Borrow = Callable[[Contents], Borrowed | None]
+"""Gives the tensors that an adapter's file lacks."""
 
 
 @dataclass(frozen=True)
@@ -45,15 +51,24 @@ class _Settings:
     step: int
 
 
-def encode_native(path: Path, stored: StoredModel, bits: int | None = None) -> bytes:
-    """The bytes for the file at `path`. A model that they would not give back is refused."""
-    model = stored.model
+def encode_native(
+    path: Path,
+    stored: StoredModel,
+    bits: int | None,
+    own: tuple[dict[str, Tensor], dict[str, Any]],
+    borrow: Borrow,
+) -> bytes:
+    """The bytes for the file at `path`. A model that they would not give back is refused.
+
+    `own` is what `without_base` gives for the model.
+    """
+    model, (state, adapter) = stored.model, own
     settings = _Settings(model.config, model.alphabet.characters, stored.corpus, stored.step)
     optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
-    tensors, metadata = pack(model.state_dict(keep_vars=True) | optimiser, asdict(settings), bits)
+    tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits)
 
     def read_back(path: Path) -> PicoGPT:
-        opened = _built(contents_of(path, dict(tensors), metadata)).model
+        opened = _built(contents_of(path, dict(tensors), metadata), borrow).model
         require_finite(opened, path)  # rounding may carry a half-precision weight out of range
         return opened
 
@@ -61,17 +76,20 @@ def encode_native(path: Path, stored: StoredModel, bits: int | None = None) -> b
     return safetensors.torch.save(tensors, metadata)
 
 
-def read_native(path: Path) -> StoredModel:
-    return _built(unpack(path))
+def read_native(path: Path, borrow: Borrow) -> StoredModel:
+    return _built(unpack(path), borrow)
 
 
-def _built(contents: Contents) -> StoredModel:
-    tensors = contents.tensors
+def _built(contents: Contents, borrow: Borrow) -> StoredModel:
+    borrowed = borrow(contents)
+    tensors = contents.tensors | (borrowed.tensors if borrowed else {})
     weights = {name: t for name, t in tensors.items() if not name.startswith(_OPTIMISER)}
     optimiser = {n.removeprefix(_OPTIMISER): t for n, t in tensors.items() if n not in weights}
     with contents.building():
-        settings = from_json(_Settings, contents.settings)
-        if len({tensor.dtype for tensor in weights.values() if tensor.is_floating_point()}) > 1:
+        settings = from_json(_Settings, {k: v for k, v in contents.settings.items() if k != KEY})
+        floats = (t for n, t in weights.items() if t.is_floating_point() and ".update" not in n)
+        if len({tensor.dtype for tensor in floats}) > 1:  # an adapter may be wider
             raise ValueError("its weights have several dtypes")
         model = PicoGPT.from_state_dict(settings.config, settings.alphabet, weights)
+    restore_adapter(model, borrowed)
     return StoredModel(model, settings.corpus, settings.step, optimiser)

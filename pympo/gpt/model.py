@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from math import prod
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -108,6 +109,8 @@ class PicoGPT(nn.Module):
 
     corpus: CorpusRecord | None = None
     """The text that it was trained on, which `load` and `save` keep."""
+    adapter_base: Path | None = None
+    """The file that it was loaded from, or that adapter's base. An adapter is saved against it."""
     _kept_code: tuple[object, Tensor] | None = None
 
     returns_logits = True

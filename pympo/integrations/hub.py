@@ -1,7 +1,7 @@
 """Models by their Hugging Face hub names. Only settings, tokenizers and safetensors are fetched."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from importlib.util import find_spec
 from math import inf
@@ -37,7 +37,7 @@ def may_be_hub_name(name: str) -> bool:
     return first not in _USUAL_FOLDERS and not Path(first).is_dir()
 
 
-def fetch(name: str, local_names: Iterable[str]) -> Path:
+def fetch(name: str, local_names: Iterable[str], revision: str | None = None) -> Path:
     """The model's folder in the cache, brought up to date if the hub may be asked and answers.
 
     A name that looks like a slip for one of `local_names` never leaves the machine.
@@ -61,7 +61,8 @@ def fetch(name: str, local_names: Iterable[str]) -> Path:
         remark(f"Fetching {name} from the Hugging Face hub.")
     try:
         bars = None if is_shown() and not folder else _hidden_bars()
-        return Path(snapshot_download(name, allow_patterns=FETCHED, tqdm_class=bars))
+        options: dict[str, Any] = {"revision": revision} if revision else {}
+        return Path(snapshot_download(name, allow_patterns=FETCHED, tqdm_class=bars, **options))
     except Exception as error:  # its HTTP library's errors have no base in common with its own
         if folder:
             return folder
@@ -91,6 +92,22 @@ def snapshot_of(model: nn.Module, name: str) -> Path | None:
                 f"pympo takes {snapshots[0].name[:8]}'s; to choose, pass tokenizer=."
             )
     return snapshots[0] if snapshots else None
+
+
+def lasting_name(folder: Path) -> str:
+    """The hub's name for a folder of its cache, which holds on any machine, or else the path."""
+    kind, *name = folder.parent.parent.name.split("--")
+    is_cached = kind == "models" and name and folder.parent.name == "snapshots"
+    return "/".join(name) if is_cached else str(folder.absolute())
+
+
+def revisions_of(name: str, revision: str | None) -> Iterator[Path]:
+    """The folders that may hold this revision of a model, from the cheapest to get."""
+    yield from (folder for folder in _snapshots(name) if folder.name == revision)
+    if _NAME.fullmatch(name):
+        yield fetch(name, ())
+        if revision:
+            yield fetch(name, (), revision)
 
 
 def _main_snapshot(name: str) -> Path | None:

@@ -5,15 +5,17 @@ Nothing is downloaded, no code from the folder is run, and weights are read from
 A compressed or 8-bit model is in pympo.safetensors, a container whose own key is `files`: the
 SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `version` and
 `aliases`. save_pretrained.py writes the same container as model.safetensors, with no `files`.
+A model with an adapter leaves out its base's tensors, as files/adapter.py says, and its tokenizer.
 """
 
 import hashlib
 import json
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,6 +27,14 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError, option
+from pympo.files.adapter import (
+    AdapterRecord,
+    Base,
+    borrow,
+    require_apart,
+    restore_adapter,
+    without_base,
+)
 from pympo.files.container import Contents, Packed, pack, read_tensors, unpack
 from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
 from pympo.files.records import reading, require_version
@@ -45,6 +55,7 @@ from pympo.integrations.folder_files import (
 )
 from pympo.integrations.sentence_transformers import live_transformer
 from pympo.nn.discovery import is_compressed
+from pympo.nn.formats.adapted import adapted_in
 from pympo.system.progress import warn
 
 COMPACT_VERSION = 1
@@ -54,8 +65,8 @@ _saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
-def read_huggingface(folder: Path) -> Any:
-    """The model, as its own class and in evaluation mode."""
+def read_huggingface(folder: Path, base: Path | None = None) -> Any:
+    """The model, as its own class and in evaluation mode. `base` overrules an adapter's own."""
     if (folder / ADAPTER_CONFIG).exists() and not readable_weights(folder):
         raise InputError(
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
@@ -64,11 +75,13 @@ def read_huggingface(folder: Path) -> Any:
     if (folder / "model.onnx").exists() and not readable_weights(folder):
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     ours = _read_ours(file) if (file := _container_in(folder)) else None
+    borrowed = borrow(ours, partial(_bases, folder, base), read_huggingface) if ours else None
     with _transformers(folder) as transformers:
         config = _read_config(transformers, folder)
         if ours:
             with ours.building():
-                model = architectures.build_as_saved(config, ours.tensors, renamed=False)
+                tensors = ours.tensors | (borrowed.tensors if borrowed else {})
+                model = architectures.build_as_saved(config, tensors, renamed=False)
         elif tensors := _compressed_by_save_pretrained(folder):
             with reading(folder):
                 model = architectures.build_as_saved(config, tensors, renamed=True)
@@ -77,8 +90,36 @@ def read_huggingface(folder: Path) -> Any:
         if model.can_generate() and (folder / GENERATION_CONFIG).exists():
             model.generation_config = type(model.generation_config).from_pretrained(folder)
     require_finite(model, folder)
-    model.name_or_path = model.config.name_or_path = str(folder.absolute())
+    restore_adapter(model, borrowed)
+    origin = borrowed.base if borrowed and not has_preprocessor(folder) else folder
+    model.name_or_path = model.config.name_or_path = str(origin.absolute())
     return model.eval()
+
+
+def _bases(folder: Path, given: Path | None, record: AdapterRecord) -> Iterable[Path]:
+    if given is not None:
+        return [given.absolute()]
+    if record.relative:
+        return record.local_paths(folder)
+    return hub.revisions_of(record.base, record.revision)
+
+
+def huggingface_base(model: Any) -> Base | None:
+    """The model against which its adapter is saved."""
+    path = vars(model).get("adapter_base") or origin_of(model)
+    if path is None or not readable_weights(path):
+        return None
+    name = hub.lasting_name(path)
+    return Base(path, name, None if Path(name).is_absolute() else path.name)
+
+
+def own_tensors(
+    model: Any, state: Mapping[str, Tensor], folder: Path
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """What `without_base` gives for a model that is to be saved in `folder`."""
+    base = huggingface_base(model) if adapted_in(model) else None
+    require_apart(folder, base)
+    return without_base(model, state, base, read_huggingface, folder)
 
 
 def read_tokenizer(folder: Path) -> Any:
@@ -220,10 +261,13 @@ def write_huggingface(
         is_own = _saved_in.get(network, {}).get(folder) == _stamp(folder)
         if tokenizer is None and has_preprocessor(folder) and (is_own or not all_weights(folder)):
             tokenizer = folder  # the user put it there for this model, and not for another
-        write_companions(staged, origin, tokenizer)
+        state, settings = own_tensors(network, network.state_dict(keep_vars=True), folder)
+        base = huggingface_base(network) if settings else None
+        if not (base and base.path == origin and tokenizer in (None, origin)):
+            write_companions(staged, origin, tokenizer)
         if bits or is_compressed(network):
             write_config(staged, network)
-            state, settings = network.state_dict(keep_vars=True), {"files": digests(staged)}
+            settings |= {"files": digests(staged)}
             write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits))
         else:
             _write_plain(staged, network)

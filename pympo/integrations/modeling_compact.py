@@ -259,6 +259,24 @@ class NetworkSlice(Format):
         return F.linear(x, self.matrix())
 
 
+class Adapted(Format):
+    """W = W₀ + s ΔW: a `base` and an adapter's `update`, which may have a wider dtype."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors)
+        self.shape = tuple(tensors["sides"].tolist())
+        parts = under("base.", tensors), under("update.", tensors)
+        self.base, self.update = (MPO(t, self.shape) if "0" in t else restore(t) for t in parts)
+
+    def rows(self, ids: Tensor) -> Tensor:
+        rows = self.base.rows(ids)
+        return (rows + self.stored.update_scale * self.update.rows(ids)).to(rows.dtype)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        y, scale = self.base.multiply(x), self.stored.update_scale
+        return (y + scale * self.update.multiply(x.to(scale.dtype))).to(y.dtype)
+
+
 FORMATS = {  # by a tensor that only this format has
     "entries": Dense,
     "grid": Quantised,
@@ -268,6 +286,7 @@ FORMATS = {  # by a tensor that only this format has
     "places": Bands,
     "sizes": GaugeFixedMPO,
     "place": NetworkSlice,
+    "update_scale": Adapted,
 }
 
 

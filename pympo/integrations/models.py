@@ -8,13 +8,23 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError, option
+from pympo.files.adapter import Base, base_named_in
 from pympo.files.container import require_bits
-from pympo.files.models import Name, is_huggingface, local_names, locate, read_model, write_model
+from pympo.files.models import (
+    Name,
+    is_huggingface,
+    local_names,
+    locate,
+    picogpt_base,
+    read_model,
+    write_model,
+)
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
 from pympo.integrations import hub
 from pympo.integrations.architectures import is_transformers_model
 from pympo.integrations.huggingface import (
+    huggingface_base,
     read_huggingface,
     write_huggingface,
 )
@@ -24,7 +34,13 @@ from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
 
 
-def load(path: Name, device: torch.device | str = "cpu", *, progress: Progress = None) -> Any:
+def load(
+    path: Name,
+    device: torch.device | str = "cpu",
+    *,
+    base: Name | None = None,
+    progress: Progress = None,
+) -> Any:
     """Open a model. Nothing is unpickled, and no code that comes with the model is run.
 
     Args:
@@ -32,11 +48,13 @@ def load(path: Name, device: torch.device | str = "cpu", *, progress: Progress =
             name on the Hugging Face hub such as "distilbert/distilgpt2". A local path wins over a
             name, and only a `str` is ever sent to the hub.
         device: Where to put the model.
+        base: For an adapter whose base model has moved, where that is now.
         progress: Whether to show a download's progress, or a function like `tqdm` that shows it.
 
     Returns:
         A `PicoGPT`, or a transformers model of its own class, in evaluation mode and in the dtype
-        that it was saved in. Compressed layers stay compressed.
+        that it was saved in. Compressed layers stay compressed. An adapter comes on its base model,
+        which is frozen.
 
     Raises:
         InputError: If there is no such model, or it is damaged, or its weights are not finite.
@@ -47,7 +65,12 @@ def load(path: Name, device: torch.device | str = "cpu", *, progress: Progress =
     """
     with showing(progress):
         path = locate_or_fetch(path)
-        model = read_huggingface(path) if is_huggingface(path) else read_model(path).model
+        if base is not None and path.exists() and base_named_in(path) is None:
+            raise InputError(f"{path} is a whole model, and no adapter; leave out base.")
+        if is_huggingface(path):
+            model = read_huggingface(path, None if base is None else locate_or_fetch(base))
+        else:
+            model = read_model(path, keep_adapter=True, base=base).model
     return model.to(device)
 
 
@@ -61,7 +84,8 @@ def save(
 ) -> None:
     """Write a PicoGPT as a file, or a Hugging Face model as a folder, for `pympo.load`.
 
-    The result is read back before it replaces anything.
+    The result is read back before it replaces anything. Of a model with an adapter, only what the
+    model that it was loaded from does not have is written, with the name of that base.
 
     Args:
         model: A `PicoGPT`, a transformers model or a `SentenceTransformer`, compressed or not. It
@@ -101,6 +125,13 @@ def save(
         return
     require_no_run(path)
     write_huggingface(path, model, tokenizer, bits)
+
+
+def base_of(model: nn.Module) -> Base | None:
+    """The model against which an adapter on this one is saved, if it is known."""
+    if isinstance(model, PicoGPT):
+        return picogpt_base(model)
+    return huggingface_base(model) if is_transformers_model(model) else None
 
 
 def require_no_run(folder: Path) -> None:

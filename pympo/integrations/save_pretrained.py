@@ -4,7 +4,7 @@ It writes pympo's container under the usual name, model.safetensors, where `Trai
 checkpoint. `from_pretrained` would skip the tensors that it does not know and leave their layers
 random, so two things make it raise. The config's `transformers_weights` holds a message in place of
 a file's name. In case it is given another config, each compressed weight has an empty `weight`,
-whose shape does not fit.
+whose shape does not fit. Of a model with an adapter, it writes only what its base does not have.
 """
 
 from pathlib import Path
@@ -17,7 +17,12 @@ from pympo.files.container import pack
 from pympo.files.verification import require_opens
 from pympo.integrations.architectures import built_in_class
 from pympo.integrations.folder_files import PLAIN_WEIGHTS, staging
-from pympo.integrations.huggingface import read_huggingface, write_config, write_weights
+from pympo.integrations.huggingface import (
+    own_tensors,
+    read_huggingface,
+    write_config,
+    write_weights,
+)
 from pympo.nn.formats.network_slice import with_stacks_once
 from pympo.nn.weights import find_weights
 
@@ -41,13 +46,14 @@ def save_pretrained(
         raise InputError("A compressed model has no variants; save each in a folder of its own.")
     if not getattr(model, "should_save_on_this_rank", bool)(is_main_process):
         return None
-    state = with_stacks_once(model.state_dict(keep_vars=True) if state_dict is None else state_dict)
-    state |= {f"{w.name}.weight": torch.empty(0) for w in find_weights(model) if w.form is not None}
     folder = Path(save_directory)
+    whole = model.state_dict(keep_vars=True) if state_dict is None else state_dict
+    state, settings = own_tensors(model, with_stacks_once(whole), folder)
+    state |= {f"{w.name}.weight": torch.empty(0) for w in find_weights(model) if w.form is not None}
     is_built_in = built_in_class(model) is type(model)  # a user's class is for load_state_dict
     with staging(folder, keep_companions=True) as staged:
         write_config(staged, model, transformers_weights=_ADVICE)
-        write_weights(staged / PLAIN_WEIGHTS, pack(state, {"files": {}}))
+        write_weights(staged / PLAIN_WEIGHTS, pack(state, settings | {"files": {}}))
         if is_built_in:
             require_opens(model, staged, read_huggingface)
     if push_to_hub:

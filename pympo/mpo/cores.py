@@ -65,6 +65,18 @@ def core_std(weight_std: float, bonds: Sequence[int]) -> float:
     return (weight_std**2 / prod(bonds)) ** (1 / (2 * (len(bonds) + 1)))
 
 
+def add_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    """The cores of the sum of two MPOs with the same modes: [A₁ B₁] diag(A₂, B₂) ⋯ [A_L; B_L]."""
+    cores = []
+    for A, B in zip(first, second, strict=True):
+        core = A.new_zeros(len(A) + len(B), *A.shape[1:3], A.shape[3] + B.shape[3])
+        core[: len(A), ..., : A.shape[3]], core[len(A) :, ..., A.shape[3] :] = A, B
+        cores.append(core)
+    cores[0] = cores[0].sum(0, keepdim=True)
+    cores[-1] = cores[-1].sum(3, keepdim=True)
+    return cores
+
+
 def equalise(cores: Sequence[Tensor]) -> list[Tensor]:
     """The same MPO with every core at the same root mean square, so one learning rate suits all."""
     scales = torch.stack([core.square().mean().sqrt() for core in cores])

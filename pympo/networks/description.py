@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from pympo.errors import InputError, option
 
@@ -84,6 +85,17 @@ class Network:
     def nodes_with(self, index: str) -> list[int]:
         return [number for number, node in enumerate(self.indices) if index in node]
 
+    def end(self, side: int) -> list[int]:
+        """The nodes of the rows (side 0) or columns (1), if only bonds join them to the rest.
+
+        Each tile is then of low rank, with one factor that all the tiles of a block share.
+        Otherwise the list is empty.
+        """
+        own, other = (self.rows, self.columns)[side], (self.columns, self.rows)[side]
+        nodes = sorted({node for index in own.split() for node in self.nodes_with(index)})
+        others = {node for index in ("role", *other.split()) for node in self.nodes_with(index)}
+        return nodes if others.isdisjoint(nodes) else []
+
     def _wrong_type(self) -> str | None:
         if not all(isinstance(each, dict) for each in (self.nodes, self.bonds, self.rates)):
             return "give nodes, bonds and rates as dictionaries"
@@ -139,6 +151,21 @@ _NAMED = (
     Network({"matrix": "row column"}, stack="block", name="repeated"),
 )
 NETWORKS = {network.name: network for network in _NAMED}
+
+
+class AdapterKind(NamedTuple):
+    network: Network | None
+    """None stands for an MPO on each layer."""
+    chi: int
+    """The default."""
+
+
+_SHARED_TRAIN = Network(
+    {"left": "row a", "core": "block role a b", "right": "b column"},
+    stack="block role",
+    name="shared",
+)
+ADAPTERS = {"mpo": AdapterKind(None, 2), "shared": AdapterKind(_SHARED_TRAIN, 8)}
 
 
 def network_of(network: str | Network) -> Network:

@@ -80,6 +80,31 @@ class Wiring:
         W = einsum(nodes, network.indices, self.output).reshape(*distinct, *self._padded)
         return W[..., : self.shape[2], : self.shape[3]].expand(*counts, -1, -1)
 
+    def cut(self, side: int) -> list[str]:
+        """The bonds between `network.end(side)` and the other nodes."""
+        network, end = self.network, set(self.network.end(side))
+        joined = ((bond, set(network.nodes_with(bond))) for bond in network.bond_indices)
+        return [bond for bond, nodes in joined if nodes & end and nodes - end]
+
+    def split(self, nodes: Sequence[Tensor], side: int, **parts: range) -> tuple[Tensor, Tensor]:
+        """The tiles of one `block` as end · rest[role], or as its transpose for side 1.
+
+        `end` is (that side, r) and `rest` is (roles, r, the other side). The cut has the size r.
+        """
+        network, cut, end = self.network, self.cut(side), self.network.end(side)
+        own, other = (network.rows, network.columns)[side], (network.columns, network.rows)[side]
+        nodes = [_narrowed(*each, parts) for each in zip(nodes, network.indices, strict=True)]
+        role = ["role"] if network.nodes_with("role") else []
+        rest = [number for number in range(len(nodes)) if number not in end]
+        tall, wide = (
+            einsum([nodes[k] for k in group], [network.indices[k] for k in group], output)
+            for group, output in ((end, own.split() + cut), (rest, role + cut + other.split()))
+        )
+        tall = tall.reshape(self._padded[side], -1)
+        wide = wide.reshape(-1, tall.shape[1], self._padded[1 - side])
+        wide = wide.expand(len(parts["role"]), -1, -1)
+        return tall[: self.shape[2 + side]], wide[..., : self.shape[3 - side]]
+
     def unfold(self, W: Tensor) -> Tensor:
         """W with an axis for each of `output`: padded, and averaged where the stack repeats."""
         rows, columns = self._padded

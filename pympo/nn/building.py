@@ -63,5 +63,10 @@ def _dense(form: Dense, layers: Sequence[Layer]) -> list[nn.Module]:
     return built
 
 
+def was_transposed(layer: Layer) -> bool:
+    """Whether its dense form has a weight (in, out), as GPT-2's `Conv1D` has."""
+    return _transposed_class(layer) is not None
+
+
 def _transposed_class(layer: Layer) -> Any:
     return type(layer) if is_transposed(layer) else getattr(layer, _TRANSPOSED, None)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.embedding import CompactEmbedding
-from pympo.nn.formats import NetworkSlice, WeightFormat
+from pympo.nn.formats import Adapted, NetworkSlice, WeightFormat
 from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import comes_from, plugins
@@ -71,6 +71,7 @@ def shape_of(layer: Layer) -> tuple[int, int]:
 def count_parameters(module: nn.Module) -> int:
     """Its parameters, with each rounded number counted as one and their scales as none."""
     formats = [each for each in module.modules() if isinstance(each, WeightFormat)]
+    formats = [each for each in formats if not isinstance(each, Adapted)]  # its parts count
     nested = {part for each in formats for part in each.modules() if part is not each}
     rounded = sum(
         each.parameter_count - sum(p.numel() for p in each.parameters())

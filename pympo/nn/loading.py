@@ -83,13 +83,19 @@ def _changes(
                 if key not in forms:
                     form = _restore(part.name, stored)
                     forms[key] = form = deepcopy(form) if copy else form
-                    if isinstance(form, NetworkSlice):  # equal networks are one network
-                        stacks.append((own := under("stack.", stored), form.stack))
-                        form.stack = next(stack for known, stack in stacks if _agree(known, own))
+                    _share_stacks(form, stored, stacks)
                 changes[part] = forms[key]
             elif isinstance(part.layers[0], CompactLayer):  # its values come with the others
                 changes[part] = Dense(torch.empty(part.shape, dtype=part.dtype, device=part.device))
     return changes
+
+
+def _share_stacks(form: WeightFormat, stored: Tensors, stacks: list[tuple[Tensors, Stack]]) -> None:
+    """Equal networks are one network. `stacks` gathers those that have been seen."""
+    for name, part in list(form.named_modules()):
+        if isinstance(part, NetworkSlice):
+            stacks.append((own := under(f"{name}.stack.".lstrip("."), stored), part.stack))
+            part.stack = next(stack for known, stack in stacks if _agree(known, own))
 
 
 def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Tensors]]:

@@ -55,7 +55,7 @@ def to_network(
     require_loaded(model)
     model = model if inplace else copy_model(model)
     changes: dict[Weight, NetworkSlice] = {}
-    for plan in plan_stacks(model, network_of(network), chi, targets):
+    for plan in plan_network(model, network_of(network), chi, targets):
         changes |= _slices(plan, fit)
     vars(model).pop("compression_report", None)
     return replace(model, changes)
@@ -67,7 +67,7 @@ def network_in(model: nn.Module) -> Network | None:
 
 def describe_networks(model: nn.Module) -> list[dict[str, Any]]:
     """For each stack, its network's name, the layers that it gives, and its nodes' index sizes."""
-    names = {weight.form: weight.name for weight in find_weights(model)}
+    names = {part: w.name for w in find_weights(model) if w.form for part in w.form.modules()}
     described = []
     for stack, slices in slices_by_stack(model).items():
         network, sizes = stack.wiring.network, stack.wiring.sizes
@@ -77,23 +77,28 @@ def describe_networks(model: nn.Module) -> list[dict[str, Any]]:
     return described
 
 
-def plan_stacks(
+def plan_network(
     model: nn.Module, network: Network, chi: int | None, targets: str | Sequence[str] | None = None
 ) -> list[StackPlan]:
     weights = [weight for weight in find_weights(model) if weight.linears]
     names = set(matching_names([name for w in weights for name in w.names], targets))
     free = [w for w in weights if names & set(w.names) and not (w.skip_reason or w.embeddings)]
+    if not free and network_in(model):
+        raise InputError("The model already has a network; call pympo.decompress first.")
+    return plan_stacks(free, network, chi)
+
+
+def plan_stacks(weights: list[Weight], network: Network, chi: int | None) -> list[StackPlan]:
+    """A network with blocks leaves out the weights that do not repeat."""
     if not network.stack:
-        families = [[[weight]] for weight in free]
+        families = [[[weight]] for weight in weights]
     elif network.is_tiled:
-        families = _families(free)
+        families = _families(weights)
     else:
-        families = [[role] for family in _families(free) for role in family]
+        families = [[role] for family in _families(weights) for role in family]
     if not families:
         raise InputError(
-            "The model already has a network; call pympo.decompress first."
-            if network_in(model)
-            else f"The {network.name} network needs plain linear layers that repeat in two or more "
+            f"The {network.name} network needs plain linear layers that repeat in two or more "
             "numbered blocks; give the model more blocks, or use MPO layers."
         )
     return [_plan(family, network, chi) for family in families]

@@ -26,7 +26,7 @@ from pympo.nn.discovery import (
     shape_of,
 )
 from pympo.nn.embedding import CompactEmbedding
-from pympo.nn.formats import MPO, MPOFormat, NetworkSlice, WeightFormat
+from pympo.nn.formats import MPO, Adapted, MPOFormat, NetworkSlice, WeightFormat
 from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import plugins
@@ -43,8 +43,15 @@ class Weight:
 
     users: Mapping[str, Layer]
     """Every layer that uses it, under each of its dotted names, in the model's order."""
-    skip_reason: str | None = None
-    """Why it must stay as it is, if it must."""
+    obstacle: str | None = None
+    """Why no other layers can take the place of its own, if none can."""
+
+    @property
+    def skip_reason(self) -> str | None:
+        """Why it must keep its format, if it must."""
+        if isinstance(self.form, Adapted):
+            return "has an adapter"
+        return "its nodes stay as they are" if _is_sliced(self.form) else self.obstacle
 
     @property
     def name(self) -> str:
@@ -154,7 +161,7 @@ def find_weights(model: nn.Module) -> list[Weight]:
     for users in groups.values():
         holders = _holders(next(iter(users.values())))
         others = {n: m for h in holders for n, m in sharers.get(h, {}).items() if n not in users}
-        weights.append(Weight(users, _skip_reason(list(users.values()), others)))
+        weights.append(Weight(users, _obstacle(list(users.values()), others)))
     return weights
 
 
@@ -254,18 +261,21 @@ def _identity(layer: Layer) -> object:
     """Equal for layers with the same matrix."""
     if _is_computed(layer):
         return layer
-    if isinstance(form := _form_of(layer), NetworkSlice):
+    if _is_sliced(form := _form_of(layer)):
         return form  # its parameters serve other matrices too
     holders = form.cores() if isinstance(form, MPO) else _holders(layer)  # a core may repeat
     return is_transposed(layer), shape_of(layer), *map(id, holders)
 
 
-def _skip_reason(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
-    if isinstance(_form_of(layers[0]), NetworkSlice):
-        return "its nodes stay as they are"
+def _is_sliced(form: WeightFormat | None) -> bool:
+    """Whether it, or a part of it, comes from a network that gives other matrices too."""
+    return form is not None and any(isinstance(part, NetworkSlice) for part in form.modules())
+
+
+def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
     if reason := next(filter(None, map(peculiarity, layers)), None):
         return reason
-    for name, module in others.items():
+    for name, module in () if _is_sliced(_form_of(layers[0])) else others.items():
         is_partial = isinstance(module, CompactLayer)
         return f"shares some cores with {name}" if is_partial else f"tied to {name}"
     return None

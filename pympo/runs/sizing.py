@@ -8,14 +8,14 @@ from math import prod
 from pympo.errors import InputError, option
 from pympo.gpt.config import GPTConfig
 from pympo.networks.description import Network
-from pympo.nn.networked import plan_stacks
+from pympo.nn.networked import plan_network
 from pympo.runs.placement import skeleton
 
 _MATRICES_FOR_BONDS = 8  # if the budget also sets χ, leave room for this many D × D matrices
 
 
 def parameters_with(network: Network, config: GPTConfig, chi: int | None) -> int:
-    plans = plan_stacks(skeleton(config), network, chi)
+    plans = plan_network(skeleton(config), network, chi)
     replaced = sum(prod(weight.shape) for plan in plans for weight in plan.places)
     return config.dense_parameters - replaced + sum(plan.wiring.parameters for plan in plans)
 

@@ -47,7 +47,7 @@ def open_task(
     elif is_huggingface(path := locate_or_fetch(source)):
         task = _task_for(read_huggingface(path), tokenizer)
     else:
-        stored = read_model(path)
+        stored = read_model(path, keep_adapter=True)
         task = CharacterModel(stored.model, stored=stored)
     if device is not None:
         task.network.to(device)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.integrations import huggingface, text_models
+from pympo.integrations import hub, huggingface, text_models
 from pympo.integrations.models import save
+from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import fidelity, streams
 from pympo.text.corpus import CorpusRecord
@@ -43,6 +44,8 @@ class Task:
     default_split: ClassVar[str] = "val"
     counts_rows: ClassVar[bool] = False
     """Whether it makes one prediction for each row of its data, which `tokens` then counts."""
+    can_finetune: ClassVar[bool] = False
+    """Whether it has a `finetuning_plan`."""
     default_calibration_tokens: ClassVar[int] = 16_384
     held_out_tokens: ClassVar[int] = 2**14
     """The most that `held_out_score` takes."""
@@ -160,6 +163,12 @@ class Task:
         """For a model that heals best by the recipe that trained it, and not by imitation alone."""
         return None
 
+    def finetuning_plan(
+        self, data: Any, batch_size: int | None, context: int | None, seed: int, workers: Workers
+    ) -> streams.FinetuningPlan:
+        """Steps of `batch_size` sequences, of at most `context` tokens. None is the usual size."""
+        raise NotImplementedError
+
     def held_out_score(self, network: nn.Module, data: Any) -> Scores:
         """A quick score of `network`, a version of this task's own, on inputs never trained on.
 
@@ -238,6 +247,7 @@ class HuggingFaceModel(Task):
         self._config = network.config.get_text_config()
         self.positions = text_models.max_positions(network)
         self.original = getattr(network.config, "pympo_original", None)
+        self._was_adapted = bool(adapted_in(network))
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -262,10 +272,15 @@ class HuggingFaceModel(Task):
         return huggingface.read_tokenizer(self._origin)
 
     def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
-        """Its config records where the original is, for `evaluate` to compare them."""
+        """Its config records where the original is, for `evaluate` to compare them.
+
+        An adapter's origin is its base, which is not the model that the result was made from.
+        """
         task = self.holding(network)
-        if self._origin is not None and text_models.is_huggingface_model(network):
-            task.original = task.network.config.pympo_original = _lasting_name(self._origin)
+        if self._was_adapted:
+            task.original = task.network.config.pympo_original = None
+        elif self._origin is not None and text_models.is_huggingface_model(network):
+            task.original = task.network.config.pympo_original = hub.lasting_name(self._origin)
         return task
 
     def describe(self) -> dict[str, Any]:
@@ -305,10 +320,3 @@ def require_finite(score: Score) -> Score:
     if not isfinite(score.loss):
         raise InputError("The model's loss is not finite; check its weights and its dtype.")
     return score
-
-
-def _lasting_name(folder: Path) -> str:
-    """The hub's name for a folder of its cache, which holds on any machine, or else the path."""
-    kind, *name = folder.parent.parent.name.split("--")
-    is_cached = kind == "models" and name and folder.parent.name == "snapshots"
-    return "/".join(name) if is_cached else str(folder.absolute())

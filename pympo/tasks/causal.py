@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError, option
@@ -133,7 +134,7 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         return require_finite(Score(loss / total, correct / total, total))
 
     def _opened(self, ids: Tensor) -> Tensor:
-        return ids if self.bos is None else torch.cat([ids.new_tensor([self.bos]), ids])
+        return ids if self.bos is None else F.pad(ids, (1, 0), value=self.bos)
 
     def _first_tokens(self, corpus: Corpus, span: range, count: int) -> Tensor:
         """With text to spare after them, so that the cut does not change the last of them."""

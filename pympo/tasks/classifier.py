@@ -1,28 +1,37 @@
 """Hugging Face text classifiers, whose data are labelled texts."""
 
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import count, islice
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 from pympo.errors import InputError, option
 from pympo.integrations import text_models
+from pympo.nn.discovery import digest_of
+from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import in_own_dtype, true_float32
 from pympo.system.progress import track
 from pympo.tasks.base import Scores, require_finite
-from pympo.tasks.rows import RowTask, lone_file
+from pympo.tasks.rows import Encoded, RowTask, lone_file
+from pympo.tasks.streams import FinetuningPlan, endless, shared_out
 from pympo.text.labelled import LabelledTexts, read_labelled
 from pympo.text.scoring import Score
-from pympo.training.batches import to_device
+from pympo.training.batches import Batch, to_device
+from pympo.training.objectives import Classification
 
 _ROWS_AT_ONCE = 2_048  # that are tokenised and sorted by length together
+_FINETUNING_ROWS = 32
+_STEPS_SORTED_TOGETHER = 8  # so that the rows of a step are of like length, and need little padding
 
 
 class TextClassifier(RowTask):
     default_split = "all"
+    can_finetune = True
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -33,16 +42,8 @@ class TextClassifier(RowTask):
         return [str(name) for _, name in sorted(self.network.config.id2label.items())]
 
     def read_data(self, data: Any, **reading: Any) -> LabelledTexts:
-        if isinstance(data, LabelledTexts):
-            return data
-        if (file := lone_file(data)) is None:
-            raise InputError(
-                f"A classifier needs one CSV or TSV file, or one of JSON, as {option('data')}."
-            )
-        if reading.pop("raw", False):
-            raise InputError(f"{option('raw')} is for a language model's corpus; leave it out.")
         classes = self.classes if text_models.chooses_one_class(self.network) else ()
-        return read_labelled(file, classes, **reading)
+        return read_rows(data, classes, **reading)
 
     def can_score(self, data: LabelledTexts) -> bool:
         return data.labels is not None and text_models.chooses_one_class(self.network)
@@ -78,6 +79,45 @@ class TextClassifier(RowTask):
                 total += len(part)
         return require_finite(Score(loss / total, correct / total, total))
 
+    def finetuning_plan(
+        self,
+        data: LabelledTexts,
+        batch_size: int | None,
+        context: int | None,
+        seed: int,
+        workers: Workers,
+    ) -> FinetuningPlan:
+        """The training rows, shuffled anew for each epoch."""
+        if not text_models.chooses_one_class(self.network):
+            raise InputError(
+                "The model does not choose one class a text; give it an adapter with "
+                "pympo.add_adapter, and train that in transformers' Trainer."
+            )
+        if data.labels is None:
+            raise InputError(f"{data.name} has no labels to learn; add a column named label.")
+        labels, longest = torch.tensor(data.labels), self._longest(context)
+        indices = np.random.default_rng(seed).permutation(data.indices("train")).tolist()
+        size = min(batch_size or _FINETUNING_ROWS, len(indices))
+        together = max(1, min(_STEPS_SORTED_TOGETHER, len(indices) // size))
+
+        def passes(rows: list[tuple[int, Encoded]]) -> Iterator[Batch]:
+            for chosen in self._by_length([row for _, row in rows]):
+                numbers, encoded = zip(*(rows[k] for k in chosen), strict=True)
+                yield from shared_out((self._padded(list(encoded)), labels[[*numbers]]), workers)
+
+        def stream(start: int) -> Iterator[list[Batch]]:
+            order = islice(endless(indices), start // together * together * size, None)
+            for group in count(start // together):
+                rows = [(k, self._row(data, k, longest)) for k in islice(order, together * size)]
+                rows.sort(key=lambda each: len(each[1]["input_ids"]))
+                shuffled = np.random.default_rng((seed, group)).permutation(together)
+                for k in shuffled[max(0, start - group * together) :]:
+                    yield list(passes(rows[k * size : (k + 1) * size]))
+
+        digest = data.sha256 + digest_of([labels])
+        request = {"data": digest, "batch_size": size, "context": longest}
+        return FinetuningPlan(stream, Classification(), request)
+
     def ruin(self, before: Scores, after: Scores) -> str | None:
         """Ruined is a model that has lost over half of its lead on guessing, if it had one."""
         chance, name = 1 / len(self.classes), "accuracy" if "accuracy" in after else "agreement"
@@ -89,3 +129,16 @@ class TextClassifier(RowTask):
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"classes": self.classes}
+
+
+def read_rows(data: Any, classes: Sequence[str] | None, **reading: Any) -> LabelledTexts:
+    """A classifier's `data`. With None for the classes, they are those that its labels name."""
+    if isinstance(data, LabelledTexts):
+        return data
+    if (file := lone_file(data)) is None:
+        raise InputError(
+            f"A classifier needs one CSV or TSV file, or one of JSON, as {option('data')}."
+        )
+    if reading.pop("raw", False):
+        raise InputError(f"{option('raw')} is for a language model's corpus; leave it out.")
+    return read_labelled(file, classes, **reading)

@@ -1,11 +1,13 @@
 """What language models share: their data is a corpus, and they can write their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count
 from typing import Any
 
 from torch import Tensor, nn
 
+from pympo.errors import InputError, option
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products
@@ -17,14 +19,18 @@ from pympo.tasks.base import (
 )
 from pympo.tasks.corpora import Data, find_corpus
 from pympo.text.corpus import Corpus
-from pympo.text.scoring import Score
-from pympo.training.batches import Batch
+from pympo.text.scoring import Score, tokens_per_pass
+from pympo.text.windows import random_windows
+from pympo.training.batches import Batch, in_passes
+from pympo.training.objectives import NextToken
 
 Write = Callable[[str], None]
 _RUINOUS_RISE = 1.0  # of the loss, in nats
+_FINETUNING_WINDOWS, _FINETUNING_CONTEXT = 4, 256
 
 
 class LanguageModel(Task, ABC):
+    can_finetune = True
     context: int
     """The length of the windows that it is scored in."""
     _held_out_text: Tensor | None = None
@@ -88,6 +94,30 @@ class LanguageModel(Task, ABC):
             return super().held_out_batches(data)
         return [self.sample(streams.TOKENS_PER_STEP, 1, min(64, self.context))]
 
+    def finetuning_plan(
+        self, data: Corpus, batch_size: int | None, context: int | None, seed: int, workers: Workers
+    ) -> streams.FinetuningPlan:
+        """Windows from random places. A text that is shorter than one is taken whole."""
+        rows, length = batch_size or _FINETUNING_WINDOWS, context or _FINETUNING_CONTEXT
+        if context and self.positions and context > self.positions:
+            raise InputError(
+                f"The model has {self.positions} positions; lower {option('context')}."
+            )
+        text = self.tokens(data, "train")
+        if (length := min(length, self.positions or length, len(text) - 1)) < 1:
+            raise InputError(f"{data.name} is too short; use a longer text.")
+        config = self.network.config
+        at_once = tokens_per_pass(self.device, getattr(config, "vocab_size", 1)) // length
+
+        def stream(start: int) -> Iterator[list[Batch]]:
+            for step in count(start + 1):
+                drawn = random_windows(text, rows, length, (seed, step))
+                windows = self._opened(drawn)[:, : length + 1]
+                yield in_passes((windows[:, :-1], windows[:, 1:]), at_once, workers.count)
+
+        request = {"data": data.sha256, "batch_size": rows, "context": length}
+        return streams.FinetuningPlan(stream, NextToken(), request)
+
     def held_out_score(self, network: nn.Module, data: Corpus | None) -> Scores:
         """On the validation split, or without data on text that the original wrote."""
         if data is not None or not self.can_sample:
@@ -100,6 +130,10 @@ class LanguageModel(Task, ABC):
         if after["loss"] <= before["loss"] + _RUINOUS_RISE:
             return None
         return f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
+
+    def _opened(self, ids: Tensor) -> Tensor:
+        """Sequences (…, T), after the token with which the model needs them to begin, if any."""
+        return ids
 
     def _score_sampled(self, windows: Tensor) -> Score:
         return self.score_tokens(windows.flatten())

@@ -49,6 +49,13 @@ class RowTask(HuggingFaceModel):
         options = {"truncation": True, "max_length": longest, "return_attention_mask": True}
         return dict(self.tokenizer(*texts, **options))
 
+    def _row(self, data: LabelledTexts, index: int, longest: int) -> Encoded:
+        row = self._tokenised(data.texts[index], longest)
+        if not row["input_ids"]:
+            raise InputError(f"{data.name} has a row without text; remove it.")
+        self._require_known(max(row["input_ids"]))
+        return row
+
     def _encoded(
         self, data: LabelledTexts, split: str, tokens: int | None, length: int | None
     ) -> Iterator[tuple[int, Encoded]]:
@@ -58,12 +65,9 @@ class RowTask(HuggingFaceModel):
             random.Random(0).shuffle(order)
         total = cut = 0
         for k in order:
-            row = self._tokenised(data.texts[k], longest)
-            if not (ids := row["input_ids"]):
-                raise InputError(f"{data.name} has a row without text; remove it.")
+            ids = (row := self._row(data, k, longest))["input_ids"]
             if total and tokens is not None and total + len(ids) > tokens:
                 break
-            self._require_known(max(ids))
             total, cut = total + len(ids), cut + (len(ids) == longest)
             yield k, row
         if length is None and cut:

@@ -13,6 +13,7 @@ from pympo.errors import InputError
 from pympo.system.devices import Workers
 from pympo.system.progress import showing
 from pympo.training.batches import Batch, count_rows, in_passes, tensors_in
+from pympo.training.objectives import Objective
 from pympo.training.recipes import Recipe
 
 BatchStream = Callable[[int], Iterator[list[Batch]]]
@@ -35,6 +36,16 @@ class HealingPlan:
     """If given, batches are (inputs, targets), and the student learns their next tokens too."""
     bond_batches: Callable[[int], list[Batch]] | None = None
     """Maps a step to the batches that score the bonds before it; by default the step's own."""
+
+
+@dataclass(frozen=True)
+class FinetuningPlan:
+    """The training split with its right answers. A step depends only on a seed and its number."""
+
+    batches: BatchStream
+    objective: Objective
+    request: dict[str, Any]
+    """All that decides the batches, for a checkpoint to know them by."""
 
 
 def in_steps(batches: Iterable[Batch]) -> list[Batch]:

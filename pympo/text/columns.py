@@ -32,7 +32,7 @@ class Classes:
 
     def __str__(self) -> str:
         shown = ", ".join(f"{k} or {name}" for k, name in enumerate(self._names[:6]))
-        return shown + (" and so on" if len(self._names) > 6 else "")
+        return (shown or "such as 0 and 1") + (" and so on" if len(self._names) > 6 else "")
 
     def may_be_label(self, cell: str) -> bool:
         label = _canonical(cell)
@@ -44,6 +44,20 @@ class Classes:
         are_names = all(label in self._by_name for label in labels.values())
         meanings = self._by_name if are_names else self._by_name | self._by_number
         return {cell: meanings.get(label) for cell, label in labels.items()}
+
+
+def class_names(cells: Iterable[str]) -> list[str]:
+    """The classes that these labels name, in order, each as it was first spelt.
+
+    A mark for a missing value is none, though "none" may well be a class among words.
+    """
+    spellings: dict[str, str] = {}
+    for cell in cells:
+        spellings.setdefault(label := _canonical(cell), label if _NUMBER.fullmatch(cell) else cell)
+    names = [name for name in spellings.values() if not _MISSING.fullmatch(name)]
+    if all(map(_NUMBER.fullmatch, names)):
+        return sorted(names, key=lambda name: float(name.replace(",", ".")))
+    return sorted(names + ([spellings["none"]] if "none" in spellings else []), key=str.casefold)
 
 
 @dataclass(frozen=True)

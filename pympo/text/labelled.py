@@ -11,7 +11,7 @@ from pathlib import Path
 from pympo.errors import InputError, option
 from pympo.system.progress import remark
 from pympo.text import json_records, tables
-from pympo.text.columns import Classes, Columns, find_columns, named_header
+from pympo.text.columns import Classes, Columns, class_names, find_columns, named_header
 from pympo.text.decoding import normalise
 from pympo.text.reader import Reader
 from pympo.text.sources import find_documents
@@ -19,6 +19,7 @@ from pympo.text.tables import Row
 from pympo.text.windows import require_split
 
 TABLE_SUFFIXES = (".csv", ".tsv")
+_FEW_CLASSES = 10  # more are believed only if they have two rows each on average
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class LabelledTexts:
     """For each row, one text or a pair."""
     labels: list[int] | None
     """None for a file of texts alone, which serves to calibrate and to heal."""
+    classes: Sequence[str] = ()
+    """The names that the labels number."""
 
     @property
     def sha256(self) -> str:
@@ -53,12 +56,15 @@ class LabelledTexts:
 
 def read_labelled(
     path: str | os.PathLike[str],
-    classes: Sequence[str],
+    classes: Sequence[str] | None,
     encoding: str | None = None,
     text_field: str | None = None,
 ) -> LabelledTexts:
-    """A label is the name of one of `classes` or its number. Without classes, none is read."""
-    path, known = Path(path).expanduser(), Classes(classes)
+    """A label is the name of one of `classes` or its number. Without classes, none is read.
+
+    With None, the classes are those that the file's labels name.
+    """
+    path, known = Path(path).expanduser(), Classes(classes or ())
     name, pieces = str(path), _read(path, encoding)
     if not any(piece.strip() for piece in pieces):
         raise InputError(f"{path} is empty; name a file with rows of text and label.")
@@ -68,7 +74,7 @@ def read_labelled(
         columns, rows = _delimited_table(name, pieces, known, text_field)
     for guess in columns.remarks:
         remark(guess)
-    label = columns.label if classes else None
+    label = columns.label if classes or classes is None else None
     texts, cells, first_lines = [], [], dict[str, tuple[str, int]]()
     for row in rows if is_json else _body(name, rows, columns):
         texts.append(tuple(row.cells[k] for k in columns.texts))
@@ -76,6 +82,9 @@ def read_labelled(
             cells.append(first_lines.setdefault(row.cells[label], (row.cells[label], row.line))[0])
     if not any(map(any, texts)):
         raise InputError(f"The text column of {path} is empty; name a file with texts.")
+    if classes is None:
+        classes = _named_classes(path, list(first_lines), len(texts))
+        known = Classes(classes)
     meanings = known.decode(first_lines)
     for cell, line in first_lines.values():
         if meanings[cell] is None:
@@ -84,7 +93,24 @@ def read_labelled(
                 f"use the model's classes, {known}."
             )
     labels = None if label is None else [meanings[cell] or 0 for cell in cells]
-    return LabelledTexts(str(path.absolute()), texts, labels)
+    return LabelledTexts(str(path.absolute()), texts, labels, classes)
+
+
+def _named_classes(path: Path, cells: list[str], rows: int) -> list[str]:
+    classes = class_names(cells)
+    if not cells:
+        raise InputError(
+            f"{path} has no labels, and this model can only be fine-tuned as a classifier; "
+            "name a file with the columns text and label."
+        )
+    if len(classes) < 2:
+        raise InputError(f"The labels of {path} name fewer than two classes; add rows of another.")
+    if len(classes) > max(_FEW_CLASSES, rows / 2):
+        raise InputError(
+            f"The {rows:,} rows of {path} have {len(classes):,} different labels; give it a column "
+            "named label that holds classes, and not scores or numbers of rows."
+        )
+    return classes
 
 
 def _read(path: Path, encoding: str | None) -> list[str]:

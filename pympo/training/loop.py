@@ -1,4 +1,4 @@
-"""The one loop of steps, which training and healing share."""
+"""The one loop of steps, which training, healing and fine-tuning share."""
 
 from collections.abc import Callable, Generator, Iterator, Sized
 from math import isfinite

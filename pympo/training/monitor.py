@@ -12,6 +12,8 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.nn.entanglement import bond_entropies
 from pympo.nn.formats.base import MPOFormat
+from pympo.nn.formats.low_rank import as_cores
+from pympo.nn.formats.network_slice import Stack
 from pympo.system.atomic import cannot_write, require_destination
 from pympo.system.progress import remark
 from pympo.training.trainer import Trainer
@@ -54,15 +56,23 @@ class Monitor:
 
 @torch.no_grad()
 def trainable_entropies(model: nn.Module) -> Metrics:
-    """The entropy of each bond of each MPO that learns, as "entropy/LAYER/bond 1" and so on."""
+    """The entropy of each bond of each MPO that learns, as "entropy/LAYER/bond 1" and so on.
+
+    A network goes by its first layer. Its bond 1 parts the rows from the rest, and 2 the columns.
+    """
     found = {}
     for name, module in model.named_modules():
         if isinstance(module, MPOFormat) and any(p.requires_grad for p in module.parameters()):
             cores = module.cores()
             if all(core.isfinite().all() for core in cores):  # the loop reports a divergence
-                layer = name.rpartition(".")[0] or name
+                layer = name.removesuffix(".update").rpartition(".")[0] or name
                 for bond, entropy in enumerate(bond_entropies(cores), 1):
                     found[f"entropy/{layer}/bond {bond}"] = entropy
+        elif isinstance(module, Stack) and all(p.requires_grad for p in module.parameters()):
+            for side, (end, rest) in module.at_its_ends().items():
+                if end.isfinite().all() and rest.isfinite().all():
+                    (entropy,) = bond_entropies(as_cores(end, rest))
+                    found[f"entropy/{name.partition('.form.')[0]}/bond {side + 1}"] = entropy
     return found
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pympo.system.devices import in_float64
 from pympo.training.batches import Batch, call, count_rows
+from pympo.training.cross_entropy import cross_entropy
 from pympo.training.precision import exact_inference
 
 Model = Callable[..., Any]
@@ -61,12 +62,26 @@ class NextToken(Objective):
 
     def loss(self, model: Model, batch: Batch) -> Loss:
         logits = self.predict(model, batch)
-        on_text = F.cross_entropy(logits, batch[1].flatten().long())
+        on_text = cross_entropy(logits, batch[1].flatten().long())
         if self.teacher is None:
             return Loss(on_text, on_text)
         with exact_inference(self.teacher):
             target = self.predict(self.teacher, batch).softmax(-1, dtype=on_text.dtype)
         return Loss(on_text.lerp(F.cross_entropy(logits, target), self._share), on_text)
+
+    def distance(self, prediction: Tensor, reference: Tensor, batch: Batch) -> Tensor:
+        return divergence(in_float64(prediction), in_float64(reference))
+
+
+class Classification(Objective):
+    """Cross-entropy on batches (the model's keyword arguments, labels (B,))."""
+
+    def predict(self, model: Model, batch: Batch) -> Tensor:
+        return model(**batch[0]).logits
+
+    def loss(self, model: Model, batch: Batch) -> Loss:
+        loss = F.cross_entropy(self.predict(model, batch), batch[1])
+        return Loss(loss, loss)
 
     def distance(self, prediction: Tensor, reference: Tensor, batch: Batch) -> Tensor:
         return divergence(in_float64(prediction), in_float64(reference))

@@ -12,8 +12,10 @@ from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.training.muon import Muon
 from pympo.training.recipes import Recipe
 
-Group = Literal["hidden", "outer", "vector"]
-"""Muon takes the hidden weights, if the recipe has Muon. Vectors decay only if it says so."""
+Group = Literal["hidden", "outer", "vector", "head"]
+"""Muon takes the hidden weights, if the recipe has Muon. Vectors decay only if it says so. The
+dense head beside an adapter learns at a peak rate of at most `HEAD_RATE`, without decay."""
+HEAD_RATE = 1e-3
 Grouping = Callable[[str, Tensor], Group]
 """The rule that puts a parameter, given with its name, in its group."""
 
@@ -46,22 +48,25 @@ class Optimiser:
         }
         if not self._names:
             raise InputError("The model has nothing to train; let a parameter require gradients.")
-        for_muon, decayed, undecayed = [], [], []
+        for_muon, decayed, undecayed, head = [], [], [], []
         nodes = node_groups(model)
         for parameter, name in self._names.items():
             group = nodes.get(parameter) or grouping(name, parameter)
-            if group == "vector" and not recipe.decay_vectors:
+            if group == "head":
+                head.append(parameter)
+            elif group == "vector" and not recipe.decay_vectors:
                 undecayed.append(parameter)
             elif group == "hidden" and recipe.optimiser == "muon":
                 for_muon.append(parameter)
             else:
                 decayed.append(parameter)
+        rate, momentum = recipe.learning_rate, recipe.momentum
         groups = [
             {"params": decayed, "weight_decay": recipe.weight_decay},
             {"params": undecayed, "weight_decay": 0.0},
+            {"params": head, "weight_decay": 0.0, "pace": HEAD_RATE / max(HEAD_RATE, rate)},
         ]
         fused = all(p.device.type in ("cpu", "cuda", "mps") for p in self._names)
-        rate, momentum = recipe.learning_rate, recipe.momentum
         self._parts: list[torch.optim.Optimizer] = [
             torch.optim.AdamW(groups, rate, betas=(min(0.9, momentum), 0.95), fused=fused)
         ]
@@ -89,7 +94,7 @@ class Optimiser:
             torch._foreach_mul_(gradients, self._recipe.clip / norm)
         for part in self._parts:
             for group in part.param_groups:
-                group["lr"] = self._recipe.learning_rate_at(step)
+                group["lr"] = self._recipe.learning_rate_at(step) * group.get("pace", 1)
             part.step()
 
     def moments(self, parameter: Tensor) -> dict[str, Tensor]:

@@ -114,3 +114,15 @@ def default_recipe(name: str, dense_parameters: int | None, fine_tuning: bool = 
     if name == "paper" and fine_tuning:
         return RECIPES[name].adjusted(steps=_PAPER_FINE_TUNING_STEPS)
     return RECIPES[name]
+
+
+def adapter_recipe(steps: int, learning_rate: float, bfloat16: bool) -> Recipe:
+    """Adam, with a warm-up over the first twentieth of the steps."""
+    return Recipe(
+        steps=steps,
+        optimiser="adamw",
+        learning_rate=learning_rate,
+        warmup=max(1, steps // 20),
+        weight_decay=0.0,
+        bfloat16=bfloat16,
+    )

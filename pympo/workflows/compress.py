@@ -17,6 +17,8 @@ from pympo.files.models import Name
 from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.arguments import copy_model
+from pympo.nn.formats.adapted import adapted_in
+from pympo.nn.merging import merged
 from pympo.nn.modes import StatedModes, checked_modes
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, choose_device, join_workers
@@ -70,7 +72,7 @@ def compress(
     """Make a smaller copy of `model`, and if asked heal it and save it.
 
     Args:
-        model: Any module, or anything that `pympo.load` opens.
+        model: Any module, or anything that `pympo.load` opens. An adapter is merged first.
         chi: The largest bond of every linear layer.
         tol: The relative error of TT-SVD that sets each layer's bonds.
         budget: Instead of those, the most parameters of the whole model, or a fraction of them.
@@ -181,6 +183,9 @@ def compress(
         with share(0):
             source = None if isinstance(model, nn.Module) else locate_or_fetch(model)
             task = open_task(source or model, place, tokenizer)
+            if adapted_in(task.network):
+                is_ours = source is not None or inplace
+                task = task.holding(merged(task.network if is_ours else copy_model(task.network)))
         if path:
             require_savable(task.network)
             require_destination(path, is_folder=task.is_folder, replace=True)

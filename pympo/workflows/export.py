@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,7 +14,11 @@ from pympo.errors import InputError, PympoError, option
 from pympo.files.export import export_model
 from pympo.files.models import Name
 from pympo.integrations.hf_compact import write_hf_compact
+from pympo.integrations.lora import write_lora
 from pympo.integrations.models import require_no_run
+from pympo.nn.arguments import copy_model
+from pympo.nn.formats.adapted import adapted_in
+from pympo.nn.merging import merged
 from pympo.nn.networked import network_in
 from pympo.nn.swap import decompress
 from pympo.system.atomic import require_destination
@@ -41,7 +46,8 @@ def export(
             model's. "hf-compact" is a folder at the small size, which transformers opens with
             `trust_remote_code=True`, and "hf" is a folder of dense weights. A PicoGPT can also be
             one file: "picogpt" is PicoGPT.jl's dense checkpoint, "mpo" has the cores for
-            PicoMPO.jl, and "npz" is for NumPy.
+            PicoMPO.jl, and "npz" is for NumPy. All of these merge an adapter, but the first two
+            keep it beside a compressed weight. "lora" is a shared adapter alone, for PEFT.
         tokenizer: Written beside a Hugging Face model. By default it is the one in the folder
             that the model was loaded from.
         overwrite: Whether to replace a file, or the model in a folder, that is at `path`.
@@ -81,6 +87,8 @@ def export(
             )
         if chosen.is_dense:
             task = task.holding(decompress(task.network, inplace=not is_live))
+        elif chosen.merge and adapted_in(task.network):
+            task = task.holding(chosen.merge(copy_model(task.network) if is_live else task.network))
         chosen.write(task, path)
     return path
 
@@ -92,7 +100,7 @@ def _write_file(format: str, task: CharacterModel, path: Path) -> None:
             f"{option('format', 'npz')} hold it contracted, and {option('format', 'onnx')} "
             "and pympo's own model file at its small size."
         )
-    export_model(path, task.stored, format)
+    export_model(path, replace(task.stored, model=task.network), format)
 
 
 def _write_onnx(task: Task, path: Path) -> None:
@@ -109,6 +117,10 @@ def _write_hf_compact(task: HuggingFaceModel, path: Path) -> None:
     write_hf_compact(path, task.network, task.preprocessor)
 
 
+def _write_lora(task: HuggingFaceModel, path: Path) -> None:
+    write_lora(path, task.network)
+
+
 class Format(NamedTuple):
     write: Callable[[Any, Path], None]
     tasks: tuple[type[Task], ...]
@@ -118,17 +130,22 @@ class Format(NamedTuple):
     """Whether the model is decompressed before `write` gets it."""
     packages: tuple[str, ...] = ()
     """What it imports from the extra that has the format's name."""
+    merge: Callable[[nn.Module], nn.Module] | None = merged
+    """What is done to a model with an adapter before `write` gets it."""
 
 
+_merged_if_dense = partial(merged, dense_only=True)
 FORMATS = {
     "onnx": Format(
         _write_onnx,
         (CharacterModel, HuggingFaceModel),
         is_folder=True,
         packages=("onnx", "onnx_ir", "onnxruntime", "onnxscript"),
+        merge=_merged_if_dense,
     ),
-    "hf-compact": Format(_write_hf_compact, (HuggingFaceModel,), is_folder=True),
+    "hf-compact": Format(_write_hf_compact, (HuggingFaceModel,), True, merge=_merged_if_dense),
     "hf": Format(lambda task, path: task.save(path), (HuggingFaceModel,), True, is_dense=True),
+    "lora": Format(_write_lora, (HuggingFaceModel,), is_folder=True, merge=None),
     "picogpt": Format(partial(_write_file, "picogpt"), (CharacterModel,)),
     "mpo": Format(partial(_write_file, "mpo"), (CharacterModel,)),
     "npz": Format(partial(_write_file, "npz"), (CharacterModel,)),

@@ -1,12 +1,10 @@
 """Healing a student: its trainer, its checkpoint and the check of its result."""
 
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from signal import SIGTERM
 from typing import Any
 
 from torch import nn
@@ -22,8 +20,7 @@ from pympo.runs.progress import train_with_progress
 from pympo.runs.run import Run
 from pympo.system.devices import Workers
 from pympo.system.modes import differentiable_eval, without_dropout
-from pympo.system.progress import remark, track, warn
-from pympo.system.signals import deferred_signals
+from pympo.system.progress import remark, warn
 from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, to_device
 from pympo.training.distillation import (
@@ -33,23 +30,13 @@ from pympo.training.distillation import (
     default_learning_rate,
     healing_recipe,
 )
-from pympo.training.loop import take_steps
 from pympo.training.monitor import Monitor
 from pympo.training.objectives import NextToken, Objective
 from pympo.training.precision import exact_inference, narrow, widen
 from pympo.training.trainer import Trainer
+from pympo.workflows.checkpointing import train_to_the_end
 
-_SECONDS_BETWEEN_SAVES = 30
-_WORK_PER_SAVE = 50  # a large model saves less often, so that saving takes 2% of the time
 _NEGLIGIBLE_RISE = 1e-6
-
-
-class Stopped(KeyboardInterrupt):
-    """A signal ended healing, after its checkpoint was saved."""
-
-    def __init__(self, signal: int) -> None:
-        super().__init__()
-        self.signal = signal
 
 
 @dataclass(frozen=True)
@@ -165,25 +152,15 @@ class Healer:
     def _take_steps(
         self, trainer: Trainer, stream: Iterator[list[Batch]], request: dict[str, object]
     ) -> None:
-        path, rate = self.checkpoint, trainer.recipe.learning_rate
-        remedy = f"Check the data, or lower {option('lr')} from {rate}."
-        next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        with ExitStack() as stack:
-            signals = stack.enter_context(deferred_signals()) if path else []
-            steps = take_steps(
-                trainer, stream, self.plan.bond_batches, signals, remedy, self.monitor
-            )
-            stack.enter_context(closing(steps))
-            for _ in track(range(trainer.steps_done, self.steps), "Healing"):
-                step, now = next(steps), time.monotonic()
-                if path and self.workers.is_leader and (step.is_last or now > next_save):
-                    weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
-                    saved = HealingCheckpoint(request, weights, {"lr": rate}, step.number, moments)
-                    saved.write(path)
-                    pause = _WORK_PER_SAVE * (time.monotonic() - now)
-                    next_save = now + max(_SECONDS_BETWEEN_SAVES, pause)
-                if step.is_last and self.workers.sum(len(signals)):
-                    raise Stopped(next(iter(signals), SIGTERM))
+        def save() -> None:
+            assert self.checkpoint is not None
+            weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
+            notes = {"lr": trainer.recipe.learning_rate}
+            saved = HealingCheckpoint(request, weights, notes, trainer.steps_done, moments)
+            saved.write(self.checkpoint)
+
+        saver = save if self.checkpoint else None
+        train_to_the_end(trainer, stream, "Healing", saver, self.monitor, self.plan.bond_batches)
 
     def _mean_loss(self, model: nn.Module, batches: list[Batch]) -> float:
         """In the model's own dtypes. All workers get the same number, and so decide alike."""

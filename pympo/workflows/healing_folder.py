@@ -29,12 +29,12 @@ from pympo.runs.settings import Request
 from pympo.system.atomic import remove_partials, require_destination
 from pympo.system.devices import Workers
 from pympo.text.corpus import Corpus
+from pympo.workflows.destination import folder_beside
 
 
 class HealingFolder:
     def __init__(self, out: Path) -> None:
-        out = out if out.name not in ("", "..") else out.resolve()
-        self.path = out.with_name(f"{out.name.removesuffix('.safetensors')}-healing")
+        self.path = folder_beside(out, "healing")
         self.start = self.path / "start.safetensors"
         self.checkpoint = self.path / "healing.safetensors"
         self.saving = self.path / "saving"

@@ -142,7 +142,7 @@ def test_the_command_resumes_its_healing(cli, folder, corpus_file, little_text, 
     command = ["compress", folder, "--chi", 3, "--data", corpus_file, "--heal-steps", 4, "--out"]
     cli(*command, "unbroken")
     with monkeypatch.context() as patch:
-        patch.setattr("pympo.workflows.healer.deferred_signals", lambda: nullcontext([2]))
+        patch.setattr("pympo.workflows.checkpointing.deferred_signals", lambda: nullcontext([2]))
         assert "--resume" in cli.failure(*command, "small")
     assert "--resume" in cli.error(*command, "small")
     assert "differs in --chi" in cli.error(*command, "small", "--resume", "--chi", 4)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.gpt.decoder import Decoder, decoder_for
-from pympo.networks.description import network_of
+from pympo.networks.description import ADAPTERS, network_of
 from pympo.networks.wiring import Wiring
 from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_bytes, count_parameters
@@ -26,8 +26,8 @@ from tests.format_examples import EXAMPLES, low_rank
 ROWS, WIDTH = 23, 12
 
 
-def network_slice(rows, width):
-    wiring = Wiring.of(network_of("chain"), (1, 2, WIDTH, WIDTH), 2)
+def network_slice(rows, width, network="chain"):
+    wiring = Wiring.of(network_of(network), (1, 2, WIDTH, WIDTH), 2)
     nodes = [torch.randn(shape) for shape in wiring.shapes]
     return NetworkSlice(Stack(wiring, nodes), Place(0, 0, rows, width), torch.tensor(0.25))
 
@@ -38,6 +38,7 @@ MAKERS = EXAMPLES | {
     "wide, pivots among the inputs": partial(low_rank, for_dtype=torch.bfloat16),
     "full rank": partial(low_rank, rank=14),
     "network": network_slice,
+    "network of low rank": partial(network_slice, network=ADAPTERS["shared"].network),
 }
 KINDS = {  # its width, its kind and its size
     "dense": (WIDTH, "dense", 23 * 12),
@@ -49,6 +50,8 @@ KINDS = {  # its width, its kind and its size
     "full rank": (WIDTH, "low-rank", 23 * 12),
     "bands": (WIDTH, "banded", 48 + (3 * 25 - 9) + (18 + 108 + 12 - 9 - 16)),
     "network": (WIDTH, "network", 2 * 12 * 12 + 2 * 2),
+    "network of low rank": (WIDTH, "network", 2 * 12 * 2 + 2 * 2 * 2),
+    "adapted": (WIDTH, "adapted", 23 * 12 + 162),
     "8 bits": (WIDTH, "dense", 23 * 12),
     "4 bits": (30, "dense", 23 * 30),
     "2 bits": (30, "dense", 23 * 30),
@@ -134,7 +137,8 @@ def test_count_and_description(model, kind):
     weight = the_weight(model)
     assert (weight.kind, weight.shape, weight.parameters) == (name, (ROWS, width), size)
     assert weight.names == ["table", "head"]
-    assert weight.skip_reason == ("its nodes stay as they are" if name == "network" else None)
+    reasons = {"network": "its nodes stay as they are", "adapted": "has an adapter"}
+    assert weight.skip_reason == reasons.get(name)
     assert (weight.linears, weight.embeddings) == ([model.head], [model.table])
     assert count_parameters(model) == size + ROWS
     assert isinstance(model.head, pympo.MPOLinear) == (weight.bonds is not None)

@@ -19,6 +19,7 @@ CORPUS = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]
 OUT_OF_REACH = re.compile(
     r"openai-community|distilbert/|(generate|export) small |upstream|clone-reference|cuda"
     r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small |small-onnx"
+    r"|\bbard\b"
     r"|wandb"
 )
 """What needs the hub or another service, a clone of PicoGPT.jl, a GPU, or dozens of runs."""

@@ -17,7 +17,16 @@ from torch import Tensor
 
 from pympo.integrations.onnx.graph import Builder
 from pympo.integrations.onnx.tracing import PLACEHOLDERS, FormatTracer, Layer
-from pympo.nn.formats import Bands, Codebook, Dense, Factored, LowRank, Quantised, WeightFormat
+from pympo.nn.formats import (
+    Adapted,
+    Bands,
+    Codebook,
+    Dense,
+    Factored,
+    LowRank,
+    Quantised,
+    WeightFormat,
+)
 from pympo.nn.formats.codebook import ENTRIES, UNIT
 from pympo.nn.formats.permutation import inverse
 
@@ -143,6 +152,12 @@ class Lowering:
         else:
             rows = g("MatMul", left, self.rows(right, g("Range", 0, right.shape[0], 1)))
         return g.add(rows, form.offset if len(form.offset) else None)
+
+    @multiply.register
+    def _multiply_adapted(self, form: Adapted, x: ir.Value, bias: Tensor | None = None) -> ir.Value:
+        g = self.g
+        change = g("Mul", self.multiply(form.update, x), g.float32(form.update_scale))
+        return g("Add", self.multiply(form.base, x, bias), change)
 
     @multiply.register
     def _multiply_bands(self, form: Bands, x: ir.Value, bias: Tensor | None = None) -> ir.Value:

@@ -1,5 +1,6 @@
 """The ways to hold a matrix. A new format is one file here, and its import below."""
 
+from pympo.nn.formats.adapted import Adapted as Adapted
 from pympo.nn.formats.bands import Bands as Bands
 from pympo.nn.formats.base import GaugeFixedFormat as GaugeFixedFormat
 from pympo.nn.formats.base import MPOFormat as MPOFormat

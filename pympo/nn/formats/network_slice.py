@@ -44,6 +44,22 @@ class Stack(nn.Module):
         with in_own_dtype(nodes[0].device):
             return self.wiring.contract(nodes, **parts)
 
+    def at_its_ends(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """For the rows (0) and the columns (1), all the tiles as (that side, r) · (r, all else).
+
+        A side is left out unless all the blocks share its `Network.end`.
+        """
+        wiring, nodes, found = self.wiring, self.nodes.tensors(), {}
+        network, (blocks, roles, *_) = wiring.network, wiring.shape
+        for side in (0, 1):
+            if (end := network.end(side)) and not {*end} & {*network.nodes_with("block")}:
+                parts = [
+                    wiring.split(nodes, side, block=range(block, block + 1), role=range(roles))
+                    for block in range(blocks)
+                ]
+                found[side] = parts[0][0], torch.cat([rest for _, own in parts for rest in own], 1)
+        return found
+
     def extra_repr(self) -> str:
         return f"{self.wiring.network.name}, sizes={self.wiring.sizes}"
 
@@ -79,7 +95,8 @@ class NetworkSlice(WeightFormat, mark="place"):
     """W = scale · (its tiles of the stack, side by side). The scale is fixed.
 
     By itself it contracts only its own tiles. In a training step the whole stack is contracted
-    once, by `cached_weights`.
+    once, by `cached_weights`. Where the network makes W of low rank, products go through its
+    `factors` instead, and W is never formed.
     """
 
     kind = "network"
@@ -95,6 +112,15 @@ class NetworkSlice(WeightFormat, mark="place"):
         self.shape, self.cache = (place.rows, place.columns), DenseWeightCache()
         self.register_buffer("place", torch.tensor(place, device="cpu"))
         self.register_buffer("scale", scale.detach())
+        wiring, grid = stack.wiring, place.grid(tile)
+        ranks = [
+            (grid[side] * prod(wiring.sizes[bond] for bond in wiring.cut(side)), side)
+            for side in (0, 1)
+            if wiring.network.end(side)
+        ]
+        rank, self._side = min(ranks, default=(None, 0))
+        self.has_factors = rank is not None
+        self._is_thin = rank is not None and 2 * rank <= min(self.shape)
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
@@ -119,15 +145,31 @@ class NetworkSlice(WeightFormat, mark="place"):
         block = range(self.where.block, self.where.block + 1)
         return self.from_tiles(self.stack.tiles(block=block, role=self.roles)[0])
 
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """(out, r) and (r, in), if it `has_factors`. One repeats the network's end, diagonally."""
+        wiring, nodes, side = self.stack.wiring, self.stack.nodes.tensors(), self._side
+        block = range(self.where.block, self.where.block + 1)
+        with in_own_dtype(nodes[0].device):
+            end, rest = wiring.split(nodes, side, block=block, role=self.roles)
+        grid = rest.unflatten(0, self.where.grid(wiring.shape[2:])).transpose(0, side)
+        wide = self.scale * grid.transpose(1, 2).flatten(2).flatten(0, 1)
+        diagonal = torch.eye(len(grid), dtype=end.dtype, device=end.device)
+        tall = (diagonal[:, None, :, None] * end[:, None]).flatten(2).flatten(0, 1)
+        left, right = (wide.T, tall.T) if side else (tall, wide)
+        return left[: self.shape[0]], right[:, : self.shape[1]]
+
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        if self._is_thin:
+            left, right = self.factors()
+            return F.linear(F.linear(x, right), left, bias)
         return F.linear(x, self.cache.weight if self.cache.pinned else self.matrix(), bias)
 
     def rows(self, ids: Tensor) -> Tensor:
         return F.embedding(ids, self.matrix())
 
     @property
-    def cache_group(self) -> Stack:
-        return self.stack
+    def cache_group(self) -> Stack | None:
+        return None if self._is_thin else self.stack
 
     def contract_group(self, group: Sequence[Self]) -> Sequence[Tensor]:
         tiles = [block.unbind() for block in self.stack.tiles()]  # indexing has a costly gradient
@@ -161,7 +203,7 @@ def with_stacks_once(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def with_stacks_repeated(state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
     """The inverse of `with_stacks_once`."""
-    references = [name for name in state if name.endswith(".form.stack.is")]
+    references = [name for name in state if name.endswith(".stack.is")]
     whole = {name: t for name, t in state.items() if name not in references}
     for name in references:
         first = under(f"{_as_text(state[name])}.", state)

@@ -1,0 +1,52 @@
+"""OUT-finetuning, the folder from which an interrupted `finetune` resumes."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pympo.errors import InputError, option
+from pympo.files.adapter import require_apart
+from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.integrations.models import base_of, require_no_run, require_savable
+from pympo.system.atomic import remove_partials, require_destination
+from pympo.system.progress import remark
+from pympo.tasks import Task
+from pympo.workflows.destination import folder_beside
+
+
+class FinetuningFolder:
+    def __init__(self, out: Path) -> None:
+        self.out, self.path = out, folder_beside(out, "finetuning")
+        self.checkpoint = self.path / "checkpoint.safetensors"
+
+    def prepare(self, *, resume: bool, overwrite: bool) -> None:
+        """Refuse to lose a result or an unfinished run unasked."""
+        require_destination(self.path, is_folder=True, replace=True)
+        remove_partials(self.checkpoint)
+        if self.checkpoint.exists() and not (resume or overwrite):
+            raise InputError(
+                f"{self.path} holds an unfinished fine-tuning; continue it with "
+                f"{option('resume', True)}, or replace it with {option('overwrite', True)}."
+            )
+        require_destination(self.out, is_folder=self.out.is_dir(), replace=overwrite)
+
+    def require_room_for(self, task: Task) -> None:
+        """Refuse now what saving this model's adapter would refuse at the end."""
+        require_savable(task.network)
+        require_destination(self.out, is_folder=task.is_folder, replace=True)
+        require_no_run(self.out)
+        require_apart(self.out, base_of(task.network))
+
+    def start(self, request: dict[str, Any], *, resume: bool) -> HealingCheckpoint:
+        if not (resume and self.checkpoint.exists()):
+            return HealingCheckpoint(request, {})
+        start = read_healing(self.checkpoint, request)
+        remark(f"Resuming at step {start.step}.")
+        return start
+
+    def finish(self, result: Task) -> None:
+        """Write OUT, and remove the folder unless it holds more, such as TensorBoard's files."""
+        result.save(self.out)
+        self.checkpoint.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
