@@ -1,5 +1,6 @@
 import json
 from importlib import import_module
+from math import inf, log
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -54,7 +55,7 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
     files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
     sections = script.SECTIONS | import_module("pretrained").SECTIONS
-    sections |= import_module("deployment").SECTIONS
+    sections |= import_module("deployment").SECTIONS | import_module("adapters").SECTIONS
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")
         results = json.loads(file.read_text("utf-8"))["results"]
@@ -92,3 +93,14 @@ def test_a_run_short_of_the_papers_accuracy_is_not_recorded(script, monkeypatch)
     monkeypatch.setattr(script.quality.subprocess, "run", lambda *_, **__: run)
     with pytest.raises(PympoError, match=r"51\.50%.*nothing is recorded"):
         script.quality.measure()
+
+
+@pytest.mark.parametrize("best", [0.0006, 0.01, 0.3])
+def test_the_search_over_rates_ends_with_the_best_inside(script, best):
+    search = import_module("benchmarks.adapters.contest").search
+    losses = search(lambda rate: abs(log(rate / best)) if rate < 0.5 else inf, 0.01)
+    found = min(losses, key=losses.get)
+    assert min(losses) < found < max(losses)
+    assert abs(log(found / best)) <= log(2) / 2
+    with pytest.raises(PympoError, match="still an outermost"):
+        search(lambda rate: rate, 0.01)

@@ -65,8 +65,8 @@ def stored_results(name: str, docs: Path) -> dict[str, Any]:
 
 
 def page_of(name: str, docs: Path) -> Path:
-    if name == "julia":
-        return docs / "julia.md"
+    if name in ("julia", "adapters"):
+        return docs / f"{name}.md"
     if name == "deployed":
         return docs / "deployment.md"
     return docs / ("compression.md" if name.startswith("compress-") else "performance.md")

@@ -1,0 +1,1 @@
+"""pympo's adapters against PEFT's, on a language model and on a classifier."""

@@ -1,0 +1,89 @@
+"""Training each adapter in `pympo finetune`'s own loop, with one search over rates for all."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, isfinite
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from benchmarks.adapters.methods import NONE, Method
+from benchmarks.adapters.workloads import Workload
+from benchmarks.pretrained import Workshop
+from pympo.errors import PympoError
+from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.system.modes import seeded
+from pympo.training.optimisers import HEAD_RATE
+from pympo.training.recipes import adapter_recipe
+from pympo.workflows.finetuner import Finetuner
+
+_MOST_RATES = 12
+
+
+def search(loss_at: Callable[[float], float], first: float) -> dict[float, float]:
+    """The losses at rates a factor of two apart, widened until the best has one on each side."""
+    losses = {rate: loss_at(rate) for rate in (first / 2, first, 2 * first)}
+    while (best := min(sorted(losses), key=losses.__getitem__)) in (min(losses), max(losses)):
+        if len(losses) == _MOST_RATES:
+            raise PympoError(f"The best of {_MOST_RATES} rates is still an outermost one, {best}.")
+        rate = best / 2 if best == min(losses) else 2 * best
+        losses[rate] = loss_at(rate)
+    return dict(sorted(losses.items()))
+
+
+@dataclass(frozen=True)
+class Contest:
+    shop: Workshop
+    workload: Workload
+
+    def row(self, method: Method, seeds: int) -> dict[str, Any]:
+        """Seed 0 chooses the rate, on the tuning slice. Then each seed is scored on the test."""
+        losses, rate = {}, HEAD_RATE
+        if method is not NONE:
+            losses = search(
+                lambda r: self._score(method, r, 0, "tuning")["loss"], method.first_rate
+            )
+            rate = min(losses, key=losses.__getitem__)
+        scores = [self._score(method, rate, seed, "test") for seed in range(seeds)]
+        return {
+            "family": method.family,
+            "label": method.label,
+            "parameters": scores[0]["parameters"],
+            "rate": None if method is NONE else rate,
+            "tuning": [[r, loss if isfinite(loss) else None] for r, loss in losses.items()],
+            **{key: [score[key] for score in scores] for key in ("loss", "accuracy")},
+        }
+
+    def _score(self, method: Method, rate: float, seed: int, split: str) -> dict[str, Any]:
+        name = re.sub(r"[^a-z0-9.]+", "-", f"{method.label} lr {rate:g} seed {seed}".lower())
+
+        def measure() -> dict[str, Any]:
+            try:
+                model, size = self._trained(method, rate, seed, self.shop.folder / name)
+            except PympoError as error:
+                if "not finite" not in str(error):
+                    raise
+                return {"loss": inf}
+            return {"parameters": size, **self.workload.score(model, split)}
+
+        return self.shop.remembered(f"{name}-{split}", measure)
+
+    def _trained(self, method: Method, rate: float, seed: int, name: Path) -> tuple[nn.Module, int]:
+        """With the size of its adapter. A run's checkpoint spares training it twice."""
+        with seeded(torch.device("cpu"), seed):
+            model, head = self.workload.fresh()
+            model = method.add(model, self.workload.roles)
+        size = sum(p.numel() for p in model.parameters() if p.requires_grad)
+        for parameter in head:
+            parameter.requires_grad = True
+        if size or head:
+            file = Path(f"{name}.safetensors")
+            start = read_healing(file) if file.exists() else HealingCheckpoint({}, {})
+            recipe = adapter_recipe(self.workload.steps, rate, bfloat16=True)
+            Finetuner(self.workload.plan(seed), recipe, checkpoint=file).train(
+                model, {*head}, start
+            )
+        return model, size
