@@ -128,7 +128,7 @@ class StatedLayout(Method):
         squares = list(map(squared_singular_values, unfoldings(block.matrix, layout)))
 
         def discarded(chi: int) -> float:
-            return sum(float(each[chi:].sum()) for each in squares)
+            return sum(float(each[chi:].clamp(min=0).sum()) for each in squares)
 
         tried = sorted({_largest_chi(layout, share * slot.entries) for share in _RUNGS})[::-1]
         losses = [_trial(self.config, block, layout, chi) for chi in tried]
