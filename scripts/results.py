@@ -1,5 +1,6 @@
 """Write the tables and figures of docs/results.md, and the README's table, from stored runs."""
 
+import json
 from collections import defaultdict
 from dataclasses import replace
 from itertools import starmap
@@ -8,6 +9,7 @@ from statistics import fmean
 from typing import Any
 
 import networks
+import numpy as np
 from benchmarks.report import fill_blocks, table
 from record import FINAL, SEARCH, Candidate, Stage
 
@@ -41,6 +43,8 @@ def blocks() -> dict[str, str]:
         **network_search(EXPERIMENTS / "networks" / "search"),
         "tiny": tiny(),
         "claims": claims(study),
+        "site-errors": errors_by_sites(EXPERIMENTS / "sites" / "errors.json"),
+        "site-losses": losses_by_sites(read_results(EXPERIMENTS / "sites")),
         "scores": _without_minutes(scores(study)).markdown(),
         "tuning": rates_and_decays(tuning),
     }
@@ -92,6 +96,48 @@ def claims(study: Results) -> str:
         rows.append([f"χ = {chi}" if chi else "dense", *pairs])
     header = ["Model", "Parameters", "TT-SVD's mean error, random weights", "Loss", "Accuracy (%)"]
     return table(header, rows)
+
+
+def errors_by_sites(file: Path) -> str:
+    """Each layer is set against two sites at exactly its size, between the two nearest bonds."""
+    found = defaultdict(list)
+    for row in json.loads(file.read_bytes()):
+        found[row["weights"], row["sites"], row["chi"], row["method"]].append(row)
+
+    def per_layer(field: str, *key: Any) -> np.ndarray:
+        return np.concatenate([row[field] for row in found[key]])
+
+    rows = []
+    for weights, sites, chi, _ in (key for key in found if key[-1] == "als"):
+        sizes = per_layer("parameters", weights, sites, chi, "als")
+        svd, als = (per_layer("errors", weights, sites, chi, method) for method in ("svd", "als"))
+        ladder = [key for key in found if key[:2] == (weights, 2)]
+        sizes_of_two, errors_of_two = (
+            np.stack([per_layer(field, *key) for key in ladder], axis=1)
+            for field in ("parameters", "errors")
+        )
+        as_large = np.array(list(map(np.interp, sizes, sizes_of_two, errors_of_two)))
+        same_chi = per_layer("errors", weights, 2, chi, "svd")
+        means = (f"{errors.mean():.3f}" for errors in (svd, als, as_large, same_chi))
+        rows.append([weights, sites, chi, *means, f"{(als < as_large).sum()} of {len(als)}"])
+    errors = "TT-SVD", "With ALS", "Two sites, equal size", "Two sites, equal χ"
+    return table(["Weights", "Sites", "χ", *errors, "Layers won"], rows)
+
+
+def losses_by_sites(study: Results) -> str:
+    (dense,) = study.of_family("dense")
+
+    def row(group: Group) -> list[object]:
+        run, gap = group.first, _mean_loss(group) - _mean_loss(dense)
+        sites = f"{run.placement.sites}{', wide middle' if run.placement.modes else ''}"
+        layout = [sites, run.chi] if run.chi else ["dense", ""]
+        seeds = ", ".join(f"{each.score.loss:.3f}" for each in group.runs)
+        figures = seeds, _loss(group), f"{gap:.3f}" if run.chi else "", _accuracy(group)
+        return [*layout, f"{group.parameters:,}", *figures]
+
+    mpos = sorted(study.of_family("mpo"), key=lambda g: (g.first.placement.sites, g.parameters))
+    header = ["Sites", "χ", "Parameters", "Loss of each seed", "Loss", "Gap", "Accuracy (%)"]
+    return table(header, map(row, [dense, *mpos]))
 
 
 def rates_and_decays(tuning: Results) -> str:
@@ -192,6 +238,10 @@ def _without_minutes(found: Table) -> Table:
 
 def _mean_error(weights: Weights, chi: int) -> str:
     return f"{fmean(next(r.errors for r in weights.reconstructions if r.chi == chi)):.3f}"
+
+
+def _mean_loss(group: Group) -> float:
+    return fmean(run.score.loss for run in group.runs)
 
 
 def _loss(group: Group) -> str:

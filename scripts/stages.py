@@ -44,9 +44,12 @@ def train_each(
 def stage_command(study: str, purpose: str) -> Callable[[Callable[..., None]], click.Command]:
     """Makes a command of `main(stage, out)`, which works in runs/STUDY by default."""
     stage = click.argument("stage", type=click.Choice(["search", "final"]))
+    return lambda main: click.command(help=purpose)(stage(out_option(study)(main)))
+
+
+def out_option(study: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     folder = click.Path(file_okay=False, path_type=Path)
-    out = click.option("--out", type=folder, default=Path("runs", study), show_default=True)
-    return lambda main: click.command(help=purpose)(stage(out(main)))
+    return click.option("--out", type=folder, default=Path("runs", study), show_default=True)
 
 
 def run_stage(stage: str, out: Path, attempt: Callable[[str, Path], list[str]]) -> None:

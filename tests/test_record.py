@@ -47,3 +47,21 @@ def test_a_halved_model_explains_most_of_its_teachers_logits(record):
     with torch.no_grad():
         wanted = teacher(tokens)
         assert (student(tokens) - wanted).var() < 0.5 * wanted.var((0, 1)).mean()
+
+
+def test_the_study_of_sites_trains_decomposes_and_resumes(record, corpus_file, monkeypatch):
+    sites = import_module("sites")
+    monkeypatch.setattr(sites, "OPTIONS", TINY)
+    monkeypatch.setattr(sites, "GRIDS", [{"chis": (2,), "sites": (2, 3)}])
+    monkeypatch.setattr(sites, "CHIS", (2,))
+    sites.attempt(str(corpus_file), Path("out"))
+    rows = json.loads(Path("out/errors.json").read_text())
+    errors = {(r["weights"], r["sites"], r["chi"], r["method"]): r["errors"] for r in rows}
+    svd, als = (errors["trained", 3, 2, method] for method in ("svd", "als"))
+    assert len(svd) == 6 and 0 < sum(als) < sum(svd)
+
+    for weights in Path("out").glob("*/*.safetensors"):
+        weights.unlink()
+    sites.attempt(str(corpus_file), Path("out"))
+    assert len(list(Path("out").glob("*/summary.json"))) == 3
+    assert not list(Path("out").glob("*/*.safetensors"))

@@ -123,3 +123,14 @@ def test_the_command_heals_and_resumes_only_with_the_same_modes(cli, run, goal):
     assert "differs in --modes" in cli.error(*again, "--sites", 3)
     assert "differs in --sites" in cli.error(*again, *stated[:2])
     assert cli.json(*again, *stated)["layers"][4]["out_modes"] == [2, 2, 16]
+
+
+@pytest.mark.parametrize("goal", [["--chi", 2], ["--budget", 1500]], ids=str)
+def test_an_embedding_with_modes_heals_and_goes_to_julia(cli, run, goal):
+    modes = ["--modes", "embedding=5,6:4,4"]
+    cli("compress", run, *goal, *modes, "--heal-steps", 20, "--out", "small")
+    cli("export", "small", "--format", "mpo", "--out", "small.mpo")
+    small, exported = pympo.load("small"), pympo.load("small.mpo")
+    assert small.embedding.form.layout.out_modes == (5, 6)
+    tokens = torch.arange(16)[None]
+    torch.testing.assert_close(exported(tokens), small(tokens), atol=1e-4, rtol=0)
