@@ -119,12 +119,11 @@ def _against_size(
 
 
 def _mark_bonds(axes: Axes, groups: list[Group]) -> None:
-    """Along the top, where no point can cover them. A bond that has several sizes gets no mark."""
-    sizes = defaultdict(set)
-    for group in groups:
-        if group.first.family in ("mpo", "finetuned"):
-            sizes[group.first.chi].add(group.parameters)
-    bonds = {chi: min(found) for chi, found in sizes.items() if len(found) == 1}
+    """Along the top, where no point can cover them. Only if the bond alone decides the size."""
+    uniform = [group for group in groups if group.first.family in ("mpo", "finetuned")]
+    bonds = {group.first.chi: group.parameters for group in uniform}
+    if any(bonds[group.first.chi] != group.parameters for group in uniform):
+        return
     labels = [f"χ = {chi}" if len(bonds) < 6 else str(chi) for chi in bonds]
     top = axes.secondary_xaxis("top")
     top.set_xticks(list(bonds.values()), labels)

@@ -8,6 +8,7 @@ import pympo
 from pympo.runs.folder import RunFolder
 from pympo.study.results import read_results
 from pympo.study.summary import read_summary
+from pympo.study.training_figures import pareto
 
 pytestmark = pytest.mark.usefixtures("without_curves")
 
@@ -164,5 +165,6 @@ def test_layouts_have_runs_and_rows_of_their_own(cli, sweep):
         *("tuned --sites 2", "tuned --sites 3"),
     ]
     assert len(results.groups) == 7 and all(map(results.dense_baseline, results.groups))
+    assert not pareto(results).axes[0].child_axes  # no one size could be marked as χ = 2
     cli("report", "grid")
     assert "16 × 4" in Path("grid/report/factorisations.csv").read_text(encoding="utf-8-sig")
