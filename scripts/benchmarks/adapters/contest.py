@@ -4,8 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, isfinite
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -34,56 +33,67 @@ def search(loss_at: Callable[[float], float], first: float) -> dict[float, float
     return dict(sorted(losses.items()))
 
 
+class Run(NamedTuple):
+    method: Method
+    rate: float
+    seed: int
+    whole: bool = False
+    """Whether it trains on the tuning slice too."""
+
+    @property
+    def name(self) -> str:
+        words = f"{self.method.label} lr {self.rate:g} seed {self.seed}{' whole' * self.whole}"
+        return re.sub(r"[^a-z0-9.]+", "-", words.lower())
+
+
 @dataclass(frozen=True)
 class Contest:
     shop: Workshop
     workload: Workload
 
-    def row(self, method: Method, seeds: int) -> dict[str, Any]:
+    def row(self, method: Method, seeds: int, *, retrain: bool = True) -> dict[str, Any]:
         """Seed 0 chooses the rate, on the tuning slice. Then each seed is scored on the test."""
-        losses, rate = {}, HEAD_RATE
-        if method is not NONE:
-            losses = search(
-                lambda r: self._score(method, r, 0, "tuning")["loss"], method.first_rate
-            )
-            rate = min(losses, key=losses.__getitem__)
-        scores = [self._score(method, rate, seed, "test") for seed in range(seeds)]
+
+        def tuning_loss(rate: float) -> float:
+            return self._score(Run(method, rate, 0), "tuning")["loss"]
+
+        losses = {} if method is NONE else search(tuning_loss, method.first_rate)
+        rate = min(losses, key=losses.__getitem__, default=HEAD_RATE)
+        whole = retrain and self.workload.retrains
+        scores = [self._score(Run(method, rate, seed, whole), "test") for seed in range(seeds)]
         return {
             "family": method.family,
             "label": method.label,
             "parameters": scores[0]["parameters"],
-            "rate": None if method is NONE else rate,
+            "rate": rate,
             "tuning": [[r, loss if isfinite(loss) else None] for r, loss in losses.items()],
             **{key: [score[key] for score in scores] for key in ("loss", "accuracy")},
         }
 
-    def _score(self, method: Method, rate: float, seed: int, split: str) -> dict[str, Any]:
-        name = re.sub(r"[^a-z0-9.]+", "-", f"{method.label} lr {rate:g} seed {seed}".lower())
-
+    def _score(self, run: Run, split: str) -> dict[str, Any]:
         def measure() -> dict[str, Any]:
             try:
-                model, size = self._trained(method, rate, seed, self.shop.folder / name)
+                model, size = self._trained(run)
             except PympoError as error:
-                if "not finite" not in str(error):
+                if split == "test" or "not finite" not in str(error):
                     raise
                 return {"loss": inf}
             return {"parameters": size, **self.workload.score(model, split)}
 
-        return self.shop.remembered(f"{name}-{split}", measure)
+        return self.shop.remembered(f"{run.name}-{split}", measure)
 
-    def _trained(self, method: Method, rate: float, seed: int, name: Path) -> tuple[nn.Module, int]:
+    def _trained(self, run: Run) -> tuple[nn.Module, int]:
         """With the size of its adapter. A run's checkpoint spares training it twice."""
-        with seeded(torch.device("cpu"), seed):
+        with seeded(torch.device("cpu"), run.seed):
             model, head = self.workload.fresh()
-            model = method.add(model, self.workload.roles)
+            model = run.method.add(model, self.workload.roles)
         size = sum(p.numel() for p in model.parameters() if p.requires_grad)
         for parameter in head:
             parameter.requires_grad = True
         if size or head:
-            file = Path(f"{name}.safetensors")
+            file = self.shop.folder / f"{run.name}.safetensors"
             start = read_healing(file) if file.exists() else HealingCheckpoint({}, {})
-            recipe = adapter_recipe(self.workload.steps, rate, bfloat16=True)
-            Finetuner(self.workload.plan(seed), recipe, checkpoint=file).train(
-                model, {*head}, start
-            )
+            plan = self.workload.plan(run.seed, run.whole)
+            recipe = adapter_recipe(self.workload.steps, run.rate, bfloat16=True)
+            Finetuner(plan, recipe, checkpoint=file).train(model, {*head}, start)
         return model, size

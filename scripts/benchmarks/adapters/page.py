@@ -18,7 +18,7 @@ _TITLES = {"language": "distilgpt2 on Tiny Shakespeare", "classifier": "DistilBE
 
 def render(results: dict[str, list[Row]], folder: Path) -> dict[str, str]:
     folder.mkdir(parents=True, exist_ok=True)
-    _draw(results, folder / "adapters.png")
+    _draw({name: results[name] for name in _TITLES if name in results}, folder / "adapters.png")
     return {
         f"adapters-{name}": _table(rows, name == "classifier") for name, rows in results.items()
     }

@@ -1,4 +1,4 @@
-"""The two tasks. Each has training batches, a tuning slice that is not among them, and a test."""
+"""The two tasks. Each has training batches, a tuning slice and a test."""
 
 from abc import ABC, abstractmethod
 from copy import deepcopy
@@ -24,6 +24,8 @@ from pympo.training.precision import exact_inference
 
 class Workload(ABC):
     roles: ClassVar[Roles]
+    retrains: ClassVar[bool] = False
+    """Whether the runs that are tested also train on what the search held out."""
     steps: int
     scored: dict[str, list[Batch]]
     """The batches (inputs, targets) of "tuning" and of "test"."""
@@ -33,7 +35,8 @@ class Workload(ABC):
         """The model, and the parameters of its new head."""
 
     @abstractmethod
-    def plan(self, seed: int) -> FinetuningPlan: ...
+    def plan(self, seed: int, whole: bool = False) -> FinetuningPlan:
+        """Only the `whole` training data include the tuning slice."""
 
     def score(self, model: nn.Module, split: str) -> dict[str, float]:
         """In float32, whatever the precision of training."""
@@ -56,12 +59,14 @@ class Shakespeare(Workload):
         "attention_out": ["attn.c_proj"],
         "mlp_out": ["mlp.c_proj"],
     }
+    retrains = True
     ROWS, CONTEXT, TUNING_WINDOWS, TEST_WINDOWS = 4, 96, 48, 192
 
     def __init__(self, source: str, text: Path, work: Path, steps: int = 100) -> None:
         task = open_task(source)
         assert isinstance(task, CausalModel)
-        self._task, self.steps, whole = task, steps, read_corpus(text)
+        self._task, self.steps = task, steps
+        self._whole = whole = read_corpus(text)
         _without_conv1d(task.network)
         work.mkdir(parents=True, exist_ok=True)
         (work / "training.txt").write_bytes(whole.text(whole.span("train")).encode())
@@ -82,8 +87,9 @@ class Shakespeare(Workload):
     def fresh(self) -> tuple[nn.Module, list[nn.Parameter]]:
         return deepcopy(self._task.network), []
 
-    def plan(self, seed: int) -> FinetuningPlan:
-        return self._task.finetuning_plan(self._data, self.ROWS, self.CONTEXT, seed, Workers())
+    def plan(self, seed: int, whole: bool = False) -> FinetuningPlan:
+        data = self._whole if whole else self._data
+        return self._task.finetuning_plan(data, self.ROWS, self.CONTEXT, seed, Workers())
 
 
 class Sentiment(Workload):
@@ -111,7 +117,7 @@ class Sentiment(Workload):
     def fresh(self) -> tuple[nn.Module, list[nn.Parameter]]:
         return with_new_head(self._encoder, self._data.classes)
 
-    def plan(self, seed: int) -> FinetuningPlan:
+    def plan(self, seed: int, whole: bool = False) -> FinetuningPlan:
         return self._task.finetuning_plan(self._data, self.ROWS, None, seed, Workers())
 
     def _batches(self, data: LabelledTexts, rows: list[int]) -> list[Batch]:
