@@ -70,6 +70,8 @@ def _both_sides(layer: "LayerSummary | LayerSpectra") -> str:
 def _modes(layer: LayerSummary) -> str:
     if layer.kind == "mpo":
         return _both_sides(layer)
+    if layer.kind == "adapted" and layer.out_modes:
+        return f"adapted by {_both_sides(layer)}"
     note = getattr(layer, "note", None)
     return f"{layer.kind}: {note}" if note else layer.kind
 

@@ -67,7 +67,7 @@ def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
         callback=lambda _context, _option, names: names or None,
         help="A text or JSON file (also .gz), a folder, a quoted pattern, - for standard input, "
         "`shakespeare` or `python-docs`. May be repeated. "
-        "Default: the model's own corpus; for a new model, Tiny Shakespeare.",
+        "Default: the model's own corpus; for a new model of `train`, Tiny Shakespeare.",
     )
     encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: detected.")
     raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")

@@ -11,7 +11,7 @@ from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
 from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
-from pympo.nn.formats import Bands, Factored, Quantised, WeightFormat
+from pympo.nn.formats import MPO, Adapted, Bands, Factored, Quantised, WeightFormat
 from pympo.nn.weights import Weight, find_weights
 
 
@@ -25,7 +25,8 @@ class LayerSummary:
     out_modes: Modes | None
     in_modes: Modes | None
     bonds: tuple[int, ...] | None
-    """Of a banded table, the largest of each band; a dense band has its full rank."""
+    """Of a banded table, the largest of each band; a dense band has its full rank. Of an adapted
+    weight, these and the modes are its update's."""
     parameters: int
     """Of the weight."""
     compression: float
@@ -40,6 +41,8 @@ class LayerSummary:
         """A weight with several names goes by that of its first linear layer."""
         name = next((name for name, user in weight.users.items() if is_linear(user)), weight.name)
         bonds, layout = weight.bonds, weight.layout
+        if isinstance(weight.form, Adapted) and isinstance(update := weight.form.update, MPO):
+            bonds, layout = update.bonds, update.layout
         outs, ins = (None, None) if bonds is None else (layout.out_modes, layout.in_modes)
         if isinstance(weight.form, Bands):
             bonds = tuple(map(_rank, weight.form.bands))

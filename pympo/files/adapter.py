@@ -211,9 +211,9 @@ def base_named_in(path: Path) -> str | None:
 
 
 def require_apart(path: Path, base: Base | None) -> None:
-    """An adapter must not be saved over the model that it needs."""
+    """Nothing that is made from an adapter may be written over the model that it needs."""
     if base is not None and path.resolve() == base.path.resolve():
         raise InputError(
             f"{path} holds the model that the adapter adds to, and would be lost; "
-            "choose another name, or merge the adapter first."
+            "choose another name."
         )

@@ -16,6 +16,7 @@ from typing import Any
 import safetensors
 
 from pympo.errors import InputError, PympoError, option
+from pympo.files.adapter import base_named_in
 from pympo.files.models import FOLDER_WEIGHTS
 from pympo.files.records import reading
 from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
@@ -172,7 +173,7 @@ def _move_into(folder: Path, staged: Path, keep_companions: bool) -> None:
         with suppress(InputError):  # a damaged list of modules names none
             stale.update(sentence_files(folder))
         stale.add(folder / "modules.json")
-        if preprocessor_files(folder) and not preprocessor_files(staged):
+        if preprocessor_files(folder) and not (preprocessor_files(staged) or base_named_in(staged)):
             warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
     elif has_preprocessor(folder) and preprocessor_files(staged):
         stale = set(preprocessor_files(folder))

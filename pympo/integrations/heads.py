@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import nn
 
+from pympo.files.adapter import find_loans
 from pympo.integrations.architectures import LOCAL_KERNELS
-from pympo.integrations.huggingface import quietly
+from pympo.integrations.huggingface import huggingface_base, quietly, read_huggingface
 from pympo.integrations.text_models import reads_text
-from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.loading import load_state_dict
 
 
 def takes_new_head(network: Any) -> bool:
-    if not reads_text(network) or network.config.is_encoder_decoder or adapted_in(network):
+    if not reads_text(network) or network.config.is_encoder_decoder:
         return False
     from transformers import MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
 
@@ -45,3 +45,17 @@ def with_new_head(encoder: Any, classes: Sequence[str]) -> tuple[Any, list[nn.Pa
     classifier.name_or_path = encoder.name_or_path
     classifier.to(encoder.device).eval()
     return classifier, [parameter for parameter in classifier.parameters() if parameter not in old]
+
+
+def untrained_head(classifier: Any) -> list[nn.Parameter]:
+    """The parameters of its head and pooler that the model it was loaded from does not have.
+
+    `from_pretrained` draws those at random when it makes a classifier of an encoder.
+    """
+    body, pooler = classifier.base_model, getattr(classifier.base_model, "pooler", None)
+    kept = set(body.parameters()) - set(pooler.parameters() if pooler else ())
+    head = {name: p for name, p in classifier.named_parameters() if p not in kept}
+    base = huggingface_base(classifier)
+    loans = find_loans(head, read_huggingface(base.path).state_dict(keep_vars=True)) if base else {}
+    drawn = {name.rpartition(".")[0] for name in head if name not in loans}  # a zero bias may match
+    return [parameter for name, parameter in head.items() if name.rpartition(".")[0] in drawn]

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError, option
-from pympo.files.adapter import find_loans, require_apart
+from pympo.files.adapter import find_loans
 from pympo.integrations import text_models
 from pympo.integrations.architectures import built_in_class
-from pympo.integrations.folder_files import ADAPTER_CONFIG, all_weights, staging
+from pympo.integrations.folder_files import ADAPTER_CONFIG, all_weights, staging, write_companions
 from pympo.integrations.huggingface import huggingface_base, read_huggingface
 from pympo.mpo.layout import low_rank_layout
 from pympo.nn.building import was_transposed
@@ -26,8 +26,11 @@ _PREFIX = "base_model.model."  # of the model's own names, inside PEFT's wrapper
 
 
 @torch.no_grad()
-def write_lora(folder: Path, model: Any) -> None:
-    """Each layer gets B A = s ΔW exactly, with `lora_alpha` equal to its rank."""
+def write_lora(folder: Path, model: Any, tokenizer: Any | Path | None = None) -> None:
+    """Each layer gets B A = s ΔW exactly, with `lora_alpha` equal to its rank.
+
+    `tokenizer`, or the folder that has one, is written unless it is the base's own.
+    """
     merge = f"{option('format', 'hf')} writes the whole model with the adapter merged"
     weights = find_weights(model)
     adapted = {w.name: w.form for w in weights if isinstance(w.form, Adapted)}
@@ -39,7 +42,6 @@ def write_lora(folder: Path, model: Any) -> None:
     if not all(form is None or isinstance(form, Dense) for form in plain):
         raise InputError(f"The adapter's base is compressed, so PEFT cannot load it; {merge}.")
     base = huggingface_base(model)
-    require_apart(folder, base)
     if any(file.name != _WEIGHTS for file in all_weights(folder)):
         raise InputError(f"{folder} holds a whole model or pympo's adapter; name another folder.")
 
@@ -67,6 +69,7 @@ def write_lora(folder: Path, model: Any) -> None:
         if task
         else {"base_model_class": kind.__name__, "parent_library": kind.__module__},
         "base_model_name_or_path": base and base.name,
+        "revision": base and base.revision,
         "target_modules": list(adapted),
         "modules_to_save": whole or None,
         "r": rank,
@@ -78,6 +81,8 @@ def write_lora(folder: Path, model: Any) -> None:
     }
     stored = {_PREFIX + name: t.cpu().contiguous().clone() for name, t in tensors.items()}
     with staging(folder) as staged:
+        if base is None or tokenizer != base.path:
+            write_companions(staged, None, tokenizer)
         (staged / ADAPTER_CONFIG).write_text(json.dumps(config, indent=2) + "\n", "utf-8")
         safetensors.torch.save_file(stored, staged / _WEIGHTS, {"format": "pt"})
         shutil.copymode(staged / ADAPTER_CONFIG, staged / _WEIGHTS)  # safetensors makes it private
@@ -99,7 +104,7 @@ def _whole_modules(model: Any, base: Any | None) -> list[str]:
     """Those that PEFT must take from the folder: what has changed, and a classifier's head."""
     own = {
         name: parameter
-        for name, parameter in model.named_parameters()
+        for name, parameter in model.named_parameters(remove_duplicate=False)
         if ".form.update." not in name
     }
     unchanged = own if base is None else find_loans(own, base.state_dict(keep_vars=True))

@@ -144,8 +144,7 @@ def _adaptable(model: nn.Module, targets: str | Sequence[str] | None) -> list[We
     names = set(matching_names([name for weight in linears for name in weight.names], targets))
     chosen = [weight for weight in linears if names.intersection(weight.names)]
     if targets is None:
-        in_blocks = [w for w in chosen if any(map(str.isdecimal, w.name.split(".")))]
-        chosen = [w for w in in_blocks or chosen if not _obstacle(w)] or chosen
+        chosen = [weight for weight in _in_blocks(chosen) if not _obstacle(weight)] or chosen
     for weight in chosen:
         if reason := _obstacle(weight):
             raise InputError(
@@ -154,6 +153,18 @@ def _adaptable(model: nn.Module, targets: str | Sequence[str] | None) -> list[We
             )
         weight.require_values()
     return chosen
+
+
+def _in_blocks(weights: list[Weight]) -> list[Weight]:
+    """Those with a number in their names, or else all.
+
+    A leading number counts only if there is no other. It may be a stage of a pipeline, such as the
+    last linear layer of a `SentenceTransformer`.
+    """
+    for first in (1, 0):
+        if found := [w for w in weights if any(map(str.isdecimal, w.name.split(".")[first:]))]:
+            return found
+    return weights
 
 
 def _obstacle(weight: Weight) -> str | None:

@@ -77,11 +77,12 @@ class ModelSpectra:
         answer = "suit" if share >= 1 / 2 else "suit only a part of" if suited else "do not suit"
         mpos = sum(layer.mpo_parameters for layer in layers) / dense
         low_rank = sum(layer.low_rank_parameters for layer in layers) / dense
-        where = f"{len(suited)} of {len(layers)} layers, which hold {share:.0%} of the parameters"
+        where = f"{len(suited)} of {len(layers)} layers, which hold {_percent(share)} of them"
         return (
-            f"MPOs {answer} these weights. For {100 * self.tol:g}% error they need {mpos:.0%} of "
-            f"the dense parameters, and low rank needs {low_rank:.0%}. An MPO both halves the "
-            f"size and beats low rank in {where if suited else 'no layer'}."
+            f"MPOs {answer} these weights. For {100 * self.tol:g}% error they need "
+            f"{_percent(mpos)} of the dense parameters, and low rank needs {_percent(low_rank)}. "
+            "An MPO suits a layer if it halves the parameters and beats low rank. It does so in "
+            f"{where if suited else 'no layer'}."
         )
 
     def as_json(self) -> dict[str, Any]:
@@ -95,6 +96,10 @@ class ModelSpectra:
         with drawing():
             figure = spectra_beside_random(self.records, self.random_records)
             write_atomically(path, FIGURE_FORMATS[path.suffix.lower()](figure))
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else f"{100 * share:.2g}%"
 
 
 def require_figure_path(path: Path, overwrite: bool) -> None:

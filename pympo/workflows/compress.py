@@ -13,8 +13,9 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import ANY_SIZE, require_possible
 from pympo.compression.size import parse_size
 from pympo.errors import InputError, PympoError, option
+from pympo.files.adapter import require_apart
 from pympo.files.models import Name
-from pympo.integrations.models import locate_or_fetch, require_no_run, require_savable
+from pympo.integrations.models import base_of, locate_or_fetch, require_no_run, require_savable
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.arguments import copy_model
 from pympo.nn.formats.adapted import adapted_in
@@ -184,6 +185,8 @@ def compress(
             source = None if isinstance(model, nn.Module) else locate_or_fetch(model)
             task = open_task(source or model, place, tokenizer)
             if adapted_in(task.network):
+                if path:
+                    require_apart(path, base_of(task.network))
                 is_ours = source is not None or inplace
                 task = task.holding(merged(task.network if is_ours else copy_model(task.network)))
         if path:

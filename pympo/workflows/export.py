@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from pympo.errors import InputError, PympoError, option
+from pympo.files.adapter import require_apart
 from pympo.files.export import export_model
 from pympo.files.models import Name
 from pympo.integrations.hf_compact import write_hf_compact
 from pympo.integrations.lora import write_lora
-from pympo.integrations.models import require_no_run
+from pympo.integrations.models import base_of, require_no_run
 from pympo.nn.arguments import copy_model
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.merging import merged
@@ -85,6 +86,8 @@ def export(
                 f"{name} is not {wanted}, and {option('format', format)} takes {wanted}; "
                 "choose another format."
             )
+        if adapted_in(task.network):
+            require_apart(path, base_of(task.network))
         if chosen.is_dense:
             task = task.holding(decompress(task.network, inplace=not is_live))
         elif chosen.merge and adapted_in(task.network):
@@ -118,7 +121,7 @@ def _write_hf_compact(task: HuggingFaceModel, path: Path) -> None:
 
 
 def _write_lora(task: HuggingFaceModel, path: Path) -> None:
-    write_lora(path, task.network)
+    write_lora(path, task.network, task.preprocessor)
 
 
 class Format(NamedTuple):

@@ -13,7 +13,7 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.files.healing import HealingCheckpoint
 from pympo.files.models import Name
-from pympo.integrations.heads import takes_new_head, with_new_head
+from pympo.integrations.heads import takes_new_head, untrained_head, with_new_head
 from pympo.mpo.layout import require_positive_integers
 from pympo.networks.description import Network
 from pympo.nn.adapters import add_adapter, describe_adapter, resolve_kind
@@ -25,8 +25,11 @@ from pympo.system.devices import choose_device, join_workers
 from pympo.system.modes import seeded
 from pympo.system.progress import Progress, overall, remark, share, showing, warn
 from pympo.system.threads import using_threads
-from pympo.tasks import Task, TextClassifier, open_task
+from pympo.tasks import LanguageModel, Task, TextClassifier, open_task
 from pympo.tasks.classifier import read_rows
+from pympo.tasks.rows import lone_file
+from pympo.text.json_records import has_suffix
+from pympo.text.labelled import TABLE_SUFFIXES
 from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.training.recipes import adapter_recipe
 from pympo.workflows.destination import claimed
@@ -69,7 +72,8 @@ def finetune(
     """Give a copy of a language model or a classifier an adapter, and train that on `data`.
 
     It uses Adam without dropout. A model that has an adapter trains that one further. An encoder
-    without a classifier's head, such as BERT, gets one for the classes that `data` names.
+    without a classifier's head, such as BERT, gets one for the classes that `data` names. The
+    head of a live classifier trains too, unless it is the one that its base has.
 
     Args:
         model: A live model, which is left as it is, or anything that `pympo.load` opens.
@@ -130,6 +134,8 @@ def finetune(
                 folder.require_room_for(given)
             task = given.holding(copy_model(given.network)) if place is None else given
             task, data, new_head = _with_data(task, data, reading, tokenizer)
+            if place is None and isinstance(task, TextClassifier) and not adapted_in(task.network):
+                new_head = new_head or untrained_head(task.network)
             del given  # an encoder that has become a classifier frees its memory
             plan = task.finetuning_plan(data, batch_size, context, seed, workers)
             network = request.applied_to(task.network)
@@ -217,11 +223,21 @@ def _with_data(
 ) -> tuple[Task, Any, list[nn.Parameter]]:
     """The task to train, its data, and the parameters of the head that an encoder has gained."""
     if task.can_finetune:
+        if isinstance(task, LanguageModel) and has_suffix(lone_file(data) or "", *TABLE_SUFFIXES):
+            warn(
+                f"This is a language model, so it learns to continue {lone_file(data)} as plain "
+                "text. To learn the table's labels, name an encoder or a classifier."
+            )
         return task, task.read_data(data, **reading), []
     if not takes_new_head(task.network):
         raise InputError(
             f"A {type(task.network).__name__} is no language model or text classifier; give it "
             "an adapter with pympo.add_adapter, and train that in a loop of your own."
+        )
+    if adapted_in(task.network):
+        raise InputError(
+            "An encoder that has an adapter cannot take a new head; merge the adapter first, "
+            f"by an export with {option('format', 'hf')}."
         )
     rows = read_rows(data, None, **reading)
     network, head = with_new_head(task.network, rows.classes)

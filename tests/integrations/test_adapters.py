@@ -124,6 +124,8 @@ def test_it_is_never_saved_over_its_base(base):
         lambda: pympo.save(model, "base", overwrite=True),
         lambda: model.save_pretrained("base"),
         lambda: pympo.export(model, "base", "lora", overwrite=True),
+        lambda: pympo.export(model, "base", "hf", overwrite=True),
+        lambda: pympo.compress(model, chi=2, out="base", overwrite=True),
     ):
         with pytest.raises(InputError, match="would be lost"):
             save()
@@ -186,6 +188,25 @@ def test_peft_loads_the_shared_train_as_a_lora(base, name, auto, cli):
     assert_close(theirs(IDS)[0], model(IDS)[0], atol=1e-5, rtol=1e-4)
     assert not torch.allclose(pympo.load("base")(IDS)[0], model(IDS)[0], atol=1e-3)
     assert_close(theirs.merge_and_unload()(IDS)[0], model(IDS)[0], atol=1e-5, rtol=1e-4)
+
+
+def test_the_lora_has_added_tokens_in_its_table_and_its_tied_head(base, letters):
+    peft = pytest.importorskip("peft")
+    model, tokenizer = base(), letters()
+    tokenizer.add_tokens(["thee", "thou"])
+    model.resize_token_embeddings(len(tokenizer))
+    model.get_input_embeddings().weight.data *= 3
+    pympo.export(tuned(model, "shared"), "lora", "lora", tokenizer=tokenizer)
+    theirs = peft.AutoPeftModelForCausalLM.from_pretrained("lora").eval()
+    assert_close(theirs(IDS).logits, model(IDS).logits, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_replaces_a_whole_model_without_missing_the_tokenizer(base):
+    model = base()
+    pympo.save(model, "out")
+    pympo.save(tuned(model), "out", overwrite=True)
+    assert adapted_in(pympo.load("out"))
 
 
 def test_what_is_no_lora_is_refused(base, in_format):

@@ -231,3 +231,9 @@ def test_heal_trains_only_the_adapter_of_a_compressed_model():
     assert errors[0] < errors[1]
     for name, tensor in student.state_dict().items():
         assert torch.equal(healed.state_dict()[name], tensor) != (".update." in name)
+
+
+def test_a_later_stage_of_a_pipeline_is_no_block():
+    pipeline = pympo.add_adapter(nn.Sequential(blocks(), nn.Linear(13, 5)))
+    assert all(name.startswith("0.blocks.") for name in adapted_in(pipeline))
+    assert len(adapted_in(pympo.add_adapter(nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))))) == 2

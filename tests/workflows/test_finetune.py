@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 from pathlib import Path
 
@@ -69,7 +70,9 @@ def test_a_picogpt_learns_and_its_adapter_is_a_model(cli, picogpt, adapter):
     assert cli.json("eval", "tuned")["loss"] == pytest.approx(report["after"]["loss"])
     about = cli.json("info", "tuned")["adapter"]
     assert about == report["adapter"] | {"base": str(Path("base.safetensors").absolute())}
-    assert f"adapter     {adapter}, χ = " in cli("info", "tuned").stdout
+    described = cli("info", "tuned").stdout
+    assert f"adapter     {adapter}, χ = " in described
+    assert ("adapted by 4·8 × 8·4" in described) == (adapter == "mpo")
     assert cli("generate", "tuned", "--prompt", "the", "--tokens", 3).stdout.startswith("the")
     for file_format in ("picogpt", "mpo"):
         cli("export", "tuned", "--format", file_format, "--out", file_format)
@@ -117,6 +120,26 @@ def test_a_classifier_keeps_its_head(cli, saved, reviews):
     report = cli.json("finetune", base, "--data", reviews, "--steps", 20, "--out", "tuned")
     assert report["trained_parameters"] == report["adapter"]["parameters"]
     assert report["after"]["loss"] < report["before"]["loss"]
+
+
+def test_a_live_classifiers_head_trains_only_if_it_is_new(saved, reviews):
+    from transformers import BertForSequenceClassification as Classifier
+
+    for base, is_new in (("BertForMaskedLM", True), ("BertForSequenceClassification", False)):
+        shutil.rmtree("base", ignore_errors=True)
+        model = Classifier.from_pretrained(saved(base, id2label={0: "good", 1: "bad"}))
+        tuned = pympo.finetune(model, reviews, steps=3)
+        for name in ("classifier.weight", "classifier.bias", "bert.pooler.dense.weight"):
+            assert torch.equal(tuned.get_parameter(name), model.get_parameter(name)) != is_new
+
+
+def test_labels_for_a_model_that_cannot_learn_them(saved, reviews):
+    pympo.save(pympo.add_adapter(pympo.load(saved("BertModel"))), "encoder")
+    with pytest.raises(InputError, match="merge the adapter first"):
+        pympo.finetune("encoder", reviews)
+    shutil.rmtree("base")
+    with pytest.warns(UserWarning, match="as plain text"):
+        pympo.finetune(saved("LlamaForCausalLM"), reviews, steps=2)
 
 
 def test_an_epoch_has_each_training_row_once_and_no_held_out_one(saved):
