@@ -15,7 +15,7 @@ from pympo.compression.pipeline import estimate, shrink
 from pympo.compression.size import megabytes
 from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
-from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.files.checkpoint import Checkpoint, read_checkpoint
 from pympo.files.models import FOLDER_WEIGHTS
 from pympo.gpt.model import PicoGPT
 from pympo.nn.arguments import copy_model
@@ -213,11 +213,11 @@ class CompressionJob:
             small = self.compress(copy_model(teacher), config)
             layers = [asdict(layer) for layer in vars(small)["compression_report"]]
             notes = {"stages": self.stages, "layers": layers}
-            HealingCheckpoint(request, small.state_dict(), notes).write(folder.start)
+            Checkpoint(request, small.state_dict(), notes).write(folder.start)
             return small
         while not folder.start.exists():  # compressing can outlast a collective's time limit
             time.sleep(1)
-        start = read_healing(folder.start, request)
+        start = read_checkpoint(folder.start, request)
         self.stages = start.notes["stages"]
         small = load_state_dict(copy_model(teacher), start.weights)
         vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.files.healing import HealingCheckpoint
+from pympo.files.checkpoint import Checkpoint
 from pympo.files.models import Name
 from pympo.integrations.heads import takes_new_head, untrained_head, with_new_head
 from pympo.mpo.layout import require_positive_integers
@@ -142,7 +142,7 @@ def finetune(
         for parameter in new_head:
             parameter.requires_grad = True
 
-        start = HealingCheckpoint({}, {})
+        start = Checkpoint({}, {})
         if folder:
             settings = {"steps": steps, "lr": lr, "seed": seed, "bfloat16": bfloat16}
             asked = {"model": original, **plan.request, **request.record(network), **settings}

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from pympo.files.healing import HealingCheckpoint
+from pympo.files.checkpoint import Checkpoint
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.system.modes import differentiable_eval
@@ -28,7 +28,7 @@ class Finetuner:
     checkpoint: Path | None = None
     monitor: Monitor | None = None
 
-    def train(self, model: nn.Module, head: set[nn.Parameter], start: HealingCheckpoint) -> None:
+    def train(self, model: nn.Module, head: set[nn.Parameter], start: Checkpoint) -> None:
         """Take the steps that are left from `start`, in place and without dropout.
 
         `head` are the parameters that train but are no adapter's. A half-precision model computes

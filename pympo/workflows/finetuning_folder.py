@@ -6,7 +6,7 @@ from typing import Any
 
 from pympo.errors import InputError, option
 from pympo.files.adapter import require_apart
-from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.files.checkpoint import Checkpoint, read_checkpoint
 from pympo.integrations.models import base_of, require_no_run, require_savable
 from pympo.system.atomic import remove_partials, require_destination
 from pympo.system.progress import remark
@@ -37,10 +37,10 @@ class FinetuningFolder:
         require_no_run(self.out)
         require_apart(self.out, base_of(task.network))
 
-    def start(self, request: dict[str, Any], *, resume: bool) -> HealingCheckpoint:
+    def start(self, request: dict[str, Any], *, resume: bool) -> Checkpoint:
         if not (resume and self.checkpoint.exists()):
-            return HealingCheckpoint(request, {})
-        start = read_healing(self.checkpoint, request)
+            return Checkpoint(request, {})
+        start = read_checkpoint(self.checkpoint, request)
         remark(f"Resuming at step {start.step}.")
         return start
 

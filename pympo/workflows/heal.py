@@ -13,7 +13,7 @@ from torch import nn
 
 from pympo.compression.budget import budget_in_parameters
 from pympo.errors import InputError, option
-from pympo.files.healing import HealingCheckpoint, read_healing, require_same_request
+from pympo.files.checkpoint import Checkpoint, read_checkpoint, require_same_request
 from pympo.files.models import Name
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.discovery import count_parameters, fingerprint
@@ -117,7 +117,7 @@ def heal(
 
         with join_workers(given.device) as workers:
             path = None if checkpoint is None else Path(checkpoint)
-            start = HealingCheckpoint({}, {})
+            start = Checkpoint({}, {})
             if path is not None:
                 request = {
                     "student": fingerprint(given.network),
@@ -159,7 +159,7 @@ def _imitation_plan(task: Task, data: Any, steps: int, workers: Workers) -> Heal
     return HealingPlan(batches, held_out, task.wrap)
 
 
-def _resumed(path: Path, request: dict[str, Any], batches: UserBatches | None) -> HealingCheckpoint:
+def _resumed(path: Path, request: dict[str, Any], batches: UserBatches | None) -> Checkpoint:
     """What `path` holds of this request, or else its start.
 
     Batches that are drawn at random differ whenever they are read. They may go on from an
@@ -168,8 +168,8 @@ def _resumed(path: Path, request: dict[str, Any], batches: UserBatches | None) -
     digest, is_repeatable = batches.digest() if batches else ("none", True)
     recorded = request | {"batches": digest}
     if not path.exists():
-        return HealingCheckpoint(recorded, {})
-    start = read_healing(path, request)
+        return Checkpoint(recorded, {})
+    start = read_checkpoint(path, request)
     if is_repeatable or start.step == request["steps"]:
         require_same_request(path, start.request, {"batches": digest})
     remark(f"Resuming at step {start.step}.")

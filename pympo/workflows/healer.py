@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from pympo.errors import option
-from pympo.files.healing import HealingCheckpoint
+from pympo.files.checkpoint import Checkpoint
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
 from pympo.nn.loading import load_state_dict
@@ -62,7 +62,7 @@ class Healer:
         given = {name: value for name, value in optional.items() if value is not None}
         return {"steps": self.steps, "budget": self.budget, **given}
 
-    def heal(self, given: nn.Module, start: HealingCheckpoint) -> nn.Module:
+    def heal(self, given: nn.Module, start: Checkpoint) -> nn.Module:
         """A copy of `given` after the steps that are left from `start`, unless that is worse."""
         stream = self.plan.batches(start.step)
         first = next(stream) if start.step < self.steps or not self.plan.held_out else []
@@ -100,7 +100,7 @@ class Healer:
     def _trained_copy(
         self,
         given: nn.Module,
-        start: HealingCheckpoint,
+        start: Checkpoint,
         first: list[Batch],
         stream: Iterator[list[Batch]],
     ) -> nn.Module:
@@ -156,7 +156,7 @@ class Healer:
             assert self.checkpoint is not None
             weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
             notes = {"lr": trainer.recipe.learning_rate}
-            saved = HealingCheckpoint(request, weights, notes, trainer.steps_done, moments)
+            saved = Checkpoint(request, weights, notes, trainer.steps_done, moments)
             saved.write(self.checkpoint)
 
         saver = save if self.checkpoint else None

@@ -17,7 +17,7 @@ from typing import Any
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.files.healing import read_healing, require_same_request
+from pympo.files.checkpoint import read_checkpoint, require_same_request
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
 from pympo.gpt.model import PicoGPT
@@ -77,7 +77,7 @@ class HealingFolder:
 
     def upgrade(self, request: dict[str, Any]) -> None:
         """Part a checkpoint of version 0.1.0, which held the command's request, into two files."""
-        old = read_healing(self.checkpoint) if self.checkpoint.exists() else None
+        old = read_checkpoint(self.checkpoint) if self.checkpoint.exists() else None
         if old is not None and "heal_steps" in old.request:
             require_same_request(self.checkpoint, old.request, request)
             replace(old, step=0, optimiser={}).write(self.start)

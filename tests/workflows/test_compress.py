@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.files.healing import read_healing
+from pympo.files.checkpoint import read_checkpoint
 from pympo.training.trainer import Trainer
 from pympo.workflows.destination import claimed
 
@@ -183,7 +183,7 @@ def test_a_run_may_lie_in_the_folder_of_its_corpus(cli, run, text):
 def test_a_lone_checkpoint_of_the_first_version_resumes(cli, run, stop):
     stop(ROUND_AND_HEAL)
     start, checkpoint = (Path(f"small-healing/{n}.safetensors") for n in ("start", "healing"))
-    first, last = read_healing(start), read_healing(checkpoint)
+    first, last = read_checkpoint(start), read_checkpoint(checkpoint)
     request = {k: v for k, v in first.request.items() if k not in ("calibration", "logits")}
     replace(last, request=request, notes=first.notes | last.notes).write(checkpoint)
     start.unlink()

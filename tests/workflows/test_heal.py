@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import pympo
-from pympo.files.healing import read_healing
+from pympo.files.checkpoint import read_checkpoint
 from pympo.nn.discovery import count_parameters
 from pympo.training.distillation import healing_recipe
 from pympo.training.objectives import divergence
@@ -92,7 +92,7 @@ def test_an_interrupted_call_resumes_to_the_bit(teacher, batches, budget):
     arguments = pympo.compress(teacher, chi=10), teacher, batches, 20, budget
     with pytest.raises(KeyboardInterrupt):
         pympo.heal(*arguments, checkpoint="saved", progress=interrupting)
-    assert read_healing(Path("saved")).step == 8
+    assert read_checkpoint(Path("saved")).step == 8
     resumed = pympo.heal(*arguments, checkpoint="saved")
     assert_close(resumed.state_dict(), pympo.heal(*arguments).state_dict(), rtol=0, atol=0)
     with pytest.raises(pympo.InputError, match="differs in batches"):
@@ -102,7 +102,7 @@ def test_an_interrupted_call_resumes_to_the_bit(teacher, batches, budget):
 
 
 def test_a_stored_checkpoint_opens():
-    stored = read_healing(SAMPLE)
+    stored = read_checkpoint(SAMPLE)
     assert (stored.step, stored.request["steps"]) == (3, 3)
     assert pympo.load_state_dict(nn.Linear(8, 8), stored.weights).bonds == (2,)
     assert stored.optimiser["bias/step"] == 3

@@ -13,7 +13,7 @@ from benchmarks.adapters.methods import NONE, Method
 from benchmarks.adapters.workloads import Workload
 from benchmarks.pretrained import Workshop
 from pympo.errors import PympoError
-from pympo.files.healing import HealingCheckpoint, read_healing
+from pympo.files.checkpoint import Checkpoint, read_checkpoint
 from pympo.system.modes import seeded
 from pympo.training.optimisers import HEAD_RATE
 from pympo.training.recipes import adapter_recipe
@@ -92,7 +92,7 @@ class Contest:
             parameter.requires_grad = True
         if size or head:
             file = self.shop.folder / f"{run.name}.safetensors"
-            start = read_healing(file) if file.exists() else HealingCheckpoint({}, {})
+            start = read_checkpoint(file) if file.exists() else Checkpoint({}, {})
             plan = self.workload.plan(run.seed, run.whole)
             recipe = adapter_recipe(self.workload.steps, run.rate, bfloat16=True)
             Finetuner(plan, recipe, checkpoint=file).train(model, {*head}, start)

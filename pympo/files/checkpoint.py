@@ -26,7 +26,7 @@ _LATER_ARGUMENTS: dict[str, Any] = {"modes": [], "sites": None}
 
 
 @dataclass(frozen=True)
-class HealingCheckpoint:
+class Checkpoint:
     request: dict[str, Any]
     """What was asked for. Only the same request may resume."""
     weights: dict[str, Tensor]
@@ -42,17 +42,17 @@ class HealingCheckpoint:
         write_atomically(path, safetensors.torch.save(*pack(tensors, settings)))
 
 
-def read_healing(path: Path, request: dict[str, Any] | None = None) -> HealingCheckpoint:
+def read_checkpoint(path: Path, request: dict[str, Any] | None = None) -> Checkpoint:
     contents = unpack(path)
     if "healing" not in contents.settings:
-        raise InputError(f"{path} is no checkpoint of healing; name another file.")
+        raise InputError(f"{path} is no checkpoint of healing or fine-tuning; name another file.")
     with contents.building():
         stored, notes, step = (contents.settings[key] for key in ("healing", "notes", "step"))
     if stored.get("batches") in _UNIDENTIFIED:
         stored.pop("batches", None)
     require_same_request(path, stored, request or {})
     weights, optimiser = (under(prefix, contents.tensors) for prefix in (_STUDENT, _OPTIMISER))
-    return HealingCheckpoint(stored, weights, notes, step, optimiser)
+    return Checkpoint(stored, weights, notes, step, optimiser)
 
 
 def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, Any]) -> None:
