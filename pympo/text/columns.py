@@ -31,7 +31,9 @@ class Classes:
         self._by_number |= {"false": 0, "true": 1} if len(names) == 2 else {}
 
     def __str__(self) -> str:
-        shown = ", ".join(f"{k} or {name}" for k, name in enumerate(self._names[:6]))
+        shown = ", ".join(
+            name if name == str(k) else f"{k} or {name}" for k, name in enumerate(self._names[:6])
+        )
         return (shown or "such as 0 and 1") + (" and so on" if len(self._names) > 6 else "")
 
     def may_be_label(self, cell: str) -> bool:

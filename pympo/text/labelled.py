@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
@@ -9,7 +10,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from pympo.errors import InputError, option
-from pympo.system.progress import remark
+from pympo.system.progress import remark, warn
 from pympo.text import json_records, tables
 from pympo.text.columns import Classes, Columns, class_names, find_columns, named_header
 from pympo.text.decoding import normalise
@@ -82,6 +83,7 @@ def read_labelled(
             cells.append(first_lines.setdefault(row.cells[label], (row.cells[label], row.line))[0])
     if not any(map(any, texts)):
         raise InputError(f"The text column of {path} is empty; name a file with texts.")
+    are_new = classes is None
     if classes is None:
         classes = _named_classes(path, list(first_lines), len(texts))
         known = Classes(classes)
@@ -93,6 +95,15 @@ def read_labelled(
                 f"use the model's classes, {known}."
             )
     labels = None if label is None else [meanings[cell] or 0 for cell in cells]
+    if are_new:
+        counts, row = Counter(labels), "record" if is_json else "line"
+        for cell, line in first_lines.values():
+            if counts[meanings[cell] or 0] == 1:
+                warn(
+                    f"Only {row} {line} of {path} has the label {cell[:40]!r}, which becomes a "
+                    "class of its own; if it is a slip, mend it and any others like it."
+                )
+                break
     return LabelledTexts(str(path.absolute()), texts, labels, classes)
 
 

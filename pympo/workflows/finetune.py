@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import torch
@@ -241,7 +242,8 @@ def _with_data(
         )
     rows = read_rows(data, None, **reading)
     network, head = with_new_head(task.network, rows.classes)
-    remark(f"The model gets a new head for {len(rows.classes)} classes.")
+    names = shorten(", ".join(rows.classes), 200, placeholder=" …")
+    remark(f"The model gets a new head for {len(rows.classes)} classes: {names}.")
     return TextClassifier(network, tokenizer), rows, head
 
 

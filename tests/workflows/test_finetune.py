@@ -220,6 +220,7 @@ def test_bad_requests_are_refused_and_lose_nothing(cli, picogpt, saved, reviews)
         (["true", "false", "TRUE", "False"], ["false", "true"], [1, 0, 1, 0]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Only line")
 def test_a_new_heads_classes_are_those_that_the_labels_name(labels, classes, numbers):
     Path("rows.csv").write_text("text,label\n" + "".join(f"a film,{each}\n" for each in labels))
     rows = read_labelled("rows.csv", None)
@@ -239,3 +240,10 @@ def test_labels_that_name_no_classes_are_refused(labels, message):
     Path("rows.csv").write_text("text,label\n" + "".join(f"a film,{each}\n" for each in labels))
     with pytest.raises(InputError, match=message):
         read_labelled("rows.csv", None)
+
+
+@pytest.mark.parametrize("stray", ["about 1", "17", "good."])
+def test_a_label_that_only_one_row_has_is_pointed_out(stray):
+    Path("rows.csv").write_text(f"text,label\na,0\nb,1\nc,{stray}\nd,0\ne,1\n")
+    with pytest.warns(UserWarning, match=f"Only line 4 of rows.csv has the label '{stray}'"):
+        assert stray in read_labelled("rows.csv", None).classes
