@@ -95,10 +95,10 @@ def add_adapter(
     }
     model = replace(model, forms)
     vars(model).pop("compression_report", None)
-    for weight, form in forms.items():
+    for weight, form in forms.items():  # `replace` gave all of it the weight's dtype
         dtype = torch.promote_types(weight.dtype, torch.float32)
         form.update.to(dtype)
-        form.update_scale = form.update_scale.to(dtype)
+        form.update_scale = updates[weight][1].to(weight.device, dtype)
     return freeze_base(model)
 
 

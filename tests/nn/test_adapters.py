@@ -237,3 +237,11 @@ def test_a_later_stage_of_a_pipeline_is_no_block():
     pipeline = pympo.add_adapter(nn.Sequential(blocks(), nn.Linear(13, 5)))
     assert all(name.startswith("0.blocks.") for name in adapted_in(pipeline))
     assert len(adapted_in(pympo.add_adapter(nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))))) == 2
+
+
+def test_the_large_scale_of_a_long_chain_does_not_overflow_float16(x):
+    model = blocks().half()
+    before = model(x.half())
+    pympo.add_adapter(model, chi=1, sites=8)
+    assert all(form.update_scale > 65_504 for form in adapted_in(model).values())
+    assert torch.equal(model(x.half()), before)
