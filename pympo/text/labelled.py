@@ -83,7 +83,7 @@ def read_labelled(
             cells.append(first_lines.setdefault(row.cells[label], (row.cells[label], row.line))[0])
     if not any(map(any, texts)):
         raise InputError(f"The text column of {path} is empty; name a file with texts.")
-    are_new = classes is None
+    are_new, unit = classes is None, "record" if is_json else "line"
     if classes is None:
         classes = _named_classes(path, list(first_lines), len(texts))
         known = Classes(classes)
@@ -91,16 +91,16 @@ def read_labelled(
     for cell, line in first_lines.values():
         if meanings[cell] is None:
             raise InputError(
-                f"{'Record' if is_json else 'Line'} {line} of {path} has the label {cell[:40]!r}; "
+                f"{unit.capitalize()} {line} of {path} has the label {cell[:40]!r}; "
                 f"use the model's classes, {known}."
             )
     labels = None if label is None else [meanings[cell] or 0 for cell in cells]
     if are_new:
-        counts, row = Counter(labels), "record" if is_json else "line"
+        counts = Counter(labels)
         for cell, line in first_lines.values():
             if counts[meanings[cell] or 0] == 1:
                 warn(
-                    f"Only {row} {line} of {path} has the label {cell[:40]!r}, which becomes a "
+                    f"Only {unit} {line} of {path} has the label {cell[:40]!r}, which becomes a "
                     "class of its own; if it is a slip, mend it and any others like it."
                 )
                 break
