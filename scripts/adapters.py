@@ -8,7 +8,7 @@ import click
 from benchmarks import report
 from benchmarks.adapters import page
 from benchmarks.adapters.contest import Contest
-from benchmarks.adapters.methods import LARGER, NONE, SMALL
+from benchmarks.adapters.methods import LARGER, NONE, SMALL, SMALLER_IA3
 from benchmarks.adapters.workloads import Sentiment, Shakespeare
 from benchmarks.pretrained import Workshop
 
@@ -21,13 +21,10 @@ _DOCS = Path(__file__).resolve().parents[1] / "docs"
 _SEEDS = 3
 
 
-def language(work: Path, text: Path) -> dict[str, list[page.Row]]:
+def language(work: Path, text: Path) -> list[page.Row]:
     contest = Contest(Workshop(work), Shakespeare("distilbert/distilgpt2", text, work))
-    rows = [contest.row(NONE, 1), *(contest.row(method, _SEEDS) for method in SMALL)]
-    return {
-        "language": rows + [contest.row(method, 1) for method in LARGER],
-        "transfer": [contest.row(method, _SEEDS, retrain=False) for method in SMALL[:4]],
-    }
+    rows = [contest.row(method, _SEEDS) for method in (*SMALL, SMALLER_IA3)]
+    return rows + [contest.row(method, 1) for method in (NONE, *LARGER)]
 
 
 def classifier(work: Path, train: Path, development: Path) -> list[page.Row]:
@@ -47,7 +44,7 @@ def classifier(work: Path, train: Path, development: Path) -> list[page.Row]:
 )
 def main(shakespeare: Path | None, sst2: tuple[Path, Path] | None, work: Path) -> None:
     def measure() -> dict[str, Any]:
-        found = language(work / "language", shakespeare) if shakespeare else {}
+        found = {"language": language(work / "language", shakespeare)} if shakespeare else {}
         found |= {"classifier": classifier(work / "classifier", *sst2)} if sst2 else {}
         return report.stored_results("adapters", _DOCS) | found
 

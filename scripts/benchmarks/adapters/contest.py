@@ -51,7 +51,7 @@ class Contest:
     shop: Workshop
     workload: Workload
 
-    def row(self, method: Method, seeds: int, *, retrain: bool = True) -> dict[str, Any]:
+    def row(self, method: Method, seeds: int) -> dict[str, Any]:
         """Seed 0 chooses the rate, on the tuning slice. Then each seed is scored on the test."""
 
         def tuning_loss(rate: float) -> float:
@@ -59,7 +59,7 @@ class Contest:
 
         losses = {} if method is NONE else search(tuning_loss, method.first_rate)
         rate = min(losses, key=losses.__getitem__, default=HEAD_RATE)
-        whole = retrain and self.workload.retrains
+        whole = self.workload.retrains
         scores = [self._score(Run(method, rate, seed, whole), "test") for seed in range(seeds)]
         return {
             "family": method.family,

@@ -53,9 +53,10 @@ SMALL = [
     ),
     Method("IA³", "keys, values and MLP", _peft("IA3", "keys_and_values", "mlp_out"), 0.04),
 ]
-"""Each as near to 25,000 parameters on distilgpt2 as it goes, and IA³ as PEFT sets it up."""
+"""Ours by default, the rivals at up to 25,000 parameters on distilgpt2, and IA³ as it is usual."""
+SMALLER_IA3 = Method("IA³", "both outputs", _peft("IA3", "attention_out", "mlp_out"), 0.04)
+"""The usual IA³ has more than 25,000 parameters on distilgpt2, and this one has fewer."""
 LARGER = [
     Method("LoRA", "rank 1 on every layer", _peft("Lora", "all", r=1), 0.005),
     _ours("mpo", 4),
-    _ours("shared", 22),
 ]

@@ -37,7 +37,8 @@ def _table(rows: list[Row], with_accuracy: bool) -> str:
         ]
 
     header = ["Adapter", "Parameters", "Best rate (tried)", "Loss of each seed", "Mean"]
-    return table(header + ["Accuracy"] * with_accuracy, map(cells, rows))
+    in_order = sorted(rows, key=lambda row: fmean(row["loss"]))
+    return table(header + ["Accuracy"] * with_accuracy, map(cells, in_order))
 
 
 def _draw(results: dict[str, list[Row]], file: Path) -> None:

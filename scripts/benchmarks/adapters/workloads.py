@@ -60,9 +60,9 @@ class Shakespeare(Workload):
         "mlp_out": ["mlp.c_proj"],
     }
     retrains = True
-    ROWS, CONTEXT, TUNING_WINDOWS, TEST_WINDOWS = 4, 96, 48, 192
+    ROWS, CONTEXT, TUNING_WINDOWS, TEST_WINDOWS = 4, 96, 48, 128
 
-    def __init__(self, source: str, text: Path, work: Path, steps: int = 100) -> None:
+    def __init__(self, source: str, text: Path, work: Path, steps: int = 50) -> None:
         task = open_task(source)
         assert isinstance(task, CausalModel)
         self._task, self.steps = task, steps
@@ -103,7 +103,7 @@ class Sentiment(Workload):
     }
     ROWS, TUNING_ROWS = 32, 512
 
-    def __init__(self, source: str, train: Path, development: Path, steps: int = 64) -> None:
+    def __init__(self, source: str, train: Path, development: Path, steps: int = 48) -> None:
         self._encoder, self.steps = open_task(source).network, steps
         self._data = read_labelled(train, None)
         self._task = TextClassifier(self.fresh()[0])
