@@ -83,25 +83,27 @@ def plan_network(
     weights = [weight for weight in find_weights(model) if weight.linears]
     names = set(matching_names([name for w in weights for name in w.names], targets))
     free = [w for w in weights if names & set(w.names) and not (w.skip_reason or w.embeddings)]
-    if not free and network_in(model):
+    if network_in(model) and not _grouped(free, network):
         raise InputError("The model already has a network; call pympo.decompress first.")
     return plan_stacks(free, network, chi)
 
 
 def plan_stacks(weights: list[Weight], network: Network, chi: int | None) -> list[StackPlan]:
-    """A network with blocks leaves out the weights that do not repeat."""
-    if not network.stack:
-        families = [[[weight]] for weight in weights]
-    elif network.is_tiled:
-        families = _families(weights)
-    else:
-        families = [[role] for family in _families(weights) for role in family]
+    families = _grouped(weights, network)
     if not families:
         raise InputError(
             f"The {network.name} network needs plain linear layers that repeat in two or more "
             "numbered blocks; give the model more blocks, or use MPO layers."
         )
     return [_plan(family, network, chi) for family in families]
+
+
+def _grouped(weights: list[Weight], network: Network) -> list[list[list[Weight]]]:
+    """By stack, role and block. A network with blocks leaves out the weights that do not repeat."""
+    if not network.stack:
+        return [[[weight]] for weight in weights]
+    families = _families(weights)
+    return families if network.is_tiled else [[role] for family in families for role in family]
 
 
 def _families(weights: list[Weight]) -> list[list[list[Weight]]]:
