@@ -48,8 +48,11 @@ def batch(tokenizer):
     return dict(tokenizer(TEXTS, padding=True, return_tensors="pt"))
 
 
-def run(file, inputs):
-    session = onnxruntime.InferenceSession(file)
+def run(file, inputs, may_saturate=True):
+    options = onnxruntime.SessionOptions()
+    if not may_saturate:  # as int8 products do on x86 CPUs without VNNI
+        options.add_session_config_entry("session.x64quantprecision", "1")
+    session = onnxruntime.InferenceSession(file, options)
     outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
     return {
         o.name: torch.from_numpy(y) for o, y in zip(session.get_outputs(), outputs, strict=True)
@@ -130,7 +133,8 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
     assert operators(file).count("Attention0") == 1
     assert "Transpose" not in operators(file)
     del batch["token_type_ids"]
-    assert error(run(file, batch)["logits"], model.eval()(**batch).logits) < 0.05
+    logits = run(file, batch, may_saturate=False)["logits"]
+    assert error(logits, model.eval()(**batch).logits) < 0.05
 
 
 @pytest.mark.parametrize("is_live", [False, True])
