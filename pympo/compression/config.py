@@ -13,7 +13,7 @@ from pympo.mpo.truncation import require_tolerance
 from pympo.nn.arguments import require_compressible
 from pympo.nn.discovery import linear_layers
 from pympo.nn.modes import ModeRule, require_sites, stated_layouts
-from pympo.nn.weights import Weight, find_weights, matching_names
+from pympo.nn.weights import Weight, find_weights, matching_weights
 
 FINAL_SWEEPS = 20
 
@@ -113,13 +113,12 @@ class CompressionConfig:
         if self.targets is None and self.is_uniform:
             tables = {w for w in found if w.embeddings and not self._has_modes_for(w)}
         found = [weight for weight in found if weight.linears or weight not in tables]
-        names = set(matching_names([name for w in found for name in w.names], self.targets))
+        found = matching_weights(found, self.targets)
         chosen = {}
         places = {name: place for place, name in enumerate(linear_layers(model))}
         for weight in sorted(found, key=lambda w: min(places.get(n, inf) for n in w.names)):
-            if names.intersection(weight.names):
-                weight.require_values()
-                chosen[weight] = weight.skip_reason or (_tie(weight) if weight in tables else None)
+            weight.require_values()
+            chosen[weight] = weight.skip_reason or (_tie(weight) if weight in tables else None)
         return chosen
 
     def layouts(self, weights: Mapping[Weight, str | None]) -> dict[Weight, Layout]:

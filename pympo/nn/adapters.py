@@ -18,7 +18,7 @@ from pympo.nn.formats.network_slice import Stack
 from pympo.nn.modes import StatedModes, stated_layouts
 from pympo.nn.networked import plan_stacks
 from pympo.nn.plugins import comes_from
-from pympo.nn.weights import Weight, find_weights, matching_names, replace
+from pympo.nn.weights import Weight, find_weights, matching_weights, replace
 
 
 class _Start(NamedTuple):
@@ -141,8 +141,7 @@ def _adaptable(model: nn.Module, targets: str | Sequence[str] | None) -> list[We
     linears = [weight for weight in find_weights(model) if weight.linears]
     if not linears:
         raise InputError("The model has no linear layer to adapt; name a model that has some.")
-    names = set(matching_names([name for weight in linears for name in weight.names], targets))
-    chosen = [weight for weight in linears if names.intersection(weight.names)]
+    chosen = matching_weights(linears, targets)
     if targets is None:
         chosen = [weight for weight in _in_blocks(chosen) if not _obstacle(weight)] or chosen
     for weight in chosen:

@@ -14,7 +14,7 @@ from pympo.networks.description import Network, network_of
 from pympo.networks.wiring import Wiring, rms
 from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
-from pympo.nn.weights import Model, Weight, find_weights, matching_names, replace
+from pympo.nn.weights import Model, Weight, find_weights, matching_weights, replace
 from pympo.system.devices import in_float64
 
 
@@ -81,8 +81,7 @@ def plan_network(
     model: nn.Module, network: Network, chi: int | None, targets: str | Sequence[str] | None = None
 ) -> list[StackPlan]:
     weights = [weight for weight in find_weights(model) if weight.linears]
-    names = set(matching_names([name for w in weights for name in w.names], targets))
-    free = [w for w in weights if names & set(w.names) and not (w.skip_reason or w.embeddings)]
+    free = [w for w in matching_weights(weights, targets) if not (w.skip_reason or w.embeddings)]
     if network_in(model) and not _grouped(free, network):
         raise InputError("The model already has a network; call pympo.decompress first.")
     return plan_stacks(free, network, chi)

@@ -222,6 +222,12 @@ def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> li
     return [name for name in names if name in matched]
 
 
+def matching_weights(weights: list[Weight], patterns: str | Sequence[str] | None) -> list[Weight]:
+    """Those that have one of the `matching_names`."""
+    names = set(matching_names([name for weight in weights for name in weight.names], patterns))
+    return [weight for weight in weights if names.intersection(weight.names)]
+
+
 def _modules(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     """Every module under each of its names, except for the parts of our own layers."""
     layers = (module for module in model.modules() if isinstance(module, CompactLayer))

@@ -18,7 +18,7 @@ from pympo.mpo.layout import Layout, Modes, choose_layout
 from pympo.mpo.truncation import squared_singular_values
 from pympo.nn.formats import GaugeFixedMPO, LowRank, MPOFormat
 from pympo.nn.modes import StatedModes, stated_layouts
-from pympo.nn.weights import Weight, find_weights, matching_names
+from pympo.nn.weights import Weight, find_weights, matching_weights
 from pympo.study.style import FIGURE_FORMATS, drawing
 from pympo.study.weight_figures import spectra_beside_random
 from pympo.study.weights import LayerRecord
@@ -120,9 +120,7 @@ def measure_spectra(
     """Of every linear layer and embedding, for the error ‖W − Ŵ‖_F ≤ tol · ‖W‖_F."""
     if not 0 < tol < 1:
         raise InputError(f"{option('tol')} is a relative error between 0 and 1, not {tol}.")
-    weights = find_weights(model)
-    names = set(matching_names([name for weight in weights for name in weight.names], targets))
-    weights = [weight for weight in weights if names.intersection(weight.names)]
+    weights = matching_weights(find_weights(model), targets)
     layouts = {w: _default_layout(w) for w in weights} | stated_layouts(weights, modes, sites)
     for weight in weights:
         weight.require_values()
