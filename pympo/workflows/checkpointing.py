@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from pathlib import Path
 from signal import SIGTERM
 
 from pympo.errors import option
+from pympo.files.checkpoint import Checkpoint
 from pympo.system.progress import track
 from pympo.system.signals import deferred_signals
 from pympo.training.batches import Batch
@@ -29,22 +31,23 @@ def train_to_the_end(
     trainer: Trainer,
     batches: Iterator[list[Batch]],
     description: str,
-    save: Callable[[], None] | None = None,
+    snapshot: Callable[[], Checkpoint],
+    path: Path | None,
     monitor: Monitor | None = None,
     bond_batches: Callable[[int], list[Batch]] | None = None,
 ) -> None:
-    """Only the leader calls `save`. Without it, a signal interrupts at once."""
+    """Only the leader writes a `snapshot` to `path`. With no path, a signal interrupts at once."""
     recipe, workers = trainer.recipe, trainer.workers
     remedy = f"Check the data, or lower {option('lr')} from {recipe.learning_rate}."
     next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
     with ExitStack() as stack:
-        signals = stack.enter_context(deferred_signals()) if save else []
+        signals = stack.enter_context(deferred_signals()) if path else []
         steps = take_steps(trainer, batches, bond_batches, signals, remedy, monitor)
         stack.enter_context(closing(steps))
         for _ in track(range(trainer.steps_done, recipe.steps), description):
             step, now = next(steps), time.monotonic()
-            if save and workers.is_leader and (step.is_last or now > next_save):
-                save()
+            if path and workers.is_leader and (step.is_last or now > next_save):
+                snapshot().write(path)
                 pause = _WORK_PER_SAVE * (time.monotonic() - now)
                 next_save = now + max(_SECONDS_BETWEEN_SAVES, pause)
             if step.is_last and workers.sum(len(signals)):

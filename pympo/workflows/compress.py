@@ -15,7 +15,7 @@ from pympo.compression.size import parse_size
 from pympo.errors import InputError, PympoError, option
 from pympo.files.adapter import require_apart
 from pympo.files.models import Name
-from pympo.integrations.models import base_of, locate_or_fetch, require_no_run, require_savable
+from pympo.integrations.models import base_of, locate_or_fetch
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.arguments import copy_model
 from pympo.nn.formats.adapted import adapted_in
@@ -29,7 +29,7 @@ from pympo.tasks import Task, open_task
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.workflows.compression_job import CompressionJob
-from pympo.workflows.destination import claimed
+from pympo.workflows.destination import claimed, require_room_for
 from pympo.workflows.heal import require_learning_rate
 from pympo.workflows.healing_folder import HealingFolder
 from pympo.workflows.verdict import warn_if_ruined
@@ -190,9 +190,7 @@ def compress(
                 is_ours = source is not None or inplace
                 task = task.holding(merged(task.network if is_ours else copy_model(task.network)))
         if path:
-            require_savable(task.network)
-            require_destination(path, is_folder=task.is_folder, replace=True)
-            require_no_run(path)
+            require_room_for(task, path)
         if not dry_run:
             require_possible(task.network, config)
 

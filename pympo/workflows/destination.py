@@ -6,8 +6,10 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from pympo.errors import option
+from pympo.integrations.models import require_no_run, require_savable
 from pympo.system.atomic import cannot_write, require_destination
 from pympo.system.locks import holding_lock
+from pympo.tasks import Task
 
 
 @contextmanager
@@ -32,6 +34,13 @@ def claimed(out: Path, needs_parent: bool = False) -> Iterator[None]:
             if needs_parent:
                 raise cannot_write(place.parent, error) from error
         yield
+
+
+def require_room_for(task: Task, out: Path) -> None:
+    """Refuse now a model, or a kind of destination, that saving would refuse at the end."""
+    require_savable(task.network)
+    require_destination(out, is_folder=task.is_folder, replace=True)
+    require_no_run(out)
 
 
 def folder_beside(out: Path, job: str) -> Path:

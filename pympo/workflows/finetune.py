@@ -12,9 +12,11 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError, option
+from pympo.files.adapter import require_apart
 from pympo.files.checkpoint import Checkpoint
 from pympo.files.models import Name
 from pympo.integrations.heads import takes_new_head, untrained_head, with_new_head
+from pympo.integrations.models import base_of
 from pympo.mpo.layout import require_positive_integers
 from pympo.networks.description import Network
 from pympo.nn.adapters import add_adapter, describe_adapter, resolve_kind
@@ -33,7 +35,7 @@ from pympo.text.json_records import has_suffix
 from pympo.text.labelled import TABLE_SUFFIXES
 from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.training.recipes import adapter_recipe
-from pympo.workflows.destination import claimed
+from pympo.workflows.destination import claimed, require_room_for
 from pympo.workflows.finetuner import Finetuner
 from pympo.workflows.finetuning_folder import FinetuningFolder
 from pympo.workflows.heal import require_learning_rate
@@ -132,7 +134,8 @@ def finetune(
             given = open_task(model, place, tokenizer)
             original = fingerprint(given.network) if folder else None
             if folder:
-                folder.require_room_for(given)
+                require_room_for(given, folder.out)
+                require_apart(folder.out, base_of(given.network))
             task = given.holding(copy_model(given.network)) if place is None else given
             task, data, new_head = _with_data(task, data, reading, tokenizer)
             if place is None and isinstance(task, TextClassifier) and not adapted_in(task.network):

@@ -50,11 +50,9 @@ class Finetuner:
         def grouping(_: str, parameter: Tensor) -> Group:
             return "head" if parameter in head else "outer"
 
-        def save() -> None:
-            assert self.checkpoint is not None
+        def snapshot() -> Checkpoint:
             state = trainer.optimiser.state()
-            saved = replace(start, weights=own, step=trainer.steps_done, optimiser=state)
-            saved.write(self.checkpoint)
+            return replace(start, weights=own, step=trainer.steps_done, optimiser=state)
 
         with differentiable_eval(model):
             trainer = Trainer(
@@ -62,6 +60,8 @@ class Finetuner:
             )
             model.eval()
             trainer.resume(start.step, start.optimiser)
-            batches, saver = self.plan.batches(start.step), save if self.checkpoint else None
-            train_to_the_end(trainer, batches, "Fine-tuning", saver, self.monitor)
+            batches = self.plan.batches(start.step)
+            train_to_the_end(
+                trainer, batches, "Fine-tuning", snapshot, self.checkpoint, self.monitor
+            )
         narrow(model, dtypes)

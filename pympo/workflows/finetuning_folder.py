@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pympo.errors import InputError, option
-from pympo.files.adapter import require_apart
 from pympo.files.checkpoint import Checkpoint, read_checkpoint
-from pympo.integrations.models import base_of, require_no_run, require_savable
 from pympo.system.atomic import remove_partials, require_destination
 from pympo.system.progress import remark
 from pympo.tasks import Task
@@ -29,13 +27,6 @@ class FinetuningFolder:
                 f"{option('resume', True)}, or replace it with {option('overwrite', True)}."
             )
         require_destination(self.out, is_folder=self.out.is_dir(), replace=overwrite)
-
-    def require_room_for(self, task: Task) -> None:
-        """Refuse now what saving this model's adapter would refuse at the end."""
-        require_savable(task.network)
-        require_destination(self.out, is_folder=task.is_folder, replace=True)
-        require_no_run(self.out)
-        require_apart(self.out, base_of(task.network))
 
     def start(self, request: dict[str, Any], *, resume: bool) -> Checkpoint:
         if not (resume and self.checkpoint.exists()):

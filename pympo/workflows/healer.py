@@ -152,15 +152,20 @@ class Healer:
     def _take_steps(
         self, trainer: Trainer, stream: Iterator[list[Batch]], request: dict[str, object]
     ) -> None:
-        def save() -> None:
-            assert self.checkpoint is not None
+        def snapshot() -> Checkpoint:
             weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
             notes = {"lr": trainer.recipe.learning_rate}
-            saved = Checkpoint(request, weights, notes, trainer.steps_done, moments)
-            saved.write(self.checkpoint)
+            return Checkpoint(request, weights, notes, trainer.steps_done, moments)
 
-        saver = save if self.checkpoint else None
-        train_to_the_end(trainer, stream, "Healing", saver, self.monitor, self.plan.bond_batches)
+        train_to_the_end(
+            trainer,
+            stream,
+            "Healing",
+            snapshot,
+            self.checkpoint,
+            self.monitor,
+            self.plan.bond_batches,
+        )
 
     def _mean_loss(self, model: nn.Module, batches: list[Batch]) -> float:
         """In the model's own dtypes. All workers get the same number, and so decide alike."""
