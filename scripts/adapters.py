@@ -10,7 +10,7 @@ from benchmarks.adapters import page
 from benchmarks.adapters.contest import Contest
 from benchmarks.adapters.methods import LARGER, NONE, SMALL, SMALLER_IA3
 from benchmarks.adapters.workloads import Sentiment, Shakespeare
-from benchmarks.pretrained import Workshop
+from benchmarks.pretrained import Workshop, work_option
 
 from pympo.errors import PympoError
 from pympo.system.allocator import keep_freed_memory
@@ -35,13 +35,7 @@ def classifier(work: Path, train: Path, development: Path) -> list[page.Row]:
 @click.command(help=f"{__doc__} A task whose data are not named keeps its stored results.")
 @click.option("--shakespeare", type=_FILE, help="Tiny Shakespeare.")
 @click.option("--sst2", type=_FILE, nargs=2, help="SST-2's training and development rows.")
-@click.option(
-    "--work",
-    type=click.Path(file_okay=False, path_type=Path),
-    default="runs/adapters",
-    show_default=True,
-    help="Keeps the runs that are finished or under way. Name another to measure afresh.",
-)
+@work_option("adapters")
 def main(shakespeare: Path | None, sst2: tuple[Path, Path] | None, work: Path) -> None:
     def measure() -> dict[str, Any]:
         found = {"language": language(work / "language", shakespeare)} if shakespeare else {}

@@ -10,7 +10,7 @@ from benchmarks import report
 from benchmarks.deployed import page
 from benchmarks.deployed.contest import Contest
 from benchmarks.deployed.workloads import Classification, Perplexity, Retrieval
-from benchmarks.pretrained import Workshop
+from benchmarks.pretrained import Workshop, work_option
 
 from pympo.errors import PympoError
 
@@ -65,13 +65,7 @@ def _is_latin(line: str) -> bool:
 @click.option("--tatoeba", type=_FILE, nargs=2, help="Lines to calibrate on, and pairs to score.")
 @click.option("--sst2", type=_FILE, nargs=2, help="SST-2's training and development rows.")
 @click.option("--wikitext", type=_FILE, help="WikiText-2's raw test split.")
-@click.option(
-    "--work",
-    type=click.Path(file_okay=False, path_type=Path),
-    default="runs/deployment",
-    show_default=True,
-    help="Keeps the models and figures that are finished. Name another to measure afresh.",
-)
+@work_option("deployment")
 def main(
     tatoeba: tuple[Path, Path] | None,
     sst2: tuple[Path, Path] | None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 from benchmarks import compress_gpt2, report
-from benchmarks.pretrained import Workshop
+from benchmarks.pretrained import Workshop, work_option
 
 from pympo.errors import PympoError
 
@@ -23,13 +23,7 @@ _DOCS = Path(__file__).resolve().parents[1] / "docs"
 @click.option("--gpt2", default="openai-community/gpt2", show_default=True)
 @click.option("--distilgpt2", default="distilbert/distilgpt2", show_default=True)
 @click.option("--windows", type=click.IntRange(min=1), default=20, show_default=True)
-@click.option(
-    "--work",
-    type=click.Path(file_okay=False, path_type=Path),
-    default="runs/pretrained",
-    show_default=True,
-    help="Keeps the models and figures that are finished. Name another to measure afresh.",
-)
+@work_option("pretrained")
 def main(wikitext: Path | None, gpt2: str, distilgpt2: str, windows: int, work: Path) -> None:
     ((name, section),) = SECTIONS.items()
     try:

@@ -241,7 +241,7 @@ def _mean_error(weights: Weights, chi: int) -> str:
 
 
 def _mean_loss(group: Group) -> float:
-    return fmean(run.score.loss for run in group.runs)
+    return group.spread(lambda run: run.score.loss).mean
 
 
 def _loss(group: Group) -> str:

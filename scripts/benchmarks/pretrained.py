@@ -8,6 +8,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import click
 from torch import nn
 
 import pympo
@@ -76,6 +77,17 @@ class Workshop:
             return _row(model, size, score)
 
         return self.remembered(f"{name}-{bits or 32}", measure)
+
+
+def work_option(study: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """`--work`, the folder of a `Workshop`."""
+    return click.option(
+        "--work",
+        type=click.Path(file_okay=False, path_type=Path),
+        default=f"runs/{study}",
+        show_default=True,
+        help="Keeps the models and figures that are finished. Name another to measure afresh.",
+    )
 
 
 def after(first: Row, second: Row) -> Row:
