@@ -10,8 +10,9 @@ from filelock import FileLock
 
 from pympo.errors import InputError, PympoError, option
 from pympo.system.atomic import rename_patiently
+from pympo.system.locations import cache_folder
 from pympo.system.progress import remark
-from pympo.text.download import cache_folder, is_offline
+from pympo.text.download import is_offline
 
 REPOSITORY = "https://github.com/tobiasosborne/PicoGPT.jl"
 PINNED = {

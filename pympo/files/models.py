@@ -23,6 +23,7 @@ from pympo.gpt.model import PicoGPT
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.merging import merged
 from pympo.system.atomic import write_atomically
+from pympo.system.locations import is_absolute, remember_location
 
 Name = str | os.PathLike[str]
 """A run folder, a model file, a shipped model, a Hugging Face folder or, as a str, a hub name."""
@@ -93,6 +94,8 @@ def write_model(path: Path, stored: StoredModel, bits: int | None = None) -> Non
     require_apart(path, base)
     own = without_base(model, model.state_dict(keep_vars=True), base, _read_base, path.parent)
     write_atomically(path, encode_native(path, stored, bits, own, partial(_borrow, None)))
+    if stored.corpus and any(map(is_absolute, stored.corpus.paths)):
+        remember_location(stored.corpus.sha256, stored.corpus.paths)
 
 
 def picogpt_base(model: PicoGPT) -> Base | None:

@@ -2,8 +2,9 @@
 
     config    vocab_size, width, heads, layers, context, mlp_width
     alphabet  The characters, in the order of their ids
-    corpus    name (a built-in corpus or an absolute path), sha256 of the cleaned text in UTF-8,
-              encoding, raw, text_field, sources and piped; or null
+    corpus    name, sha256 of the cleaned text in UTF-8, encoding, raw, text_field, sources and
+              piped; or null. A name is a built-in corpus's, a file's without its folder, or "local
+              files". Earlier releases wrote absolute paths.
     step      The steps that its run had taken
     adapter   Only where an adapter is stored without its base; see adapter.py
 
@@ -63,7 +64,8 @@ def encode_native(
     `own` is what `without_base` gives for the model.
     """
     model, (state, adapter) = stored.model, own
-    settings = _Settings(model.config, model.alphabet.characters, stored.corpus, stored.step)
+    corpus = stored.corpus and stored.corpus.without_paths()
+    settings = _Settings(model.config, model.alphabet.characters, corpus, stored.step)
     optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
     tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits)
 

@@ -1,6 +1,8 @@
 """Corpora: a user's files, Tiny Shakespeare, or the text that comes with Python."""
 
+import glob
 import hashlib
+import json
 import os
 import sys
 from bisect import bisect_right
@@ -18,6 +20,7 @@ from torch import Tensor
 from pympo import limits
 from pympo.errors import InputError, option
 from pympo.system.atomic import write_atomically
+from pympo.system.locations import is_absolute, known_locations
 from pympo.text import decoding, download, windows
 from pympo.text.alphabet import Alphabet, code_points
 from pympo.text.json_records import DEFAULT_FIELD
@@ -25,6 +28,7 @@ from pympo.text.reader import Reader
 from pympo.text.sources import (
     PYTHON_DOCS,
     SHAKESPEARE,
+    STANDARD_INPUT,
     Document,
     Names,
     absolute_sources,
@@ -38,7 +42,10 @@ class CorpusRecord:
     """What a model remembers of its corpus: enough to find it again and to know it."""
 
     name: str
-    """A built-in corpus, or the absolute path of a file, a folder or a pattern."""
+    """A built-in corpus, or the absolute path of a file, a folder or a pattern.
+
+    A model's file has it `without_paths`, and `seen_from` finds the paths again.
+    """
     sha256: str
     """Of the cleaned text in UTF-8, so the same whichever way the file was saved."""
     encoding: str | None = None
@@ -56,10 +63,50 @@ class CorpusRecord:
         path = folder.absolute() / f"corpus-{self.sha256[:12]}.txt"
         return CorpusRecord(str(path), self.sha256, raw=self.raw, piped=True)
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """Each file, folder, pattern or built-in corpus that was named."""
+        return self.sources or (self.name,)
+
+    def without_paths(self) -> "CorpusRecord":
+        """The record as it may be published: it keeps the names of files, but of no folder."""
+        return self._at(tuple(map(_public_name, self.paths)))
+
     def seen_from(self, folder: Path) -> "CorpusRecord":
-        """The record, as read from a file in `folder`. A piped text moves with its run."""
+        """The record, as read from a file in `folder`, with the paths that this machine knows.
+
+        A piped text moves with its run. A record that has its paths keeps them.
+        """
         copy = self.copy_in(folder)
-        return copy if self.piped and Path(copy.name).is_file() else self
+        if self.piped and Path(copy.name).is_file():
+            return copy
+        if any(map(is_absolute, self.paths)) or set(self.paths) <= {SHAKESPEARE, PYTHON_DOCS}:
+            return self
+        places = known_locations(self.sha256)
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            of_run = CorpusRecord(**json.loads((folder / "run.json").read_bytes())["corpus"])
+            if of_run.sha256 == self.sha256:
+                places.insert(0, tuple(of_run.paths))
+        return next((self._at(paths) for paths in places if all(map(_exists, paths))), self)
+
+    def _at(self, paths: tuple[str, ...]) -> "CorpusRecord":
+        if len(paths) == 1:
+            return replace(self, name=paths[0], sources=())
+        return replace(self, name=f"{paths[0]} and {len(paths) - 1} more", sources=paths)
+
+
+def _public_name(source: str) -> str:
+    if not is_absolute(source):
+        return source
+    name = Path(source).name
+    is_ambiguous = name in (SHAKESPEARE, PYTHON_DOCS, STANDARD_INPUT)
+    return name if os.path.isfile(source) and not is_ambiguous else "local files"  # noqa: PTH113
+
+
+def _exists(source: str) -> bool:
+    if source in (SHAKESPEARE, PYTHON_DOCS) or os.path.lexists(source):
+        return True
+    return any(glob.iglob(source, recursive=True))  # noqa: PTH207 (it is absolute)
 
 
 @dataclass(frozen=True)
@@ -125,7 +172,7 @@ class Corpus:
 
     def bound_for(self, folder: Path) -> "Corpus":
         """The corpus as a run in `folder` will remember it, once `keep` has been called."""
-        for source in self.record.sources or (self.name,):
+        for source in self.record.paths:
             require_room_for_run(source, folder)
         return replace(self, record=self.record.copy_in(folder)) if self.record.piped else self
 
@@ -155,7 +202,7 @@ def read_corpus(
     usual_field = (remembered and remembered.text_field) or DEFAULT_FIELD
     if remembered is not None:
         raw = raw or remembered.raw
-        if sources == (remembered.sources or (remembered.name,)):
+        if sources == remembered.paths:
             encoding = encoding or remembered.encoding
 
     def as_remembered() -> Corpus | None:
@@ -186,8 +233,9 @@ def reopen_corpus(record: CorpusRecord) -> Corpus:
     remedy = f"name the text to use with {option('data')}"
     if record.piped and not Path(record.name).is_file():
         raise InputError(f"The model's corpus was piped in, and no copy is beside it; {remedy}.")
-    sources = record.sources or (record.name,)
-    corpus = _read_again(sources, _documents(sources), record)
+    if not all(map(_exists, record.paths)):
+        raise InputError(f"The model's corpus ({record.name}) cannot be found; {remedy}.")
+    corpus = _read_again(record.paths, _documents(record.paths), record)
     if corpus is None:
         raise InputError(f"{record.name} has changed since the model was trained on it; {remedy}.")
     return replace(corpus, record=record)

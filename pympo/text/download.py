@@ -5,14 +5,12 @@ import os
 import threading
 from contextlib import suppress
 from http.client import HTTPException
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from urllib.request import urlopen
 
-import platformdirs
-
 from pympo.errors import PympoError, option
 from pympo.system.atomic import write_atomically
+from pympo.system.locations import cache_folder
 
 SHAKESPEARE_URL = (
     "https://raw.githubusercontent.com/karpathy/char-rnn/master/data/tinyshakespeare/input.txt"
@@ -34,10 +32,6 @@ class Unavailable(PympoError):
 
 def is_offline(switch: str = "PYMPO_OFFLINE") -> bool:
     return os.environ.get(switch, "").strip().lower() not in ("", "0", "no", "false", "off")
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("PYMPO_CACHE") or platformdirs.user_cache_dir("pympo"))
 
 
 def fetch_shakespeare() -> bytes:
