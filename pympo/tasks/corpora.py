@@ -1,11 +1,16 @@
 """Which corpus a workflow works on."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
 
 from pympo.errors import InputError, option
 from pympo.system.progress import remark, warn
+from pympo.tasks.rows import lone_file
 from pympo.text.corpus import Corpus, CorpusRecord, read_corpus, reopen_corpus
 from pympo.text.download import Unavailable
+from pympo.text.json_records import has_suffix
+from pympo.text.labelled import TABLE_SUFFIXES, read_labelled
 from pympo.text.sources import PYTHON_DOCS, SHAKESPEARE, Names
 
 Data = Names | Corpus | None
@@ -45,6 +50,20 @@ def find_corpus(
     except Unavailable as error:
         warn(f"{error}\nTraining on Python's built-in documentation ({PYTHON_DOCS}) instead.")
         return read_corpus(PYTHON_DOCS)
+
+
+def read_texts(data: Any, raw: bool = False, **reading: Any) -> tuple[str, Iterable[str]]:
+    """A name, and the text columns of a table or the lines of any other corpus."""
+    if (file := lone_file(data)) and has_suffix(file, *TABLE_SUFFIXES) and Path(file).is_file():
+        try:
+            table = read_labelled(file, (), **reading)
+            return table.name, (text for row in table.texts for text in row if text)
+        except InputError as error:
+            if reading.get("text_field"):
+                raise
+            remark(f"{error} Until then, each whole line is one text.")
+    corpus = find_corpus(None, data=data, raw=raw, **reading)
+    return corpus.name, corpus.lines()
 
 
 def _disclose(corpus: Corpus) -> None:
