@@ -1,8 +1,6 @@
 """Sentence embedders, whose data are lines of text, and whose output is a vector for each."""
 
 import textwrap
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,10 +11,9 @@ from pympo.integrations import sentence_transformers, text_models
 from pympo.integrations.huggingface import origin_of
 from pympo.system.progress import remark
 from pympo.tasks.base import Scores
-from pympo.tasks.corpora import find_corpus
-from pympo.tasks.rows import Encoded, RowTask, lone_file
-from pympo.text.json_records import has_suffix
-from pympo.text.labelled import TABLE_SUFFIXES, LabelledTexts, read_labelled
+from pympo.tasks.corpora import read_texts
+from pympo.tasks.rows import Encoded, RowTask
+from pympo.text.labelled import LabelledTexts
 from pympo.training.batches import Batch
 
 _NEIGHBOURS = 10
@@ -63,7 +60,7 @@ class SentenceEmbedder(RowTask):
             return data
         if data is None:
             raise InputError(f"An embedder needs a file with one text a line as {option('data')}.")
-        name, lines = _read_texts(data, **reading)
+        name, lines = read_texts(data, **reading)
         width = self.window_length * _CHARACTERS_PER_TOKEN
         parts = (textwrap.wrap(line, width) if len(line) > width else [line] for line in lines)
         return LabelledTexts(name, list(dict.fromkeys((t,) for part in parts for t in part)), None)
@@ -101,20 +98,6 @@ class SentenceEmbedder(RowTask):
     @property
     def _padding_id(self) -> int:
         return super()._padding_id or 0  # any id serves, for the pooling follows the mask
-
-
-def _read_texts(data: Any, raw: bool = False, **reading: Any) -> tuple[str, Iterable[str]]:
-    """A name, and the text columns of a table or the lines of any other corpus."""
-    if (file := lone_file(data)) and has_suffix(file, *TABLE_SUFFIXES) and Path(file).is_file():
-        try:
-            table = read_labelled(file, (), **reading)
-            return table.name, (text for row in table.texts for text in row if text)
-        except InputError as error:
-            if reading.get("text_field"):
-                raise
-            remark(f"{error} Until then, each whole line is one text.")
-    corpus = find_corpus(None, data=data, raw=raw, **reading)
-    return corpus.name, corpus.lines()
 
 
 def neighbour_recall(found: Tensor, expected: Tensor) -> float:

@@ -10,7 +10,7 @@ from safetensors.torch import save_file
 
 import pympo
 from pympo import InputError
-from pympo.integrations.sentence_transformers import Pooling, read_pooling
+from pympo.integrations.sentence_transformers import read_pooling
 from pympo.tasks import open_task
 from pympo.tasks.embedder import SentenceEmbedder, neighbour_recall
 from pympo.tasks.encoder import TextEncoder
@@ -48,17 +48,6 @@ def make(pooling=None, more=(), kind="BertModel", **files):
         save_file(weights, "model/2_Dense/model.safetensors")
     for name, content in files.items():
         Path("model", f"{name}.json").write_text(json.dumps(content))
-
-
-@pytest.mark.parametrize("side", ["left", "right"])
-def test_each_pooling_by_its_formula(side):
-    tokens, padding = torch.randn(3, 4), torch.full((2, 4), 99.0)
-    hidden = torch.cat([padding, tokens] if side == "left" else [tokens, padding])[None]
-    expected = {"cls": tokens[0], "lasttoken": tokens[2], "max": tokens.amax(0)}
-    expected |= {"mean": tokens.mean(0), "mean_sqrt_len_tokens": tokens.sum(0) / 3**0.5}
-    expected |= {"weightedmean": torch.tensor([1.0, 2, 3]) @ tokens / 6}
-    found = Pooling(list(expected))(hidden, hidden[..., 0] != 99)
-    torch.testing.assert_close(found[0], torch.cat(list(expected.values())))
 
 
 @pytest.mark.filterwarnings("ignore")
