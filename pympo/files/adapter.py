@@ -92,8 +92,7 @@ def without_base(
             "unknown or gone. To save the adapter alone, add it to a model that pympo.load opened."
         )
         return dict(state), {}
-    with torch.random.fork_rng(devices=[]):
-        theirs = read(base.path).state_dict(keep_vars=True)
+    theirs = read(base.path).state_dict(keep_vars=True)
     trained = {n for n, p in model.named_parameters(remove_duplicate=False) if p.requires_grad}
     updates = tuple(f"{name}.update" for name in adapted_in(model))
     others = {name: t for name, t in state.items() if not name.startswith(updates)}

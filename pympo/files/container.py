@@ -75,10 +75,16 @@ def dtype_name(name: str, tensor: Tensor) -> str:
 
 
 def pack(
-    tensors: Mapping[str, Tensor], settings: Mapping[str, Any], bits: int | None = None
+    tensors: Mapping[str, Tensor],
+    settings: Mapping[str, Any],
+    bits: int | None = None,
+    only: Collection[Tensor] | None = None,
 ) -> Packed:
-    """`bits` rounds only parameters."""
+    """`bits` rounds the parameters in `only`, or else all of them, and no buffers."""
     require_bits(bits)
+    roundable = {
+        t for t in (tensors.values() if only is None else only) if isinstance(t, nn.Parameter)
+    }
     first_names: dict[Hashable, str] = {}
     stored: dict[str, Tensor] = {}
     aliases, quantised = {}, {}
@@ -90,7 +96,7 @@ def pack(
             aliases[name] = first
             continue
         values = tensor.detach().cpu()
-        may_round = bits and isinstance(tensor, nn.Parameter) and not is_delicate(name)
+        may_round = bits and tensor in roundable and not is_delicate(name)
         if may_round and (parts := quantise(values)):
             quantised[name] = dtype
             stored.update(zip(_part_names(name), parts, strict=True))

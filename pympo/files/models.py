@@ -1,10 +1,13 @@
 """Finding a model on this machine, and reading and writing a PicoGPT in any of its files."""
 
 import os
+from collections.abc import Collection
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path, PureWindowsPath
+
+from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.files import mpo_file, picogpt1
@@ -88,12 +91,15 @@ def read_model(name: Name, *, keep_adapter: bool = False, base: Name | None = No
     return replace(stored, corpus=stored.model.corpus)
 
 
-def write_model(path: Path, stored: StoredModel, bits: int | None = None) -> None:
+def write_model(
+    path: Path, stored: StoredModel, bits: int | None = None, only: Collection[Tensor] | None = None
+) -> None:
+    """`bits` and `only` are as for `pack`. Any thread may call it."""
     model = stored.model
     base = picogpt_base(model) if adapted_in(model) else None
     require_apart(path, base)
     own = without_base(model, model.state_dict(keep_vars=True), base, _read_base, path.parent)
-    write_atomically(path, encode_native(path, stored, bits, own, partial(_borrow, None)))
+    write_atomically(path, encode_native(path, stored, bits, own, partial(_borrow, None), only))
     if stored.corpus and any(map(is_absolute, stored.corpus.paths)):
         remember_location(stored.corpus.sha256, stored.corpus.paths)
 

@@ -12,7 +12,7 @@ A network is NAME.form.stack.*, stored once for all of its layers: the nodes, an
 as the bytes of JSON.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,7 @@ def encode_native(
     bits: int | None,
     own: tuple[dict[str, Tensor], dict[str, Any]],
     borrow: Borrow,
+    only: Collection[Tensor] | None,
 ) -> bytes:
     """The bytes for the file at `path`. A model that they would not give back is refused.
 
@@ -67,7 +68,7 @@ def encode_native(
     corpus = stored.corpus and stored.corpus.without_paths()
     settings = _Settings(model.config, model.alphabet.characters, corpus, stored.step)
     optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
-    tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits)
+    tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits, only)
 
     def read_back(path: Path) -> PicoGPT:
         opened = _built(contents_of(path, dict(tensors), metadata), borrow).model

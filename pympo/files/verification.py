@@ -26,8 +26,7 @@ def require_opens(model: nn.Module, path: Path, read: Callable[[Path], nn.Module
             "state, and train at a lower rate or in a wider dtype."
         )
     try:
-        with torch.random.fork_rng(devices=[]):
-            opened = read(path)
+        opened = read(path)
     except InputError as error:
         while isinstance(error.__cause__, InputError) and str(error).startswith(str(path)):
             error = error.__cause__

@@ -2,9 +2,11 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
@@ -49,6 +51,15 @@ def likely_classes(config: Any) -> Iterator[Any]:
         if type(config) in (mapping := getattr(transformers, name)):
             kinds = mapping[type(config)]
             yield from kinds if isinstance(kinds, tuple) else [kinds]
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """While models are built around stored weights: fetch no kernels, and keep the random state."""
+    from pympo.integrations.modeling_compact import without_hub_kernels
+
+    with without_hub_kernels(), torch.random.fork_rng(devices=[]):
+        yield
 
 
 def build(kind: Any, config: Any, tensors: dict[str, Tensor], *, renamed: bool) -> Any:

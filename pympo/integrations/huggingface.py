@@ -12,7 +12,7 @@ import hashlib
 import json
 import logging
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import partial
@@ -76,7 +76,7 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     ours = _read_ours(file) if (file := _container_in(folder)) else None
     borrowed = borrow(ours, partial(_bases, folder, base), read_huggingface) if ours else None
-    with _transformers(folder) as transformers:
+    with _transformers(folder) as transformers, architectures.building():
         config = _read_config(transformers, folder)
         if ours:
             with ours.building():
@@ -188,6 +188,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
         folder,
         config=config,
         use_safetensors=True,
+        use_kernels=False,  # or on CUDA, `train()` would fetch code from the hub and run it
         output_loading_info=True,
         ignore_mismatched_sizes=True,  # to name the weight below
         **architectures.LOCAL_KERNELS,
@@ -253,7 +254,11 @@ def with_origin(model: Any) -> Iterator[tuple[Any, Path | None]]:
 
 
 def write_huggingface(
-    folder: Path, model: Any, tokenizer: Any | Path | None, bits: int | None = None
+    folder: Path,
+    model: Any,
+    tokenizer: Any | Path | None,
+    bits: int | None = None,
+    only: Collection[Tensor] | None = None,
 ) -> None:
     """Write the model with its companions, and open the result before it replaces anything."""
     folder = folder.resolve()
@@ -268,7 +273,7 @@ def write_huggingface(
         if bits or is_compressed(network):
             write_config(staged, network)
             settings |= {"files": digests(staged)}
-            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits))
+            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits, only))
         else:
             _write_plain(staged, network)
         if readable_weights(staged):  # adapters alone are PEFT's to open

@@ -20,6 +20,7 @@ import torch.nn.functional as F
 import transformers
 from safetensors import safe_open
 from torch import Tensor, nn
+from transformers.integrations import hub_kernels
 from transformers.utils import cached_file
 
 Tensors = dict[str, Any]
@@ -351,7 +352,7 @@ def replace_layers(model: Any, tensors: Tensors) -> None:
 
 def build(config: Any, tensors: Tensors) -> Any:
     """The model that the config names, around these tensors. No dense weight is allocated."""
-    with parameters_on_meta():
+    with parameters_on_meta(), without_hub_kernels():
         model = getattr(transformers, config.architectures[0])._from_config(config)
     if under("pooler.", model.state_dict()) and not under("pooler.", tensors):
         model.pooler = None  # which the config does not record
@@ -412,8 +413,9 @@ class CompactModel:
         cast = None if dtype == getattr(torch, saved) else dtype  # some layers keep a wider one
         config = deepcopy(config)
         config.dtype, config.name_or_path = dtype, str(name)
-        if options.get("attn_implementation"):
-            config._attn_implementation = options["attn_implementation"]
+        # Only the caller may choose these, since they can name code on the hub.
+        config._attn_implementation = options.get("attn_implementation")
+        config._experts_implementation = options.get("experts_implementation")
         model = build(config, read(cached_file(name, "pympo.safetensors", **where), cast))
         if model.can_generate():
             model.generation_config = transformers.GenerationConfig.from_pretrained(name, **where)
@@ -459,6 +461,23 @@ def parameters_on_meta() -> Iterator[None]:
 
     with nn.modules.module.register_module_parameter_registration_hook(moved):
         yield
+
+
+@contextmanager
+def without_hub_kernels() -> Iterator[None]:
+    """On a machine with CUDA, the layers of RWKV and a few others fetch code as they are built.
+
+    transformers has no switch for that. Without their kernels, they use torch's operators.
+    """
+
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise FileNotFoundError("kernels from the hub are switched off")
+
+    fetch, hub_kernels.get_kernel = hub_kernels.get_kernel, refuse
+    try:
+        yield
+    finally:
+        hub_kernels.get_kernel = fetch
 
 
 def under(prefix: str, tensors: Tensors) -> Tensors:

@@ -1,11 +1,12 @@
 """Opening and saving any model: a PicoGPT's file, a Hugging Face folder or a name on the hub."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.files.adapter import Base, base_named_in
@@ -118,13 +119,24 @@ def save(
         raise InputError(
             f"{path} already exists; choose another name, or pass {option('overwrite', True)}."
         )
+    write(model, path, tokenizer, bits)
+
+
+def write(
+    model: nn.Module,
+    path: Path,
+    tokenizer: object | None = None,
+    bits: int | None = None,
+    only: Collection[Tensor] | None = None,
+) -> None:
+    """`save` with `overwrite=True`. `bits` rounds the parameters in `only`, or else all."""
     require_savable(model)
     require_destination(path, is_folder=not isinstance(model, PicoGPT), replace=True)
     if isinstance(model, PicoGPT):
-        write_model(path, StoredModel(model, model.corpus), bits)
+        write_model(path, StoredModel(model, model.corpus), bits, only)
         return
     require_no_run(path)
-    write_huggingface(path, model, tokenizer, bits)
+    write_huggingface(path, model, tokenizer, bits, only)
 
 
 def base_of(model: nn.Module) -> Base | None:

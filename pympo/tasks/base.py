@@ -1,7 +1,7 @@
 """`Task`, the interface between a kind of model and the workflows."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from copy import copy
 from functools import cached_property
 from math import isfinite
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.integrations import hub, huggingface, text_models
-from pympo.integrations.models import save
+from pympo.integrations.models import write
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import fidelity, streams
@@ -216,9 +216,17 @@ class Task:
         facts = dict.fromkeys(("alphabet", "config", "corpus", "step"))
         return {"class": type(self.network).__name__, **facts}
 
-    def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
-        """Replaces what is there; call `require_destination` before the work."""
-        save(self.network, path, overwrite=True, bits=bits)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        bits: int | None = None,
+        only: Collection[Tensor] | None = None,
+    ) -> None:
+        """Replace what is there, so call `require_room_for` before the work.
+
+        `bits` rounds the parameters in `only`, or else all of them.
+        """
+        write(self.network, Path(path), None, bits, only)
 
     def _vocabulary(self) -> object:
         """What two models must have in common to take the same batches."""
@@ -288,8 +296,13 @@ class HuggingFaceModel(Task):
         config = {name: getattr(self._config, name, None) for name in ("model_type", *sizes)}
         return super().describe() | {"config": config, "original": self.original}
 
-    def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
-        save(self.network, Path(path), tokenizer=self.preprocessor, overwrite=True, bits=bits)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        bits: int | None = None,
+        only: Collection[Tensor] | None = None,
+    ) -> None:
+        write(self.network, Path(path), self.preprocessor, bits, only)
 
     @property
     def preprocessor(self) -> Any:

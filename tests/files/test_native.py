@@ -12,7 +12,8 @@ from torch.testing import assert_close
 import pympo
 from pympo import InputError, MPOLinear, PympoError
 from pympo.files.container import pack, unpack
-from pympo.files.models import read_model
+from pympo.files.models import read_model, write_model
+from pympo.files.native import StoredModel
 from pympo.nn.weights import find_weights
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -75,6 +76,22 @@ def test_an_intact_file_with_an_unknown_kind_asks_for_an_upgrade(saved):
     saved.write_bytes(safetensors.torch.save(*pack(tensors, contents.settings)))
     with pytest.raises(InputError, match=r"is intact.*nodes.*upgrade"):
         pympo.load(saved)
+
+
+def test_only_the_named_parameters_are_rounded():
+    model = pympo.PicoGPT(pympo.GPTConfig(3, width=32, heads=2, layers=1, context=8), "abc")
+    up = model.blocks[0].mlp.up.weight
+    write_model(Path("model"), StoredModel(model), 8, {up})
+    opened = pympo.load("model").state_dict()
+    changed = [name for name, t in model.state_dict().items() if not torch.equal(t, opened[name])]
+    assert changed == ["blocks.0.mlp.up.weight"]
+
+
+def test_saving_sets_no_random_state_that_another_thread_may_be_using(tiny_model, monkeypatch):
+    before = torch.get_rng_state()
+    monkeypatch.delattr(torch, "set_rng_state")
+    write_model(Path("model"), StoredModel(tiny_model))
+    assert torch.equal(torch.get_rng_state(), before)
 
 
 def test_save_overwrites_only_when_asked(tiny_model, saved):
