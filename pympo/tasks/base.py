@@ -208,6 +208,9 @@ class Task:
         task.network = network
         return task
 
+    def note_original(self) -> None:
+        """Note, before its weights change, what a `result` needs to know this model again."""
+
     def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
         """The task to `save` once `network` has been made from this one's, on `data`."""
         return self.holding(network)
