@@ -25,12 +25,14 @@ def with_new_head(encoder: Any, classes: Sequence[str]) -> tuple[Any, list[nn.Pa
     """The architecture's classifier with the encoder's weights, and its parameters that are new."""
     from transformers import MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
 
+    from pympo.integrations.modeling_compact import without_hub_kernels
+
     config = deepcopy(encoder.config)
     config.id2label = dict(enumerate(classes))
     config.label2id = {name: number for number, name in enumerate(classes)}
     config.problem_type = None
     kind: Any = MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING[type(config)]
-    with quietly():
+    with quietly(), without_hub_kernels():
         classifier = kind._from_config(config, dtype=encoder.dtype, **LOCAL_KERNELS)
     body, theirs = classifier.base_model, encoder.base_model
     state, kept = body.state_dict(), []

@@ -1,6 +1,7 @@
 """PicoGPT, whose tokens are characters."""
 
 import os
+from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -119,5 +120,10 @@ class CharacterModel(LanguageModel):
             "step": self.stored.step,
         }
 
-    def save(self, path: str | os.PathLike[str], bits: int | None = None) -> None:
-        write_model(Path(path), StoredModel(self.network, self.corpus), bits)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        bits: int | None = None,
+        only: Collection[Tensor] | None = None,
+    ) -> None:
+        write_model(Path(path), StoredModel(self.network, self.corpus), bits, only)
