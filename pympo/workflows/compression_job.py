@@ -72,6 +72,7 @@ class CompressionJob:
 
     def compress(self, network: nn.Module, config: CompressionConfig | None = None) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
+        self.task.note_original()
         self._score("before", self.task.network)
         return self._shrink("compressed", network, config or self.config)
 

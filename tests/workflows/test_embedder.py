@@ -50,6 +50,11 @@ def make(pooling=None, more=(), kind="BertModel", **files):
         Path("model", f"{name}.json").write_text(json.dumps(content))
 
 
+def held_out():
+    data = open_task("model").read_data("lines.txt")
+    return [data.texts[k][0] for k in data.indices("val")]
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_the_vectors_are_those_of_sentence_transformers():
     library = pytest.importorskip("sentence_transformers", reason="needs that library")
@@ -91,7 +96,7 @@ def test_calibration_takes_no_held_out_line_and_fills_the_positions():
     *batches, long = task.calibration_batches(task.read_data("lines.txt"))
     rows = [row for batch in batches for row in batch["input_ids"]]
     texts = task.tokenizer.batch_decode(rows, skip_special_tokens=True)
-    assert sorted(texts) == sorted(set(LINES) - set(LINES[9::10]))
+    assert sorted(texts) == sorted(set(LINES) - set(held_out()))
     assert long["input_ids"].shape == (1, 12)
 
 
@@ -100,9 +105,7 @@ def test_compress_and_eval_compare_with_the_original(cli):
     stages = cli.json("compress", "model", "--chi", 3, "--data", "lines.txt", "--out", "small")
     before, after = stages["stages"].values()
     assert (before["cosine"], before["neighbour_recall"]) == (pytest.approx(1), 1)
-    batch = T.AutoTokenizer.from_pretrained("model")(
-        LINES[9::10], padding=True, return_tensors="pt"
-    )
+    batch = T.AutoTokenizer.from_pretrained("model")(held_out(), padding=True, return_tensors="pt")
     mask = batch["attention_mask"][..., None]
     with torch.no_grad():
         sums = [(pympo.load(name)(**batch)[0] * mask).sum(1) for name in ("model", "small")]
@@ -130,12 +133,6 @@ def test_a_table_gives_its_text_column():
     make({})
     Path("rows.csv").write_text('id,text,label\n1,"a, b",sport\n2,c d,news\n')
     assert open_task("model").read_data("rows.csv").texts == [("a, b",), ("c d",)]
-
-
-def test_a_result_that_replaced_its_original_is_not_compared_with_itself(cli):
-    make({})
-    cli("compress", "model", "--chi", 8, "--out", "model", "--force")
-    assert "overwritten" in cli.error("eval", "model", "--data", "lines.txt")
 
 
 @pytest.mark.parametrize("text", ["a b c " * 400, "a b\nc d"], ids=["one long line", "two lines"])
