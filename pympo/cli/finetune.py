@@ -12,6 +12,7 @@ from pympo.cli.options import (
     device_option,
     force_option,
     json_option,
+    label_option,
     model_argument,
     modes_option,
     sites_option,
@@ -45,19 +46,20 @@ from pympo.system.terminal import shell_command
 @modes_option
 @sites_option
 @corpus_options
+@label_option
 @click.option("--steps", type=POSITIVE, metavar="N", help="Default: 200.")
 @click.option("--lr", type=RATE, help="The peak learning rate. Default: 0.01.")
 @click.option(
     "--batch-size",
     type=POSITIVE,
     metavar="N",
-    help="Windows or rows in a step. Default: 4 windows, or 32 rows.",
+    help="Windows or rows in a step. Default: 4 windows, 8 records, or 32 labelled rows.",
 )
 @click.option(
     "--context",
     type=POSITIVE,
     metavar="N",
-    help="The most tokens in a window or a row. Default: 256 in a window, and the whole row.",
+    help="The most tokens in one. Default: 256 in a window, 1,024 in a record, and a whole row.",
 )
 @click.option("--seed", type=SEED, metavar="N", help="Of the adapter and the batches. Default: 0.")
 @click.option(
@@ -79,9 +81,9 @@ from pympo.system.terminal import shell_command
 def finetune(model_path: str, out: Path, force: bool, as_json: bool, **flags: Any) -> None:
     """Train a small adapter for a language model or a classifier.
 
-    A language model takes text. A classifier takes a CSV, TSV or JSON file of texts and labels, and
-    an encoder such as BERT gets a new head for them. The adapter is saved alone, and opens wherever
-    a MODEL does.
+    A language model takes text, or records such as chats. A classifier takes a CSV, TSV or JSON
+    file of texts and labels, and an encoder such as BERT gets a new head for them. The adapter is
+    saved alone, and opens wherever a MODEL does.
     """
     remark(f"Opening {model_path}")
     from pympo.nn.adapters import describe_adapter

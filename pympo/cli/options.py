@@ -25,6 +25,12 @@ modes_option = click.option(
     help="The out modes and the in modes of the layers that match, such as 'mlp.up=8,8,8:4,4,8'. "
     "May be repeated.",
 )
+label_option = click.option(
+    "--label-field",
+    metavar="NAME",
+    help="The column or JSON field that holds a classifier's labels. "
+    "Default: found by its usual names.",
+)
 sites_option = click.option(
     "--sites",
     type=SITES,
@@ -65,13 +71,18 @@ def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
         metavar="PATH",
         multiple=True,
         callback=lambda _context, _option, names: names or None,
-        help="A text or JSON file (also .gz), a folder, a quoted pattern, - for standard input, "
-        "`shakespeare` or `python-docs`. May be repeated. "
+        help="A text, CSV or JSON file (also .gz), a folder, a quoted pattern, "
+        "- for standard input, `shakespeare` or `python-docs`. May be repeated. "
         "Default: the model's own corpus; for a new model of `train`, Tiny Shakespeare.",
     )
-    encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: detected.")
+    encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: UTF-8.")
     raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")
     text_field = click.option(
-        "--text-field", metavar="NAME", help="The JSON field or the column to read. Default: text."
+        "--text-field",
+        metavar="NAME",
+        multiple=True,
+        callback=lambda _context, _option, names: ",".join(names) or None,
+        help="The column or JSON field that holds the text, or a pair such as query,passage. "
+        "Default: found by its usual names.",
     )
     return data(encoding(raw(text_field(command))))

@@ -1,11 +1,14 @@
 """What kind of text model a transformers network is, and which inputs it takes."""
 
+from itertools import dropwhile
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
 from pympo.integrations.architectures import is_transformers_model
+from pympo.text.chats import Chat
 
 
 def base_model(network: Any) -> Any:
@@ -81,27 +84,72 @@ def opening_token(tokenizer: Any) -> int | None:
     return whole[0] if bare and len(whole) > len(bare) and whole[: len(bare)] != bare else None
 
 
+def with_one_bos(ids: list[int], bos: int | None) -> list[int]:
+    """Chat templates and users write the token themselves, and the tokenizer would add another."""
+    return ids if bos is None else [bos, *dropwhile(bos.__eq__, ids)]
+
+
+def end_tokens(network: Any, tokenizer: Any) -> list[int]:
+    """The ids at which generation stops, with the tokenizer's EOS first if it is one of them."""
+    configs = getattr(network, "generation_config", None), network.config.get_text_config()
+    stated = (getattr(each, "eos_token_id", None) for each in (*configs, tokenizer))
+    ids = next((each for each in stated if each not in (None, [])), [])
+    ids = [ids] if isinstance(ids, int) else ids
+    return sorted(ids, key=lambda token: token != tokenizer.eos_token_id)
+
+
+def encode_record(
+    tokenizer: Any, record: str | Chat, bos: int | None, ends: list[int]
+) -> list[int]:
+    """The ids of a text or a chat, from one `bos` to one of `ends`, if the model has them."""
+    text = record if isinstance(record, str) else _rendered(tokenizer, record)
+    end_marks = tuple(filter(None, tokenizer.convert_ids_to_tokens(ends)))
+    if text.rstrip().endswith(end_marks):  # many templates put a line break after it
+        text = text.rstrip()
+    ids = with_one_bos(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"], bos)
+    has_end = any(token in ends for token in ids[bos is not None :][-1:])
+    return ids if has_end else ids + ends[:1]
+
+
 def encode_prompt(tokenizer: Any, prompt: str, chat: bool) -> Tensor:
-    """The ids (1, length) of a text, or of a user's turn and the start of the model's answer."""
-    if not chat:
-        return tokenizer(prompt, return_tensors="pt")["input_ids"]
-    if not getattr(tokenizer, "chat_template", None):
+    """The ids (1, length) of a text, or of a user's turn and the start of the model's answer.
+
+    They start as a record does in fine-tuning, and have no end token.
+    """
+    if chat:
+        if not tokenizer.chat_template:
+            raise InputError(
+                f"The model has no chat template; leave out {option('chat')}, "
+                "or use a model that was tuned to follow instructions."
+            )
+        turn = Chat("a user's message", [{"role": "user", "content": prompt}])
+        remedy = f"leave out {option('chat')}, and write the prompt in the model's format"
+        prompt = _through_template(tokenizer, turn, remedy, add_generation_prompt=True)
+    ids = tokenizer(prompt, add_special_tokens=False)["input_ids"]
+    return torch.tensor([with_one_bos(ids, opening_token(tokenizer))], dtype=torch.int64)
+
+
+def _rendered(tokenizer: Any, chat: Chat) -> str:
+    if tokenizer.chat_template:
+        return _through_template(tokenizer, chat, "mend or remove that record")
+    if not chat.is_completion:
         raise InputError(
-            f"The model has no chat template; leave out {option('chat')}, "
-            "or use a model that was tuned to follow instructions."
+            f"{chat.place} holds chat messages, and the model has no chat template; use a model "
+            "that was tuned to follow instructions, or records with a prompt and a completion."
         )
+    *above, prompt, completion = chat.contents
+    is_spaced = prompt[-1].isspace() or completion[0].isspace()
+    return "\n".join([*above, prompt + completion] if is_spaced else chat.contents)
+
+
+def _through_template(tokenizer: Any, chat: Chat, remedy: str, **options: bool) -> str:
     from jinja2 import TemplateError
 
     try:
-        return tokenizer.apply_chat_template(
-            [{"role": "user", "content": prompt}],
-            add_generation_prompt=True,
-            return_tensors="pt",
-            return_dict=True,
-        )["input_ids"]
+        return tokenizer.apply_chat_template(chat.messages, chat.tools, tokenize=False, **options)
     except (TemplateError, TypeError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0][:200]
+        place = chat.place[0].lower() + chat.place[1:]
         raise InputError(
-            f"The model's chat template fails on a user's message ({cause}); "
-            f"leave out {option('chat')}, and write the prompt in the model's format."
+            f"The model's chat template fails on {place} ({cause}); {remedy}."
         ) from error

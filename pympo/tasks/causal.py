@@ -1,36 +1,50 @@
 """Causal language models of transformers."""
 
+import random
+import sys
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import groupby, islice
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from pympo.errors import InputError, PympoError, option
 from pympo.gpt.sampling import require_sampling_settings
 from pympo.integrations import generation, text_models
 from pympo.integrations.huggingface import quietly
-from pympo.system.progress import track
-from pympo.tasks.base import (
-    HuggingFaceModel,
-    require_finite,
-)
+from pympo.nn.discovery import digest_of
+from pympo.system.devices import Workers
+from pympo.system.progress import remark, track
+from pympo.tasks.base import HuggingFaceModel, require_finite
 from pympo.tasks.language import LanguageModel, Write
+from pympo.tasks.streams import FinetuningPlan, endless
 from pympo.text import windows
+from pympo.text.chats import Chat
 from pympo.text.corpus import Corpus
 from pympo.text.scoring import Score, score_windows
+from pympo.training.batches import Batch
+from pympo.training.objectives import Loss, Model, NextToken
 
 _LONGEST_WINDOW = 512  # tokens; the logits of a large model's whole context take gigabytes
 _PIECE = 2**20  # characters that are tokenised at once
 _CHARACTERS_PER_TOKEN = 6  # a first guess, which is doubled where it is too low
 _SPARE_TOKENS = 16
+_FINETUNING_RECORDS, _LONGEST_RECORD = 8, 1_024
+_PADDING = -100  # the target that torch's cross-entropy ignores
 
 
 class CausalModel(LanguageModel, HuggingFaceModel):
     """If its tokenizer starts every text with BOS, so does every window that the model is given.
 
     Models such as Llama and Gemma rest their attention on that token, and fail without it.
+
+    The rows of CSV and JSON files are separate records. Each ends with the model's end token, and a
+    chat goes through the model's template. Records are fine-tuned on and scored one to a row, and
+    are joined into full windows for calibration and healing.
     """
 
     def __init__(self, network: Any, tokenizer: Any = None) -> None:
@@ -56,21 +70,23 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         return token
 
     def tokens(self, corpus: Corpus, split: str, limit: int | None = None) -> Tensor:
-        """The text is split by characters, as for a PicoGPT, and then tokenised, without BOS."""
+        """Plain text is split by characters, as for a PicoGPT, and then tokenised, without BOS."""
+        if _has_records(corpus):
+            return torch.cat(self._records(corpus, split, limit))
         span = corpus.span(split)
         if limit is not None or not span:
             return self._first_tokens(corpus, span, limit or 0)
         pieces = (span[start : start + _PIECE] for start in range(0, len(span), _PIECE))
         return torch.cat([self._tokenised(corpus.text(piece)) for piece in pieces])
 
+    def score(self, data: Corpus, split: str | None = None, limit: int | None = None) -> Score:
+        if not _has_records(data):
+            return super().score(data, split, limit)
+        records = self._records(data, split or self.default_split, limit)
+        return self._score_rows([w for ids in records for w in self._windows(ids, self.context)])
+
     def score_tokens(self, tokens: Tensor) -> Score:
-        """After BOS every token is predicted, and without it every one but the first."""
-        if len(tokens) < 2:
-            raise InputError("The text to evaluate is too short; use one with at least two tokens.")
-        if self.bos is not None:
-            return self._score_singly([self._opened(part) for part in tokens.split(self.context)])
-        groups = windows.disjoint_windows(tokens, self.context)
-        return self._score_singly([window for group in groups for window in group])
+        return self._score_rows(self._windows(tokens, self.context))
 
     def batches(
         self, data: Corpus, tokens: int, length: int | None = None, split: str = "train"
@@ -82,18 +98,41 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         length = min(length or self.context, self.positions or tokens, tokens)
         count, own = tokens // length, max(1, length - (self.bos is not None))
         span, rows = data.span(split), []
-        if len(span) > max(_PIECE, 2 * _CHARACTERS_PER_TOKEN * tokens):
+        is_plain = not _has_records(data)
+        if is_plain and len(span) > max(_PIECE, 2 * _CHARACTERS_PER_TOKEN * tokens):
             parts = windows.spread(span, len(span) // count, len(span))[:count]
-            rows = [ids for part in parts if len(ids := self._first_tokens(data, part, own)) == own]
+            rows = [ids for p in parts if len(ids := self._first_tokens(data, p, length)) == length]
         if not rows:
-            text = self.tokens(data, split)
-            rows = [
-                text[w.start : w.stop] for w in windows.spread(range(len(text)), own, count * own)
-            ]
+            text = self.tokens(data, split, None if is_plain else tokens)
+            places = windows.spread(range(len(text)), own, count * own)
+            rows = [text[place.start : place.start + length] for place in places]
         if not rows:
             raise InputError(f"{data.name} is too short; use a longer text.")
-        stacked = torch.stack([self._opened(row) for row in rows]).long()
-        return list(stacked.split(max(1, self.context // stacked.shape[1])))
+        return self._stacked([self._opened(row)[:length].long() for row in rows])
+
+    def finetuning_plan(
+        self, data: Corpus, batch_size: int | None, context: int | None, seed: int, workers: Workers
+    ) -> FinetuningPlan:
+        """Records are shuffled anew for each epoch, and one beyond `context` takes several rows."""
+        if not _has_records(data):
+            return super().finetuning_plan(data, batch_size, context, seed, workers)
+        length, records = self._fitted(context, _LONGEST_RECORD), self._records(data, "train")
+        if long := sum(len(ids) > length + 1 for ids in records):
+            remark(f"Records that are learnt in parts of {length:,} tokens: {long:,}.")
+        if not (rows := [window for ids in records for window in self._windows(ids, length)]):
+            raise InputError(f"{data.name} is too short; use a longer text.")
+        random.Random(seed).shuffle(rows)
+        size = min(batch_size or _FINETUNING_RECORDS, len(rows))
+
+        def stream(start: int) -> Iterator[list[Batch]]:
+            order = islice(endless(rows), start * size, None)
+            while step := [row.long() for row in islice(order, size)]:
+                inputs = pad_sequence([row[:-1] for row in step], True)
+                targets = pad_sequence([row[1:] for row in step], True, _PADDING)
+                yield self._in_passes(inputs, targets, workers)
+
+        request = {"data": digest_of([torch.cat(records)]), "batch_size": size, "context": length}
+        return FinetuningPlan(stream, _PaddedNextToken(), request)
 
     def stream(
         self, prompt: str, count: int, write: Write, *, chat: bool = False, **settings: Any
@@ -123,18 +162,63 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         """Joined, the windows would make the model predict their BOS."""
         if self.bos is None:
             return super()._score_sampled(windows)
-        return self._score_singly(list(windows))
+        return self._score_rows(list(windows))
 
-    def _score_singly(self, rows: list[Tensor]) -> Score:
+    def _score_rows(self, rows: list[Tensor]) -> Score:
+        if not rows:
+            raise InputError("The text to evaluate is too short; use one with at least two tokens.")
         with quietly():
-            scores = [score_windows(self.network, [row[None]]) for row in track(rows, "Scoring")]
+            scores = [
+                score_windows(self.network, [b]) for b in track(self._stacked(rows), "Scoring")
+            ]
         total = sum(score.tokens for score in scores)
         loss = sum(score.loss * score.tokens for score in scores)
         correct = sum(round(score.accuracy * score.tokens) for score in scores)
         return require_finite(Score(loss / total, correct / total, total))
 
+    def _stacked(self, rows: list[Tensor]) -> list[Tensor]:
+        """Batches (B, T) of about `context` tokens, each of rows of one length."""
+        groups = groupby(sorted(rows, key=len, reverse=True), len)
+        return [b for n, g in groups for b in torch.stack([*g]).split(max(1, self.context // n))]
+
+    def _windows(self, ids: Tensor, length: int) -> list[Tensor]:
+        """Rows with up to `length` targets. Each token is one, but for BOS or else the first."""
+        if len(ids) < 2:
+            return []
+        if self.bos is None:
+            return [row for group in windows.disjoint_windows(ids, length) for row in group]
+        parts = self._opened(ids)[1:].split(length)
+        return [row for part in parts if len(row := self._opened(part)) > 1]
+
     def _opened(self, ids: Tensor) -> Tensor:
-        return ids if self.bos is None else F.pad(ids, (1, 0), value=self.bos)
+        if self.bos is None or ids[:1].tolist() == [self.bos]:
+            return ids
+        return F.pad(ids, (1, 0), value=self.bos)
+
+    def _records(self, corpus: Corpus, split: str, limit: int | None = None) -> list[Tensor]:
+        """The ids of each record of a split, or of a fixed random choice with `limit` in all.
+
+        Beside records, each plain file is one too.
+        """
+        records = [*corpus.records, *map(corpus.text, corpus.plain)]
+        chosen = windows.rows_of_split(
+            split, len(records), windows.held_out_rows([0] * len(records))
+        )
+        if not chosen:
+            raise InputError(f"{corpus.name} has one record, so none can be held out; add more.")
+        random.Random(0).shuffle(chosen)
+        ends, found = text_models.end_tokens(self.network, self.tokenizer), []
+        room = limit or sys.maxsize
+        share = max(
+            self.window_length, room // len(chosen)
+        )  # so one long record cannot take it all
+        for index in chosen if limit else track(chosen, "Tokenising"):
+            ids = text_models.encode_record(self.tokenizer, records[index], self.bos, ends)
+            self._require_known(max(ids, default=0))
+            found.append(torch.tensor(ids[: min(share, room)], dtype=torch.int32))
+            if not (room := room - len(found[-1])):
+                break
+        return found
 
     def _first_tokens(self, corpus: Corpus, span: range, count: int) -> Tensor:
         """With text to spare after them, so that the cut does not change the last of them."""
@@ -149,3 +233,21 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         ids = self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
         self._require_known(max(ids, default=0))
         return torch.tensor(ids, dtype=torch.int32)
+
+
+class _PaddedNextToken(NextToken):
+    """Rows are padded on the right, where no token of a causal model can attend to the padding."""
+
+    def weight(self, batch: Batch) -> float:
+        return int((batch[1] != _PADDING).sum())
+
+    def loss(self, model: Model, batch: Batch) -> Loss:
+        loss = F.cross_entropy(self.predict(model, batch), batch[1].flatten())
+        return Loss(loss, loss)
+
+
+def _has_records(corpus: Corpus) -> bool:
+    """A lone text in a JSON file is read like any other book."""
+    if len(corpus.records) + len(corpus.plain) == 1:
+        return any(isinstance(record, Chat) for record in corpus.records)
+    return bool(corpus.records)

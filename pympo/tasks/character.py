@@ -22,8 +22,8 @@ from pympo.tasks import streams
 from pympo.tasks.language import LanguageModel, Write
 from pympo.text import windows
 from pympo.text.corpus import Corpus
-from pympo.text.decoding import normalise
 from pympo.text.scoring import Score, evaluate, tokens_per_pass
+from pympo.text.sources import normalise
 from pympo.training.recipes import default_recipe
 
 

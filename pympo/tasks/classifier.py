@@ -43,7 +43,7 @@ class TextClassifier(RowTask):
 
     def read_data(self, data: Any, **reading: Any) -> LabelledTexts:
         classes = self.classes if text_models.chooses_one_class(self.network) else ()
-        return read_rows(data, classes, **reading)
+        return read_rows(data, classes, may_rerank=len(self.classes) == 1, **reading)
 
     def can_score(self, data: LabelledTexts) -> bool:
         return data.labels is not None and text_models.chooses_one_class(self.network)
@@ -59,10 +59,7 @@ class TextClassifier(RowTask):
                 f"The model does not choose one class a text, so it has no accuracy; {compare}."
             )
         if data.labels is None:
-            raise InputError(
-                f"{data.name} has no labels to score the model by; "
-                f"add a column named label, or {compare}."
-            )
+            raise InputError(f"{data.missing_labels()} Without them, {compare}.")
         split = split or self.default_split
         encoded = self._encoded(data, split, limit, None)
         loss, correct, total = 0.0, 0, 0
@@ -90,11 +87,12 @@ class TextClassifier(RowTask):
         """The training rows, shuffled anew for each epoch."""
         if not text_models.chooses_one_class(self.network):
             raise InputError(
-                "The model does not choose one class a text; give it an adapter with "
-                "pympo.add_adapter, and train that in transformers' Trainer."
+                "The model predicts scores or several labels, and finetune learns one class for "
+                "each text; give it an adapter with pympo.add_adapter, and train that in "
+                "transformers' Trainer."
             )
         if data.labels is None:
-            raise InputError(f"{data.name} has no labels to learn; add a column named label.")
+            raise InputError(data.missing_labels())
         labels, longest = torch.tensor(data.labels), self._longest(context)
         indices = np.random.default_rng(seed).permutation(data.indices("train")).tolist()
         size = min(batch_size or _FINETUNING_ROWS, len(indices))

@@ -1,20 +1,18 @@
 """Which corpus a workflow works on."""
 
-from collections.abc import Collection, Iterable
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pympo.errors import InputError, option
 from pympo.system.progress import remark, warn
-from pympo.tasks.rows import lone_file
 from pympo.text.corpus import Corpus, CorpusRecord, read_corpus, reopen_corpus
 from pympo.text.download import Unavailable
-from pympo.text.json_records import has_suffix
-from pympo.text.labelled import TABLE_SUFFIXES, read_labelled
 from pympo.text.sources import PYTHON_DOCS, SHAKESPEARE, Names
 
 Data = Names | Corpus | None
 """What `data` may be: a name, a path or a sequence of them, or a corpus that is already read."""
+
+_MOST_NAMED = 3  # files in a remark or a warning
 
 
 def find_corpus(
@@ -24,9 +22,14 @@ def find_corpus(
     encoding: str | None = None,
     raw: bool = False,
     text_field: str | None = None,
+    label_field: str | None = None,
     may_fall_back: bool = False,
 ) -> Corpus:
     """The one that `data` names, or else the one a model remembers, or else Tiny Shakespeare."""
+    if label_field is not None:
+        raise InputError(
+            f"This model is no classifier, and takes no labels; drop {option('label_field')}."
+        )
     if isinstance(data, Corpus):
         return data
     if data is not None:
@@ -52,38 +55,19 @@ def find_corpus(
         return read_corpus(PYTHON_DOCS)
 
 
-def read_texts(data: Any, raw: bool = False, **reading: Any) -> tuple[str, Iterable[str]]:
-    """A name, and the text columns of a table or the lines of any other corpus."""
-    if (file := lone_file(data)) and has_suffix(file, *TABLE_SUFFIXES) and Path(file).is_file():
-        try:
-            table = read_labelled(file, (), **reading)
-            return table.name, (text for row in table.texts for text in row if text)
-        except InputError as error:
-            if reading.get("text_field"):
-                raise
-            remark(f"{error} Until then, each whole line is one text.")
-    corpus = find_corpus(None, data=data, raw=raw, **reading)
-    return corpus.name, corpus.lines()
+def read_texts(data: Data, **reading: Any) -> tuple[str, Iterable[str]]:
+    """A name, and the texts of a corpus's records or the lines of its plain files."""
+    corpus = find_corpus(None, data=data, **reading)
+    return corpus.name, corpus.texts()
 
 
 def _disclose(corpus: Corpus) -> None:
-    for encoding in dict.fromkeys(corpus.guesses.values()):
-        names = [name for name, guess in corpus.guesses.items() if guess == encoding]
-        remark(
-            f"Not UTF-8: {_some(names)}. Reading as {encoding}, which is a guess; "
-            f"{option('encoding')} overrides it."
-        )
     if corpus.skipped:
-        warn(f"Left out of the corpus as JSON without texts or as binary: {_some(corpus.skipped)}.")
-    if corpus.empty_records:
-        remark(f"{corpus.empty_records:,} of the JSON records have a null or empty text.")
-    if corpus.unparsed:
-        remark(
-            f"Read as plain text, braces and all: {_some(corpus.unparsed)}. "
-            "If it is JSON, rename it to .json."
-        )
+        warn(f"Left out as binary files or as tables without texts: {_some(corpus.skipped)}.")
+    for each in corpus.remarks[:_MOST_NAMED]:
+        remark(each)
 
 
-def _some(names: Collection[str], most: int = 3) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(list(names)[:most]) + more
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
@@ -98,22 +99,16 @@ class LanguageModel(Task, ABC):
         self, data: Corpus, batch_size: int | None, context: int | None, seed: int, workers: Workers
     ) -> streams.FinetuningPlan:
         """Windows from random places. A text that is shorter than one is taken whole."""
-        rows, length = batch_size or _FINETUNING_WINDOWS, context or _FINETUNING_CONTEXT
-        if context and self.positions and context > self.positions:
-            raise InputError(
-                f"The model has {self.positions} positions; lower {option('context')}."
-            )
+        rows, length = batch_size or _FINETUNING_WINDOWS, self._fitted(context, _FINETUNING_CONTEXT)
         text = self.tokens(data, "train")
-        if (length := min(length, self.positions or length, len(text) - 1)) < 1:
+        if (length := min(length, len(text) - 1)) < 1:
             raise InputError(f"{data.name} is too short; use a longer text.")
-        config = self.network.config
-        at_once = tokens_per_pass(self.device, getattr(config, "vocab_size", 1)) // length
 
         def stream(start: int) -> Iterator[list[Batch]]:
             for step in count(start + 1):
                 drawn = random_windows(text, rows, length, (seed, step))
-                windows = self._opened(drawn)[:, : length + 1]
-                yield in_passes((windows[:, :-1], windows[:, 1:]), at_once, workers.count)
+                windows = torch.stack([self._opened(row)[: length + 1] for row in drawn])
+                yield self._in_passes(windows[:, :-1], windows[:, 1:], workers)
 
         request = {"data": data.sha256, "batch_size": rows, "context": length}
         return streams.FinetuningPlan(stream, NextToken(), request)
@@ -131,8 +126,20 @@ class LanguageModel(Task, ABC):
             return None
         return f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
 
+    def _fitted(self, context: int | None, default: int) -> int:
+        """The `context` that was asked for, or as much of the default as the model takes."""
+        if context and self.positions and context > self.positions:
+            raise InputError(
+                f"The model has {self.positions} positions; lower {option('context')}."
+            )
+        return context or min(default, self.positions or default)
+
+    def _in_passes(self, inputs: Tensor, targets: Tensor, workers: Workers) -> list[Batch]:
+        at_once = tokens_per_pass(self.device, getattr(self.network.config, "vocab_size", 1))
+        return in_passes((inputs, targets), at_once // inputs.shape[1], workers.count)
+
     def _opened(self, ids: Tensor) -> Tensor:
-        """Sequences (…, T), after the token with which the model needs them to begin, if any."""
+        """A sequence (T,), after the token with which the model needs it to begin, if any."""
         return ids
 
     def _score_sampled(self, windows: Tensor) -> Score:

@@ -37,7 +37,7 @@ class RowTask(HuggingFaceModel):
         return [self._padded([rows[k] for k in chosen]) for chosen in self._by_length(rows)]
 
     def _held_out_split(self, data: LabelledTexts) -> str:
-        if len(data.texts) >= 10:
+        if data.held_out:
             return "val"
         remark(f"{data.name} has too few rows to hold any out, so the score flatters the result.")
         return "all"

@@ -1,177 +1,122 @@
-"""Which row of a table is its header, and which columns hold the texts and the labels."""
+"""Which columns of a table hold the texts and the labels. Only their names decide.
+
+Names are compared without case, spaces and punctuation, so "Text 1" is text1.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 
 from pympo.errors import InputError, option
-from pympo.text.tables import Row
 
-_LABEL_HEADINGS = ("label", "labels", "goldlabel", "class", "target", "sentiment", "category", "y")
-_TEXT_HEADINGS = (
-    *(("text", "textpair"), ("text1", "text2"), ("texta", "textb"), ("sentence1", "sentence2")),
-    *(("premise", "hypothesis"), ("question1", "question2"), ("question", "sentence")),
-    *(("text",), ("sentence",), ("review",), ("comment",), ("content",), ("tweet",)),
+_TEXTS = ("text", "sentence", "review", "comment", "content", "tweet", "passage", "document")
+_QUERIES = ("query", "question", "prompt")
+_ANSWERS = (*_TEXTS, "answer", "context", "completion", "response")
+_PAIRS = (
+    ("text", "textpair"),
+    ("text1", "text2"),
+    ("texta", "textb"),
+    ("sentence1", "sentence2"),
+    ("question1", "question2"),
+    ("premise", "hypothesis"),
 )
-_INDEX_HEADINGS = ("", "id", "idx", "index", "unnamed0")
-_HEADINGS = {*_LABEL_HEADINGS, *(heading for group in _TEXT_HEADINGS for heading in group)}
-_NAME_THEM = "give it a header that names the columns text and label, or text1, text2 and label"
-_NUMBER = re.compile(r"[-+]?(\d{1,30}([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?")
-_MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*[!?]|#n/a|[-?]?", re.IGNORECASE)
-_TITLE_ROWS = 10  # the most that may stand above a header
+CHATS = ("messages", "conversations")
+_LABELS = ("label", "labels", "goldlabel", "class", "target", "sentiment", "category")
+_ROW_NUMBERS = ("id", "idx", "index", "unnamed0")
+_HALVES = {name for pair in _PAIRS for name in pair} - {"text"}
+_USUAL = {*_QUERIES, *_ANSWERS, *_HALVES, *CHATS, *_LABELS, *_ROW_NUMBERS}
 
 
-class Classes:
-    """A label is the name of a class, in any case, or its number from 0."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
-        self._by_name = {_canonical(name): k for k, name in enumerate(names)}
-        self._by_number = {str(k): k for k in range(len(names))}
-        self._by_number |= {"false": 0, "true": 1} if len(names) == 2 else {}
-
-    def __str__(self) -> str:
-        shown = ", ".join(
-            name if name == str(k) else f"{k} or {name}" for k, name in enumerate(self._names[:6])
-        )
-        return (shown or "such as 0 and 1") + (" and so on" if len(self._names) > 6 else "")
-
-    def may_be_label(self, cell: str) -> bool:
-        label = _canonical(cell)
-        return label in self._by_name or label in self._by_number or bool(_NUMBER.fullmatch(cell))
-
-    def decode(self, cells: Iterable[str]) -> dict[str, int | None]:
-        """Classes may be named "1" to "5", so a column is read all as names if it can be."""
-        labels = {cell: _canonical(cell) for cell in cells}
-        are_names = all(label in self._by_name for label in labels.values())
-        meanings = self._by_name if are_names else self._by_name | self._by_number
-        return {cell: meanings.get(label) for cell, label in labels.items()}
+def folded(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
 
 
-def class_names(cells: Iterable[str]) -> list[str]:
-    """The classes that these labels name, in order, each as it was first spelt.
-
-    A mark for a missing value is none, though "none" may well be a class among words.
-    """
-    spellings: dict[str, str] = {}
-    for cell in cells:
-        spellings.setdefault(label := _canonical(cell), label if _NUMBER.fullmatch(cell) else cell)
-    names = [name for name in spellings.values() if not _MISSING.fullmatch(name)]
-    if all(map(_NUMBER.fullmatch, names)):
-        return sorted(names, key=lambda name: float(name.replace(",", ".")))
-    return sorted(names + ([spellings["none"]] if "none" in spellings else []), key=str.casefold)
+def usual_names(*fields: str | None) -> set[str]:
+    """The folded names by which a header is known, with those of the `fields` that were given."""
+    given = (name for field in fields if field for name in (field, *field.split(",")))
+    return (_USUAL | set(map(folded, given))) - {""}
 
 
-@dataclass(frozen=True)
-class Columns:
-    first: Row
-    """The header, or else the first row of data. Any rows above it are a title."""
-    has_header: bool
-    texts: list[int]
-    label: int | None
-    remarks: list[str]
-    """What was guessed."""
-
-
-def named_header(
-    rows: list[Row], classes: Classes, text_field: str | None, *, may_have_title: bool = True
-) -> Row | None:
-    """The first row with a known heading, unless labelled rows come before it."""
-    known = _HEADINGS | {_heading(text_field)} if text_field else _HEADINGS
-    label_columns = _label_like(rows, range(max(len(row.cells) for row in rows)), classes)
-    for row in rows[: _TITLE_ROWS if may_have_title else 1]:
-        headings = sum(_heading(cell) in known for cell in row.cells)
-        if headings < 2 and _label_like([row], label_columns, classes):
-            return None
-        if headings:
-            return row
-    return None
-
-
-def find_columns(
-    name: str, rows: list[Row], classes: Classes, text_field: str | None, header: Row | None
-) -> Columns:
-    """From a table's first rows. `header` is the one that is known to be so, if any."""
-    remarks = []
-    titled = (row for row in rows if sum(map(bool, row.cells)) > 1)
-    first = header or next(titled, rows[0])
-    rows = rows[rows.index(first) :]
-    width = len(first.cells)
-    used = [k for k in range(width) if any(any(row.cells[k : k + 1]) for row in rows)]
-    labels = _label_like(rows[1:], used, classes) if header is None and width > 1 else []
-    is_missing = any(_MISSING.fullmatch(first.cells[k]) for k in labels)
-    if labels and not is_missing and not _label_like([first], labels, classes):
-        header = first
-        remarks.append(f"Line {first.line} of {name} has no label, so it is taken for a header.")
-    headings = [_heading(cell) for cell in header.cells] if header else []
-    if not (body := rows[1:] if header else rows):
-        raise InputError(f"{name} has a header and no rows; name a file with some.")
-    unindexed = [k for k in used if not headings or headings[k] not in _INDEX_HEADINGS]
-    numeric = _label_like(body, unindexed, classes) if width > 1 else []
-    label = _label_column(name, headings, numeric, body, classes)
-    if label is None and len(used) > 1 and not header:
-        raise InputError(f"No column of {name} holds the model's classes, {classes}; {_NAME_THEM}.")
-    texts = _named_texts(name, header, headings, text_field)
-    if texts is None:
-        texts = [k for k in unindexed if k != label and k not in numeric]
-        have_spaces = (any(" " in "".join(row.cells[k : k + 1]) for row in body) for k in texts)
-        if len(texts) == 2 and all(have_spaces):
-            remarks.append(
-                f"Columns {texts[0] + 1} and {texts[1] + 1} of {name} are taken for a pair."
-            )
-        elif len(texts) != 1:
-            raise InputError(
-                f"It is not clear which column of {name} is the text; "
-                + (f"name it with {option('text_field')}." if header else f"{_NAME_THEM}.")
-            )
-    return Columns(first, header is not None, texts, label, remarks)
-
-
-def _label_column(
-    name: str, headings: list[str], numeric: list[int], rows: list[Row], classes: Classes
-) -> int | None:
-    for heading in _LABEL_HEADINGS:
-        if headings.count(heading) > 1:
-            raise InputError(f"Several columns of {name} are named {heading}; rename all but one.")
-        if heading in headings:
-            return headings.index(heading)
-    if len(numeric) > 1:  # the others may number the rows
-        decoded = {k: classes.decode("".join(r.cells[k : k + 1]) for r in rows) for k in numeric}
-        numeric = [k for k in numeric if None not in decoded[k].values()] or numeric
-    if len(numeric) > 1:
-        raise InputError(f"Several columns of {name} may be the labels; {_NAME_THEM}.")
-    return numeric[0] if numeric else None
-
-
-def _named_texts(
-    name: str, header: Row | None, headings: list[str], text_field: str | None
-) -> list[int] | None:
-    for group in [(_heading(text_field),)] if text_field else _TEXT_HEADINGS:
-        if all(headings.count(heading) == 1 for heading in group):
-            return [headings.index(heading) for heading in group]
+def text_columns(
+    file: str, columns: Sequence[str], text_field: str | None, label: str | None = None
+) -> tuple[str, ...]:
+    """One column or a pair: those of `text_field`, as in "query,passage", or the usual ones."""
     if text_field:
-        has = f"It has {', '.join(map(repr, header.cells[:8]))}" if header else "It has no header"
+        names = [text_field] if text_field in columns else text_field.split(",")
+        if len(names) > 2:
+            raise InputError(f"{option('text_field')} names one column or two, not {len(names)}.")
+        named = tuple(_named(file, columns, name.strip(), "text_field") for name in names)
+        if label in named:
+            raise InputError(
+                f"{label!r} would be both the text and the label of {file}; "
+                f"name another column with {option('label_field')}."
+            )
+        return named
+    if {"role", "content"} <= set(columns):
         raise InputError(
-            f"{name} has no column named {text_field!r}; correct {option('text_field')}. {has}."
+            f'Each record of {file} is one message; write each chat as {{"messages": [...]}}.'
         )
-    return None
+    if found := _usual_texts(content_columns(columns, label)):
+        return found
+    raise unclear_texts(file, columns)
 
 
-def _label_like(rows: list[Row], columns: Iterable[int], classes: Classes) -> list[int]:
-    """The columns in which most cells are numbers or names of classes."""
+def label_column(file: str, columns: Sequence[str], label_field: str | None) -> str | None:
+    """The one that `label_field` names, or the usual one, or None if there is none."""
+    if label_field:
+        return _named(file, columns, label_field, "label_field")
+    found = _among(columns, ["label"]) or _among(columns, _LABELS)
+    if len(found) > 1:
+        raise InputError(
+            f"Several columns of {file} may hold the labels: {listed(found)}. "
+            f"Name one with {option('label_field')}."
+        )
+    return found[0] if found else None
 
-    def count(column: int) -> int:
-        return sum(classes.may_be_label(row.cells[column]) for row in rows if row.cells[column:])
 
-    return [column for column in columns if count(column) > len(rows) / 2]
-
-
-def _heading(cell: str) -> str:
-    return re.sub(r"[\W_]", "", cell.casefold())
+def content_columns(columns: Sequence[str], label: str | None) -> list[str]:
+    """All but the `label`, and those that their names mark as labels or identifiers."""
+    others = (c for c in columns if c != label and not c.lower().endswith(("_id", " id", ".id")))
+    return [column for column in others if folded(column) not in ("", *_LABELS, *_ROW_NUMBERS)]
 
 
-def _canonical(label: str) -> str:
-    """1.0, 1,0, 01 and 1E+00 all become 1."""
-    if _NUMBER.fullmatch(label) and (number := float(label.replace(",", "."))).is_integer():
-        return str(int(number))
-    return label.casefold()
+def unclear_texts(file: str, columns: Sequence[str]) -> InputError:
+    return InputError(
+        f"It is not clear which column of {file} holds the text; it has {listed(columns)}. "
+        f"Name one with {option('text_field')}, or a pair as in "
+        f"{option('text_field', 'query,passage')}. A table needs a header, such as text,label."
+    )
+
+
+def listed(columns: Sequence[str], most: int = 20) -> str:
+    names = [repr(column[:40]) for column in columns if column]
+    return (", ".join(names[:most]) or "none") + (" and more" if names[most:] else "")
+
+
+def _usual_texts(columns: Sequence[str]) -> tuple[str, ...] | None:
+    """None if they are ambiguous. A text is never parted from its query or its other half."""
+    for pair in _PAIRS:
+        first, second = (_among(columns, [name]) for name in pair)
+        if len(first) == len(second) == 1:
+            return first[0], second[0]
+    texts = _among(columns, ["text"]) or _among(columns, CHATS)
+    queries = [c for c in columns if folded(c) in _QUERIES or "query" in folded(c)]
+    if queries and not _among(texts, CHATS):
+        answers = _among(columns, _ANSWERS)
+        is_clear = len(queries) == 1 and (len(answers) == 1 or len(columns) == 1)
+        return (*queries, *answers) if is_clear else None
+    texts = texts or _among(columns, _TEXTS)
+    return (texts[0],) if len(texts) == 1 and not _among(columns, _HALVES) else None
+
+
+def _named(file: str, columns: Sequence[str], name: str, argument: str) -> str:
+    found = [column for column in columns if column == name] or _among(columns, [folded(name)])
+    if len(found) != 1:
+        raise InputError(
+            f"{file} has {'several columns' if found else 'no column'} named {name!r}; "
+            f"it has {listed(columns)}. Name one of its columns with {option(argument)}."
+        )
+    return found[0]
+
+
+def _among(columns: Sequence[str], names: Collection[str]) -> list[str]:
+    return [column for column in columns if column and folded(column) in names]

@@ -6,11 +6,11 @@ import json
 import os
 import sys
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from itertools import accumulate
+from functools import cached_property
+from itertools import accumulate, chain
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +21,10 @@ from pympo import limits
 from pympo.errors import InputError, option
 from pympo.system.atomic import write_atomically
 from pympo.system.locations import is_absolute, known_locations
-from pympo.text import decoding, download, windows
+from pympo.text import download, windows
 from pympo.text.alphabet import Alphabet, code_points
-from pympo.text.json_records import DEFAULT_FIELD
+from pympo.text.chats import Chat
+from pympo.text.legacy import legacy_readers
 from pympo.text.reader import Reader
 from pympo.text.sources import (
     PYTHON_DOCS,
@@ -52,7 +53,7 @@ class CorpusRecord:
     """The one that the user named, if any."""
     raw: bool = False
     text_field: str | None = None
-    """Of JSON records. None if every file was read as plain text, whatever its suffix."""
+    """The column of its tables that the user named, if any."""
     sources: tuple[str, ...] = ()
     """Where several were named. `name` then only describes them."""
     piped: bool = False
@@ -117,14 +118,14 @@ class Corpus:
     length: int
     pieces: list[bytes] = field(repr=False)
     """The text in UTF-8. As one `str`, a single emoji would quadruple its size."""
-    guesses: dict[str, str] = field(default_factory=dict)
-    """File → encoding, where that was a guess."""
-    skipped: tuple[str, ...] = ()
-    """The files of a folder or a pattern that are binary, or JSON without texts."""
-    unparsed: tuple[str, ...] = ()
-    """The files that look like JSON, but were read as plain text."""
-    empty_records: int = 0
-    """Of JSON, with a null or empty text."""
+    records: Sequence[str | Chat] = field(default=(), repr=False)
+    """The rows of its CSV and JSON files. The text has each of them too, on lines of its own."""
+    plain: Sequence[range] = ()
+    """Where each of its other files is in the text."""
+    skipped: Sequence[str] = ()
+    """The files of a folder or a pattern that are binary, or tables without texts."""
+    remarks: Sequence[str] = ()
+    """What the user should know about the reading."""
 
     @property
     def name(self) -> str:
@@ -149,9 +150,11 @@ class Corpus:
         text = b"".join(self.pieces[first - 1 : last]).decode()
         return text[span.start - offset : span.stop - offset]
 
-    def lines(self) -> Iterator[str]:
-        """Those that are not blank, without the spaces around them."""
-        return filter(None, map(str.strip, decoding.lines(p.decode() for p in self.pieces)))
+    def texts(self) -> Iterator[str]:
+        """Yield the plain files' lines and the records' texts, stripped, unless they are blank."""
+        lines = (line for span in self.plain for line in self.text(span).split("\n"))
+        parts = (each.contents if isinstance(each, Chat) else [each] for each in self.records)
+        return filter(None, map(str.strip, chain(lines, chain.from_iterable(parts))))
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -199,32 +202,33 @@ def read_corpus(
     """
     sources = absolute_sources(data)
     documents = _documents(sources)
-    usual_field = (remembered and remembered.text_field) or DEFAULT_FIELD
     if remembered is not None:
         raw = raw or remembered.raw
         if sources == remembered.paths:
             encoding = encoding or remembered.encoding
 
     def as_remembered() -> Corpus | None:
-        if remembered is None or text_field or encoding not in (None, remembered.encoding):
+        if remembered is None or encoding not in (None, remembered.encoding):
             return None
-        with suppress(InputError):
-            return _read_again(sources, documents, replace(remembered, raw=raw))
-        return None
+        if text_field not in (None, remembered.text_field):
+            return None
+        return _read_again(sources, documents, replace(remembered, raw=raw))
 
+    # Every release stored "text" for the default, which would now hide the other usual names.
+    named = remembered.text_field if remembered and remembered.text_field != "text" else None
     try:
-        corpus = _read(sources, documents, Reader(encoding, raw, text_field or usual_field))
+        corpus = _read(sources, documents, Reader(encoding, raw, text_field or named))
     except InputError:
         if former := as_remembered():
             return former
         raise
-    if text_field and not corpus.record.text_field:
+    if text_field and not corpus.records:
         raise InputError(
-            f"{corpus.record.name} is not JSON with a field {text_field!r}; "
-            f"drop {option('text_field')}, or rename the file to .jsonl."
+            f"{corpus.name} is plain text, with no column {text_field!r}; "
+            f"drop {option('text_field')}, or name the file .csv or .jsonl."
         )
-    is_new = remembered is not None and remembered.sha256 != corpus.record.sha256
-    may_read_otherwise = corpus.record.text_field or corpus.guesses
+    is_new = remembered is not None and remembered.sha256 != corpus.sha256
+    may_read_otherwise = corpus.records or corpus.skipped or encoding
     return (as_remembered() if is_new and may_read_otherwise else None) or corpus
 
 
@@ -237,24 +241,22 @@ def reopen_corpus(record: CorpusRecord) -> Corpus:
         raise InputError(f"The model's corpus ({record.name}) cannot be found; {remedy}.")
     corpus = _read_again(record.paths, _documents(record.paths), record)
     if corpus is None:
-        raise InputError(f"{record.name} has changed since the model was trained on it; {remedy}.")
+        raise InputError(
+            f"{record.name} has changed since the model was trained on it, or cannot be read; "
+            f"{remedy}."
+        )
     return replace(corpus, record=record)
 
 
 def _read_again(
     sources: tuple[str, ...], documents: list[Document], record: CorpusRecord
 ) -> Corpus | None:
-    """The hash vouches for the text, so no encoding is doubted. None if the hash differs."""
-    how = partial(Reader, record.encoding, record.raw, record.text_field, is_wary=False)
-    failure = None
-    for reader in [how(), how(only_json_lines=True)] if record.text_field else [how()]:
-        try:
+    """The text that has the record's hash, read as now or as an earlier release did, or None."""
+    how = record.encoding, record.raw, record.text_field
+    for reader in [Reader(*how), *legacy_readers(*how, len(documents))]:
+        with suppress(InputError):
             if (corpus := _read(sources, documents, reader)).sha256 == record.sha256:
                 return corpus
-        except InputError as error:
-            failure = failure or error
-    if failure:
-        raise failure
     return None
 
 
@@ -296,12 +298,11 @@ def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -
     name = documents[0].name if piped else sources[0]
     name += f" and {len(sources) - 1} more" if sources[1:] else ""
     seen = np.zeros(sys.maxunicode + 1, dtype=bool)
-    digest, pieces, length = hashlib.sha256(), [], 0
+    digest, pieces = hashlib.sha256(), []
     for text in _gathered(reader.read(documents)):
         seen[code_points(text)] = True
         pieces.append(text.encode())
         digest.update(pieces[-1])
-        length += len(text)
     characters = "".join(map(chr, np.flatnonzero(seen)))
     if not characters.strip():
         raise InputError(f"{name} is empty; name a file with text in it.")
@@ -312,12 +313,12 @@ def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -
         digest.hexdigest(),
         reader.encoding,
         reader.raw,
-        text_field=reader.text_field if reader.met_json else None,
+        text_field=reader.text_field if reader.records else None,
         sources=sources if sources[1:] else (),
         piped=piped,
     )
-    met = reader.guesses, tuple(reader.skipped), tuple(reader.unparsed), reader.empty_records
-    return Corpus(record, Alphabet(characters), length, pieces, *met)
+    met = reader.records, reader.plain, reader.skipped, reader.remarks
+    return Corpus(record, Alphabet(characters), reader.length, pieces, *met)
 
 
 def _gathered(texts: Iterable[str], least: int = 2**16) -> Iterator[str]:

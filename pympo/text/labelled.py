@@ -1,26 +1,28 @@
-"""Texts with their classes, from a CSV, TSV or JSON file."""
+"""Texts or pairs of texts with their classes, from a CSV, TSV or JSON file."""
 
 import json
 import os
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from hashlib import sha256
-from itertools import chain, islice
 from pathlib import Path
+from typing import Any, TextIO
 
 from pympo.errors import InputError, option
 from pympo.system.progress import remark, warn
-from pympo.text import json_records, tables
-from pympo.text.columns import Classes, Columns, class_names, find_columns, named_header
-from pympo.text.decoding import normalise
-from pympo.text.reader import Reader
-from pympo.text.sources import find_documents
-from pympo.text.tables import Row
-from pympo.text.windows import require_split
+from pympo.text.columns import content_columns, label_column, listed, text_columns, unclear_texts
+from pympo.text.sources import find_documents, normalise, open_text, require_text
+from pympo.text.tables import Row, read_table
+from pympo.text.windows import held_out_rows, rows_of_split
 
-TABLE_SUFFIXES = (".csv", ".tsv")
+_FEWEST_ROWS = 10  # from which any are held out
 _FEW_CLASSES = 10  # more are believed only if they have two rows each on average
+_NUMBER = re.compile(r"[-+]?(\d{1,30}([.,]\d*)?|[.,]\d+)(e[-+]?\d\d?)?", re.IGNORECASE)
+_MISSING = re.compile(r"|#n/a|#.*[!?]")  # an empty cell, or a spreadsheet's error
+_NOT_A_NUMBER = re.compile(r"nan|-?inf(inity)?|n/?a|null|none|[-?]")
 
 
 @dataclass(frozen=True)
@@ -32,27 +34,40 @@ class LabelledTexts:
     """None for a file of texts alone, which serves to calibrate and to heal."""
     classes: Sequence[str] = ()
     """The names that the labels number."""
+    columns: Sequence[str] = ()
+    """All that the file has."""
 
     @property
     def sha256(self) -> str:
-        """Of the texts alone, since labels play no part in calibration and healing."""
+        """Of the texts alone, since calibration and healing do not learn the labels."""
         digest = sha256(b"[")  # of repr(self.texts), without holding all of that
         for k, row in enumerate(self.texts):
             digest.update(f"{', ' if k else ''}{row!r}".encode(errors="replace"))
         digest.update(b"]")
         return digest.hexdigest()
 
-    def indices(self, split: str) -> list[int]:
-        """`val` is every tenth row, for files are often sorted by class, and `train` the rest."""
-        require_split(split)
+    @cached_property
+    def held_out(self) -> list[int]:
+        """The rows of `val`: a fixed random tenth of each class, or none if the rows are few."""
         count = len(self.texts)
-        rows = [k for k in range(count) if split == "all" or (k % 10 == 9) == (split == "val")]
-        if not rows:
-            raise InputError(
-                f"{self.name} has only {count} rows, and holding out a tenth needs at least 10; "
-                f"add more, or evaluate with {option('split', 'all')}."
-            )
-        return rows
+        return held_out_rows(self.labels or [0] * count) if count >= _FEWEST_ROWS else []
+
+    def indices(self, split: str) -> list[int]:
+        if rows := rows_of_split(split, len(self.texts), self.held_out):
+            return rows
+        raise InputError(
+            f"{self.name} has too few rows to hold any out, which takes {_FEWEST_ROWS}, "
+            f"with two of one class; add more, or evaluate with {option('split', 'all')}."
+        )
+
+    def missing_labels(self) -> str:
+        """The message for a job that needs labels."""
+        if not self.columns:
+            return f"{self.name} has no labels; name a table with a header such as text,label."
+        return (
+            f"{self.name} has no labels under a usual name; it has {listed(self.columns)}. "
+            f"Name their column with {option('label_field')}."
+        )
 
 
 def read_labelled(
@@ -60,175 +75,139 @@ def read_labelled(
     classes: Sequence[str] | None,
     encoding: str | None = None,
     text_field: str | None = None,
+    label_field: str | None = None,
+    *,
+    may_rerank: bool = False,
 ) -> LabelledTexts:
-    """A label is the name of one of `classes` or its number. Without classes, none is read.
+    """A label is the name of one of `classes` or its number. With no classes, none is read.
 
-    With None, the classes are those that the file's labels name.
+    With None, the classes are those that the file's labels name. If the model `may_rerank`, any
+    further column could be its query, so the text is not taken alone unless `text_field` says so.
     """
-    path, known = Path(path).expanduser(), Classes(classes or ())
-    name, pieces = str(path), _read(path, encoding)
-    if not any(piece.strip() for piece in pieces):
-        raise InputError(f"{path} is empty; name a file with rows of text and label.")
-    if is_json := json_records.is_json(name, pieces) or json_records.looks_like_json(pieces[0]):
-        columns, rows = _json_table(name, pieces, known, text_field)
-    else:
-        columns, rows = _delimited_table(name, pieces, known, text_field)
-    for guess in columns.remarks:
-        remark(guess)
-    label = columns.label if classes or classes is None else None
-    texts, cells, first_lines = [], [], dict[str, tuple[str, int]]()
-    for row in rows if is_json else _body(name, rows, columns):
-        texts.append(tuple(row.cells[k] for k in columns.texts))
-        if label is not None:  # equal labels share one string
-            cells.append(first_lines.setdefault(row.cells[label], (row.cells[label], row.line))[0])
-    if not any(map(any, texts)):
-        raise InputError(f"The text column of {path} is empty; name a file with texts.")
-    are_new, unit = classes is None, "record" if is_json else "line"
-    if classes is None:
-        classes = _named_classes(path, list(first_lines), len(texts))
-        known = Classes(classes)
-    meanings = known.decode(first_lines)
-    for cell, line in first_lines.values():
-        if meanings[cell] is None:
-            raise InputError(
-                f"{unit.capitalize()} {line} of {path} has the label {cell[:40]!r}; "
-                f"use the model's classes, {known}."
-            )
-    labels = None if label is None else [meanings[cell] or 0 for cell in cells]
-    if are_new:
-        counts = Counter(labels)
-        for cell, line in first_lines.values():
-            if counts[meanings[cell] or 0] == 1:
-                warn(
-                    f"Only {unit} {line} of {path} has the label {cell[:40]!r}, which becomes a "
-                    "class of its own; if it is a slip, mend it and any others like it."
-                )
-                break
-    return LabelledTexts(str(path.absolute()), texts, labels, classes)
-
-
-def _named_classes(path: Path, cells: list[str], rows: int) -> list[str]:
-    classes = class_names(cells)
-    if not cells:
-        raise InputError(
-            f"{path} has no labels, and this model can only be fine-tuned as a classifier; "
-            "name a file with the columns text and label."
-        )
-    if len(classes) < 2:
-        raise InputError(f"The labels of {path} name fewer than two classes; add rows of another.")
-    if len(classes) > max(_FEW_CLASSES, rows / 2):
-        raise InputError(
-            f"The {rows:,} rows of {path} have {len(classes):,} different labels; give it a column "
-            "named label that holds classes, and not scores or numbers of rows."
-        )
-    return classes
-
-
-def _read(path: Path, encoding: str | None) -> list[str]:
+    path = Path(path).expanduser()
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no file at {path}; a classifier takes a CSV, TSV or JSON file.")
-    reader = Reader(encoding)
-    pieces = list(reader.read(find_documents(str(path.absolute()))))
-    for guess in reader.guesses.values():
-        remark(
-            f"{path} is not UTF-8; reading it as {guess}, which is a guess. "
-            f"{option('encoding')} overrides it."
-        )
-    if pieces:
-        pieces[-1] = pieces[-1].rstrip("\x1a")  # Ctrl-Z, with which DOS ended a file
-    return pieces
+    name, data = str(path), find_documents(str(path.absolute()))[0].read()
+    require_text(data, name, encoding)
+    with open_text(data, name, encoding) as stream:
+        table = read_table(stream, name, text_field, label_field)
+        columns = table.columns if table else []
+        label = None
+        if label_field or classes is None or classes:
+            label = label_column(name, columns, label_field)
+        names = text_columns(name, columns, text_field, label) if table or text_field else ("text",)
+        if may_rerank and not text_field and len(names) == 1 < len(content_columns(columns, label)):
+            raise unclear_texts(name, columns)
+        texts, cells, places, empty = [], [], dict[str, tuple[str, str]](), 0
+        for row in table.rows if table else _lines_as_rows(stream, name):
+            if not any(text := tuple(normalise(row.text(column)).strip() for column in names)):
+                empty += 1
+                continue
+            texts.append(text)
+            if label:
+                cell = _as_text(row.fields.get(label))
+                cells.append(places.setdefault(cell, (cell, row.place))[0])  # one string a label
+    if not texts:
+        raise InputError(f"{name} has no rows with a text; name a file with some.")
+    if empty:
+        remark(f"Rows of {name} that have no text, and are left out: {empty:,}.")
+    found = LabelledTexts(str(path.absolute()), texts, None, classes or (), columns)
+    if classes is None and not label:
+        raise InputError(found.missing_labels())
+    first_places = dict(places.values())
+    if classes is None:
+        classes = _new_classes(name, cells, first_places)
+    if not (label and classes):
+        return found
+    numbers = _class_numbers(classes, first_places)
+    return replace(found, labels=[numbers[cell] for cell in cells], classes=classes)
 
 
-def _delimited_table(
-    name: str, pieces: list[str], classes: Classes, text_field: str | None
-) -> tuple[Columns, Iterable[Row]]:
-    """A header with known names settles the delimiter. Otherwise the first that makes sense."""
-    is_table = json_records.has_suffix(name, *TABLE_SUFFIXES)
-    samples = {d: tables.first_rows(pieces, d) for d in tables.likely_delimiters(pieces)}
-    for delimiter, sample in samples.items():
-        header = sample and named_header(sample, classes, text_field)
-        if header and len(header.cells) > 1:
-            columns = find_columns(name, sample, classes, text_field, header)
-            return columns, tables.read_rows(pieces, delimiter)
-    whole = tables.read_rows(pieces, tables.ONE_COLUMN) if is_table else tables.read_lines(pieces)
-    lines = list(islice(whole, tables.SAMPLE_ROWS))
-    if not lines or not all(samples.values()):
-        raise InputError(f"{name} is empty; name a file with rows of text and label.")
-    header, problems = named_header(lines, classes, text_field, may_have_title=is_table), []
-    if header and header is not lines[0] and samples:  # a row of a table that is one word
-        header = None
-    for delimiter, sample in () if header else samples.items():
-        try:
-            columns = find_columns(name, sample, classes, text_field, None)
-            return columns, tables.read_rows(pieces, delimiter)
-        except InputError as problem:
-            problems.append(problem)
-    if problems and (is_table or "\t" in samples):  # lines of prose have commas too
-        raise problems[0]
-    return find_columns(name, lines, classes, text_field, header), chain(lines, whole)
+def _lines_as_rows(stream: TextIO, name: str) -> Iterator[Row]:
+    lines = ((number, line) for number, line in enumerate(stream, 1) if line.strip())
+    return (Row(f"Line {number} of {name}", {"text": line}) for number, line in lines)
 
 
-def _body(name: str, rows: Iterable[Row], columns: Columns) -> Iterator[Row]:
-    """The rows of data. It says which others it leaves out."""
-    first, left_out, doubted = columns.first, [], False
-    width = len(first.cells)
-    filled = 1 + max(
-        columns.label or 0, *columns.texts, *(k for k in range(width) if first.cells[k])
-    )
-    for row in rows:
-        if row.line < first.line or (columns.has_header and row.cells == first.cells):
-            left_out += [row.line] if row.line != first.line else []
-            continue
-        if len(row.cells) < filled or any(row.cells[width:]):
-            count = f"{len(row.cells)} columns" if row.cells[1:] else "one column"
+def _as_text(label: Any) -> str:
+    if isinstance(label, str):
+        return normalise(label).strip()
+    return "" if label is None else json.dumps(label)
+
+
+def _canonical(label: str) -> str:
+    """A label without case, in which 1.0, 1,0, 01 and 1E+00 are all 1."""
+    if _NUMBER.fullmatch(label) and (number := float(label.replace(",", "."))).is_integer():
+        return str(int(number))
+    return label.casefold()
+
+
+def _class_numbers(classes: Sequence[str], places: dict[str, str]) -> dict[str, int]:
+    """Classes may be named "1" to "5", so the labels are all read as names if they can be."""
+    labels = {cell: _canonical(cell) for cell in places}
+    numbers = {_canonical(name): k for k, name in enumerate(classes)}
+    if not numbers.keys() >= set(labels.values()):
+        truths = {"false": 0, "true": 1} if len(classes) == 2 else {}
+        numbers = truths | numbers | {str(k): k for k in range(len(classes))}
+    for cell, label in labels.items():
+        if label not in numbers:
+            _require_one_class(cell, places[cell], numbers)
+            known = (name if name == str(k) else f"{k} or {name}" for k, name in enumerate(classes))
             raise InputError(
-                f"Line {row.line} of {name} has {count}, and line {first.line} "
-                f"has {width}; mend it, or put its text in quotes."
+                f"{places[cell]} has the label {cell[:40]!r}; use the model's classes: "
+                f"{listed(list(known), 6)}."
             )
-        if row.doubt and not doubted:
-            remark(f"Line {row.line} of {name} has {row.doubt}.")
-            doubted = True
-        yield row
-    if left_out:
-        listed = ", ".join(map(str, left_out[:5])) + (" and more" if left_out[5:] else "")
-        remark(f"Left out of {name} as a title or a repeated header: line {listed}.")
+    return {cell: numbers[label] for cell, label in labels.items()}
 
 
-def _json_table(
-    name: str, pieces: list[str], classes: Classes, text_field: str | None
-) -> tuple[Columns, Iterable[Row]]:
-    """The fields of the records are the columns."""
-    field = text_field or json_records.DEFAULT_FIELD
-    records = json_records.read_records(pieces, name, field)
-    head = list(islice(records, tables.SAMPLE_ROWS))
-    if not head:
-        raise InputError(f"{name} is empty; name a file with records of text and label.")
-
-    def fields(record: json_records.Record) -> dict[str, object]:
-        if isinstance(record.value, dict | str):
-            return json_records.flattened(record.value, field)
+def _new_classes(name: str, cells: list[str], places: dict[str, str]) -> list[str]:
+    """The classes that the labels name, in order, each as it was first spelt."""
+    spellings: dict[str, str] = {}
+    for cell in places:
+        spellings.setdefault(_canonical(cell), cell)
+    counts = Counter[str]()
+    for cell, count in Counter(cells).items():
+        counts[_canonical(cell)] += count
+    words = [label for label in spellings if not _NUMBER.fullmatch(label)]
+    # Among words, NA or "none" may well be a class. Among numbers it marks a missing one.
+    are_strays = len(words) < len(spellings) and all(
+        counts[word] == 1 or _NOT_A_NUMBER.fullmatch(word) for word in words
+    )
+    for label, cell in spellings.items():
+        _require_one_class(cell, places[cell], spellings)
+        if are_strays and label in words:
+            raise InputError(
+                f"{places[cell]} has {cell[:40]!r} for a label, where the others are numbers; "
+                "mend or remove the row."
+            )
+    if len(spellings) < 2:
+        raise InputError(f"The labels of {name} name only one class; add rows of another.")
+    if len(spellings) > max(_FEW_CLASSES, len(cells) / 2):
         raise InputError(
-            f'{record.place(name)} is not a JSON object; write it as {{"text": ..., "label": ...}}.'
+            f"The {len(cells):,} rows of {name} have {len(spellings):,} different labels, too many "
+            f"to be classes; name the column of the classes with {option('label_field')}."
         )
+    if rare := next((spellings[label] for label, count in counts.items() if count == 1), None):
+        warn(f"{places[rare]} is the only row of the class {rare[:40]!r}; mend it if it is a slip.")
+    if not words:
+        return sorted(spellings, key=int)
+    return [spellings[label] if label in words else label for label in sorted(spellings)]
 
-    def cell(value: object, record: json_records.Record) -> str:
-        if not isinstance(value, str):
-            return "" if value is None else json.dumps(value)
-        return normalise(json_records.require_whole_characters(value, record, name)).strip()
 
-    def row(number: int, record: json_records.Record) -> Row:
-        found = fields(record)
-        return Row(number, [cell(found.get(key), record) for key in header.cells])
-
-    def checked(number: int, record: json_records.Record) -> Row:
-        found = fields(record)
-        for key in (header.cells[k] for k in columns.texts):
-            if not isinstance(found.get(key), str):
-                raise InputError(f"{record.place(name)} has no text in a field {key!r}; mend it.")
-        return row(number, record)
-
-    keys = (k for r in head for k, v in fields(r).items() if not isinstance(v, dict | list))
-    header = Row(0, list(dict.fromkeys(keys)))
-    sample = [header, *(row(number, record) for number, record in enumerate(head, 1))]
-    columns = find_columns(name, sample, classes, text_field, header)
-    return columns, (checked(k, record) for k, record in enumerate(chain(head, records), 1))
+def _require_one_class(cell: str, place: str, known: Collection[str]) -> None:
+    """Refuse a missing label, a fractional score, and a list such as [0, 1] or "art, sport"."""
+    label = _canonical(cell)
+    if _MISSING.fullmatch(label):
+        raise InputError(f"{place} lacks a label; mend or remove the row.")
+    parts = [_canonical(part.strip()) for part in re.split("[,;|]", cell)]
+    if _NUMBER.fullmatch(label):
+        what = "" if label.lstrip("-").isdigit() else "a fractional score"
+    else:
+        is_list = re.fullmatch(r"\[.*\]|\{.*\}", cell) and not re.fullmatch(r"\[[^\W\d]+\]", cell)
+        is_joined = len(parts) > 1 and all(part in known for part in parts)
+        what = "a list of labels" if is_list or is_joined else ""
+    if what:
+        raise InputError(
+            f"{place} has {what}, {cell[:40]!r}, and pympo learns and scores one class for each "
+            f"text. Name a column of classes with {option('label_field')}, or give the model an "
+            "adapter with pympo.add_adapter and train it in transformers' Trainer."
+        )

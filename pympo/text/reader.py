@@ -1,13 +1,17 @@
-"""From documents to one clean text."""
+"""From the documents of a corpus to one clean text, and to the records in it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain, islice
+from typing import TextIO
 
 from pympo.errors import InputError
-from pympo.text import decoding, json_records
-from pympo.text.sources import Document, require_size
+from pympo.text.chats import Chat, text_or_chat
+from pympo.text.columns import listed, text_columns
+from pympo.text.sources import Document, is_binary, normalise, open_text, require_size, require_text
+from pympo.text.tables import JSON_LINES, has_suffix, is_json, read_table
+
+_PIECE = 2**18  # characters that are decoded at once, so that memory stays small
 
 
 @dataclass
@@ -17,79 +21,102 @@ class Reader:
     encoding: str | None = None
     raw: bool = False
     text_field: str | None = None
-    """None reads JSON as plain text."""
-    is_wary: bool = True
-    """Whether to refuse a named file that looks binary, or garbled in its detected encoding."""
-    only_json_lines: bool = False
-    """Read other shapes of JSON as plain text, as pympo 0.1 did for the models that it trained."""
 
-    guesses: dict[str, str] = field(default_factory=dict, init=False)
+    records: list[str | Chat] = field(default_factory=list, init=False)
+    """The rows of the tables."""
+    plain: list[range] = field(default_factory=list, init=False)
+    """Where each of the other files is in the text."""
     skipped: list[str] = field(default_factory=list, init=False)
-    """Files of a folder or a pattern that are binary, or JSON without texts."""
-    unparsed: list[str] = field(default_factory=list, init=False)
-    """.txt files that look like JSON."""
-    empty_records: int = field(default=0, init=False)
-    met_json: bool = field(default=False, init=False)
+    """Files of a folder or a pattern that are binary, or tables without texts."""
+    remarks: list[str] = field(default_factory=list, init=False)
+    length: int = field(default=0, init=False)
+    _is_line_open: bool = field(default=False, init=False)
 
     def read(self, documents: Sequence[Document]) -> Iterator[str]:
-        """Pieces of the text. Each file, and each record of JSON, starts on a new line."""
-        size, is_line_open = 0, False
+        """Yield the text in pieces. Each file and each record starts on a new line."""
+        size = 0
         for document in documents:
             data = document.read()
             require_size(size := size + len(data), "the corpus")
-            for passage in self._passages(document, data, is_alone=len(documents) == 1):
-                separator = "\n" if is_line_open else ""
-                for piece in filter(None, passage):
-                    yield separator + piece
-                    separator, is_line_open = "", not piece.endswith("\n")
+            encoding = self.encoding_of(data)
+            if self.leaves_out(document, data, encoding):
+                self.skipped.append(document.name)
+                continue
+            with open_text(data, document.name, encoding, self.raw) as stream:
+                yield from self._read_document(document, stream)
 
-    def _passages(self, document: Document, data: bytes, is_alone: bool) -> Iterator[Iterable[str]]:
+    def encoding_of(self, data: bytes) -> str | None:
+        return self.encoding
+
+    def leaves_out(self, document: Document, data: bytes, encoding: str | None) -> bool:
+        """A binary file is left out of a folder, and is refused if it was named."""
+        if document.is_named:
+            require_text(data, document.name, encoding)
+            return False
+        return is_binary(data, encoding)
+
+    def records_of(self, document: Document, stream: TextIO) -> Iterator[str | Chat] | None:
+        """None for plain text, which a .txt file always is."""
         name = document.name
+        if has_suffix(name, ".txt"):
+            if is_json(stream, name):
+                self.remarks.append(f"{name} is read as plain text; if it is JSON, name it .json.")
+            return None
+        if (table := read_table(stream, name, self.text_field)) is None:
+            return None
+        columns = text_columns(name, table.columns, self.text_field)
+        others = [c for c in table.columns if c and c not in (*columns, "system", "tools")]
+        if others and not self.text_field:
+            self.remarks.append(f"Reading {listed(columns)} of {name}, and not {listed(others)}.")
+        return (text_or_chat(row, columns) for row in table.rows)
+
+    def _read_document(self, document: Document, stream: TextIO) -> Iterator[str]:
         try:
-            encoding = self._choose_encoding(document, data, is_alone)
-        except decoding.BinaryFile:
-            if document.is_named:
-                raise
-            self.skipped.append(name)
-            return
-        pieces = partial(decoding.decode, data, name, encoding)
-        if self.text_field is None or not self._is_json(document, pieces(), self.text_field):
-            if json_records.looks_like_json(next(pieces(), "")):
-                self.unparsed.append(name)
-            yield pieces() if self.raw else decoding.normalise_pieces(pieces())
-            return
-        self.met_json = True
-        texts = json_records.read_field(pieces(), name, self.text_field)
-        try:
-            first = list(islice(texts, 1))
+            records = self.records_of(document, stream)
+            first = list(islice(records or (), 1))
         except InputError:
-            if document.is_named or json_records.has_suffix(name, *json_records.LINE_SUFFIXES):
+            if document.is_named or has_suffix(document.name, *JSON_LINES):
                 raise
-            self.skipped.append(name)  # such as settings or a notebook beside the texts
+            self.skipped.append(document.name)  # such as settings or a notebook beside the texts
             return
-        for text in chain(first, texts):
-            self.empty_records += not text
-            yield [text if self.raw else decoding.normalise(text)]
+        if records is None:
+            start = self.length
+            yield from self._passage(self._pieces(stream))
+            self.plain.append(range(start, self.length))
+            return
+        empty = 0
+        for record in chain(first, records):
+            if not record:
+                empty += 1
+                continue
+            if isinstance(record, Chat):
+                for message in record.messages:
+                    message["content"] = self._clean(message["content"])
+                text = "\n".join(record.contents)
+            else:
+                text = record = self._clean(record)
+            self.records.append(record)
+            yield from self._passage([text])
+        if empty:
+            self.remarks.append(f"Records of {document.name} without a text: {empty:,}.")
 
-    def _is_json(self, document: Document, pieces: Iterator[str], field: str) -> bool:
-        name = document.name
-        if not self.only_json_lines or json_records.has_suffix(
-            name, ".txt", *json_records.LINE_SUFFIXES
-        ):
-            return json_records.is_json(name, pieces)
-        return json_records.has_field_in_first_line(pieces, None if document.is_piped else field)
+    def _clean(self, text: str) -> str:
+        return text if self.raw else normalise(text)
 
-    def _choose_encoding(self, document: Document, data: bytes, is_alone: bool) -> str:
-        """Among several files, those that are plainly Unicode ignore a stated encoding."""
-        encoding, is_guess = self.encoding, False
-        if encoding is None:
-            encoding, is_guess = decoding.detect_encoding(data)
-        elif not is_alone:
-            encoding = decoding.evident_encoding(data) or encoding
-        if self.is_wary or not document.is_named or self.encoding:
-            decoding.require_text(data, document.name, encoding)
-        if self.is_wary and self.encoding is None:
-            decoding.require_plausible(data, document.name, encoding)
-        if is_guess:
-            self.guesses[document.name] = encoding
-        return encoding
+    def _pieces(self, stream: TextIO) -> Iterator[str]:
+        """Each is normalised up to a space or a line's end, where no accent can follow."""
+        waiting: list[str] = []
+        while piece := stream.read(_PIECE):
+            if (cut := max(piece.rfind(" "), piece.rfind("\n"))) >= 0:
+                yield self._clean("".join([*waiting, piece[:cut]]))
+                waiting, piece = [], piece[cut:]
+            waiting.append(piece)
+        yield self._clean("".join(waiting))
+
+    def _passage(self, pieces: Iterable[str]) -> Iterator[str]:
+        separator = "\n" if self._is_line_open else ""
+        for piece in filter(None, pieces):
+            self.length += len(separator) + len(piece)
+            self._is_line_open = not piece.endswith("\n")
+            yield separator + piece
+            separator = ""

@@ -1,5 +1,6 @@
-"""From the names that a user gives, to the files behind them and their bytes."""
+"""From the names that a user gives, to the files behind them and their text."""
 
+import codecs
 import glob
 import gzip
 import io
@@ -9,9 +10,10 @@ import sys
 import unicodedata
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, TextIO
 
 from pympo import limits
 from pympo.errors import InputError, option
@@ -28,6 +30,7 @@ _RUN_FILES = re.compile(
     r"(run|summary)\.json|metrics\.jsonl|curves\.png|.*\.safetensors|corpus-[0-9a-f]{12}\.txt"
 )
 _GZIP_MAGIC = b"\x1f\x8b\x08"
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,41 @@ class Document:
             raise InputError(
                 f"{self.name} is a damaged gzip file ({error}); fetch or pack it again."
             ) from error
+
+
+@contextmanager
+def open_text(data: bytes, name: str, encoding: str | None, raw: bool = False) -> Iterator[TextIO]:
+    """Decode as UTF-8 or `encoding`, without a byte-order mark. Only `raw` keeps \\r."""
+    codec = _codec(encoding)
+    content = io.BytesIO(data.removeprefix("\ufeff".encode(codec, "ignore")))
+    try:
+        yield io.TextIOWrapper(content, codec, newline="" if raw else None)
+    except UnicodeError as error:
+        cause = str(error)
+        if isinstance(error, UnicodeDecodeError):
+            before = error.object[: error.start].decode(codec, "ignore")[-30:]
+            cause = f"the byte 0x{error.object[error.start]:02X} after {before!r}"
+        raise InputError(f"{name} is not valid {codec} ({cause}); {_encoding_advice()}.") from error
+
+
+def normalise(text: str) -> str:
+    """Line ends become \\n, and accents are composed (NFC)."""
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def is_binary(data: bytes, encoding: str | None) -> bool:
+    """Whether it starts with a NUL or many control characters, and not with UTF-16's mark."""
+    if encoding is None and data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return False
+    head = data[: 2**18].decode(_codec(encoding), "replace")
+    return "\0" in head or len(_CONTROLS.findall(head)) > len(head) / 100
+
+
+def require_text(data: bytes, name: str, encoding: str | None) -> None:
+    if is_binary(data, encoding):
+        raise InputError(
+            f"{name} holds NUL or control bytes, like a binary file; {_encoding_advice()}."
+        )
 
 
 def absolute_sources(data: Names) -> tuple[str, ...]:
@@ -100,6 +138,23 @@ def require_room_for_run(source: str, folder: Path) -> None:
 def require_size(size: int, name: object) -> None:
     what = f"The size of {name} in bytes"
     limits.require_at_most(limits.CORPUS_BYTES, size, what, "use a part of it")
+
+
+def _codec(encoding: str | None) -> str:
+    try:
+        b"a".decode(codec := encoding or "UTF-8", "replace")
+    except (LookupError, ValueError) as error:
+        raise InputError(
+            f"{encoding!r} is not a text encoding; name one such as utf-8 or windows-1252."
+        ) from error
+    return codec
+
+
+def _encoding_advice() -> str:
+    return (
+        f"save it as UTF-8 text, or name its encoding with {option('encoding')}, "
+        "such as windows-1252 or utf-16"
+    )
 
 
 def _absolute(name: Name) -> str:

@@ -1,6 +1,8 @@
-"""Splitting a token sequence, and cutting it into windows."""
+"""Holding out a tenth of some tokens or rows, and cutting tokens into windows."""
 
-from collections.abc import Sequence
+import random
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
@@ -23,6 +25,28 @@ def split(tokens: Tensor) -> tuple[Tensor, Tensor]:
 def training_length(length: int) -> int:
     """PicoGPT.jl's split: the first round(0.9 n) tokens train, with ties to even."""
     return round(0.9 * length)
+
+
+def held_out_rows(classes: Sequence[Hashable]) -> list[int]:
+    """The sorted indices of a random tenth of each class, given the class of each row.
+
+    Every class keeps a row to train on, and one with two rows or more has a row held out. The
+    draw never changes, so that every command holds out the same rows of a file.
+    """
+    generator = random.Random(0)  # Python promises the same `random()` in every version
+    members = defaultdict(list)
+    for row, name in enumerate(classes):
+        members[name].append((generator.random(), row))
+    drawn = (sorted(rows)[: max(1, round(len(rows) / 10))] for rows in members.values() if rows[1:])
+    return sorted(row for rows in drawn for _, row in rows)
+
+
+def rows_of_split(split: str, count: int, held_out: Sequence[int]) -> list[int]:
+    require_split(split)
+    if split == "val":
+        return list(held_out)
+    left_out = set(held_out if split == "train" else ())
+    return [row for row in range(count) if row not in left_out]
 
 
 def random_windows(tokens: Tensor, count: int, length: int, key: Sequence[int]) -> Tensor:

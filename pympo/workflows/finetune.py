@@ -28,11 +28,8 @@ from pympo.system.devices import choose_device, join_workers
 from pympo.system.modes import seeded
 from pympo.system.progress import Progress, overall, remark, share, showing, warn
 from pympo.system.threads import using_threads
-from pympo.tasks import LanguageModel, Task, TextClassifier, open_task
+from pympo.tasks import Task, TextClassifier, open_task
 from pympo.tasks.classifier import read_rows
-from pympo.tasks.rows import lone_file
-from pympo.text.json_records import has_suffix
-from pympo.text.labelled import TABLE_SUFFIXES
 from pympo.training.monitor import Callback, Monitor, TensorBoard
 from pympo.training.recipes import adapter_recipe
 from pympo.workflows.destination import claimed, require_room_for
@@ -63,6 +60,7 @@ def finetune(
     encoding: str | None = None,
     raw: bool = False,
     text_field: str | None = None,
+    label_field: str | None = None,
     tokenizer: Any = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -80,17 +78,19 @@ def finetune(
 
     Args:
         model: A live model, which is left as it is, or anything that `pympo.load` opens.
-        data: Files of text, or one file of labelled texts, as for `pympo.evaluate`. A tenth is
+        data: Files of text or of records such as chats, or one file of labelled texts. A tenth is
             held out, and scores the model before and after.
         adapter: "mpo", the default, "shared" or a `Network`.
         chi, targets, modes, sites: As for `pympo.add_adapter`.
         steps: The number of updates.
         lr: The peak learning rate. A new head learns at no more than 0.001.
-        batch_size: The windows or rows in a step, over all devices: by default 4, or 32 rows.
-        context: The most tokens in one: by default 256, or all of a row that the model can take.
+        batch_size: The sequences in a step, over all devices: by default 4 windows of a text,
+            8 records, or 32 labelled rows.
+        context: The most tokens in one: by default 256 in a window, 1,024 in a record, and all of
+            a labelled row that the model can take.
         seed: Of the adapter's start and of the batches.
         bfloat16: Whether to run under autocast, on a device that has bfloat16 natively.
-        encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
+        encoding, raw, text_field, label_field: How to read `data`, as for `pympo.evaluate`.
         tokenizer: For `data` and `out`, if the model was not loaded with one.
         out: Where to save the adapter. It is checked and locked before the work begins. Until
             then there is a checkpoint in a folder beside it, OUT-finetuning.
@@ -120,7 +120,12 @@ def finetune(
     folder = None if out is None else FinetuningFolder(Path(out))
     monitor = Monitor(callback, tensorboard, folder.path if folder else None)
     place = None if isinstance(model, nn.Module) else choose_device(device)
-    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    reading = {
+        "encoding": encoding,
+        "raw": raw,
+        "text_field": text_field,
+        "label_field": label_field,
+    }
 
     with ExitStack() as stack:
         workers = stack.enter_context(join_workers(place or open_task(model).device))
@@ -227,11 +232,6 @@ def _with_data(
 ) -> tuple[Task, Any, list[nn.Parameter]]:
     """The task to train, its data, and the parameters of the head that an encoder has gained."""
     if task.can_finetune:
-        if isinstance(task, LanguageModel) and has_suffix(lone_file(data) or "", *TABLE_SUFFIXES):
-            warn(
-                f"This is a language model, so it learns to continue {lone_file(data)} as plain "
-                "text. To learn the table's labels, name an encoder or a classifier."
-            )
         return task, task.read_data(data, **reading), []
     if not takes_new_head(task.network):
         raise InputError(

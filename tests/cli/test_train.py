@@ -52,11 +52,6 @@ def test_named_shakespeare_never_falls_back(cli):
     assert "cannot be had" in cli.error("train", "--chi", 2, "--data", "shakespeare", *TINY)
 
 
-def test_a_guessed_encoding_is_named(cli, tiny_flags, corpus_file, text):
-    corpus_file.write_bytes(text.encode("cp1252"))
-    assert "windows-1252" in cli("train", "--chi", 2, *tiny_flags, "--steps", 1).stderr
-
-
 def test_an_existing_run_is_replaced_only_when_asked(cli, tiny_flags):
     command = ["train", "--chi", 2, *tiny_flags, "--out", "run", "--steps"]
     cli(*command, 2)

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 from pympo import InputError, limits
-from pympo.text import decoding as text_module
 from pympo.text.corpus import read_corpus, reopen_corpus
 
 
@@ -25,11 +24,11 @@ def decoded(corpus):
 FORMS = {
     "utf-8": (str.encode, None),
     "utf-8 with a mark": (lambda t: t.encode("utf-8-sig"), None),
-    "utf-16": (lambda t: t.encode("utf-16"), None),
-    "utf-16-be with a mark": (lambda t: codecs.BOM_UTF16_BE + t.encode("utf-16-be"), None),
+    "named, with a mark": (lambda t: t.encode("utf-8-sig"), "utf8"),
+    "utf-16": (lambda t: t.encode("utf-16"), "utf-16"),
+    "utf-16-be with a mark": (lambda t: codecs.BOM_UTF16_BE + t.encode("utf-16-be"), "utf-16-be"),
     "utf-16-le": (lambda t: t.encode("utf-16-le"), "utf-16-le"),
-    "utf-16-be": (lambda t: t.encode("utf-16-be"), "utf-16-be"),
-    "utf-32": (lambda t: t.encode("utf-32"), None),
+    "utf-32": (lambda t: t.encode("utf-32"), "utf-32"),
     "windows-1252": (lambda t: t.encode("cp1252"), "windows-1252"),
     "crlf": (lambda t: t.replace("\n", "\r\n").encode(), None),
     "cr": (lambda t: t.replace("\n", "\r").encode(), None),
@@ -37,32 +36,30 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("encode", "guess"), FORMS.values(), ids=FORMS)
-def test_every_form_gives_the_clean_text(text, encode, guess):
-    corpus = read(encode(text))
-    assert decoded(corpus) == text
-    assert list(corpus.guesses.values()) == ([guess] if guess else [])
+@pytest.mark.parametrize(("encode", "encoding"), FORMS.values(), ids=FORMS)
+def test_every_form_gives_the_clean_text(text, encode, encoding):
+    corpus = read(encode(text), encoding=encoding)
+    assert decoded(corpus) == decoded(reopen_corpus(corpus.record)) == text
     assert corpus.record.sha256 == sha256(text.encode()).hexdigest()
     assert corpus.alphabet.characters == "".join(sorted(set(text)))
 
 
-@pytest.mark.parametrize("piece_bytes", range(4, 12))
-def test_cuts_between_pieces_leave_no_trace(monkeypatch, piece_bytes):
-    monkeypatch.setattr(text_module, "_PIECE_BYTES", piece_bytes)
-    clean = "ệ\n\n한글𝄞é\n" * 12
-    assert (
-        decoded(read(unicodedata.normalize("NFD", clean).replace("\n", "\r\n").encode())) == clean
-    )
+@pytest.mark.parametrize("encoding", ["cp1250", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+def test_no_encoding_is_guessed(encoding):
+    with pytest.raises(InputError, match="save it as UTF-8 text, or name its encoding with"):
+        read("Un café, s'il vous plaît.".replace("î", "i").encode(encoding))
+
+
+@pytest.mark.parametrize("piece", range(1, 9))
+def test_cuts_between_pieces_leave_no_trace(monkeypatch, piece):
+    monkeypatch.setattr("pympo.text.reader._PIECE", piece)
+    clean = "ệ\n\n한글 𝄞é\n" * 12
+    saved = unicodedata.normalize("NFD", clean).replace("\n", "\r\n")
+    assert decoded(read(saved.encode())) == clean
 
 
 def test_raw_keeps_line_ends_and_accents():
     assert decoded(read("e\u0301\r\n".encode(), raw=True)) == "e\u0301\r\n"
-
-
-def test_encoding_overrides_the_guess():
-    corpus = read("привет".encode("cp1251"), encoding="cp1251")
-    assert (decoded(corpus), corpus.guesses) == ("привет", {})
-    assert decoded(reopen_corpus(corpus.record)) == "привет"
 
 
 def test_more_than_256_characters():
@@ -80,7 +77,7 @@ def test_more_than_256_characters():
         (b"\1\0\0\0" * 99, {}, "binary"),
         (b"A short text.\0", {}, "NUL"),
         ("Un café.\0".encode(), {}, "NUL"),
-        ("é é é abc".encode() + b"\xff", {}, "not valid utf-8: byte 0xFF after 'é é é abc'"),
+        ("é é é abc".encode() + b"\xff", {}, "not valid UTF-8 .the byte 0xFF after 'é é é abc'"),
         (b"caf\xe9", {"encoding": "utf-8"}, "not valid utf-8"),
         (b"text", {"encoding": "klingon"}, "not a text encoding"),
         (b"text", {"encoding": "zlib"}, "not a text encoding"),

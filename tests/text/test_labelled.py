@@ -1,7 +1,7 @@
 import csv
 import json
 import tracemalloc
-from dataclasses import replace
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,27 +12,26 @@ from pympo.text.labelled import read_labelled
 CLASSES = ["NEGATIVE", "POSITIVE"]
 TEXTS = [("a café, and warm",), ('he said "no"; twice',), ("fine",)]
 CSV = 'text,label\n"a café, and warm",1\n"he said ""no""; twice",0\nfine,1\n'
-TSV = 'a café, and warm\t1\nhe said "no"; twice\t0\nfine\t1\n'
+TSV = 'text\tlabel\na café, and warm\t1\nhe said "no"; twice\t0\nfine\t1\n'
 RECORDS = [{"id": 7, "text": t, "label": y} for (t,), y in zip(TEXTS, [1, 0, 1], strict=True)]
 
 
 @pytest.fixture
 def remarks(monkeypatch):
     said = []
-    monkeypatch.setattr("pympo.text.labelled.remark", said.append)
+    monkeypatch.setattr("pympo.text.tables.remark", said.append)
     return said
 
 
-def read(content, name="rows.csv", classes=CLASSES):
+def read(content, name="rows.csv", classes=CLASSES, **options):
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_labelled(name, classes)
+    return read_labelled(name, classes, **options)
 
 
 @pytest.mark.parametrize(
     "content",
     [
-        *(CSV, TSV, CSV.partition("\n")[2], "Satz\tNote\n" + TSV),
-        *(CSV.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "windows-1252")),
+        *(CSV, TSV, CSV.encode("utf-8-sig")),
         CSV.replace("\n", "\r\n\r\n"),
         CSV.replace("\n", ",\n"),
         CSV.replace(",1", ",Positive").replace(",0", ", negative "),
@@ -42,16 +41,15 @@ def read(content, name="rows.csv", classes=CLASSES):
         TSV.replace("1", "TRUE").replace("0", "false"),
         'text;label\na café, and warm;1,0\n"he said ""no""; twice";0,0\nfine;1,0',
         CSV.replace(",1", ',"1,00"'),
-        CSV.replace('",', '" , '),
-        CSV.replace('""no""', '\\"no\\"'),
+        CSV.replace("label", "label\n,(class)"),
+        CSV.replace("text,label", " Text , LABEL"),
+        CSV.replace("fine", "\ufefftext,label\nfine"),
         "Reviews,of 2024\n" + CSV,
         *(json.dumps(RECORDS), "\n".join(map(json.dumps, RECORDS)), json.dumps({"rows": RECORDS})),
         json.dumps({"text": [text for (text,) in TEXTS], "label": [True, False, True]}, indent=1),
         "My reviews,\n\n" + CSV,
         'sep=;\nLabel;Text\n1;a café, and warm\n0;"he said ""no""; twice"\n1;fine',
-        'a café, and warm;1\n"he said ""no""; twice";0\nfine;1',
-        "".join(f"{k}\t{line}\n" for k, line in enumerate(TSV.splitlines())),
-        "idx\tsentence\tlabel\n" + "".join(f"0\t{line}\n" for line in TSV.splitlines()),
+        "".join(f"{k}\t{line}\n" for k, line in enumerate(TSV.splitlines())).removeprefix("0"),
     ],
 )
 def test_the_same_rows_however_they_were_saved(content):
@@ -60,56 +58,48 @@ def test_the_same_rows_however_they_were_saved(content):
 
 
 def test_a_stray_quote_in_a_tsv_swallows_no_row():
-    assert read('" so\t1\nbad\t0\nends"\t1\n').texts == [('" so',), ("bad",), ('ends"',)]
+    assert read('text\tlabel\n" so\t1\nbad\t0\nends"\t1\n').texts == [
+        ('" so',),
+        ("bad",),
+        ('ends"',),
+    ]
 
 
-def test_a_quoted_text_may_span_lines():
-    assert read('text,label\n"one,\ntwo",1\n').texts == [("one,\ntwo",)]
-
-
-@pytest.mark.parametrize("header", ["", "text;label\n"])
-def test_a_decimal_comma_is_no_delimiter(header):
-    found = read(header + "good;1,0\nbad;0,0\n")
+def test_a_decimal_comma_is_no_delimiter():
+    found = read("text;label\ngood;1,0\nbad;0,0\n")
     assert (found.texts, found.labels) == ([("good",), ("bad",)], [1, 0])
-    with pytest.raises(InputError, match="label '2,0'"):
-        read(header + "good;1,0\nbad;2,0\n")
 
 
-def test_a_stray_quote_in_a_csv_is_a_character_and_is_mentioned(remarks):
-    found = read('label,text\n1,"open\n0,bad\n1,"a, b"\n0,"so" bad\n1,"never closed\n0,last\n')
-    texts = ['"open', "bad", "a, b", '"so" bad', '"never closed', "last"]
-    assert (found.texts, found.labels) == ([(text,) for text in texts], [1, 0] * 3)
-    assert remarks == ["Line 2 of rows.csv has a stray quote, which is read as a plain character."]
+def test_a_title_is_not_left_out_without_a_word(remarks):
+    read("Reviews,\n\n" + CSV)
+    assert remarks == ["The header of rows.csv is line 3; the lines above it are left out."]
 
 
-@pytest.mark.parametrize(
-    ("content", "said"),
-    [
-        ('label,text\n1,"a\n0,b\n1,c"\n', "3 lines that each look like a row"),
-        ("lost its label,\na,1\nb,0\n", "as a title or a repeated header: line 1."),
-        (CSV + CSV, "repeated header: line 5."),
-    ],
-)
-def test_no_row_is_lost_without_a_word(content, said, remarks):
-    read(content)
-    assert said in remarks[0]
-
-
+@pytest.mark.parametrize("delimiter", ",\t")
 @pytest.mark.parametrize("columns", [1, 2])
-def test_whatever_the_csv_module_writes_is_read_back(columns):
+def test_whatever_the_csv_module_writes_is_read_back(columns, delimiter):
     texts = ["two\nlines", 'a "quote"', '"', "a, b; c", "x" * 200_000, "blank\n\nline"]
     with Path("rows.csv").open("w", newline="") as file:
-        csv.writer(file).writerows(
+        csv.writer(file, delimiter=delimiter).writerows(
             [row[:columns] for row in [("text", "label"), *zip(texts, "010101", strict=True)]]
         )
     assert read_labelled("rows.csv", CLASSES).texts == [(text,) for text in texts]
 
 
-def test_a_named_column():
-    Path("rows.csv").write_text("title,body,label\na b,c d,1\n")
-    assert read_labelled("rows.csv", CLASSES, text_field="body").texts == [("c d",)]
-    with pytest.raises(InputError, match=r"no column named 'bdy'.* 'title', 'body'"):
-        read_labelled("rows.csv", CLASSES, text_field="bdy")
+def test_named_columns():
+    content = "title,Body,year,topic\na,b,2020,art\nc,d,2021,art\ne,f,2020,law\ng,h,2021,law\n"
+    found = read(content, classes=None, text_field="title,body", label_field="topic")
+    assert (found.texts[0], found.labels) == (("a", "b"), [0, 0, 1, 1])
+    assert found.classes == ["art", "law"]
+    listing = "it has 'title', 'Body', 'year', 'topic'. Name .* with"
+    for options, message in [
+        ({}, f"{listing} text_field"),
+        ({"text_field": "body"}, f"no labels .* {listing} label_field"),
+        ({"text_field": "bdy"}, f"no column named 'bdy'; {listing} text_field"),
+        ({"text_field": "body", "label_field": "body"}, "both the text and the label"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(content, classes=None, **options)
 
 
 def test_memory_is_a_few_times_the_file():
@@ -123,22 +113,86 @@ def test_memory_is_a_few_times_the_file():
     assert peak < 4.5 * len(content)
 
 
-def test_pairs():
-    assert read("label,sentence2,sentence1\n1,b,a\n").texts == [("a", "b")]
-    assert read("a b\tc d\t1\n").texts == [("a b", "c d")]
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("sentence2,sentence1,id", "ba"),
+        ("query,passage,id", "ab"),
+        ("text,query,query_id", "ba"),
+        ("search query,source,document", "ac"),
+        ("id,question,doc_id", "b"),
+        ("comment,text,year", "b"),
+        ("query,body,id", None),
+        ("question,context,answer", None),
+        ("text,text2,id", None),
+        ("review,comment,id", None),
+    ],
+)
+def test_a_text_is_never_parted_from_its_query(header, expected):
+    content = f"{header}\na,b,c\n"
+    if expected:
+        assert read(content).texts == [tuple(expected)]
+    else:
+        with pytest.raises(InputError, match="not clear which column"):
+            read(content)
+
+
+def test_any_other_column_may_be_a_rerankers_query():
+    with pytest.raises(InputError, match="it has 'q', 'text'"):
+        read("q,text\na,b\n", classes=(), may_rerank=True)
+    assert read("id,text,label\n1,b,0.5\n", classes=(), may_rerank=True).texts == [("b",)]
+
+
+def labelled(*labels, classes=None):
+    records = [{"text": "a", "label": label} for label in labels]
+    return read(json.dumps(records), classes=classes)
 
 
 def test_classes_that_are_named_by_numbers():
-    assert read("a,1\nb,3\n", classes=["1", "2", "3"]).labels == [0, 2]
-    assert read("a,1.0\nb,2.0\n", classes=["1", "2", "3"]).labels == [0, 1]
+    assert labelled(1, 3, classes=["1", "2", "3"]).labels == [0, 2]
+    assert labelled(1.0, 2.0, classes=["1", "2", "3"]).labels == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes"),
+    [
+        (["NA", "eu", "None", "EU"], ["eu", "NA", "None"]),
+        ([10, "2,0", -1], ["-1", "2", "10"]),
+        (["Food, drink", "[other]"], ["[other]", "Food, drink"]),
+    ],
+)
+def test_new_classes_are_the_labels(labels, classes):
+    assert labelled(*labels, *labels).classes == classes
+
+
+@pytest.mark.parametrize("classes", [None, ["0", "1"]])
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [
+        *((each, "a list of labels") for each in ([0, 1], [], "['a']", "0|1", "0, 1")),
+        *((each, "a fractional score") for each in (0.5, "2,5")),
+        *((each, "lacks a label") for each in (None, "#DIV/0!")),
+        *((each, repr(each)) for each in ("NA", "about 1")),
+    ],
+)
+def test_what_is_not_one_class_is_refused_as_what_it_is(label, message, classes):
+    with pytest.raises(InputError, match=f"Record 3 .* {message}"):
+        labelled(0, 1, label, 0, 1, classes=classes)
+
+
+def test_labels_that_are_unlikely_to_be_classes():
+    with pytest.raises(InputError, match="only one class"):
+        labelled("a", "A")
+    with pytest.raises(InputError, match="30 different labels"):
+        labelled(*range(30))
+    with pytest.warns(UserWarning, match=r"Record 3 .* only row of the class 'good.'"):
+        labelled("good", "bad", "good.", "Good", "bad")
 
 
 def test_texts_alone():
     found = read("one, two\nthree, four\n", "lines.txt")
     assert (found.texts, found.labels) == ([("one, two",), ("three, four",)], None)
-    assert read('text\n"one, two"\n"three, four"\n') == replace(
-        found, name=str(Path("rows.csv").absolute())
-    )
+    assert read('text\n"one, two"\nthree, four\n').texts == found.texts
 
 
 def test_a_title_above_one_column_is_no_text():
@@ -146,10 +200,23 @@ def test_a_title_above_one_column_is_no_text():
     assert read("a\ntext\nb\n", "lines.txt").texts == [("a",), ("text",), ("b",)]
 
 
-def test_val_is_every_tenth_row():
-    found = read("".join(f"row {k},{k // 10}\n" for k in range(20)))
-    assert found.indices("val") == [9, 19]
-    assert found.indices("train") == [*range(9), *range(10, 19)]
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ([k % 10 for k in range(200)], dict.fromkeys(range(10), 2)),
+        ([0] * 96 + [1] * 3 + [2], {0: 10, 1: 1}),
+    ],
+    ids=["cycling", "rare"],
+)
+def test_a_tenth_of_each_class_is_held_out(labels, expected):
+    found = labelled(*labels, classes=[str(k) for k in range(10)])
+    val, train = found.indices("val"), found.indices("train")
+    assert Counter(labels[k] for k in val) == expected
+    assert sorted(val + train) == list(range(len(labels)))
+
+
+def test_the_held_out_rows_are_a_draw_that_never_changes():
+    assert read("a\n" * 40, "lines.txt").indices("val") == [3, 15, 25, 35]
 
 
 @pytest.mark.parametrize(
@@ -157,18 +224,18 @@ def test_val_is_every_tenth_row():
     [
         ("", "empty"),
         ("text,label\n", "no rows"),
-        ("text,label\n,1\n,0\n", "text column .* is empty"),
-        (CSV + "odd,2\n", "Line 5 .* '2'; use the model's classes, 0 or NEGATIVE, 1 or POSITIVE"),
-        (CSV + "odd,\n", "Line 5 .* label ''"),
-        (CSV + "one, two,1\n", "Line 5 .* 3 columns"),
-        ('[{"text": "a", "label": 1}, {"text": "b"}]', "Record 2 .* label ''"),
+        ("text,label\n,1\n,0\n", "no rows with a text"),
+        (CSV + "odd,2\n", "Line 5 .* '2'; use the model's classes: '0 or NEGATIVE', '1 or POS"),
+        (CSV + "Total,1\n", "holds totals"),
+        (CSV + "odd,\n", "Line 5 .* lacks a label"),
+        (CSV + "one, two,1\n", "Line 5 .* 2 columns, but 3"),
+        ('[{"text": "a", "label": 1}, {"text": "b"}]', "Record 2 .* lacks a label"),
         ('{"text": "a", "label": 1}\n{"label": 1}', "Line 2 .* no text"),
         ('[["a", 1]]', "not a JSON object"),
-        ("a,n/a\nb,0\nc,1\n", "Line 1 .* label 'n/a'"),
-        (",1\n,0\n", "which column"),
-        ("a,1,0\nb,0,0\n", "Several columns"),
-        ("a,good\nb,bad\n", "No column"),
-        ("x1,some text,1\nx2,more text,0\n", "which column"),
+        (CSV + '"open,1\nbad,0\n', "Line 5 .* stray quote"),
+        ("a,1\nb,0\n", "it has 'a', '1'.* needs a header"),
+        ("text,class,category\na,1,0\n", "Several columns"),
+        (CSV.encode("cp1252"), "not valid UTF-8 .* 0xE9 .* encoding"),
         (b"PK\3\4\0\0\0\1" * 9, "binary"),
     ],
 )

@@ -14,7 +14,6 @@ from click.testing import CliRunner
 from pympo import InputError, limits
 from pympo.cli import main
 from pympo.tasks.corpora import find_corpus
-from pympo.text import decoding
 from pympo.text.corpus import CorpusRecord, read_corpus, reopen_corpus
 
 
@@ -44,7 +43,7 @@ def pipe(monkeypatch, data):
     ],
 )
 def test_the_order_is_as_named_and_then_by_path(data, expected, monkeypatch):
-    write({"d/b.txt": "b\r\n", "d/a.txt": "a", "d/Z.txt": "Z".encode("utf-16"), "d/empty": ""})
+    write({"d/b.txt": "b\r\n", "d/a.txt": "a", "d/Z.txt": "Z".encode("utf-8-sig"), "d/empty": ""})
     write({"d/a/x.txt": "nested", "d/c.gz": gzip.compress(b"c"), "[1].txt": "bracketed"})
     write({"d/.hidden": "no", "d/run/run.json": "{}", "d/run/metrics.jsonl": "{}"})
     corpus = read_corpus(data)
@@ -61,16 +60,18 @@ def test_a_pattern_in_a_folder_whose_name_looks_like_one(monkeypatch):
 
 def test_a_binary_file_is_left_out_of_a_folder_and_refused_by_name():
     write({"d/a.txt": "a", "d/b.png": b"\x89PNG\0\0\0\rIHDR\0\0"})
-    with pytest.warns(UserWarning, match=r"binary: .*b\.png"):
+    with pytest.warns(UserWarning, match=r"binary .*b\.png"):
         corpus = find_corpus(None, data="d")
     assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a"
     with pytest.raises(InputError, match="binary"):
         read_corpus(["d/a.txt", "d/b.png"])
 
 
-def test_a_stated_encoding_spares_the_unicode_files_of_a_folder():
-    write({"d/a": "да\n".encode("cp1251"), "d/b": "нет\n", "d/c": "ну".encode("utf-16")})
-    assert text_of(read_corpus("d", "cp1251")) == "да\nнет\nну"
+@pytest.mark.parametrize(("name", "encoding"), [("b.txt", "utf-16"), ("b.csv", "cp1251")])
+def test_a_text_that_does_not_decode_is_not_left_out_of_a_folder(name, encoding):
+    write({"d/a.txt": "a", f"d/{name}": "text\nда".encode(encoding)})
+    with pytest.raises(InputError, match=f"{name} is not valid UTF-8"):
+        read_corpus("d")
 
 
 def test_the_limit_is_on_all_files_as_unpacked(monkeypatch):
@@ -97,13 +98,12 @@ UNESCAPED = "\r\n\r\n".join(json.dumps(record, ensure_ascii=False) for record in
     [
         ("a.jsonl", LINES),
         ("a.NDJSON", UNESCAPED.encode("utf-8-sig")),
-        ("a.jsonl.gz", gzip.compress(UNESCAPED.encode("utf-16"), mtime=0)),
+        ("a.jsonl.gz", gzip.compress(UNESCAPED.encode(), mtime=0)),
         ("a.json", LINES),
     ],
     ids=["escaped", "marked", "packed", "by its first line"],
 )
-def test_json_lines_give_their_text(name, content, monkeypatch):
-    monkeypatch.setattr(decoding, "_PIECE_BYTES", 8)
+def test_json_lines_give_their_text(name, content):
     write({name: content})
     corpus = read_corpus(name)
     assert text_of(corpus) == 'Café "one"\nline\u2028\né 🙂'
@@ -137,10 +137,10 @@ def test_every_usual_shape_of_json_gives_its_text(name, indent):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('[{"text": "a"},\n{"text": "b"}', "Line 2 .* is not JSON"),
-        ('[{"text": "a"}, {"body": "b"}]', "Record 2 .* It has text in 'body'"),
-        ('{"train": [{"text": "a"}], "test": [{"text": "b"}, {"text": "c"}]}', "no text"),
-        ('{"rows": [{"row": {"text": "a"}}]}', "It has text in 'row.text'"),
+        ('[{"text": "a"},\n{"text": "b"}', "line 2 .* is not JSON"),
+        ('[{"text": "a"}, {"body": "b"}]', "Record 2 .* no text in 'text'"),
+        ('{"train": [{"text": "a"}], "test": [{"text": "b"}, {"text": "c"}]}', "'train', 'test'"),
+        ('{"rows": [{"row": {"text": "a"}}]}', "it has 'row.text'"),
         ("[1, 2]", "not a JSON object"),
         ("[]", "empty"),
     ],
@@ -161,10 +161,11 @@ def test_prose_that_opens_with_a_bracket_is_prose(text):
 
 def test_a_folder_leaves_out_json_without_texts_unless_a_model_was_trained_on_it():
     write({"d/a.jsonl": '{"text": "a"}', "d/settings.json": '{"size": 1}'})
-    with pytest.warns(UserWarning, match=r"JSON without texts.*settings\.json"):
+    with pytest.warns(UserWarning, match=r"tables without texts.*settings\.json"):
         corpus = find_corpus(None, data="d")
     assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a"
-    former = replace(corpus.record, sha256=sha256(b'a\n{"size": 1}').hexdigest())
+    digest = sha256(b'a\n{"size": 1}').hexdigest()
+    former = replace(corpus.record, sha256=digest, text_field="text")
     for data in (None, "d"):
         assert text_of(find_corpus(former, data=data)) == 'a\n{"size": 1}'
 
@@ -188,8 +189,30 @@ def test_empty_records_and_unparsed_json_are_mentioned(monkeypatch):
     monkeypatch.setattr("pympo.tasks.corpora.remark", said.append)
     write({"a.jsonl": LINES, "b.txt": LINES})
     find_corpus(None, data=["a.jsonl", "b.txt"])
-    assert said[0] == "1 of the JSON records have a null or empty text."
-    assert "b.txt. If it is JSON, rename it" in said[1]
+    first, second, third = said
+    assert first.startswith("Reading 'text' of") and first.endswith("a.jsonl, and not 'id'.")
+    assert second.endswith("a.jsonl without a text: 1.")
+    assert "b.txt is read as plain text" in third
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "field"),
+    [
+        ("a.csv", 'id,Text,label\n1,"a, é",x\n2,b,y\n', None),
+        ("a.TSV", "Poems\n\nyear\tbody\n1999\ta, é\n2000\tb\n", "body"),
+        ("a", "sentence;id\na, é;1\nb;2", None),
+    ],
+)
+def test_a_table_gives_one_column(name, content, field):
+    write({name: content})
+    corpus = read_corpus(name, text_field=field)
+    assert corpus.records == list(corpus.texts()) == ["a, é", "b"]
+    assert text_of(corpus) == text_of(reopen_corpus(corpus.record)) == "a, é\nb"
+
+
+def test_an_embedder_gets_whole_records_and_the_lines_of_plain_files():
+    write({"a.csv": 'query,passage\nq,"two\nlines"', "b.txt": " c \n\nd"})
+    assert sorted(read_corpus(["a.csv", "b.txt"]).texts()) == ["c", "d", "q", "two\nlines"]
 
 
 def test_another_field_is_remembered_for_other_files():
@@ -198,17 +221,17 @@ def test_another_field_is_remembered_for_other_files():
     assert text_of(reopen_corpus(record)) == "a"
     assert text_of(find_corpus(record, data="b.jsonl")) == "b"
     assert text_of(read_corpus("c.txt")) == LINES
-    with pytest.raises(InputError, match="not JSON with"):
+    with pytest.raises(InputError, match="plain text, with no column"):
         read_corpus("c.txt", text_field="text")
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ('{"body": "b"}', "Line 3 .* text_field. It has text in 'body'"),
-        ('{"text": ["b"]}', "Line 3 .* no text in a field 'text'"),
-        ('{"text": "b', "Line 3 .* is not JSON"),
-        ("[" * 10**5, "Line 3 .* is not JSON"),
+        ('{"body": "b"}', "Line 3 .* no text in 'text'.* text_field"),
+        ('{"text": ["b"]}', "Line 3 .* no text, and no list of messages"),
+        ('{"text": "b', "line 3 .* is not JSON"),
+        ("[" * 10**5, "line 3 .* is not JSON"),
         ("7", "Line 3 .* not a JSON object"),
         ('{"text": "\\ud83d"}', "Line 3 .* half a character"),
     ],
@@ -225,10 +248,10 @@ def test_a_bad_line_is_named(line, message):
     [
         ("a.jsonl", LINES.encode()),
         ("a.jsonl", b'{"body": "b"}\n'),
+        ("a.csv", b"text,label\na,1\n"),
         ("a.txt", "Вечером пошёл дождь".encode("cp1251")),
-        ("a.txt", ("雨" * 200).encode("iso2022_jp")),
     ],
-    ids=["json lines", "without the field", "garbled", "escaped"],
+    ids=["json lines", "without the field", "table", "garbled"],
 )
 def test_a_corpus_that_was_once_read_as_plain_windows_1252_still_is(name, content):
     write({name: content, f"moved/{name}": content})
@@ -238,6 +261,18 @@ def test_a_corpus_that_was_once_read_as_plain_windows_1252_still_is(name, conten
         corpus = find_corpus(record, data=data)
         assert text_of(corpus) == as_it_began
         assert replace(corpus.record, name=record.name) == record
+
+
+@pytest.mark.parametrize("encoding", [None, "cp1252"])
+def test_a_folder_whose_encodings_were_once_guessed_reopens(encoding):
+    forms = ["utf-8", "utf-16", "utf-32", "cp1252", "cp1252" if encoding else "utf-16-be"]
+    write({f"d/{k}.txt": "café\r\n".encode(form) for k, form in enumerate(forms)})
+    write({"d/5.csv": "text\nx\n", "d/6.json": '["y",]', "d/7.png": b"\x89PNG\0\0\0\rIHDR\0\0"})
+    expected = "café\n" * 5 + "text\nx\ny"
+    digest = sha256(expected.encode()).hexdigest()
+    record = CorpusRecord(str(Path("d").absolute()), digest, encoding, text_field="text")
+    assert text_of(reopen_corpus(record)) == expected
+    assert text_of(read_corpus("d", remembered=record)) == expected
 
 
 def test_standard_input_is_read_like_a_file(monkeypatch):
@@ -264,7 +299,7 @@ def test_a_named_pipe_is_kept_too():
 
 def test_a_piped_run_resumes_and_is_scored_after_it_moves(cli, tiny_flags, text):
     command = ["train", "--dense", *tiny_flags[2:], "--steps", "2", "--data", "-", "--json"]
-    result = CliRunner().invoke(main, [*command, "--out", "run"], input=text.encode("utf-16"))
+    result = CliRunner().invoke(main, [*command, "--out", "run"], input=text.encode())
     loss = json.loads(result.stdout)["loss"]
     shutil.move("run", "moved")
     assert cli.json("eval", "moved")["loss"] == loss

@@ -1,4 +1,6 @@
+import json
 import random
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,7 @@ WORDS = ["?", "<s>", "</s>", "user", "reply", *"abcdefgh"]
 TEXT = " ".join(random.Random(0).choices(WORDS[5:], k=1_000))
 
 
-def make(template="<s> $A", positions=16, chat=None):
+def make(template="<s> $A", positions=16, chat=None, eos=None):
     """A small Llama in the folder `model`. Its config names another BOS than its tokenizer."""
     words = tokenizers.Tokenizer(
         tokenizers.models.WordLevel({w: k for k, w in enumerate(WORDS)}, "?")
@@ -29,7 +31,7 @@ def make(template="<s> $A", positions=16, chat=None):
     sizes = {"vocab_size": len(WORDS), "hidden_size": 16, "intermediate_size": 16}
     sizes |= {"num_hidden_layers": 1, "num_attention_heads": 2, "initializer_range": 0.5}
     config = T.LlamaConfig(
-        **sizes, max_position_embeddings=positions, bos_token_id=0, eos_token_id=None
+        **sizes, max_position_embeddings=positions, bos_token_id=0, eos_token_id=eos
     )
     model = T.LlamaForCausalLM(config).eval()
     pympo.save(model, "model", tokenizer=tokenizer, overwrite=True)
@@ -113,6 +115,103 @@ def test_chat_goes_through_the_template_and_prints_only_the_answer(cli):
     make()
     assert "no chat template" in cli.error("generate", "model", *flags)
     assert "no chat template" in cli.error("generate", "shakespeare-tiny", *flags)
+
+
+CHAT = "<s> {% for m in messages %}{{ 'user' if m.role == 'user' else 'reply' }} "
+CHAT += "{{ m.content }} </s>\n{% endfor %}"
+TURNS = [{"role": "user", "content": "a"}, {"role": "assistant", "content": "b"}]
+RENDERED = "<s> user a </s> reply b </s>"
+
+
+def read_records(records, **settings):
+    make(**{"eos": 2} | settings)
+    Path("rows.jsonl").write_text("\n".join(map(json.dumps, records)))
+    task = open_task("model")
+    return task, task.read_data("rows.jsonl")
+
+
+def words(ids):
+    return " ".join(WORDS[k] for k in ids if k >= 0)
+
+
+def learnt(task, data, rows, context=None, start=0):
+    """The rows of a step, and its batch."""
+    plan = task.finetuning_plan(data, rows, context, 0, Workers())
+    (batch,) = next(plan.batches(start))
+    return [words([x[0], *y]) for x, y in zip(*batch, strict=True)], batch, plan.objective
+
+
+@pytest.mark.parametrize(
+    ("record", "settings", "expected"),
+    [
+        ({"text": "a b"}, {}, "<s> a b </s>"),
+        ({"text": "<s> <s> a b </s>\n"}, {"template": "<s> $A </s>"}, "<s> a b </s>"),
+        ({"text": "a b"}, {"template": "$A"}, "a b </s>"),
+        ({"prompt": "a", "completion": "b"}, {}, "<s> a b </s>"),
+        ({"prompt": "a", "completion": "b"}, {"chat": CHAT}, RENDERED),
+        ({"prompt": TURNS[:1], "completion": TURNS[1:]}, {"chat": CHAT}, RENDERED),
+        ({"prompt": "a", "messages": TURNS}, {"chat": CHAT.removeprefix("<s>")}, RENDERED),
+        (
+            {"conversations": [{"from": "Human ", "value": "a"}, {"from": "gpt", "value": "b"}]},
+            {"chat": CHAT},
+            RENDERED,
+        ),
+    ],
+)
+def test_a_record_runs_from_one_bos_to_the_end_token(record, settings, expected):
+    task, data = read_records([record] * 20, **settings)
+    assert learnt(task, data, 2)[0] == [expected] * 2
+    windows = [words(row) for row in torch.cat(task.calibration_batches(data, 48))]
+    assert windows[0].startswith(f"{expected} {expected}")
+    assert not any("<s> <s>" in window for window in windows)
+
+
+def test_records_are_learnt_and_scored_apart_and_padding_counts_for_nothing():
+    texts = [" ".join(WORDS[5 + k % 8] * (1 + k // 8)) for k in range(40)]
+    task, data = read_records([{"text": text} for text in texts])
+    rows, batch, objective = learnt(task, data, 36)
+    held_out = [words(ids) for ids in task._records(data, "val")]
+    assert sorted(rows + held_out) == sorted(f"<s> {text} </s>" for text in texts)
+    ids = [torch.tensor([[WORDS.index(word) for word in row.split()]]) for row in rows]
+    count = sum(row.numel() - 1 for row in ids)
+    with torch.no_grad():
+        loss = sum(float(task.network(x, labels=x).loss) * (x.numel() - 1) for x in ids) / count
+        assert float(objective.loss(task.network, batch).minimised) == pytest.approx(loss, 1e-5)
+    score = task.score(data, "train")
+    assert (score.loss, score.tokens) == (pytest.approx(loss, 1e-5), count)
+    assert objective.weight(batch) == count
+    resumed = task.finetuning_plan(data, 5, None, 0, Workers()).batches
+    assert torch.equal(next(resumed(9))[0][1], next(islice(resumed(0), 9, None))[0][1])
+
+
+def test_a_long_record_is_learnt_to_its_end():
+    task, data = read_records([{"text": "a b c d e"}] * 2)
+    assert sorted(learnt(task, data, 8, context=4)[0]) == ["<s> a b c d", "<s> e </s>"]
+
+
+def test_a_plain_text_that_holds_bos_gives_no_window_with_two():
+    make()
+    Path("text.txt").write_text("<s> a " * 200)
+    task = open_task("model")
+    data = task.read_data("text.txt")
+    rows = learnt(task, data, 8)[0] + [words(r) for b in task.batches(data, 64) for r in b]
+    assert {row[:5] for row in rows} == {"<s> a"}
+
+
+@pytest.mark.parametrize(
+    ("record", "chat", "message"),
+    [
+        ({"messages": TURNS}, None, "Line . of .* no chat template"),
+        ({"messages": TURNS}, "{{ raise_exception('No') }}", r"fails on line . of .* \(No\)"),
+        ({"messages": [{"content": "a"}]}, CHAT, "Line 1 .* a role and a content"),
+        ({"messages": [{"role": "bot", "content": "a"}]}, CHAT, "the role 'bot'"),
+        ({"messages": json.dumps(TURNS)}, CHAT, "messages in a string"),
+        (TURNS, CHAT, "is one message"),
+    ],
+)
+def test_chats_that_cannot_be_learnt(record, chat, message):
+    with pytest.raises(pympo.InputError, match=message):
+        learnt(*read_records([record] * 3, chat=chat), 2)
 
 
 def test_info_shows_the_bytes(cli):

@@ -52,7 +52,7 @@ def test_the_score_is_that_of_one_row_at_a_time(kind, positions, tokenizer, data
 def test_the_commands_take_a_classifier(cli, tokenizer, data):
     pympo.save(make(), "model", tokenizer=tokenizer)
     assert cli.json("eval", "model", "--data", data)["rows"] == 30
-    assert cli.json("eval", "model", "--data", data, "--split", "val")["rows"] == 3
+    assert cli.json("eval", "model", "--data", data, "--split", "val")["rows"] == 4
     assert "BAD, GOOD" in cli("info", "model").stdout
     assert "CSV or TSV file" in cli.error("eval", "model")
     assert pympo.evaluate(pympo.load("model"), Path(data)) == pympo.evaluate("model", data)

@@ -16,7 +16,6 @@ from pympo.nn.discovery import fingerprint
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import open_task
-from pympo.text.labelled import read_labelled
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "a", "very"]
 
@@ -138,22 +137,31 @@ def test_labels_for_a_model_that_cannot_learn_them(saved, reviews):
     with pytest.raises(InputError, match="merge the adapter first"):
         pympo.finetune("encoder", reviews)
     shutil.rmtree("base")
-    with pytest.warns(UserWarning, match="as plain text"):
-        pympo.finetune(saved("LlamaForCausalLM"), reviews, steps=2)
+    with pytest.raises(InputError, match="takes no labels"):
+        pympo.finetune(saved("LlamaForCausalLM"), reviews, label_field="label")
+
+
+def test_the_command_takes_columns_by_name(cli, saved):
+    Path("rows.csv").write_text("a,b,year,region\n" + "a,film,1,NA\na,good,2,EU\n" * 5)
+    flags = saved("BertModel"), "--data", "rows.csv", "--steps", 1, "--out", "tuned"
+    flags += "--text-field", "a", "--text-field", "b"
+    assert "'year', 'region'. Name their column with --label-field" in cli.error("finetune", *flags)
+    cli("finetune", *flags, "--label-field", "region")
+    assert cli.json("info", "tuned")["classes"] == ["EU", "NA"]
 
 
 def test_an_epoch_has_each_training_row_once_and_no_held_out_one(saved):
     task = open_task(saved("BertForSequenceClassification"))
     rows = [f"{'a ' * (k % 20)}{'good' if k >= 20 else 'bad'},{k % 2}" for k in range(40)]
     Path("rows.csv").write_text("\n".join(["text,label", *rows]))
-    plan = task.finetuning_plan(task.read_data("rows.csv"), 12, None, 0, Workers())
+    plan = task.finetuning_plan(data := task.read_data("rows.csv"), 12, None, 0, Workers())
     stream, seen = plan.batches(0), []
     for inputs, labels in (batch for _ in range(3) for batch in next(stream)):
         ids = inputs["input_ids"]
         numbers = (ids == WORDS.index("a")).sum(1) + 20 * (ids == WORDS.index("good")).sum(1)
         assert torch.equal(labels, numbers % 2)
         seen += numbers.tolist()
-    assert sorted(seen) == [k for k in range(40) if k % 10 != 9]
+    assert sorted(seen) == sorted(set(range(40)) - set(data.indices("val")))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send itself SIGINT")
@@ -210,40 +218,3 @@ def test_bad_requests_are_refused_and_lose_nothing(cli, picogpt, saved, reviews)
     assert not list(Path().glob("x*"))
     with pytest.raises(InputError, match="no language model or text classifier"):
         pympo.finetune(torch.nn.Linear(4, 4), reviews)
-
-
-@pytest.mark.parametrize(
-    ("labels", "classes", "numbers"),
-    [
-        (["10", "2", "2.0", "-1"], ["-1", "2", "10"], [2, 1, 1, 0]),
-        (["Pos", "neg", "POS", "none"], ["neg", "none", "Pos"], [2, 0, 2, 1]),
-        (["true", "false", "TRUE", "False"], ["false", "true"], [1, 0, 1, 0]),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:Only line")
-def test_a_new_heads_classes_are_those_that_the_labels_name(labels, classes, numbers):
-    Path("rows.csv").write_text("text,label\n" + "".join(f"a film,{each}\n" for each in labels))
-    rows = read_labelled("rows.csv", None)
-    assert (rows.classes, rows.labels) == (classes, numbers)
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        (["1", "1"], "fewer than two classes"),
-        (["0", "1", "NaN"], "Line 4 .* has the label 'NaN'"),
-        (["good", "bad", ""], "Line 4 .* has the label ''"),
-        ([k / 7 for k in range(30)], "30 different labels"),
-    ],
-)
-def test_labels_that_name_no_classes_are_refused(labels, message):
-    Path("rows.csv").write_text("text,label\n" + "".join(f"a film,{each}\n" for each in labels))
-    with pytest.raises(InputError, match=message):
-        read_labelled("rows.csv", None)
-
-
-@pytest.mark.parametrize("stray", ["about 1", "17", "good."])
-def test_a_label_that_only_one_row_has_is_pointed_out(stray):
-    Path("rows.csv").write_text(f"text,label\na,0\nb,1\nc,{stray}\nd,0\ne,1\n")
-    with pytest.warns(UserWarning, match=f"Only line 4 of rows.csv has the label '{stray}'"):
-        assert stray in read_labelled("rows.csv", None).classes
