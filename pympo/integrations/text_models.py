@@ -93,7 +93,7 @@ def end_tokens(network: Any, tokenizer: Any) -> list[int]:
     """The ids at which generation stops, with the tokenizer's EOS first if it is one of them."""
     configs = getattr(network, "generation_config", None), network.config.get_text_config()
     stated = (getattr(each, "eos_token_id", None) for each in (*configs, tokenizer))
-    ids = next((each for each in stated if each not in (None, [])), [])
+    ids: Any = next((each for each in stated if each not in (None, [])), [])
     ids = [ids] if isinstance(ids, int) else ids
     return sorted(ids, key=lambda token: token != tokenizer.eos_token_id)
 

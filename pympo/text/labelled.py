@@ -124,7 +124,9 @@ def read_labelled(
 
 
 def _lines_as_rows(stream: TextIO, name: str) -> Iterator[Row]:
-    lines = ((number, line) for number, line in enumerate(stream, 1) if line.strip())
+    lines = [(number, text) for number, line in enumerate(stream, 1) if (text := line.strip())]
+    if lines and all("\t" in line for _, line in lines):  # pairs or labels would pass for one text
+        raise unclear_texts(name, lines[0][1].split("\t"))
     return (Row(f"Line {number} of {name}", {"text": line}) for number, line in lines)
 
 

@@ -195,6 +195,12 @@ def test_texts_alone():
     assert read('text\n"one, two"\nthree, four\n').texts == found.texts
 
 
+def test_lines_of_pairs_are_not_taken_for_single_texts():
+    with pytest.raises(InputError, match="needs a header"):
+        read("why\tbecause\nwho\tnobody\n", "pairs.txt")
+    assert read("query\ttext\nwhy\tbecause\n", "pairs.txt").texts == [("why", "because")]
+
+
 def test_a_title_above_one_column_is_no_text():
     assert read("My report\n\ntext\na\nb\n").texts == [("a",), ("b",)]
     assert read("a\ntext\nb\n", "lines.txt").texts == [("a",), ("text",), ("b",)]
