@@ -3,9 +3,11 @@
 It is the container that would hold the whole model, less those tensors, and with the key `adapter`,
 which is an `AdapterRecord`. Tensors are matched by their values. So whatever else has changed since
 the base was loaded, such as a new head, is stored too.
+
+Version 1 has a local base's absolute path in `base`, and its plain relative path in `relative`.
 """
 
-import json
+import glob
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,22 +16,23 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import safetensors
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
-from pympo.files.container import DTYPES, Contents, dtype_name
+from pympo.files.container import DTYPES, Contents, dtype_name, read_header
 from pympo.files.records import from_json, require_version
 from pympo.nn.adapters import freeze_base
 from pympo.nn.discovery import digest_of
 from pympo.nn.formats.adapted import adapted_in
+from pympo.system.locations import likely_paths, remember_location
 from pympo.system.progress import warn
 
-ADAPTER_VERSION = 1
+ADAPTER_VERSION = 2
 KEY = "adapter"
 Tensors = dict[str, Tensor]
 _NOTABLE_SHARE = 0.05  # of the base's bytes
+_MOST_WILDCARDS = 2  # more could search a whole disk
 
 
 class Loan(NamedTuple):
@@ -56,9 +59,13 @@ class Base(NamedTuple):
 class AdapterRecord:
     version: int
     base: str
+    """The name of a shipped model, on the hub, or of a local base's own file or folder."""
     revision: str | None
     relative: str | None
-    """A local base's path from the folder of the adapter's weights, with / between names."""
+    """A local base's path from the folder of the adapter's weights, as a glob pattern.
+
+    It has * for each folder on the way, so that it names none.
+    """
     sha256: str
     """Of the borrowed tensors' bytes, in the order of their names."""
     loans: dict[str, Loan]
@@ -66,8 +73,13 @@ class AdapterRecord:
     """The parameters that train beside the adapter's own."""
 
     def local_paths(self, folder: Path) -> list[Path]:
-        paths = [Path(self.base), folder.resolve() / self.relative] if self.relative else []
-        return [path.resolve() for path in paths if path.exists()]
+        """Where a local base may be, for an adapter in `folder`."""
+        folder, relative = folder.resolve(), self.relative or ""
+        if self.version == 1:
+            return likely_paths(self.sha256, [Path(self.base), folder / relative])
+        matches = sorted(glob.glob(relative, root_dir=folder, include_hidden=True))  # noqa: PTH207
+        beside = [folder / self.base, folder.parent / self.base]
+        return likely_paths(self.sha256, [*(folder / match for match in matches), *beside])
 
 
 class Borrowed(NamedTuple):
@@ -103,17 +115,25 @@ def without_base(
             f"{changed:,} bytes of frozen weights are not those of {base.name}, and are saved with "
             "the adapter. To avoid that, save the changed model, load it, and add the adapter then."
         )
-    relative = None
-    if Path(base.name).is_absolute():
-        relative = base.name
-        with suppress(ValueError):  # on Windows, another drive
-            relative = Path(os.path.relpath(base.path.resolve(), folder.resolve())).as_posix()
     digest = digest_of(state[name] for name in sorted(loans))
+    base_name, relative = base.name, None
+    if Path(base.name).is_absolute():
+        base_name, relative = base.path.resolve().name, _pattern_for(base.path, folder)
+        remember_location(digest, [str(base.path.resolve())])
     trainable = sorted(trained & others.keys())
     record = AdapterRecord(
-        ADAPTER_VERSION, base.name, base.revision, relative, digest, loans, trainable
+        ADAPTER_VERSION, base_name, base.revision, relative, digest, loans, trainable
     )
     return {name: t for name, t in state.items() if name not in loans}, {KEY: asdict(record)}
+
+
+def _pattern_for(base: Path, folder: Path) -> str:
+    """`AdapterRecord.relative`, such as ../../*/base for models/base from adapters/first."""
+    base, way = base.resolve(), []
+    with suppress(ValueError):  # on Windows, another drive
+        parts = Path(os.path.relpath(base.parent, folder.resolve())).parts
+        way = [part if part == ".." else "*" for part in parts]
+    return "/".join([*(way if way.count("*") <= _MOST_WILDCARDS else ()), glob.escape(base.name)])
 
 
 def find_loans(ours: Mapping[str, Tensor], base: Mapping[str, Tensor]) -> dict[str, Loan]:
@@ -165,17 +185,24 @@ def borrow(
     require_version(contents.path, version, ADAPTER_VERSION)
     with contents.building():
         record = from_json(AdapterRecord, contents.settings[KEY])
-    problem = "which is no longer there"
+    problem = "which cannot be found"
     try:
         for path in candidates(record):
             problem = f"and the weights at {path} are not the ones that it was trained on"
-            if base_named_in(path) is None and (tensors := _lent(record, read(path))) is not None:
+            try:
+                tensors = None if base_named_in(path) else _lent(record, read(path))
+            except InputError as error:
+                problem = f"and {path} does not open ({str(error).rstrip('.')})"
+                continue
+            if tensors is not None:
+                if record.relative:
+                    remember_location(record.sha256, [str(path.resolve())])
                 return Borrowed(tensors, path, record.trainable)
     except PympoError as error:
         raise InputError(f"Cannot open the base of the adapter {contents.path}. {error}") from None
     raise InputError(
-        f"{contents.path} is an adapter for {record.base}, {problem}; put the original back, "
-        "or name a copy of it with pympo.load(..., base=)."
+        f"{contents.path} is an adapter for {record.base}, {problem}; put the original beside the "
+        "adapter, or name a copy of it with pympo.load(..., base=)."
     )
 
 
@@ -201,11 +228,10 @@ def _lent(record: AdapterRecord, base: nn.Module) -> Tensors | None:
 
 def base_named_in(path: Path) -> str | None:
     """The name of the base, if the model's file or folder holds an adapter alone."""
-    for file in sorted(path.glob("*.safetensors")) if path.is_dir() else [path]:
-        with suppress(safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError):
-            header = (safetensors.safe_open(file, "pt").metadata() or {})["pympo"]
-            if file == path or file.stem in ("model", "pympo"):
-                return str(json.loads(header)[KEY]["base"])
+    in_folder = [path / "model.safetensors", path / "pympo.safetensors"]
+    for file in in_folder if path.is_dir() else [path]:
+        with suppress(TypeError, KeyError):
+            return str(read_header(file)[KEY]["base"])
     return None
 
 

@@ -23,6 +23,8 @@ _UNIDENTIFIED = (None, sha256().hexdigest())
 """What version 0.1.0 recorded for batches that were not tensors in a list."""
 _LATER_ARGUMENTS: dict[str, Any] = {"modes": [], "sites": None}
 """A checkpoint that does not record these is from before they could be given."""
+_DESCRIPTIONS = {name: name for name in ("student", "teacher", "model", "tokenizer")}
+_DESCRIPTIONS |= {"frozen": "which parameters are frozen"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, 
     stored = _LATER_ARGUMENTS | stored
     for name, value in request.items():
         if value != stored.get(name, value):
-            what = name if name in ("student", "teacher", "model") else option(name)
+            what = _DESCRIPTIONS.get(name) or option(name)
             values = "" if len(str(value)) > 40 else f" ({stored[name]}, not {value})"
             raise InputError(
                 f"{path} is of a request that differs in {what}{values}; "

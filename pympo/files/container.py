@@ -15,7 +15,7 @@ these; version 1 has at most `aliases`:
 import hashlib
 import json
 from collections.abc import Collection, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -126,7 +126,7 @@ def read_packed(path: Path) -> Packed:
     try:
         with safetensors.safe_open(path, "pt", backend="pread") as file:
             metadata = file.metadata() or {}
-            _read_header(path, metadata)  # before the tensors of what may be another program's
+            _checked_header(path, metadata)  # before the tensors of what may be another program's
             return read_tensors(path, file), metadata
     except safetensors.SafetensorError as error:
         raise InputError(
@@ -137,7 +137,7 @@ def read_packed(path: Path) -> Packed:
 
 def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str]) -> Contents:
     """The inverse of `pack`. It uses `stored` up, so that codes are freed as they are expanded."""
-    header = _read_header(path, metadata)
+    header = _checked_header(path, metadata)
     with reading(path):
         if header["version"] > 1 or header.keys() & {"sha256", "quantised"}:
             recorded = header.pop("sha256")
@@ -163,7 +163,14 @@ def read_tensors(path: Path, file: Any) -> dict[str, Tensor]:
     return {name: file.get_tensor(name) for name in names}
 
 
-def _read_header(path: Path, metadata: dict[str, str]) -> dict[str, Any]:
+def read_header(path: Path) -> dict[str, Any]:
+    """The header alone and unchecked. It is empty if the file is no container."""
+    with suppress(safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError):
+        return dict(json.loads((safetensors.safe_open(path, "pt").metadata() or {})["pympo"]))
+    return {}
+
+
+def _checked_header(path: Path, metadata: dict[str, str]) -> dict[str, Any]:
     if "pympo" not in metadata:
         raise InputError(
             f"{path} is another program's safetensors file, or is damaged; name a pympo model."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pympo.files.julia_names import core_name, dense_weights, plain_cores, to_numpy
+from pympo.files.models import require_model_file
 from pympo.files.mpo_file import encode_mpo
 from pympo.files.native import StoredModel
 from pympo.files.picogpt1 import encode_picogpt1
@@ -38,4 +39,5 @@ ENCODERS = {"picogpt": encode_picogpt1, "mpo": encode_mpo, "npz": encode_npz}
 
 
 def export_model(path: Path, stored: StoredModel, file_format: str) -> None:
+    require_model_file(path)
     write_atomically(path, ENCODERS[file_format](stored))

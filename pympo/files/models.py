@@ -1,6 +1,7 @@
 """Finding a model on this machine, and reading and writing a PicoGPT in any of its files."""
 
 import os
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from difflib import get_close_matches
@@ -9,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 
 from torch import Tensor
 
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.files import mpo_file, picogpt1
 from pympo.files.adapter import (
     AdapterRecord,
@@ -27,6 +28,7 @@ from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.merging import merged
 from pympo.system.atomic import write_atomically
 from pympo.system.locations import is_absolute, remember_location
+from pympo.system.staging import finish_commit
 
 Name = str | os.PathLike[str]
 """A run folder, a model file, a shipped model, a Hugging Face folder or, as a str, a hub name."""
@@ -39,13 +41,16 @@ would load what it knows and leave the compressed layers random."""
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 _SUFFIXES = (".safetensors", ".mpo", ".bin")
 _JULIA_READERS = {picogpt1.MAGIC: picogpt1.read_picogpt1, mpo_file.MAGIC: mpo_file.read_mpo}
+_CONTAINER = re.compile(rb'\{"__metadata__":\{("format":"pt",)?"pympo":')
+_NPZ = re.compile(rb"PK.{28}version\.npy.*alphabet\.npy", re.DOTALL)
+_HEADER_BYTES = 1024
 
 
 def locate(name: Name) -> Path:
     """Where a model is: a user's own path, or else the file of a shipped model."""
     if not isinstance(name, str | os.PathLike):
         raise InputError(f"A model is named by a string or a path, not by a {type(name).__name__}.")
-    path = Path(name)
+    finish_commit(path := Path(name))
     return path if path.exists() else _shipped().get(str(path), path)
 
 
@@ -99,9 +104,27 @@ def write_model(
     base = picogpt_base(model) if adapted_in(model) else None
     require_apart(path, base)
     own = without_base(model, model.state_dict(keep_vars=True), base, _read_base, path.parent)
-    write_atomically(path, encode_native(path, stored, bits, own, partial(_borrow, None), only))
+    from_base = partial(_borrow, base and base.path)
+    write_atomically(path, encode_native(path, stored, bits, own, from_base, only))
     if stored.corpus and any(map(is_absolute, stored.corpus.paths)):
         remember_location(stored.corpus.sha256, stored.corpus.paths)
+
+
+def require_model_file(path: Path) -> None:
+    """Refuse to replace a file unless it is empty or in one of the formats of pympo's models."""
+    if not (path.is_file() and path.stat().st_size):
+        return
+    with path.open("rb") as stream:
+        start = stream.read(_HEADER_BYTES)
+    if not (start[:8] in _JULIA_READERS or _CONTAINER.match(start, 8) or _NPZ.match(start)):
+        raise not_ours(path)
+
+
+def not_ours(path: Path) -> InputError:
+    return InputError(
+        f"{path} is in the way, and pympo replaces only the files that it wrote, even with "
+        f"{option('overwrite', True)}; move or delete it, or choose another name."
+    )
 
 
 def picogpt_base(model: PicoGPT) -> Base | None:
@@ -119,7 +142,8 @@ def _borrow(base: Name | None, contents: Contents) -> Borrowed | None:
         if base is not None:
             path = locate(base).absolute()
             return [path / MODEL_FILE if path.is_dir() and not is_huggingface(path) else path]
-        shipped = _shipped().get(record.base)
-        return [shipped] if shipped else record.local_paths(contents.path.parent)
+        if record.relative:
+            return record.local_paths(contents.path.parent)
+        return [file for name, file in _shipped().items() if name == record.base]
 
     return borrow(contents, candidates, _read_base)

@@ -8,8 +8,9 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError
-from pympo.nn.discovery import is_compressed, is_layer
+from pympo.nn.discovery import is_compressed, is_layer, is_transposed
 from pympo.nn.formats import WeightFormat
+from pympo.nn.plugins import plugins
 from pympo.system.progress import warn
 
 
@@ -18,8 +19,13 @@ def require_finite(model: nn.Module, source: Path) -> None:
         raise InputError(f"{source} holds NaN or infinite weights, in {name}; use an earlier save.")
 
 
-def require_opens(model: nn.Module, path: Path, read: Callable[[Path], nn.Module]) -> None:
-    """Refuse to save a model unless `read(path)` rebuilds it; warn if with other modules."""
+def require_opens(
+    model: nn.Module, path: Path, read: Callable[[Path], nn.Module], *, is_checkpoint: bool = False
+) -> None:
+    """Refuse to save a model unless `read(path)` rebuilds it.
+
+    A trainer's checkpoint goes back into the live model, so it may have modules of other classes.
+    """
     if name := _not_finite(model):
         raise InputError(
             f"The model is not saved, because {name} is NaN or infinite; go back to an earlier "
@@ -37,13 +43,16 @@ def require_opens(model: nn.Module, path: Path, read: Callable[[Path], nn.Module
             f"{cause}. Make the config describe its layers, or save its state_dict and restore "
             "that with pympo.load_state_dict."
         ) from error
-    saved, rebuilt = _classes(model), _classes(opened)
+    saved, rebuilt = _parts(model), _parts(opened)
     if name := next((n for n in saved | rebuilt if saved.get(n) != rebuilt.get(n)), None):
-        warn(
-            f"The model's {name} is {saved.get(name, 'absent')}, but pympo.load follows the config "
-            f"and will make it {rebuilt.get(name, 'absent')}. pympo.load_state_dict restores a "
-            "state_dict into any model."
+        problem = (
+            f"its {name} is {saved.get(name, 'absent')}, but pympo.load follows the config and "
+            f"would make it {rebuilt.get(name, 'absent')}. Make the config describe it, or restore "
+            "the model's state_dict with pympo.load_state_dict."
         )
+        if not is_checkpoint:
+            raise InputError(f"The model is not saved, because {problem}")
+        warn(f"The model is saved, but {problem}")
 
 
 def _not_finite(model: nn.Module) -> str | None:
@@ -58,13 +67,27 @@ def _not_finite(model: nn.Module) -> str | None:
     return None
 
 
-def _classes(module: nn.Module, prefix: str = "") -> dict[str, str]:
-    """What each submodule is, by its dotted name. A compressed layer's tensors say the rest."""
-    found = {}
+def _parts(module: nn.Module, prefix: str = "") -> dict[str, str]:
+    """Say what each parameter and submodule is, by its dotted name, where it bears on the output.
+
+    A compressed layer's tensors say the rest of it.
+    """
+    found = {
+        prefix + name: "a parameter" for name, p in module._parameters.items() if p is not None
+    }
     for name, child in module._modules.items():
-        if child is not None and is_layer(child) and is_compressed(child):
+        if child is None or type(child) in (nn.Dropout, nn.Identity):
+            continue
+        if is_layer(child) and is_compressed(child):
             found[prefix + name] = "a compressed layer"
-        elif child is not None:
-            found[prefix + name] = f"a {type(child).__name__}"
-            found |= _classes(child, f"{prefix}{name}.")
+        else:
+            found[prefix + name] = f"a {_computing_class(child).__name__}"
+            found |= _parts(child, f"{prefix}{name}.")
     return found
+
+
+def _computing_class(module: nn.Module) -> type:
+    """The class whose `forward` it computes."""
+    if not is_transposed(module) and any(each.is_plain_linear(module) for each in plugins()):
+        return nn.Linear
+    return next(kind for kind in type(module).__mro__ if "forward" in vars(kind))

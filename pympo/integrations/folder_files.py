@@ -1,26 +1,30 @@
 """The files of a Hugging Face folder that belong to its model, and replacing just those.
 
 A model has its settings, its weights and its companions: the files of its tokenizer or processor,
-and of its sentence-transformers modules. pympo copies companions without reading them.
+and of its sentence-transformers modules. pympo copies companions as they are, but for local paths.
 """
 
+import filecmp
+import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import safetensors
 
 from pympo.errors import InputError, PympoError, option
 from pympo.files.adapter import base_named_in
-from pympo.files.models import FOLDER_WEIGHTS
+from pympo.files.container import read_header
+from pympo.files.models import FOLDER_WEIGHTS, not_ours
 from pympo.files.records import reading
-from pympo.system.atomic import PARTIAL_SUFFIX, cannot_write, rename_patiently
+from pympo.system.atomic import cannot_write
+from pympo.system.locations import is_absolute
 from pympo.system.progress import warn
+from pympo.system.staging import commit, file_sha256, names_in, read_manifest, scratch_for
 
 CONFIG = "config.json"
 GENERATION_CONFIG = "generation_config.json"
@@ -28,6 +32,8 @@ ADAPTER_CONFIG = "adapter_config.json"
 PLAIN_WEIGHTS = "model.safetensors"
 SHARD_INDEX = "model.safetensors.index.json"
 COMPACT_CODE = "modeling_compact.py"
+ORIGINAL = "pympo_original"
+"""The key in config.json that names the model from which a compressed one was made."""
 
 PREPROCESSOR_FILES = (
     *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
@@ -68,6 +74,11 @@ def preprocessor_files(folder: Path) -> list[Path]:
     is_processor = any(folder.glob("*processor_config.json"))
     places = [folder, *(folder.glob("*_tokenizer") if is_processor else ())]
     return [file for place in places for file in _matching(place, PREPROCESSOR_FILES)]
+
+
+def tokenizer_settings(folder: Path) -> list[Path]:
+    """Those of its files that transformers reads whenever they are there, unlike a dict.txt."""
+    return [file for file in preprocessor_files(folder) if file.suffix in (".json", ".jinja")]
 
 
 def has_preprocessor(folder: Path) -> bool:
@@ -118,7 +129,9 @@ def core_files(folder: Path) -> list[Path]:
     return [*_matching(folder, settings), *all_weights(folder)]
 
 
-def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | None) -> None:
+def write_companions(
+    folder: Path, origin: Path | None, tokenizer: Any | Path | None, *, with_tokenizer: bool = True
+) -> None:
     """Give a new folder the tokenizer and sentence-transformers modules of the model at `origin`.
 
     `tokenizer` takes the place of its own: a tokenizer, a processor, or a folder that holds one.
@@ -131,61 +144,131 @@ def write_companions(folder: Path, origin: Path | None, tokenizer: Any | Path | 
     source = tokenizer or origin if isinstance(tokenizer, Path | None) else None
     if origin:
         _copy(sentence_files(origin), origin, folder)
-    if source:
+    if source and with_tokenizer:
         _copy(preprocessor_files(source), source, folder)
     if not isinstance(tokenizer, Path | None):
         tokenizer.save_pretrained(folder)
+    remove_local_paths(folder)
 
 
 @contextmanager
-def staging(folder: Path, *, keep_companions: bool = False) -> Iterator[Path]:
-    """An empty folder whose files, if the block succeeds, take the place of the model in `folder`.
+def staging(
+    folder: Path, keep: Iterable[Path] = (), replace: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """Yield an empty folder whose files, if the block succeeds, replace the model in `folder`.
 
-    A new folder appears whole or not at all. In an old one, each file is replaced whole.
+    All that pympo wrote there goes, except the files to `keep`. Any other file stays, and the save
+    is refused if it is in the way, unless it is among those to `replace`.
     """
-    folder = folder.resolve()
+    given, folder = folder, folder.resolve()
     try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        is_apart = os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
-        near = folder if is_apart and folder.is_dir() else folder.parent  # a rename must reach it
-        with TemporaryDirectory(PARTIAL_SUFFIX, f".{folder.name}.", near) as scratch:
-            staged = Path(scratch, "model")
-            staged.mkdir()
+        with scratch_for(folder) as staged:
             yield staged
-            if folder.exists():
-                _move_into(folder, staged, keep_companions)
-            else:
-                rename_patiently(staged, folder)
+            remove_local_paths(staged)
+            ours, kept = written_by_pympo(folder), _names(keep, given)
+            if (staged / ADAPTER_CONFIG).exists() and readable_weights(folder):
+                kept = set(ours)  # PEFT's adapter adds to a model, and replaces none
+            obsolete = (ours.keys() - kept) | _names(replace, given)
+            require_no_clash(given, staged, ours.keys() | obsolete | kept)
+            has_tokenizer = bool(preprocessor_files(staged) or base_named_in(staged))
+            if "tokenizer_config.json" in obsolete and not has_tokenizer:
+                warn(f"The new model in {given} has no tokenizer, and the old one's is removed.")
+            for name in set(names_in(staged)) - ours.keys() - obsolete:
+                if (folder / name).exists():  # the user has the very same file, which stays theirs
+                    (staged / name).unlink()
+            commit(staged, folder, obsolete, {n: ours[n] for n in kept & ours.keys()}, last=CONFIG)
     except safetensors.SafetensorError as error:
         raise PympoError(f"Cannot write {folder}: {error}; check the free space.") from error
     except OSError as error:
         raise cannot_write(folder, error) from error
 
 
-def _move_into(folder: Path, staged: Path, keep_companions: bool) -> None:
-    """Then remove the rest of the model that was there, which would pass for the new one's."""
-    stale = set()
-    is_adapter = (staged / ADAPTER_CONFIG).exists()  # which adds to a model, and replaces none
-    if keep_companions:
-        stale = set(core_files(folder))
-    elif all_weights(folder) and not is_adapter:
-        stale = {*core_files(folder), *preprocessor_files(folder)}
-        with suppress(InputError):  # a damaged list of modules names none
-            stale.update(sentence_files(folder))
-        stale.add(folder / "modules.json")
-        if preprocessor_files(folder) and not (preprocessor_files(staged) or base_named_in(staged)):
-            warn(f"The new model in {folder} has no tokenizer, and the old one's is removed.")
-    elif has_preprocessor(folder) and preprocessor_files(staged):
-        stale = set(preprocessor_files(folder))
-    for file in sorted(filter(Path.is_file, staged.rglob("*"))):
-        target = folder / file.relative_to(staged)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        stale.discard(rename_patiently(file, target))
-    for file in stale:
-        file.unlink(missing_ok=True)
-        with suppress(OSError):  # a subfolder that still holds something stays
-            for parent in file.relative_to(folder).parents[:-1]:
-                (folder / parent).rmdir()
+def require_no_clash(folder: Path, staged: Path, ours: Collection[str]) -> None:
+    """Refuse a user's file that a staged one would replace, or that would pass for the model's."""
+    misleading = tokenizer_settings(folder) if preprocessor_files(staged) else []
+    if not (staged / ADAPTER_CONFIG).exists():
+        misleading += [*core_files(folder), *_matching(folder, ["modules.json"])]
+    for name in sorted({*names_in(staged), *_names(misleading, folder)}.difference(ours)):
+        old, new = folder / name, staged / name
+        if os.path.lexists(old) and not (new.exists() and _same_content(old, new)):
+            raise not_ours(old)
+        if file := next(filter(Path.is_file, old.parents), None):
+            raise not_ours(file)
+
+
+def written_by_pympo(folder: Path) -> dict[str, str]:
+    """Map each file that is as pympo wrote it to its SHA-256.
+
+    The configs count even if they were edited, for they mean nothing without the weights.
+    """
+    listed = read_manifest(folder) or _listed_by_weights(folder)
+    settings = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG)
+    return {n: sha for n, sha in listed.items() if n in settings or file_sha256(folder / n) == sha}
+
+
+def _listed_by_weights(folder: Path) -> dict[str, str]:
+    """Earlier releases wrote no manifest, but a compressed model's weights list its other files."""
+    for weights in _matching(folder, (FOLDER_WEIGHTS, PLAIN_WEIGHTS)):
+        if header := read_header(weights):
+            files = [weights, *_matching(folder, (CONFIG, GENERATION_CONFIG))]
+            files += unchanged_files(folder, header)
+            if folder / "modules.json" in files:
+                with suppress(InputError):  # a damaged list of modules names none
+                    files += (
+                        f for f in sentence_files(folder) if f.name in (CONFIG, PLAIN_WEIGHTS)
+                    )
+            return {file.relative_to(folder).as_posix(): file_sha256(file) for file in files}
+    return {}
+
+
+def digests(folder: Path) -> dict[str, str]:
+    """Return the checksums, for the weights' header, of a staged folder's top-level files."""
+    remove_local_paths(folder)
+    return {file.name: digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
+
+
+def unchanged_files(folder: Path, header: Mapping[str, Any]) -> list[Path]:
+    """List the files that still have the checksums in the weights' header."""
+    files = {folder / Path(name).name: sha for name, sha in header.get("files", {}).items()}
+    return [file for file, sha in files.items() if file.is_file() and digest(file) == sha]
+
+
+def digest(file: Path) -> str:
+    """Line ends do not count, for git may convert them."""
+    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
+def remove_local_paths(folder: Path) -> None:
+    """Drop the settings in which libraries note where they found a model or a tokenizer."""
+    for file in _matching(folder, ["**/*config*.json"]):
+        with suppress(ValueError):  # its own library reports a file that is not JSON
+            if (public := _without_paths(settings := json.loads(file.read_bytes()))) != settings:
+                file.write_text(json.dumps(public, indent=2) + "\n")
+
+
+def _without_paths(settings: Any) -> Any:
+    if not isinstance(settings, dict):
+        return settings
+    return {k: _without_paths(v) for k, v in settings.items() if not _is_local_path(k, v)}
+
+
+def _is_local_path(key: str, value: object) -> bool:
+    if not isinstance(value, str):
+        return False
+    parts = PureWindowsPath(value).parts  # which takes both separators
+    if key.endswith("name_or_path"):  # which may hold OWNER/NAME on the hub
+        return is_absolute(value) or len(parts) > 2 or value[:1] == "." or os.path.lexists(value)
+    if key.endswith("_file"):
+        return len(parts) > 1
+    return key.endswith(("_path", "_dir", ORIGINAL)) and is_absolute(value)
+
+
+def _same_content(a: Path, b: Path) -> bool:
+    return a.is_file() and filecmp.cmp(a, b, shallow=False)
+
+
+def _names(files: Iterable[Path], folder: Path) -> set[str]:
+    return {file.relative_to(folder).as_posix() for file in files}
 
 
 def _copy(files: Iterable[Path], source: Path, target: Path) -> None:

@@ -25,7 +25,7 @@ from pympo.integrations.folder_files import (
 )
 from pympo.integrations.huggingface import (
     COMPACT_VERSION,
-    digests,
+    companion_settings,
     quietly,
     read_huggingface,
     with_origin,
@@ -46,7 +46,7 @@ def write_hf_compact(folder: Path, model: Any, tokenizer: Any | Path | None = No
         shutil.copyfile(Path(__file__).with_name(COMPACT_CODE), staged / COMPACT_CODE)
         # Without the code, transformers raises and quotes `transformers_weights`.
         write_config(staged, network, auto_map=_auto_map(network), transformers_weights=_ADVICE)
-        settings = {"files": digests(staged), "hf_compact": COMPACT_VERSION}
+        settings = companion_settings(staged) | {"hf_compact": COMPACT_VERSION}
         write_weights(staged / FOLDER_WEIGHTS, _packed(network, origin, settings))
         require_opens(network, staged, read_huggingface)
         _require_same_layers(network, staged)

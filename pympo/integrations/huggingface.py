@@ -6,15 +6,18 @@ A compressed or 8-bit model is in pympo.safetensors, a container whose own key i
 SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `version` and
 `aliases`. save_pretrained.py writes the same container as model.safetensors, with no `files`.
 A model with an adapter leaves out its base's tensors, as files/adapter.py says, and its tokenizer.
+
+`tokenizer` is a `_TokenizerRecord` of the tokenizer that was saved with the weights, and
+`base_tokenizer` is one of the base's. Earlier releases wrote neither.
 """
 
 import hashlib
 import json
 import logging
-import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
+from dataclasses import asdict, dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -35,9 +38,9 @@ from pympo.files.adapter import (
     restore_adapter,
     without_base,
 )
-from pympo.files.container import Contents, Packed, pack, read_tensors, unpack
+from pympo.files.container import Contents, Packed, pack, read_header, read_tensors, unpack
 from pympo.files.models import FOLDER_WEIGHTS, is_huggingface
-from pympo.files.records import reading, require_version
+from pympo.files.records import from_json, reading, require_version
 from pympo.files.verification import require_finite, require_opens
 from pympo.integrations import architectures, hub
 from pympo.integrations.folder_files import (
@@ -46,17 +49,23 @@ from pympo.integrations.folder_files import (
     CONFIG,
     GENERATION_CONFIG,
     all_weights,
+    digest,
+    digests,
     has_preprocessor,
     plain_weights,
     preprocessor_files,
     readable_weights,
+    require_no_clash,
     staging,
+    tokenizer_settings,
     write_companions,
+    written_by_pympo,
 )
 from pympo.integrations.sentence_transformers import live_transformer
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.progress import warn
+from pympo.system.staging import finish_commit
 
 COMPACT_VERSION = 1
 """Of the folders that hf_compact.py writes."""
@@ -65,8 +74,18 @@ _saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
 _LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
+@dataclass(frozen=True)
+class _TokenizerRecord:
+    files: str
+    """The SHA-256 of its files' checksums. While that holds, the tokenizer need not be opened."""
+    size: int
+    tokens: str
+    """The SHA-256 of its first `size` tokens with their ids, which saving it again preserves."""
+
+
 def read_huggingface(folder: Path, base: Path | None = None) -> Any:
     """The model, as its own class and in evaluation mode. `base` overrules an adapter's own."""
+    finish_commit(folder)
     if (folder / ADAPTER_CONFIG).exists() and not readable_weights(folder):
         raise InputError(
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
@@ -76,6 +95,9 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     ours = _read_ours(file) if (file := _container_in(folder)) else None
     borrowed = borrow(ours, partial(_bases, folder, base), read_huggingface) if ours else None
+    origin = borrowed.base if borrowed and not has_preprocessor(folder) else folder
+    if ours:
+        _require_tokenizer(origin, ours, "tokenizer" if origin == folder else "base_tokenizer")
     with _transformers(folder) as transformers, architectures.building():
         config = _read_config(transformers, folder)
         if ours:
@@ -91,7 +113,6 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
             model.generation_config = type(model.generation_config).from_pretrained(folder)
     require_finite(model, folder)
     restore_adapter(model, borrowed)
-    origin = borrowed.base if borrowed and not has_preprocessor(folder) else folder
     model.name_or_path = model.config.name_or_path = str(origin.absolute())
     return model.eval()
 
@@ -119,7 +140,15 @@ def own_tensors(
     """What `without_base` gives for a model that is to be saved in `folder`."""
     base = huggingface_base(model) if adapted_in(model) else None
     require_apart(folder, base)
-    return without_base(model, state, base, read_huggingface, folder)
+    tensors, settings = without_base(model, state, base, read_huggingface, folder)
+    if base is not None:
+        settings["base_tokenizer"] = _record_tokenizer(base.path)
+    return tensors, settings
+
+
+def companion_settings(staged: Path) -> dict[str, Any]:
+    """What the weights' header says of the other files, once those are all in `staged`."""
+    return {"files": digests(staged), "tokenizer": _record_tokenizer(staged)}
 
 
 def read_tokenizer(folder: Path) -> Any:
@@ -129,6 +158,44 @@ def read_tokenizer(folder: Path) -> Any:
         if len(tokenizer) > len(set(tokenizer.all_special_ids)) + 1:  # or it found no vocabulary
             return tokenizer
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
+
+
+def tokens_by_id(tokenizer: Any) -> list[tuple[int, str]]:
+    return sorted((number, token) for token, number in tokenizer.get_vocab().items())
+
+
+def tokens_sha256(tokens: list[tuple[int, str]]) -> str:
+    return hashlib.sha256(json.dumps(tokens).encode()).hexdigest()
+
+
+def _record_tokenizer(folder: Path) -> dict[str, Any] | None:
+    with suppress(InputError):
+        tokens = tokens_by_id(read_tokenizer(folder))
+        return asdict(_TokenizerRecord(_files_sha256(folder), len(tokens), tokens_sha256(tokens)))
+    return None
+
+
+def _has_tokens(folder: Path, record: _TokenizerRecord) -> bool:
+    """Tokens may have been added since. Where no tokenizer opens, none can give wrong ids."""
+    with suppress(InputError):
+        return _files_sha256(folder) == record.files or (
+            tokens_sha256(tokens_by_id(read_tokenizer(folder))[: record.size]) == record.tokens
+        )
+    return True
+
+
+def _require_tokenizer(folder: Path, weights: Contents, key: str) -> None:
+    with weights.building():
+        record = weights.settings.get(key) and from_json(_TokenizerRecord, weights.settings[key])
+    if record and not _has_tokens(folder, record):
+        raise InputError(
+            f"The tokenizer in {folder} is not the one that {weights.path} was saved with; restore "
+            f"its files. To change it, remove them, and save the model with {option('tokenizer')}."
+        )
+
+
+def _files_sha256(folder: Path) -> str:
+    return hashlib.sha256("".join(map(digest, preprocessor_files(folder))).encode()).hexdigest()
 
 
 def _container_in(folder: Path) -> Path | None:
@@ -144,10 +211,7 @@ def _container_in(folder: Path) -> Path | None:
             f"{folder} has two sets of weights, and pympo reads the later one, {plain[0].name}; "
             f"delete that or {FOLDER_WEIGHTS}."
         )
-    with suppress(safetensors.SafetensorError, OSError):  # which transformers will report
-        if "pympo" in (safetensors.safe_open(plain[0], "pt").metadata() or {}):
-            return plain[0]
-    return None
+    return plain[0] if read_header(plain[0]) else None
 
 
 def _read_config(transformers: Any, folder: Path) -> Any:
@@ -168,9 +232,9 @@ def _read_ours(path: Path) -> Contents:
     require_version(path, contents.settings.get("hf_compact", 1), COMPACT_VERSION)
     with contents.building():
         recorded = dict(contents.settings["files"]) if contents.version > 1 else {}
-    for name, digest in recorded.items():
+    for name, sha256 in recorded.items():
         file = folder / Path(name).name
-        if file.is_file() and _digest(file) == digest:
+        if file.is_file() and digest(file) == sha256:
             continue
         if name == CONFIG:
             raise InputError(
@@ -261,24 +325,54 @@ def write_huggingface(
     only: Collection[Tensor] | None = None,
 ) -> None:
     """Write the model with its companions, and open the result before it replaces anything."""
-    folder = folder.resolve()
-    with with_origin(model) as (network, origin), staging(folder) as staged, quietly():
-        is_own = _saved_in.get(network, {}).get(folder) == _stamp(folder)
-        if tokenizer is None and has_preprocessor(folder) and (is_own or not all_weights(folder)):
-            tokenizer = folder  # the user put it there for this model, and not for another
+    finish_commit(folder)
+    with with_origin(model) as (network, origin), quietly():
+        tokenizer, kept = _choose_tokenizer(folder, network, origin, tokenizer)
         state, settings = own_tensors(network, network.state_dict(keep_vars=True), folder)
         base = huggingface_base(network) if settings else None
-        if not (base and base.path == origin and tokenizer in (None, origin)):
-            write_companions(staged, origin, tokenizer)
-        if bits or is_compressed(network):
-            write_config(staged, network)
-            settings |= {"files": digests(staged)}
-            write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits, only))
-        else:
-            _write_plain(staged, network)
-        if readable_weights(staged):  # adapters alone are PEFT's to open
-            require_opens(network, staged, read_huggingface)
-    _saved_in.setdefault(network, {})[folder] = _stamp(folder)
+        with staging(folder, keep=kept) as staged:
+            if not (base and base.path == origin and tokenizer in (None, origin)):
+                write_companions(staged, origin, tokenizer, with_tokenizer=not kept)
+            if bits or is_compressed(network):
+                write_config(staged, network)
+                settings |= companion_settings(staged)
+                write_weights(staged / FOLDER_WEIGHTS, pack(state, settings, bits, only))
+            else:
+                _write_plain(staged, network)
+            if readable_weights(staged):  # adapters alone are PEFT's to open
+                require_opens(network, staged, partial(read_huggingface, base=base and base.path))
+    _saved_in.setdefault(network, {})[folder.resolve()] = _stamp(folder)
+
+
+def require_room_in(folder: Path, model: Any, tokenizer: Any | Path | None) -> None:
+    """Refuse now a folder in which `write_huggingface` would find a user's file in its way."""
+    finish_commit(folder)
+    if folder.is_dir():
+        origin = origin_of(model) if architectures.is_transformers_model(model) else None
+        tokenizer, kept = _choose_tokenizer(folder, model, origin, tokenizer)
+        with TemporaryDirectory() as scratch:
+            staged = Path(scratch)
+            write_companions(staged, origin, tokenizer, with_tokenizer=not kept)
+            require_no_clash(folder, staged, written_by_pympo(folder))
+
+
+def _choose_tokenizer(
+    folder: Path, model: Any, origin: Path | None, tokenizer: Any | Path | None
+) -> tuple[Any | Path | None, list[Path]]:
+    """Return the tokenizer to write, or else the files of the one in `folder` that is to stay.
+
+    That one stays if it was put there for this model: before any weights, beside an earlier save
+    of the same live model, or by the user and with the tokens of the model's own.
+    """
+    if not (tokenizer in (None, origin) and has_preprocessor(folder)):
+        return tokenizer, []
+    is_own = _saved_in.get(model, {}).get(folder.resolve()) == _stamp(folder)
+    is_for_model = tokenizer is None and (is_own or not all_weights(folder))
+    if {*tokenizer_settings(folder)} <= {folder / name for name in written_by_pympo(folder)}:
+        return (folder if is_for_model else tokenizer), []
+    record = origin and _record_tokenizer(origin)
+    stays = is_for_model or not record or _has_tokens(folder, _TokenizerRecord(**record))
+    return tokenizer, (preprocessor_files(folder) if stays else [])
 
 
 def write_config(folder: Path, model: Any, **extra: object) -> None:
@@ -306,11 +400,6 @@ def write_config(folder: Path, model: Any, **extra: object) -> None:
 
 def write_weights(file: Path, packed: Packed) -> None:
     safetensors.torch.save_file(packed[0], file, packed[1] | {"format": "pt"})
-    shutil.copymode(file.with_name(CONFIG), file)  # safetensors makes it private
-
-
-def digests(folder: Path) -> dict[str, str]:
-    return {file.name: _digest(file) for file in sorted(folder.iterdir()) if file.is_file()}
 
 
 def _write_plain(folder: Path, model: Any) -> None:
@@ -321,11 +410,7 @@ def _write_plain(folder: Path, model: Any) -> None:
         model.save_pretrained(folder)
     finally:
         model.config = config
-
-
-def _digest(file: Path) -> str:
-    """Line ends do not count, for git may convert them."""
-    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    (folder / "README.md").unlink(missing_ok=True)  # PEFT's blank card has the base's path
 
 
 def _stamp(folder: Path) -> list[tuple[int, int]]:

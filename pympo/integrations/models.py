@@ -18,6 +18,7 @@ from pympo.files.models import (
     locate,
     picogpt_base,
     read_model,
+    require_model_file,
     write_model,
 )
 from pympo.files.native import StoredModel
@@ -94,8 +95,8 @@ def save(
         path: The file or folder to write.
         tokenizer: A tokenizer or processor to write beside a Hugging Face model. By default it is
             the one in the folder, or the hub's revision, that the model was loaded from.
-        overwrite: Whether to replace what is at `path`. In a folder, all the files of the old
-            model go, and any others stay.
+        overwrite: Whether to replace the model that pympo wrote at `path`. Any other file stays,
+            and the save is refused if one is in the way.
         bits: 8 stores matrices and cores in one byte a number. They load in their own dtype, so
             this saves disk space alone. `pympo.compress(bits=8)` saves memory too.
 
@@ -133,6 +134,7 @@ def write(
     require_savable(model)
     require_destination(path, is_folder=not isinstance(model, PicoGPT), replace=True)
     if isinstance(model, PicoGPT):
+        require_model_file(path)
         write_model(path, StoredModel(model, model.corpus), bits, only)
         return
     require_no_run(path)

@@ -7,6 +7,7 @@ a file's name. In case it is given another config, each compressed weight has an
 whose shape does not fit. Of a model with an adapter, it writes only what its base does not have.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,19 @@ from pympo.errors import InputError
 from pympo.files.container import pack
 from pympo.files.verification import require_opens
 from pympo.integrations.architectures import built_in_class
-from pympo.integrations.folder_files import PLAIN_WEIGHTS, staging
+from pympo.integrations.folder_files import (
+    CONFIG,
+    GENERATION_CONFIG,
+    PLAIN_WEIGHTS,
+    SHARD_INDEX,
+    core_files,
+    plain_weights,
+    sentence_files,
+    staging,
+    written_by_pympo,
+)
 from pympo.integrations.huggingface import (
+    huggingface_base,
     own_tensors,
     read_huggingface,
     write_config,
@@ -25,8 +37,15 @@ from pympo.integrations.huggingface import (
 )
 from pympo.nn.formats.network_slice import with_stacks_once
 from pympo.nn.weights import find_weights
+from pympo.system.staging import finish_commit
 
+_SETTINGS = (CONFIG, GENERATION_CONFIG, SHARD_INDEX)
 _ADVICE = "pympo compressed this model: open it with pympo.load, or export it with pympo export"
+
+
+def saves_peft_adapter(model: Any) -> bool:
+    """Whether transformers' own method writes only an adapter, and so no compact layer."""
+    return bool(getattr(model, "_hf_peft_config_loaded", False))
 
 
 def save_pretrained(
@@ -38,8 +57,8 @@ def save_pretrained(
     *args: Any,
     **kwargs: Any,
 ) -> Any:
-    """As in transformers, it writes the config and the weights and leaves a tokenizer alone."""
-    if getattr(model, "_hf_peft_config_loaded", False):  # then only the adapter is saved
+    """As in transformers, it replaces any config and weights, and leaves a tokenizer alone."""
+    if saves_peft_adapter(model):
         given = save_directory, is_main_process, state_dict, push_to_hub
         return type(model).save_pretrained(model, *given, *args, **kwargs)
     if kwargs.get("variant"):
@@ -51,11 +70,17 @@ def save_pretrained(
     state, settings = own_tensors(model, with_stacks_once(whole), folder)
     state |= {f"{w.name}.weight": torch.empty(0) for w in find_weights(model) if w.form is not None}
     is_built_in = built_in_class(model) is type(model)  # a user's class is for load_state_dict
-    with staging(folder, keep_companions=True) as staged:
+    finish_commit(folder)
+    kept = {folder / name for name in written_by_pympo(folder)} - {*core_files(folder)}
+    kept |= {*sentence_files(folder)}
+    replaced = [*plain_weights(folder), *(folder / name for name in _SETTINGS)]
+    with staging(folder, keep=kept, replace=replaced) as staged:
         write_config(staged, model, transformers_weights=_ADVICE)
         write_weights(staged / PLAIN_WEIGHTS, pack(state, settings | {"files": {}}))
         if is_built_in:
-            require_opens(model, staged, read_huggingface)
+            base = huggingface_base(model) if settings else None
+            read = partial(read_huggingface, base=base and base.path)
+            require_opens(model, staged, read, is_checkpoint=True)
     if push_to_hub:
         known = ("commit_message", "private", "token", "create_pr")
         options = {name: kwargs[name] for name in known if name in kwargs}

@@ -3,10 +3,14 @@
 Three methods take each weight for an `nn.Parameter`, and transformers has no hook in any of them.
 A quantiser (`register_quantizer`) is consulted only while loading and saving a folder. So a model
 that has compact layers gets the `METHODS` below on its instance, and loses them with its last one.
+
+A layer that is put in by hand tells its model nothing, and transformers' `save_pretrained` would
+write a folder in which it comes back random. So that one method is also wrapped on the class.
 """
 
+import sys
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial, wraps
 from typing import Any
 from warnings import warn
 
@@ -14,7 +18,7 @@ import torch
 from torch import nn
 
 from pympo.integrations.peft import for_peft
-from pympo.integrations.save_pretrained import save_pretrained
+from pympo.integrations.save_pretrained import save_pretrained, saves_peft_adapter
 from pympo.nn.discovery import is_compressed, matrix_of
 from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
@@ -82,7 +86,33 @@ def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dic
 METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys)
 
 
+@cache
+def _watch_for_models() -> None:
+    """transformers may be imported later than the first layer is made, but before it is placed."""
+
+    def on_registering(*_: object) -> None:
+        if base := getattr(sys.modules.get(_MODELS), "PreTrainedModel", None):
+            _wrap_save_pretrained(base)
+
+    nn.modules.module.register_module_module_registration_hook(on_registering)
+
+
+@cache
+def _wrap_save_pretrained(base: Any) -> None:
+    theirs = base.save_pretrained
+
+    @wraps(theirs)
+    def either(model: Any, *args: Any, **kwargs: Any) -> Any:
+        is_ours = is_compressed(model) and not saves_peft_adapter(model)
+        return (save_pretrained if is_ours else theirs)(model, *args, **kwargs)
+
+    base.save_pretrained = either
+
+
 class Transformers(Plugin):
+    def expect_layers(self) -> None:
+        _watch_for_models()
+
     def is_transposed_linear(self, module: nn.Module) -> bool:
         kind = type(module)
         return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")

@@ -13,6 +13,7 @@ from pympo.mpo.layout import Chi, Layout, Modes, choose_layout
 from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.formats.base import under
 from pympo.nn.gauge_fixed_cores import trainable_cores
+from pympo.nn.plugins import plugins
 
 
 class CompactLayer(nn.Module):
@@ -24,6 +25,8 @@ class CompactLayer(nn.Module):
     def __init__(self, form: WeightFormat) -> None:
         nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
         self.hold(form)
+        for plugin in plugins():
+            plugin.expect_layers()
 
     def hold(self, form: WeightFormat) -> None:
         """Take another format of the same shape."""

@@ -36,6 +36,9 @@ class Plugin:
     def require_loaded(self, model: nn.Module) -> None:
         """Refuse a model whose weights the library keeps elsewhere."""
 
+    def expect_layers(self) -> None:
+        """Prepare for compact layers, which a user may put into any of its models by hand."""
+
     def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
         """Bring a model up to date, in which each of these layers has given way to its value."""
 

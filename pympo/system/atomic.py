@@ -1,13 +1,16 @@
 """Writing a file so that a crash or a full disk leaves either the old one or the new one."""
 
 import os
+import re
+import shutil
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from pympo.errors import InputError, PympoError, option
+from pympo.system.locks import writing_lock
 
-PARTIAL_SUFFIX = ".partial"
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 5)  # seconds, about ten in all
 
 
@@ -30,25 +33,41 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
     path = path.resolve()  # through a symbolic link, not over it
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file; name a file to write.")
-    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    partial = partial_path(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.writelines([content] if isinstance(content, bytes) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            rename_patiently(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with writing_lock(path):
+            remove_partials(path)
+            try:
+                with partial.open("wb") as file:
+                    copy_permissions(path, partial)
+                    file.writelines([content] if isinstance(content, bytes) else content)
+                    file.flush()
+                    os.fsync(file.fileno())
+                rename_patiently(partial, path)
+            finally:
+                partial.unlink(missing_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from error
 
 
+def partial_path(path: Path) -> Path:
+    """Where this process writes what is to become `path`."""
+    return path.with_name(f".{path.name}.{os.getpid()}.partial")
+
+
 def remove_partials(path: Path) -> None:
     """Delete what killed processes left of their writes to `path`. Nobody may be writing it."""
-    for leftover in path.parent.glob(f".{path.name}.*{PARTIAL_SUFFIX}"):
-        leftover.unlink()
+    for leftover in path.parent.glob(".*.partial"):
+        if re.fullmatch(rf"\.{re.escape(path.name)}\.\w+\.partial", leftover.name):
+            with suppress(OSError):  # it may be another user's
+                shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+
+
+def copy_permissions(source: Path, target: Path) -> None:
+    """Do nothing if there is no `source`, or if the file system has no permissions."""
+    with suppress(OSError):
+        shutil.copymode(source, target)
 
 
 def rename_patiently(source: Path, target: Path) -> Path:

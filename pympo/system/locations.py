@@ -7,7 +7,7 @@ are only hints: whoever follows one checks the hash of what is there.
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
@@ -41,6 +41,13 @@ def known_locations(sha256: str) -> list[tuple[str, ...]]:
             with suppress(ValueError, TypeError):  # a line that a kill cut short
                 found.append(tuple(map(str, json.loads(line))))
     return found[::-1]
+
+
+def likely_paths(sha256: str, guesses: Iterable[Path]) -> list[Path]:
+    """List the guesses and then the known locations, each once, and only those that exist."""
+    known = (Path(path) for paths in known_locations(sha256) for path in paths)
+    readable = (path for path in (*guesses, *known) if os.access(path, os.R_OK))
+    return list(dict.fromkeys(path.resolve() for path in readable))
 
 
 def _file(sha256: str) -> Path:

@@ -1,7 +1,7 @@
 """Keeping two processes from writing to the same place."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -29,9 +29,26 @@ def holding_lock(
     finally:
         goes = not stays()
         if goes:
-            with suppress(OSError):  # first, lest it be another's by then; Windows refuses
+            with suppress(OSError):  # before releasing, or we could delete the next owner's
                 file.unlink()
         lock.release()
         with suppress(OSError):
             for folder in made if goes else ():
                 folder.rmdir()
+
+
+@contextmanager
+def writing_lock(path: Path) -> Iterator[None]:
+    """Wait until nobody else is saving `path`, so that any partial copy of it is a dead one's.
+
+    A file system without locks is no reason to lose a save, which then goes without.
+    """
+    file = path.with_name(f".{path.name}.saving")
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(file))
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # before releasing, or we could delete the next owner's lock
+                file.unlink()

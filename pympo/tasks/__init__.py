@@ -49,6 +49,7 @@ def open_task(
     else:
         stored = read_model(path, keep_adapter=True)
         task = CharacterModel(stored.model, stored=stored)
+    task.source = None if isinstance(source, nn.Module) else path
     if device is not None:
         task.network.to(device)
     return task

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from math import isfinite
@@ -12,11 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.integrations import hub, huggingface, text_models
+from pympo.integrations import huggingface, text_models
+from pympo.integrations.huggingface import tokens_by_id, tokens_sha256
 from pympo.integrations.models import write
+from pympo.integrations.original import Original, record_original
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import fidelity, streams
+from pympo.text.alphabet import Alphabet
 from pympo.text.corpus import CorpusRecord
 from pympo.text.scoring import Score
 from pympo.training.batches import Batch
@@ -49,8 +53,10 @@ class Task:
     default_calibration_tokens: ClassVar[int] = 16_384
     held_out_tokens: ClassVar[int] = 2**14
     """The most that `held_out_score` takes."""
-    original: str | None = None
-    """The name of the model that it remembers being made from."""
+    source: Path | None = None
+    """The file or folder that it was opened from, unless it was given live."""
+    original: Original | None = None
+    """The model that it remembers being made from."""
     corpus: CorpusRecord | None = None
     """The text that it remembers being trained on."""
     positions: int | None = None
@@ -112,7 +118,8 @@ class Task:
             "The two models differ in their kind, tokens or outputs; name the one that this was "
             f"made from with {option('original')}."
         )
-        if type(original) is not type(self) or original._vocabulary() != self._vocabulary():
+        is_alike = type(original) is type(self) and original._vocabulary() == self._vocabulary()
+        if not (is_alike and self.reads_like(original)):
             raise mismatch
         batches = self.batches(data, limit, None, split)
         found, expected = (
@@ -121,6 +128,15 @@ class Task:
         if found.shape != expected.shape:
             raise mismatch
         return self._similarity(found, expected)
+
+    def reads_like(self, other: "Task") -> bool:
+        """Whether the same ids mean the same tokens to both models, as far as can be told."""
+        ours, theirs = self._tokens_by_id(), other._tokens_by_id()
+        return ours[: len(theirs)] == theirs[: len(ours)]
+
+    def tokenizer_digest(self) -> str:
+        """A hash of its tokens, by which a checkpoint knows the request that it belongs to."""
+        return tokens_sha256(self._tokens_by_id())
 
     def batches(
         self, data: Any, tokens: int, length: int | None = None, split: str = "train"
@@ -235,6 +251,15 @@ class Task:
         """What two models must have in common to take the same batches."""
         return getattr(self.network, "alphabet", None)
 
+    def _tokens_by_id(self) -> list[tuple[int, str]]:
+        """Empty if it has no tokenizer."""
+        if isinstance(alphabet := getattr(self.network, "alphabet", None), Alphabet):
+            return list(enumerate(alphabet.characters))
+        with suppress(InputError):
+            if hasattr(self.tokenizer, "get_vocab"):
+                return tokens_by_id(self.tokenizer)
+        return []
+
     def _held_out_split(self, data: Any) -> str:
         return "val"
 
@@ -257,7 +282,8 @@ class HuggingFaceModel(Task):
         self._given, self._origin = tokenizer, huggingface.origin_of(network)
         self._config = network.config.get_text_config()
         self.positions = text_models.max_positions(network)
-        self.original = getattr(network.config, "pympo_original", None)
+        self.original = Original.recorded_in(network.config)
+        self._as_original: Original | None = None
         self._was_adapted = bool(adapted_in(network))
 
     @classmethod
@@ -282,22 +308,28 @@ class HuggingFaceModel(Task):
             raise InputError("The model came without a tokenizer; pass one as tokenizer=.")
         return huggingface.read_tokenizer(self._origin)
 
-    def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
-        """Its config records where the original is, for `evaluate` to compare them.
+    def note_original(self) -> None:
+        """An adapter's origin is its base, which is not the model that a result is made from."""
+        if self._as_original is None and self._origin is not None and not self._was_adapted:
+            self._as_original = Original.of(self.network, self._origin)
 
-        An adapter's origin is its base, which is not the model that the result was made from.
-        """
+    def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
+        """Its config records the original, for `evaluate` to compare them."""
+        if network is not self.network:
+            self.note_original()
         task = self.holding(network)
-        if self._was_adapted:
-            task.original = task.network.config.pympo_original = None
-        elif self._origin is not None and text_models.is_huggingface_model(network):
-            task.original = task.network.config.pympo_original = hub.lasting_name(self._origin)
+        task.original = self._as_original
+        if text_models.is_huggingface_model(network):
+            record_original(task.network.config, task.original)
         return task
 
     def describe(self) -> dict[str, Any]:
         sizes = ("vocab_size", "hidden_size", "num_hidden_layers", "max_position_embeddings")
         config = {name: getattr(self._config, name, None) for name in ("model_type", *sizes)}
-        return super().describe() | {"config": config, "original": self.original}
+        return super().describe() | {
+            "config": config,
+            "original": self.original and self.original.name,
+        }
 
     def save(
         self,

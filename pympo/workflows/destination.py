@@ -5,7 +5,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from pympo.errors import option
+from pympo.errors import InputError, option
+from pympo.files.models import MODEL_FILE, require_model_file
+from pympo.integrations.huggingface import require_room_in
 from pympo.integrations.models import require_no_run, require_savable
 from pympo.system.atomic import cannot_write, require_destination
 from pympo.system.locks import holding_lock
@@ -41,6 +43,20 @@ def require_room_for(task: Task, out: Path) -> None:
     require_savable(task.network)
     require_destination(out, is_folder=task.is_folder, replace=True)
     require_no_run(out)
+    require_not_input(task, out)
+    if task.is_folder:
+        require_room_in(out, task.network, getattr(task, "preprocessor", None))
+    else:
+        require_model_file(out)
+
+
+def require_not_input(task: Task, out: Path) -> None:
+    """Refuse to write over the model that a job reads. Its data are safe as any user's file is."""
+    read = [task.source, task.source / MODEL_FILE] if task.source and out.exists() else []
+    if any(path.exists() and path.samefile(out) for path in read):
+        raise InputError(
+            f"{out} is the model that this job reads, and would be lost; choose another name."
+        )
 
 
 def folder_beside(out: Path, job: str) -> Path:

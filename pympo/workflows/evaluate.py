@@ -1,17 +1,15 @@
 """Scoring any model on a user's data."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from pympo.errors import InputError, option
 from pympo.files.models import Name
 from pympo.system.devices import choose_device
-from pympo.system.progress import Progress, remark, share, showing
-from pympo.tasks import Task, open_task
+from pympo.system.progress import Progress, share, showing
+from pympo.tasks import open_task
 
 _TOKENS_TO_COMPARE = 2**16  # the outputs of both models are held in memory
 
@@ -72,7 +70,8 @@ def evaluate(
         split: "val" is the tenth that pympo never trains or calibrates on, "train" is the rest,
             and "all" is both. The default is "all" for a classifier, and otherwise "val".
         original: The model to compare with, on a fixed sample of at most 65,536 tokens. By
-            default, where one is needed, it is the one that `pympo.compress` recorded.
+            default, where one is needed, it is the one that `pympo.compress` recorded, which must
+            still have the same weights.
         encoding: Of the files. By default it is detected.
         raw: Keep line ends and accents as they are in the files.
         text_field: The field of JSON records, or the column of a table, that holds the text.
@@ -100,33 +99,16 @@ def evaluate(
         read = task.read_data(data, encoding=encoding, raw=raw, text_field=text_field)
         split = task.default_split if split is None else split
         can_score = task.can_score(read)
-        if original is None and not can_score:
-            original = _recorded_original(task)
         scores: dict[str, Any] = {"loss": None, "accuracy": None}
+        if original is None and not can_score and task.original is not None:
+            original = task.original.open(task.network).to(task.device)
         if original is not None:
             with share(0.5 if can_score else 1):
                 other = open_task(
-                    original, None if isinstance(original, nn.Module) else task.device
+                    original, None if isinstance(original, nn.Module) else task.device, tokenizer
                 )
-                if other.original is not None and other.original == original == task.original:
-                    raise InputError(
-                        f"The original in {original} was overwritten by a compressed model; "
-                        f"name a copy of it with {option('original')}."
-                    )
                 scores |= task.compare(other, read, split, _TOKENS_TO_COMPARE)
         if can_score or original is None:
             scores |= vars(task.score(read, split))
     rows = scores["tokens"] if task.counts_rows else None
     return Evaluation(**scores, split=split, corpus=read.name, rows=rows)
-
-
-def _recorded_original(task: Task) -> str | None:
-    if not isinstance(name := task.original, str):
-        return None
-    if Path(name).is_absolute() and not Path(name).is_dir():
-        raise InputError(
-            f"The model was made from {name}, which is no longer there; "
-            f"name the original with {option('original')}."
-        )
-    remark(f"Comparing with {name}.")
-    return name

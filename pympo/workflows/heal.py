@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from hashlib import sha256
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -103,12 +104,17 @@ def heal(
         raise InputError("Give either batches or data, and not both.")
     with showing(progress), using_threads(), overall("Healing"):
         with share(0):
-            given = open_task(student)
+            given = open_task(student, None, tokenizer)
             place = None if isinstance(teacher, nn.Module) else given.device
             task = open_task(teacher, place, tokenizer)
         if task.device != given.device:
             raise InputError(
                 f"The student is on {given.device} and the teacher on {task.device}; move one."
+            )
+        if not task.reads_like(given):
+            raise InputError(
+                "The student and the teacher have different tokens; "
+                "name the model that the student was made from."
             )
         data = task.read_data(data, **reading) if has_data else None
         own = None if batches is None else UserBatches(batches, task.network)
@@ -123,6 +129,8 @@ def heal(
                     "student": fingerprint(given.network),
                     "teacher": fingerprint(task.network),
                     "data": task.data_digest(data),
+                    "tokenizer": task.tokenizer_digest(),
+                    "frozen": _frozen_digest(given.network),
                     "loss": getattr(loss, "__name__", loss and type(loss).__name__),
                     "steps": steps,
                     "budget": size,
@@ -152,6 +160,13 @@ def require_learning_rate(lr: float | None) -> None:
         raise InputError(f"{option('lr')} must be a finite number from 0 up, not {lr}.")
 
 
+def _frozen_digest(student: nn.Module) -> str:
+    """A hash of the names of the parameters that stay fixed. A wholly frozen student is thawed."""
+    trains = {name: parameter.requires_grad for name, parameter in student.named_parameters()}
+    frozen = sorted(name for name in trains if not trains[name]) if any(trains.values()) else []
+    return sha256(" ".join(frozen).encode()).hexdigest()
+
+
 def _imitation_plan(task: Task, data: Any, steps: int, workers: Workers) -> HealingPlan:
     batches, held_out = task.healing_batches(data, steps, workers), []
     with suppress(InputError):  # the data are too few to have a validation split
@@ -172,5 +187,7 @@ def _resumed(path: Path, request: dict[str, Any], batches: UserBatches | None) -
     start = read_checkpoint(path, request)
     if is_repeatable or start.step == request["steps"]:
         require_same_request(path, start.request, {"batches": digest})
+    if start.request.get("batches") != digest:
+        start.notes.pop("before", None)  # which was measured on other batches
     remark(f"Resuming at step {start.step}.")
     return replace(start, request=recorded)

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain
+from math import isclose
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from pympo.errors import option
+from pympo.errors import InputError, option
 from pympo.files.checkpoint import Checkpoint
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_parameters
@@ -19,7 +20,7 @@ from pympo.nn.weights import find_weights
 from pympo.runs.progress import train_with_progress
 from pympo.runs.run import Run
 from pympo.system.devices import Workers
-from pympo.system.modes import differentiable_eval, without_dropout
+from pympo.system.modes import differentiable_eval, seeded, without_dropout
 from pympo.system.progress import remark, warn
 from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, to_device
@@ -37,6 +38,7 @@ from pympo.training.trainer import Trainer
 from pympo.workflows.checkpointing import train_to_the_end
 
 _NEGLIGIBLE_RISE = 1e-6
+_SAME_LOSS = 1e-5  # relative; another number of threads sums in another order
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class Healer:
         checks = self.plan.held_out or first
         with without_dropout(self.teacher):
             before = self._mean_loss(given, checks)
+            if "before" in start.notes:
+                self._require_same_loss(start.notes["before"], before)
+            start.notes["before"] = before
             student = self._trained_copy(given, start, first, stream)
             return self._better(given, student, before, self._mean_loss(student, checks))
 
@@ -81,6 +86,15 @@ class Healer:
         if hasattr(given, "compression_report") and not self.budget:
             vars(student)["compression_report"] = given.compression_report
         return self._better(given, student, before, self._mean_loss(student, self.plan.held_out))
+
+    def _require_same_loss(self, recorded: float, found: float) -> None:
+        """A function has no hash, so it is known by the value that it gives the given student."""
+        if self.loss is not None and not isclose(recorded, found, rel_tol=_SAME_LOSS):
+            raise InputError(
+                f"{self.checkpoint} is of a request that differs in {option('loss')} (it began at "
+                f"{recorded:.6g}, not {found:.6g}); ask for the same again, or start afresh under "
+                "another name."
+            )
 
     def _better(
         self, given: nn.Module, student: nn.Module, before: float, after: float
@@ -124,7 +138,7 @@ class Healer:
                 trainer = self._trainer(student, bool(dtypes), first, start.notes.get("lr"))
                 student.eval()
                 trainer.resume(start.step, start.optimiser)
-                self._take_steps(trainer, chain([first], stream), start.request)
+                self._take_steps(trainer, chain([first], stream), start)
         narrow(student, dtypes)
         return student.requires_grad_(False) if is_frozen else student
 
@@ -150,12 +164,12 @@ class Healer:
         return Trainer(student, recipe, objective, workers, grouping=by_kind(student))
 
     def _take_steps(
-        self, trainer: Trainer, stream: Iterator[list[Batch]], request: dict[str, object]
+        self, trainer: Trainer, stream: Iterator[list[Batch]], start: Checkpoint
     ) -> None:
         def snapshot() -> Checkpoint:
             weights, moments = trainer.model.state_dict(), trainer.optimiser.state()
-            notes = {"lr": trainer.recipe.learning_rate}
-            return Checkpoint(request, weights, notes, trainer.steps_done, moments)
+            notes = start.notes | {"lr": trainer.recipe.learning_rate}
+            return Checkpoint(start.request, weights, notes, trainer.steps_done, moments)
 
         train_to_the_end(
             trainer,
@@ -170,7 +184,7 @@ class Healer:
     def _mean_loss(self, model: nn.Module, batches: list[Batch]) -> float:
         """In the model's own dtypes. All workers get the same number, and so decide alike."""
         objective, workers, total = self._objective(), self.workers, 0.0
-        with without_dropout(model), exact_inference(model):
+        with without_dropout(model), exact_inference(model), seeded(workers.device, 0):
             for batch in batches:
                 loss = objective.loss(model, to_device(batch, workers.device)).reported
                 total += objective.weight(batch) * float(loss)

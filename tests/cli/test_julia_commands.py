@@ -45,7 +45,9 @@ def test_export_overwrites_only_when_asked(cli, tiny_model):
     Path("out").write_text("mine")
     assert "--force" in cli.error("export", "model", "--format", "npz", "--out", "out")
     assert Path("out").read_text() == "mine"
-    cli("export", "model", "--format", "npz", "--out", "out", "--force")
+    Path("out").unlink()
+    for file_format in ("picogpt", "mpo", "npz", "npz"):
+        cli("export", "model", "--format", file_format, "--out", "out", "--force")
     assert Path("out").read_bytes().startswith(b"PK")
 
 

@@ -104,10 +104,12 @@ def test_a_base_that_moved_changed_or_went(base, tiny):
         shutil.move(name, "project")
     assert torch.equal(pympo.load("project/tuned")(IDS).logits, model(IDS).logits)
     shutil.move("project/base", "elsewhere")
-    with pytest.raises(InputError, match=r"adapter for .*base, which is no longer there"):
+    with pytest.raises(InputError, match="adapter for base, which cannot be found"):
         pympo.load("project/tuned")
     found = pympo.load("project/tuned", base="elsewhere")
     assert torch.equal(found(IDS).logits, model(IDS).logits)
+    assert torch.equal(pympo.load("project/tuned")(IDS).logits, model(IDS).logits)
+    shutil.rmtree("elsewhere")
     for other in (tiny("GPT2LMHeadModel", **SIZES), tiny("BertModel")):
         pympo.save(other, "base", overwrite=True)
         with pytest.raises(InputError, match="not the ones that it was trained on"):
@@ -116,6 +118,13 @@ def test_a_base_that_moved_changed_or_went(base, tiny):
         pympo.load("project/tuned", base="project/tuned")
     with pytest.raises(InputError, match="is a whole model"):
         pympo.load("base", base="elsewhere")
+
+
+def test_a_base_with_another_tokenizer_is_refused(base, letters):
+    pympo.save(tuned(base()), "tuned")
+    letters(backwards=True).save_pretrained("base")
+    with pytest.raises(InputError, match=r"tokenizer in .*base is not the one"):
+        pympo.load("tuned")
 
 
 def test_it_is_never_saved_over_its_base(base):
@@ -168,15 +177,9 @@ def test_trainer_trains_checkpoints_and_resumes(base, kind, checkpointing):
 
 
 @pytest.mark.parametrize(
-    ("name", "auto"),
-    [
-        ("GPT2LMHeadModel", "AutoPeftModelForCausalLM"),
-        ("LlamaForCausalLM", "AutoPeftModelForCausalLM"),
-        ("BertForSequenceClassification", "AutoPeftModelForSequenceClassification"),
-        ("BertModel", "AutoPeftModel"),
-    ],
+    "name", ["GPT2LMHeadModel", "LlamaForCausalLM", "BertForSequenceClassification", "BertModel"]
 )
-def test_peft_loads_the_shared_train_as_a_lora(base, name, auto, cli):
+def test_peft_loads_the_shared_train_as_a_lora(base, name, cli):
     peft = pytest.importorskip("peft")
     model = tuned(base(name), "shared")
     next(m for m in model.modules() if "Norm" in type(m).__name__).weight.data += 0.5
@@ -184,7 +187,7 @@ def test_peft_loads_the_shared_train_as_a_lora(base, name, auto, cli):
     cli("export", "tuned", "--format", "lora", "--out", "lora")
     config = json.loads(Path("lora/adapter_config.json").read_text())
     assert (config["peft_type"], config["r"]) == ("LORA", 2)
-    theirs = getattr(peft, auto).from_pretrained("lora").eval()
+    theirs = peft.PeftModel.from_pretrained(pympo.load("base"), "lora").eval()
     assert_close(theirs(IDS)[0], model(IDS)[0], atol=1e-5, rtol=1e-4)
     assert not torch.allclose(pympo.load("base")(IDS)[0], model(IDS)[0], atol=1e-3)
     assert_close(theirs.merge_and_unload()(IDS)[0], model(IDS)[0], atol=1e-5, rtol=1e-4)
@@ -197,7 +200,8 @@ def test_the_lora_has_added_tokens_in_its_table_and_its_tied_head(base, letters)
     model.resize_token_embeddings(len(tokenizer))
     model.get_input_embeddings().weight.data *= 3
     pympo.export(tuned(model, "shared"), "lora", "lora", tokenizer=tokenizer)
-    theirs = peft.AutoPeftModelForCausalLM.from_pretrained("lora").eval()
+    (plain := pympo.load("base")).resize_token_embeddings(len(tokenizer))
+    theirs = peft.PeftModel.from_pretrained(plain, "lora").eval()
     assert_close(theirs(IDS).logits, model(IDS).logits, atol=1e-5, rtol=1e-4)
 
 
@@ -250,7 +254,7 @@ def test_onnx_keeps_it_beside_compressed_weights(base, kind, in_format):
     assert_close(torch.from_numpy(found), model(IDS)[0], atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["adapter-1", "adapter-1-huggingface"])
+@pytest.mark.parametrize("name", ["adapter-1", "adapter-1-huggingface", "adapter-2-huggingface"])
 def test_the_stored_samples_open(name):
     sample = Path(__file__).parents[1] / "formats" / name
     expected = json.loads((sample / "expected.json").read_text())

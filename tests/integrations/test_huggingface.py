@@ -118,10 +118,11 @@ def test_padding_is_not_calibrated_on(folder):
     assert_close(one(ids).logits, other(ids).logits, rtol=0, atol=1e-3)
 
 
-def test_force_replaces_a_model_whole_and_train_never_does(cli, folder, tiny_flags):
+def test_force_never_replaces_a_model_that_pympo_did_not_write(cli, folder, tiny_flags):
     assert "no run.json" in cli.error("train", "--dense", *tiny_flags, "--out", folder, "--force")
-    cli("compress", folder, "--chi", 2, "--out", folder, "--force")
-    assert [file.name for file in folder.glob("*.safetensors")] == ["pympo.safetensors"]
+    cli("compress", folder, "--chi", 2, "--out", "small")
+    assert "in the way" in cli.error("compress", "small", "--chi", 1, "--out", folder, "--force")
+    assert [file.name for file in folder.glob("*.safetensors")] == ["model.safetensors"]
 
 
 @pytest.fixture
@@ -190,6 +191,7 @@ def test_two_processes_heal_one_model(cli, folder, corpus_file, monkeypatch):
 
 
 def test_replacing_a_model_spares_what_is_not_part_of_it(cli, folder, run):
+    pympo.save(pympo.load(folder), folder := Path("copy"))
     kept = [folder / "model-best.safetensors", folder / "model.safetensors.bak"]
     for file in kept:
         file.write_text("mine")

@@ -15,6 +15,7 @@ import pympo
 from pympo import InputError
 from pympo.integrations.folder_files import PREPROCESSOR_FILES
 from pympo.nn.discovery import is_compressed
+from pympo.system.staging import MANIFEST
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
 IDS = torch.tensor([[2, 5, 30, 17, 3]])
@@ -23,6 +24,10 @@ IDS = torch.tensor([[2, 5, 30, 17, 3]])
 def files_in(folder):
     files = filter(Path.is_file, Path(folder).rglob("*"))
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+
+def names_in(folder):
+    return files_in(folder).keys() - {MANIFEST}
 
 
 def narrow_mlp(model):
@@ -61,11 +66,39 @@ def test_a_save_that_would_not_open_replaces_nothing(tiny, change, cause, compre
     assert files_in(".") == before
 
 
-def test_a_layer_that_the_config_does_not_describe_gets_a_warning(tiny):
-    model = tiny("LlamaForCausalLM")
-    model.model.layers[1].mlp.act_fn = nn.Tanh()
-    with pytest.warns(UserWarning, match=r"layers\.1\.mlp\.act_fn is a Tanh, but"):
+def test_a_layer_that_the_config_does_not_describe_is_refused(tiny):
+    model = tiny("GPT2LMHeadModel")
+    model.transformer.drop = nn.Identity()
+    pympo.save(model, "without dropout")
+    model.lm_head.bias = nn.Parameter(torch.ones(31))
+    with pytest.raises(InputError, match=r"not saved.*lm_head\.bias is a parameter, but"):
         pympo.save(model, "out")
+    model.lm_head.bias, model.transformer.h[1].mlp.act = None, nn.Tanh()
+    with pytest.raises(InputError, match=r"not saved.*h\.1\.mlp\.act is a Tanh, but"):
+        pympo.save(model, "out")
+
+
+def test_a_layer_placed_by_hand_never_comes_back_random(tiny):
+    model = tiny("LlamaForCausalLM")
+    model.model.layers[0].mlp.up_proj = pympo.MPOLinear(24, 40, chi=2, bias=False)
+    model.save_pretrained("out")
+    with pytest.raises(ValueError, match=r"open it with pympo\.load"):
+        T.AutoModelForCausalLM.from_pretrained("out")
+    assert_close(pympo.load("out")(IDS).logits, model(IDS).logits)
+
+
+def test_another_tokenizer_than_the_saved_one_is_refused(tiny, letters):
+    pympo.save(tiny("BertModel"), "out", tokenizer=letters(), bits=8)
+    (longer := letters()).add_tokens(["thee"])
+    longer.save_pretrained("out")
+    with pytest.warns(UserWarning, match="has changed"):
+        pympo.load("out")
+    letters(backwards=True).save_pretrained("out")
+    with (
+        pytest.warns(UserWarning, match="has changed"),
+        pytest.raises(InputError, match="tokenizer in out is not the one"),
+    ):
+        pympo.load("out")
 
 
 def test_saving_is_silent_and_draws_no_random_numbers(tiny, in_format):
@@ -158,17 +191,17 @@ def test_companions_travel_and_leave_with_their_model(tiny, letters):
     tiny("BertModel").save_pretrained("source")
     put("source", COMPANIONS | USERS)
     pympo.save(pympo.load("source"), "out", bits=8)
-    assert files_in("out").keys() == {*COMPANIONS, "config.json", "pympo.safetensors"}
+    assert names_in("out") == {*COMPANIONS, "config.json", "pympo.safetensors"}
     assert all(Path("out", name).read_text() == text for name, text in COMPANIONS.items())
 
-    put("out", USERS | {"pytorch_model.bin": "old", "adapter_config.json": "{}"})
+    put("out", USERS)
     pympo.save(tiny("BertModel"), "other", tokenizer=letters())
     pympo.save(pympo.load("other"), "out", overwrite=True)
-    assert files_in("out").keys() == {*files_in("other"), *USERS}
+    assert names_in("out") == {*names_in("other"), *USERS}
     assert not Path("out/1_Pooling").exists()
     with pytest.warns(UserWarning, match="old one's is removed"):
         pympo.save(tiny("BertModel"), "out", overwrite=True)
-    assert files_in("out").keys() == {"config.json", "model.safetensors", *USERS}
+    assert names_in("out") == {"config.json", "model.safetensors", *USERS}
 
 
 def test_a_tokenizer_that_was_put_there_for_this_model_stays(tiny, letters):
@@ -185,7 +218,7 @@ def test_a_folder_without_a_model_loses_nothing(tiny, letters):
     for folder, tokenizer in (("own", None), ("given", letters())):
         put(folder, {"dict.txt": "mine"})
         pympo.save(pympo.load("source"), folder, tokenizer=tokenizer, overwrite=True)
-        assert files_in(folder).keys() == {*files_in("source"), "dict.txt"}
+        assert names_in(folder) == {*names_in("source"), "dict.txt"}
     with pytest.raises(InputError, match="is a str; pass a tokenizer"):
         pympo.save(tiny("BertModel"), "named", tokenizer="source")
 
@@ -195,9 +228,9 @@ def test_a_module_outside_the_folder_is_neither_copied_nor_removed(tiny):
     put(".", {"source/modules.json": '[{"path": "../mine"}]', "mine/notes.txt": "mine"})
     with pytest.raises(InputError, match="outside the model's folder"):
         pympo.save(pympo.load("source"), "out")
-    pympo.save(tiny("BertModel"), "source", overwrite=True)
+    with pytest.raises(InputError, match="is in the way"):
+        pympo.save(tiny("BertModel"), "source", overwrite=True)
     assert Path("mine/notes.txt").exists()
-    assert files_in("source").keys() == {"config.json", "model.safetensors"}
 
 
 def test_every_vocabulary_of_transformers_is_listed():
@@ -217,7 +250,9 @@ def test_an_adapter_replaces_no_model_and_is_refused_by_name(cli, tiny):
     for folder in ("adapter", "base"):
         with pytest.warns(UserWarning, match="Only the adapters"):
             pympo.save(tuned, folder, overwrite=True)
+    del before[MANIFEST]
     assert files_in("base").items() >= before.items()
+    assert not any(Path.cwd().name.encode() in content for content in files_in("adapter").values())
     assert "PEFT adapter" in cli.error("info", "adapter")
 
 

@@ -46,5 +46,8 @@ def test_export_overwrites_only_when_asked(tiny_model):
     for file_format, message in (("hf", "not a Hugging Face model"), ("gguf", "mpo or npz")):
         with pytest.raises(InputError, match=message):
             pympo.export(tiny_model, "other", format=file_format)
+    with pytest.raises(InputError, match="out is in the way"):
+        pympo.export(tiny_model, "out", format="npz", overwrite=True)
     assert Path("out").read_text() == "mine"
+    Path("out").write_text("")
     assert pympo.export(tiny_model, "out", format="npz", overwrite=True).read_bytes()[:2] == b"PK"

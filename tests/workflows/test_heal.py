@@ -101,6 +101,27 @@ def test_an_interrupted_call_resumes_to_the_bit(teacher, batches, budget):
         pympo.heal(pympo.compress(teacher, chi=9), *arguments[1:], checkpoint="saved")
 
 
+def test_a_checkpoint_knows_its_loss_and_what_was_frozen(teacher, batches):
+    def heal(power):
+        def loss(ours, theirs):
+            return (ours - theirs).abs().pow(power).mean() + 1e-2 * torch.rand(())
+
+        return pympo.heal(student, teacher, batches, steps=3, loss=loss, checkpoint="saved")
+
+    student = pympo.compress(teacher, chi=2)
+    assert_close(heal(2).state_dict(), heal(2).state_dict(), rtol=0, atol=0)
+    with pytest.raises(pympo.InputError, match="differs in loss"):
+        heal(1)
+    student[0].requires_grad_(False)
+    with pytest.raises(pympo.InputError, match="differs in which parameters are frozen"):
+        heal(2)
+
+
+def test_a_teacher_with_other_tokens_is_refused(tiny_model):
+    with pytest.raises(pympo.InputError, match="different tokens"):
+        pympo.heal(tiny_model, pympo.PicoGPT(tiny_model.config, "tuvwxyz"))
+
+
 def test_a_stored_checkpoint_opens():
     stored = read_checkpoint(SAMPLE)
     assert (stored.step, stored.request["steps"]) == (3, 3)
