@@ -4,18 +4,25 @@ from typing import Any
 
 import click
 
-from pympo.cli.options import corpus_options, device_option, json_option, model_argument
+from pympo.cli.options import (
+    corpus_options,
+    device_option,
+    json_option,
+    label_option,
+    model_argument,
+)
 from pympo.cli.output import print_json, say
 
 
 @click.command("eval")
 @model_argument
 @corpus_options
+@label_option
 @click.option(
     "--split",
     type=click.Choice(["val", "train", "all"]),
-    help="The last tenth of the text (the default), the rest, or all of it. "
-    "For embedders and classifiers the tenth is every tenth row, and classifiers default to all.",
+    help="The held-out tenth (the default), the rest, or all of the data. "
+    "Classifiers default to all.",
 )
 @click.option(
     "--original",
@@ -27,13 +34,11 @@ from pympo.cli.output import print_json, say
 def evaluate(
     model_path: str,
     data: tuple[str, ...] | None,
-    encoding: str | None,
-    raw: bool,
-    text_field: str | None,
     split: str | None,
     original: str | None,
     device: str,
     as_json: bool,
+    **reading: Any,
 ) -> None:
     """Score a model on a text, or on a classifier's CSV file.
 
@@ -43,7 +48,6 @@ def evaluate(
     from pympo.tasks.base import formatted
     from pympo.workflows.evaluate import evaluate
 
-    reading: dict[str, Any] = {"encoding": encoding, "raw": raw, "text_field": text_field}
     score = evaluate(model_path, data, split, original=original, device=device, **reading)
     if as_json:
         print_json({key: value for key, value in vars(score).items() if value is not None})

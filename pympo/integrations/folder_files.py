@@ -249,7 +249,13 @@ def remove_local_paths(folder: Path) -> None:
 def _without_paths(settings: Any) -> Any:
     if not isinstance(settings, dict):
         return settings
-    return {k: _without_paths(v) for k, v in settings.items() if not _is_local_path(k, v)}
+    public = {}
+    for key, value in settings.items():
+        if not _is_local_path(key, value):
+            public[key] = _without_paths(value)
+        elif key == "base_model_name_or_path":  # PEFT then looks in the working directory
+            public[key] = f"./{PureWindowsPath(value).name}"
+    return public
 
 
 def _is_local_path(key: str, value: object) -> bool:

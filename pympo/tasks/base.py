@@ -97,7 +97,7 @@ class Task:
     def read_data(self, data: Any, **reading: Any) -> Any:
         """What the user's `data` names, for `score` and `batches`. None means its own corpus.
 
-        `reading` is `encoding`, `raw` and `text_field`.
+        `reading` is `encoding`, `raw`, `text_field` and `label_field`.
         """
         self._refuse_data()
 

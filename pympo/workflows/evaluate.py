@@ -53,6 +53,7 @@ def evaluate(
     encoding: str | None = None,
     raw: bool = False,
     text_field: str | None = None,
+    label_field: str | None = None,
     tokenizer: Any = None,
     device: torch.device | str = "auto",
     progress: Progress = None,
@@ -72,9 +73,11 @@ def evaluate(
         original: The model to compare with, on a fixed sample of at most 65,536 tokens. By
             default, where one is needed, it is the one that `pympo.compress` recorded, which must
             still have the same weights.
-        encoding: Of the files. By default it is detected.
+        encoding: Of the files, if it is not UTF-8.
         raw: Keep line ends and accents as they are in the files.
-        text_field: The field of JSON records, or the column of a table, that holds the text.
+        text_field: The column or JSON field that holds the text, or two such as "query,passage".
+            By default it is found by its usual names.
+        label_field: The one that holds a classifier's labels.
         tokenizer: For a live Hugging Face model that was not loaded from a folder.
         device: Where to put a model that is given by name.
         progress: False hides it. By default it shows on a terminal and in a notebook.
@@ -96,7 +99,9 @@ def evaluate(
     place = None if isinstance(model, nn.Module) else choose_device(device)
     with showing(progress):
         task = open_task(model, place, tokenizer)
-        read = task.read_data(data, encoding=encoding, raw=raw, text_field=text_field)
+        read = task.read_data(
+            data, encoding=encoding, raw=raw, text_field=text_field, label_field=label_field
+        )
         split = task.default_split if split is None else split
         can_score = task.can_score(read)
         scores: dict[str, Any] = {"loss": None, "accuracy": None}

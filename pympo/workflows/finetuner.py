@@ -32,15 +32,18 @@ class Finetuner:
         """Take the steps that are left from `start`, in place and without dropout.
 
         `head` are the parameters that train but are no adapter's. A half-precision model computes
-        in float32, unless autocast runs it and all that trains is float32 already.
+        in float32, unless autocast runs it and all that trains is float32 already. Autocast to
+        bfloat16 cannot run float16 weights.
         """
         trained: dict[str, Tensor] = {
             name: p for name, p in model.named_parameters() if p.requires_grad
         }
         has_autocast = self.recipe.bfloat16 and has_native_bfloat16(self.workers.device)
-        dtypes = (
-            {} if has_autocast and all(p.itemsize > 2 for p in trained.values()) else widen(model)
+        has_float16 = any(p.dtype == torch.float16 for p in model.parameters())
+        runs_as_is = (
+            has_autocast and not has_float16 and all(p.itemsize > 2 for p in trained.values())
         )
+        dtypes = {} if runs_as_is else widen(model)
         # The scales are computed, so on another machine they could differ in their last bits.
         own = trained | {f"{n}.update_scale": f.update_scale for n, f in adapted_in(model).items()}
         with torch.no_grad():

@@ -43,6 +43,7 @@ def heal(
     encoding: str | None = None,
     raw: bool = False,
     text_field: str | None = None,
+    label_field: str | None = None,
     tokenizer: Any = None,
     loss: LossFunction | None = None,
     logits: bool | None = None,
@@ -69,7 +70,7 @@ def heal(
             pruned to it on the way.
         data: Instead of batches, the files that `pympo compress --data` takes. A PicoGPT then
             learns from the text as well as from its teacher, by the recipe of `pympo.train`.
-        encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
+        encoding, raw, text_field, label_field: How to read `data`, as for `pympo.evaluate`.
         tokenizer: For `data`, if the teacher was not loaded with one.
         loss: Maps the student's output and the teacher's to a scalar. By default it is the KL
             divergence for logits, and the squared error for any other output.
@@ -98,7 +99,12 @@ def heal(
     require_positive_integers("steps", steps)
     require_learning_rate(lr)
     monitor = Monitor(callback, tensorboard)
-    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    reading = {
+        "encoding": encoding,
+        "raw": raw,
+        "text_field": text_field,
+        "label_field": label_field,
+    }
     has_data = data is not None or any(reading.values())
     if has_data and batches is not None:
         raise InputError("Give either batches or data, and not both.")

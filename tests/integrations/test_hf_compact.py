@@ -166,6 +166,7 @@ def test_pympo_opens_it_without_its_code_and_passes_none_on(cli, tiny, in_format
     with pytest.warns(UserWarning, match="modeling_compact.py has changed"):
         opened = pympo.load("compact")
     assert_close(opened(IDS).logits, model(IDS).logits)
+    Path("compact/modeling_compact.py").unlink()
     pympo.export(opened, "compact", "hf", overwrite=True)
     assert not Path("ran").exists()
     assert not Path("compact/modeling_compact.py").exists()
