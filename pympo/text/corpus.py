@@ -238,7 +238,7 @@ def reopen_corpus(record: CorpusRecord) -> Corpus:
     if record.piped and not Path(record.name).is_file():
         raise InputError(f"The model's corpus was piped in, and no copy is beside it; {remedy}.")
     if not all(map(_exists, record.paths)):
-        raise InputError(f"The model's corpus ({record.name}) cannot be found; {remedy}.")
+        raise InputError(f"Cannot read or find the model's corpus ({record.name}); {remedy}.")
     corpus = _read_again(record.paths, _documents(record.paths), record)
     if corpus is None:
         raise InputError(

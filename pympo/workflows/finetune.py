@@ -155,6 +155,7 @@ def finetune(
         if folder:
             settings = {"steps": steps, "lr": lr, "seed": seed, "bfloat16": bfloat16}
             asked = {"model": original, **plan.request, **request.record(network), **settings}
+            asked["tokenizer"] = task.tokenizer_digest()
             with workers.leader_first():
                 start = folder.start(asked, resume=resume)
         if workers.is_leader and not start.notes:

@@ -8,6 +8,7 @@ from math import isclose
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from pympo.errors import InputError, option
@@ -21,6 +22,7 @@ from pympo.runs.progress import train_with_progress
 from pympo.runs.run import Run
 from pympo.system.devices import Workers
 from pympo.system.modes import differentiable_eval, seeded, without_dropout
+from pympo.system.products import has_native_bfloat16
 from pympo.system.progress import remark, warn
 from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, to_device
@@ -135,7 +137,7 @@ class Healer:
             _tables_frozen(student) if is_imitation else nullcontext(),
         ):
             if start.step < self.steps:
-                trainer = self._trainer(student, bool(dtypes), first, start.notes.get("lr"))
+                trainer = self._trainer(student, {*dtypes.values()}, first, start.notes.get("lr"))
                 student.eval()
                 trainer.resume(start.step, start.optimiser)
                 self._take_steps(trainer, chain([first], stream), start)
@@ -148,10 +150,22 @@ class Healer:
         return DistillationLoss(self.teacher, self.loss, self.logits, widened, self.plan.wrap)
 
     def _trainer(
-        self, student: nn.Module, widened: bool, first: list[Batch], earlier_lr: float | None
+        self,
+        student: nn.Module,
+        dtypes: set[torch.dtype],
+        first: list[Batch],
+        earlier_lr: float | None,
     ) -> Trainer:
-        """Autocast is on by default only in a task's own recipe, where it is known to be safe."""
-        objective, workers = self._objective(widened), self.workers
+        """Autocast is on by default only in a task's own recipe, where it is known to be safe.
+
+        `dtypes` are those that a widened student had. Its own casts to half precision are widened
+        too, and so would be those made for autocast. So a float16 student goes without autocast,
+        and a bfloat16 one under autocast keeps its casts.
+        """
+        workers = self.workers
+        bfloat16 = bool(self.bfloat16) and torch.float16 not in dtypes
+        has_autocast = bfloat16 and has_native_bfloat16(workers.device)
+        objective = self._objective(widened=bool(dtypes) and not has_autocast)
         if self.plan.recipe is not None:
             return Trainer(student, replace(self.plan.recipe, **self.stated), objective, workers)
         rate = earlier_lr if self.lr is None else self.lr
@@ -160,7 +174,7 @@ class Healer:
             batch = to_device(first[0], workers.device)
             lr_scale = 1.0 if self.budget else objective.lr_scale(student, batch)
             rate = default_learning_rate(student, workers.sum(lr_scale) / workers.count)
-        recipe = healing_recipe(self.steps, self.budget, rate, bool(self.bfloat16))
+        recipe = healing_recipe(self.steps, self.budget, rate, bfloat16)
         return Trainer(student, recipe, objective, workers, grouping=by_kind(student))
 
     def _take_steps(

@@ -48,7 +48,7 @@ def test_only_this_machine_knows_where_a_corpus_is(secret, data, public):
 
     shutil.rmtree("cache")
     assert pympo.load("model.safetensors").corpus.name == public
-    with pytest.raises(pympo.InputError, match=r"cannot be found; name the text to use with data"):
+    with pytest.raises(pympo.InputError, match=r"find the model's corpus.*name the text"):
         pympo.evaluate("model.safetensors")
     assert pympo.evaluate("model.safetensors", data).loss == loss
 

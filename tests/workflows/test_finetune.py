@@ -82,7 +82,8 @@ def test_a_picogpt_learns_and_its_adapter_is_a_model(cli, picogpt, adapter):
     cli("train", "--from", "tuned", "--teacher", "tuned", "--steps", 1, "--out", "run")
     assert not adapted_in(pympo.load("run"))
 
-    further = cli.json("finetune", "tuned", "--steps", 5, "--out", "tuned", "--force")
+    further = cli.json("finetune", "tuned", "--steps", 5, "--out", "further")
+    assert "this job reads" in cli.error("finetune", "tuned", "--out", "tuned", "--force")
     assert (further["before"], further["adapter"]) == (report["after"], report["adapter"])
     assert "leave out --chi" in cli.error("finetune", "tuned", "--chi", 3, "--out", "other")
 
