@@ -77,7 +77,7 @@ class _ChunkedSweep(torch.autograd.Function):
                 if any(needs_matrices):
                     sums[n] = sums[n] + _gradient(matrices[n], grad, states.pop(), trails[n])
                 if n > 0 or needs_x:
-                    grad = _multiply(matrices[n].T, grad, trails[n])
+                    grad = _multiply(matrices[n].mH, grad, trails[n])
             if needs_x:
                 dx = grad.new_empty(x.shape) if dx is None else dx
                 dx[rows] = grad.view(-1, x.shape[1])
@@ -98,9 +98,9 @@ def _multiply(matrix: Tensor, state: Tensor, trail: int) -> Tensor:
 
 
 def _gradient(matrix: Tensor, grad: Tensor, state: Tensor, trail: int) -> Tensor:
-    """The matrix's gradient in `_multiply`: Σ grad[lead, m, trail] · state[lead, k, trail]."""
+    """The matrix's gradient in `_multiply`: Σ grad[lead, m, trail] · conj state[lead, k, trail]."""
     m, k = matrix.shape
-    grad, state = grad.reshape(-1, m, trail), state.reshape(-1, k, trail)
+    grad, state = grad.reshape(-1, m, trail), state.conj().reshape(-1, k, trail)
     if is_one_product(m, k, trail):
         return grad.mT.reshape(-1, m).T @ state.mT.reshape(-1, k)
     return torch.bmm(grad, state.mT).sum(0)

@@ -67,6 +67,17 @@ def test_wide_cores_whose_steps_transpose_the_state(chunk):
     assert_every_sweep_is_the_matrix(((1, 2, 2, 6), (6, 6, 6, 6), (6, 2, 2, 1)), 0, chunk)
 
 
+@pytest.mark.parametrize("chunk", [2, 5])
+def test_complex_sweeps_have_the_gradients_of_the_matrix(chunk):
+    shapes = ((1, 2, 2, 6), (6, 6, 6, 6), (6, 2, 2, 1))
+    sizes = [(5, 24), (24,), (5, 24), *shapes]
+    x, bias, dy, *cores = (torch.randn(s, dtype=torch.cdouble, requires_grad=True) for s in sizes)
+    expected = torch.autograd.grad(F.linear(x, to_matrix(cores), bias), [x, bias, *cores], dy)
+    for _, sweep in sweeps(shapes, 5, True, CPU_LIMITS):
+        y = contract(cores, sweep._replace(chunk=chunk), x, bias, 24)
+        assert_close(torch.autograd.grad(y, [x, bias, *cores], dy), expected)
+
+
 def test_cores_that_form_no_chain_are_refused():
     with pytest.raises(InputError, match="no MPO"):
         to_matrix(draw((1, 2, 2, 3), (2, 2, 2, 1)))
