@@ -54,6 +54,12 @@ def tiny_model():
     return model
 
 
+@pytest.fixture
+def released_schedule(monkeypatch):
+    """The stored samples' scores were recorded with a rate of 0 at the last step."""
+    monkeypatch.setattr("pympo.training.recipes._HALF_STEP", 0)
+
+
 class Commands:
     """Runs `pympo` in this process."""
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from pympo.errors import InputError
 
+_HALF_STEP = 0.5
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -63,12 +65,15 @@ class Recipe:
         """A linear warm-up to the peak, then down to the final rate at the last step.
 
         `cosine` falls from the end of the warm-up; `linear` holds, and falls over the last 60%.
+        A last step at a rate of 0 would be wasted, so it takes the rate of half a step earlier.
         """
         if step <= self.warmup:
             return self.learning_rate * step / self.warmup
-        span, left = self.steps - self.warmup, self.steps - step
+        is_wasted = step == self.steps and not self.final_learning_rate
+        position = step - _HALF_STEP if is_wasted else step
+        span, left = self.steps - self.warmup, self.steps - position
         if self.schedule == "cosine":
-            height = (1 + cos(pi * (step - self.warmup) / span)) / 2
+            height = (1 + cos(pi * (position - self.warmup) / span)) / 2
         else:
             height = min(1.0, left / min(span, 0.6 * self.steps))
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * height

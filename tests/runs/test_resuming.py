@@ -124,7 +124,7 @@ def test_two_runs_cannot_share_a_folder(cli, train):
         assert "Another run" in cli.error(*train, "--out", "run", "--force")
 
 
-def test_a_run_of_format_1_still_opens_and_resumes(cli):
+def test_a_run_of_format_1_still_opens_and_resumes(cli, released_schedule):
     shutil.copytree(Path(__file__).parents[1] / "formats" / "run-1", "run")
     recorded = json.loads(Path("run/expected.json").read_text())
     data = ["--data", "run/corpus.txt", "--device", "cpu"]

@@ -132,6 +132,7 @@ def test_bfloat16_follows_float32_and_is_recorded(tiny, native_bfloat16):
     assert not paper.run.trainer.in_bfloat16
 
 
+@pytest.mark.usefixtures("released_schedule")
 @pytest.mark.parametrize("sample", ["run-1", "run-2", "run-3"])
 def test_a_run_resumes_in_the_precision_that_it_began_with(sample, native_bfloat16):
     native_bfloat16(True)

@@ -26,23 +26,32 @@ def test_the_paper_schedule_is_torchs_warm_up_and_cosine():
     rise = LinearLR(optimiser, 1 / PAPER.warmup, total_iters=PAPER.warmup - 1)
     fall = CosineAnnealingLR(optimiser, PAPER.steps - PAPER.warmup)
     schedule = SequentialLR(optimiser, [rise, fall], [PAPER.warmup - 1])
-    for step in range(1, PAPER.steps + 1):
+    for step in range(1, PAPER.steps):
         assert PAPER.learning_rate_at(step) == pytest.approx(schedule.get_last_lr()[0], abs=1e-12)
         optimiser.step()
         schedule.step()
 
 
-def test_the_tuned_schedule_is_a_trapezium_from_zero_to_zero():
+def test_the_tuned_schedule_is_a_trapezium():
     rates = torch.tensor([TUNED.learning_rate_at(s) for s in range(TUNED.steps + 1)], dtype=float)
-    assert (rates[0], rates.max(), rates[-1]) == (0, TUNED.learning_rate, 0)
-    assert (rates.diff(n=2).abs() > 1e-12).sum() == 2  # the corners
+    assert (rates[0], rates.max(), rates[-1]) == (0, TUNED.learning_rate, rates[-2] / 2)
+    assert (rates[:-1].diff(n=2).abs() > 1e-12).sum() == 2  # the corners
 
 
 @pytest.mark.parametrize("recipe", RECIPES.values())
 def test_steps_rescale_the_schedule(recipe):
     short = recipe.adjusted(steps=recipe.steps // 10)
-    for step in range(1, short.steps + 1):
+    for step in range(1, short.steps):
         assert short.learning_rate_at(step) == pytest.approx(recipe.learning_rate_at(10 * step))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 100])
+@pytest.mark.parametrize("recipe", RECIPES.values())
+def test_no_step_has_a_rate_of_zero(recipe, steps):
+    short = recipe.adjusted(steps=steps)
+    assert min(map(short.learning_rate_at, range(1, steps + 1))) > 0
+    if steps > 1:
+        assert short.adjusted(final_learning_rate=1e-5).learning_rate_at(steps) == 1e-5
 
 
 @pytest.mark.parametrize("chi", [None, 16])
