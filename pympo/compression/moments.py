@@ -23,10 +23,15 @@ class Moments:
         """Chan's update, which stays accurate when the mean is large."""
         x = x.reshape(-1, len(self.mean)).to(self.mean.dtype)
         w = x.new_ones(len(x)) if weights is None else weights.flatten().to(x.dtype)
-        if not w.all():
-            x, w = x[w > 0], w[w > 0]
-        if not (count := float(w.sum())):
+        count, concentration, kept = float(len(x)), 1 / max(1, len(x)), len(x)
+        if weights is not None:  # the one wait for the device
+            sums = w.sum(), (w / w.sum()).square().sum(), w.count_nonzero()
+            count, concentration, kept = torch.stack(sums).tolist()
+        if not count:
             return
+        if kept < len(x):
+            rows = (w == 0).byte().argsort(stable=True)[: int(kept)]
+            x, w = x[rows], w[rows]
         mean = (w / count) @ x
         shift, centred = mean - self.mean, (x - mean).mul_(w.sqrt()[:, None])
         pairs = self.total * count / (self.total + count)
@@ -35,7 +40,7 @@ class Moments:
         else:
             self._scatter += centred.square_().sum(0) + pairs * shift.square()
         self.total += count
-        self._squares += count**2 * float((w / count).square().sum())
+        self._squares += count**2 * concentration
         self.mean += shift * (count / self.total)
 
     def second(self, centred: bool = False) -> Tensor:

@@ -58,14 +58,17 @@ class ErrorFeedback:
         return result
 
     def _levels(self, grid: Quantised, matrix: Tensor, spacing: Tensor) -> Tensor:
+        """code − zero. The loop works on the codes themselves, so a column takes five launches."""
         W, spacing = (each.T[self._order].contiguous() for each in (matrix, spacing))
-        levels, errors, U = torch.empty_like(W), torch.empty_like(W), self._feedback
+        codes, errors, U = torch.empty_like(W), torch.empty_like(W), self._feedback
+        zero, top = W.new_full((), grid.zero_point), 2**grid.bits - 1
+        shifted = torch.addcmul(W, zero, spacing)
         for start in range(0, len(W), _AT_ONCE):
             stop = min(start + _AT_ONCE, len(W))
             targets = torch.addmm(W[start:stop], U[:start, start:stop].T, errors[:start])
             for j in range(start, stop):
                 target = targets[j - start].addmv_(errors[start:j].T, U[start:j, j])
-                levels[j] = grid.nearest(target / spacing[j])
-                torch.addcmul(W[j], levels[j], spacing[j], value=-1, out=errors[j])
-        errors[self._order] = levels
+                code = torch.addcdiv(zero, target, spacing[j], out=codes[j]).round_().clamp_(0, top)
+                torch.addcmul(shifted[j], code, spacing[j], value=-1, out=errors[j])
+        errors[self._order] = codes.sub_(zero)
         return errors.T

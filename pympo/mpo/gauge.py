@@ -21,9 +21,10 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
     Returns an order of the rows, the r pivots and then the others, each sorted, and the float64
     coefficients C (n − r, r). Pivoted LU proposes the pivots, and swaps that enlarge their volume
     (maxvol) bring every |C| down to about 1. Both work on an orthonormal basis that spans F, so F's
-    scales and rank do not matter. If r > n, r is taken as n.
+    scales and rank do not matter. If r > n, r is taken as n. The work is done on F's device, and
+    the results are on the CPU.
     """
-    basis = torch.linalg.qr(in_float64(factor).cpu()).Q
+    basis = torch.linalg.qr(in_float64(factor)).Q
     size, rank = basis.shape
     lu, exchanges = torch.linalg.lu_factor(basis)
     rows = list(range(size))
@@ -35,9 +36,12 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
 
     while size > rank:  # each swap multiplies the volume, which is at most 1, by over 1.02
         magnitudes = coefficients.abs()
-        row = int(magnitudes.amax(1).argmax())
-        column = int(magnitudes[row].argmax())
-        if abs(largest := float(coefficients[row, column])) <= _LARGEST_COEFFICIENT:
+        peak_row = magnitudes.amax(1).argmax(0, keepdim=True)
+        candidates = coefficients[peak_row][0]
+        peak_column = candidates.abs().argmax(0, keepdim=True)
+        *place, largest = torch.cat([peak_row, peak_column, candidates[peak_column]]).tolist()
+        row, column = map(int, place)
+        if abs(largest) <= _LARGEST_COEFFICIENT:
             break
         down, across = coefficients[:, column].clone(), coefficients[row].clone()
         down[row] += 1
@@ -47,7 +51,7 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
 
     pivots, others = (part.sort() for part in torch.tensor(rows).tensor_split([rank]))
     order = torch.cat([pivots.values, others.values])
-    return order, coefficients[others.indices][:, pivots.indices]
+    return order, coefficients[others.indices][:, pivots.indices].cpu()
 
 
 def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tensor]:
@@ -56,7 +60,7 @@ def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tens
     A core is taken as the matrix (left bond · out · in, right bond). The last one comes to hold
     entries of W itself, so nothing overflows where W does not.
     """
-    current, *later = (in_float64(core).cpu() for core in checked_cores(cores))
+    current, *later = map(in_float64, checked_cores(cores))
     pivots, coefficients = [], []
     for following in later:
         factor = current.flatten(0, 2)
@@ -64,7 +68,7 @@ def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tens
         pivots.append(order[: others.shape[1]])
         coefficients.append(others)
         current = torch.tensordot(factor[pivots[-1]], following, dims=1)
-    return pivots, coefficients, current
+    return pivots, coefficients, current.cpu()
 
 
 def with_identity(coefficients: Tensor, places: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
+from pympo.system.devices import has_float64
 
 
 def require_tolerance(tol: float | None) -> None:
@@ -61,4 +62,4 @@ def squared_singular_values(matrix: Tensor) -> Tensor:
     That is many times faster than an SVD, but each is off by about ε σ₁², and so may be negative.
     """
     gram = matrix @ matrix.T if len(matrix) <= matrix.shape[1] else matrix.T @ matrix
-    return torch.linalg.eigvalsh(gram.cpu()).flip(0)
+    return torch.linalg.eigvalsh(gram if has_float64(gram.device) else gram.cpu()).flip(0).cpu()

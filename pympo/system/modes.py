@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +34,25 @@ def differentiable_eval(model: nn.Module) -> Iterator[None]:
             cudnn = torch.backends.cudnn
             stack.callback(setattr, cudnn, "enabled", cudnn.enabled)
             cudnn.enabled = False
+        yield
+
+
+@contextmanager
+def deterministic(device: torch.device) -> Iterator[None]:
+    """In this block CUDA takes its deterministic kernels, and raises where it has none.
+
+    Otherwise attention's backward pass adds in any order. Before torch 2.10 the mode also needs an
+    environment variable for cuBLAS, so there it is left to the user.
+    """
+    with ExitStack() as stack:
+        is_possible = device.type == "cuda" and torch.__version__ >= "2.10"
+        if is_possible and not torch.are_deterministic_algorithms_enabled():
+            settings: Any = torch.utils.deterministic
+            fill = settings.fill_uninitialized_memory
+            stack.callback(setattr, settings, "fill_uninitialized_memory", fill)
+            settings.fill_uninitialized_memory = False  # it would add a launch to each allocation
+            stack.callback(torch.use_deterministic_algorithms, False)
+            torch.use_deterministic_algorithms(True)
         yield
 
 

@@ -22,6 +22,7 @@ from pympo.compression.size import MATRIX_BYTES, TENSOR_BYTES
 from pympo.nn.formats import Codebook, Factored
 from pympo.nn.formats.codebook import ENTRIES, UNIT
 from pympo.system.devices import in_float64
+from pympo.system.modes import deterministic
 
 _DIRECTIONS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32)  # that one byte may stand for
 _FEWEST_ROWS = 8 * ENTRIES
@@ -78,7 +79,7 @@ def _codebook(groups: int, directions: int, block: Block) -> Factored:
     right = centred.svd.right_factor(rank)[ladder.T.flatten()]
     size = float(right.square().mean().sqrt())  # keeps the scales within float16's range
     rounded = centred.feedback.round(right / size, 8)
-    coordinates = centred.left_factor(in_float64(rounded.matrix()))[0].float().cpu()
+    coordinates = centred.left_factor(in_float64(rounded.matrix()))[0].float()
     return Factored([_quantise(coordinates, groups)], rounded, block.mean_row)
 
 
@@ -88,7 +89,8 @@ def _quantise(rows: Tensor, groups: int) -> Codebook:
     parts = F.normalize(rows, dim=1).unflatten(1, (groups, -1)).transpose(0, 1)
     generator = torch.Generator().manual_seed(0)
     training = torch.randperm(len(rows), generator=generator)[:_TRAINING_ROWS]
-    centroids = torch.stack([_k_means(part[training]) for part in parts])
+    with deterministic(rows.device):
+        centroids = torch.stack([_k_means(part) for part in parts[:, training]])
     sizes = centroids.abs().amax((1, 2)).clamp(min=1e-12) / 127
     integers = (centroids / sizes[:, None, None]).round()
     centroids = integers * sizes[:, None, None]
@@ -103,16 +105,19 @@ def _quantise(rows: Tensor, groups: int) -> Codebook:
 def _k_means(points: Tensor) -> Tensor:
     """Lloyd's algorithm, from the first of these points, which are in random order."""
     centroids = points[:ENTRIES].clone()
+    with_ones = F.pad(points, (0, 1), value=1)  # whose sums are the counts
     for _ in range(_ITERATIONS):
-        nearest = _nearest(points, centroids)
-        counts = nearest.bincount(minlength=ENTRIES)[:, None]
-        sums = torch.zeros_like(centroids).index_add_(0, nearest, points)
+        totals = with_ones.new_zeros(len(centroids), with_ones.shape[1])
+        totals.index_add_(0, _nearest(points, centroids), with_ones)
+        sums, counts = totals[:, :-1], totals[:, -1:]
         centroids = (sums / counts).where(counts > 0, centroids)
     return centroids
 
 
 def _nearest(points: Tensor, centroids: Tensor) -> Tensor:
     halves = centroids.square().sum(1) / 2
+    if not points.is_cpu:
+        return torch.addmm(halves, points, centroids.T, alpha=-1).argmin(1)
     distances = (torch.addmm(halves, part, centroids.T, alpha=-1) for part in points.split(512))
     # NumPy's argmin is vectorised, and several times as fast as torch's on a CPU.
     return torch.cat([torch.from_numpy(each.numpy().argmin(1)) for each in distances])
