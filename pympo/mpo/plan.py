@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pympo.mpo import cost
 from pympo.mpo.cores import require_chain
-from pympo.mpo.cost import Shapes, Step, Tree
+from pympo.mpo.cost import CostModel, Shapes, Step, Tree
 
 Path = Literal["auto", "direct", "dense"]
 
@@ -63,7 +63,7 @@ def is_symbolic(size: int) -> bool:
 
 
 def merge_order(cores: Sequence[Tensor]) -> Tree:
-    """The cheapest order in which to merge all the cores."""
+    """The cheapest order in which to merge all the cores. It is the same on every device."""
     if is_traced():
         return _traced_merge_order(_concrete_shapes(cores))
     return _merge_order(tuple([core.shape for core in cores]))
@@ -76,16 +76,17 @@ def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> 
         return None
     backward = torch.is_grad_enabled()
     if is_traced():
+        shapes = _concrete_shapes(cores)
         if is_symbolic(rows):
-            return _traced_cheapest(_concrete_shapes(cores), _SYMBOLIC_ROWS, path, backward)
+            return _traced_cheapest(shapes, _SYMBOLIC_ROWS, path, backward, x.is_cuda)
         rounded = 4  # by comparisons, so that one graph serves a range of batch sizes
         while rows > 4 * rounded:
             rounded *= 16
-        return _traced_cheapest(_concrete_shapes(cores), rounded, path, backward)
+        return _traced_cheapest(shapes, rounded, path, backward, x.is_cuda)
     if rows > 16:  # four significant bits, so that similar batches share a plan
         rows -= rows % (1 << rows.bit_length() - 4)
-    limits = CPU_LIMITS if x.is_cpu else LARGE_LIMITS
-    return _cheapest(tuple([core.shape for core in cores]), rows or 1, path, backward, kept, limits)
+    shapes, limits = tuple([core.shape for core in cores]), CPU_LIMITS if x.is_cpu else LARGE_LIMITS
+    return _cheapest(shapes, rows or 1, path, backward, kept, limits, x.is_cuda)
 
 
 def _concrete_shapes(cores: Sequence[Tensor]) -> Shapes:
@@ -104,29 +105,32 @@ def _traced_merge_order(shapes: Shapes) -> Tree:
 
 
 @_compile_time
-def _traced_cheapest(shapes: Shapes, rows: int, path: Path, backward: bool) -> Sweep | None:
-    return _cheapest(shapes, rows, path, backward, False, LARGE_LIMITS)
+def _traced_cheapest(
+    shapes: Shapes, rows: int, path: Path, backward: bool, on_gpu: bool
+) -> Sweep | None:
+    return _cheapest(shapes, rows, path, backward, False, LARGE_LIMITS, on_gpu)
 
 
 @lru_cache(maxsize=1024)
 def _merge_order(shapes: Shapes) -> Tree:
     require_chain(shapes)
-    return cost.cheapest_merge(shapes)[1]
+    return cost.CPU.cheapest_merge(shapes)[1]
 
 
 @lru_cache(maxsize=4096)
 def _cheapest(
-    shapes: Shapes, rows: int, path: Path, backward: bool, kept: bool, limits: Limits
+    shapes: Shapes, rows: int, path: Path, backward: bool, kept: bool, limits: Limits, on_gpu: bool
 ) -> Sweep | None:
     require_chain(shapes)
-    direct, sweep = min(sweeps(shapes, rows, backward, limits), key=lambda option: option[0])
-    if path == "direct" or direct < cost.dense_cost(shapes, rows, backward, kept):
+    model = cost.GPU if on_gpu else cost.CPU
+    direct, sweep = min(sweeps(shapes, rows, backward, limits, model), key=lambda option: option[0])
+    if path == "direct" or direct < model.dense_cost(shapes, rows, backward, kept):
         return sweep
     return None
 
 
 def sweeps(
-    shapes: Shapes, rows: int, backward: bool, limits: Limits
+    shapes: Shapes, rows: int, backward: bool, limits: Limits, model: CostModel = cost.CPU
 ) -> Iterator[tuple[float, Sweep]]:
     """The candidates and their costs.
 
@@ -142,8 +146,8 @@ def sweeps(
             len(g) > 1 and prod(cost.merged_shape(g)) >= outputs * inputs for g in groups.values()
         ):
             continue
-        trees = [cost.cheapest_merge(group, start)[1] for start, group in groups.items()]
-        merging = sum(cost.merge_cost(group, backward) for group in groups.values())
+        trees = [model.cheapest_merge(group, start)[1] for start, group in groups.items()]
+        merging = sum(model.merge_cost(group, backward) for group in groups.values())
         cores = [cost.merged_shape(group) for group in groups.values()]
         outs, ins = [core[1] for core in cores], [core[2] for core in cores]
         leftwards = [
@@ -159,7 +163,7 @@ def sweeps(
             # Every chunk reads all the matrices, so large matrices call for large chunks.
             split = min(max(preferred, 2 * max(s.m * s.k for s in steps)), limits.at_once)
             chunk = max(1, (limits.at_once if rows * width <= limits.at_once else split) // width)
-            sweeping = cost.sweep_cost(steps, mirrored, rows, chunk, backward)
+            sweeping = model.sweep_cost(steps, mirrored, rows, chunk, backward)
             yield merging + sweeping, Sweep(steps, mirrored, chunk, inputs, outputs)
 
 

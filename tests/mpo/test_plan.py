@@ -3,8 +3,9 @@ from math import prod
 import pytest
 import torch
 
+from pympo.mpo.cost import CPU, GPU
 from pympo.mpo.layout import Layout
-from pympo.mpo.plan import choose_sweep
+from pympo.mpo.plan import LARGE_LIMITS, choose_sweep, sweeps
 
 
 def plan(out_modes, in_modes, chi, rows, path="auto"):
@@ -21,6 +22,16 @@ def test_wide_layer_with_a_small_bond_is_contracted_directly(rows):
 def test_many_rows_pay_for_building_the_matrix():
     assert plan((24, 32), (48, 64), 32, rows=1) is not None
     assert plan((24, 32), (48, 64), 32, rows=8192) is None
+
+
+def test_a_gpu_saves_launches_where_a_cpu_saves_arithmetic():
+    shapes = ((1, 24, 48, 4), (4, 32, 64, 1))
+    on_cpu, on_gpu = (
+        min(sweeps(shapes, 256, False, LARGE_LIMITS, model))[0]
+        / model.dense_cost(shapes, 256, False, kept=False)
+        for model in (CPU, GPU)
+    )
+    assert on_cpu < 0.5 and on_gpu > 2 * on_cpu
 
 
 def test_forced_paths_override_the_costs():
