@@ -116,7 +116,7 @@ def compare_training(model: PicoGPT, seen: TrainingObservation) -> Iterator[Chec
     """The same steps through pympo's own trainer, with its schedule, clipping and decay."""
     trainer = Trainer(copy.deepcopy(model), ADAMW, NextToken())
     passes = [(seen.inputs, seen.targets)]
-    losses = np.array([trainer.step(passes).loss for _ in range(ADAMW.steps)])
+    losses = np.array([trainer.step(passes).loss.item() for _ in range(ADAMW.steps)])
     weights = trainer.model.state_dict()
     theta = to_theta(model.config, weights)
     noisy = to_theta(

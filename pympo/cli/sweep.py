@@ -11,6 +11,7 @@ from pympo.cli.training_options import (
     FROM_ZERO,
     NETWORK,
     RATE,
+    compile_option,
     stated,
     teacher_option,
     training_options,
@@ -88,6 +89,7 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 @click.option("--dry-run", is_flag=True, help="Only list the runs and estimate their time.")
 @training_options
 @_axis("--sites", of=SITES, metavar="N", help="The cores in each MPO that --modes does not name.")
+@compile_option
 @device_option
 @json_option
 def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:

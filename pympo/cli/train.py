@@ -19,6 +19,7 @@ from pympo.cli.training_options import (
     FROM_ZERO,
     NETWORK,
     RATE,
+    compile_option,
     stated,
     teacher_option,
     tensorboard_option,
@@ -78,7 +79,7 @@ if TYPE_CHECKING:
     help="Make every MPO a product of two matrices, of rank --chi.",
 )
 @click.option("--seed", type=SEED, metavar="N", help="Of the weights and batches. Default: 0.")
-@click.option("--compile", is_flag=True, help="Use torch.compile: a slower start, faster steps.")
+@compile_option
 @tensorboard_option
 @device_option
 @json_option

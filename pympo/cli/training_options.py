@@ -30,6 +30,12 @@ tensorboard_option = click.option(
     "Default DIR: tensorboard/ in the folder of the checkpoints.",
 )
 
+compile_option = click.option(
+    "--compile",
+    is_flag=True,
+    help="A slower start for faster steps: a CUDA graph on one GPU, and torch.compile elsewhere.",
+)
+
 _OPTIONS = (
     click.option("--steps", type=POSITIVE, help="Steps in all; the schedule is rescaled to them."),
     click.option("--batch-size", type=POSITIVE, help="Windows in a step, over all devices."),

@@ -18,13 +18,15 @@ _BLOCK = 64  # queries, in float32
 _LONGEST = 1_024  # beyond it, the weights kept for the backward pass would take too much memory
 
 
-def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    """softmax(q kᵀ / √d) v on (…, T, d), over a position and those before it."""
-    is_faster = uses_onednn() or (tunes_for_amd() and q.shape[-2] > _BLOCK)
-    if is_faster and q.is_cpu and q.dtype != torch.float64 and 0 < q.shape[-2] <= _LONGEST:
+def causal_attention(qkv: Tensor) -> Tensor:
+    """softmax(q kᵀ / √d) v over a position and those before it: (…, T, 3, H, d) → (…, T, H, d)."""
+    length = qkv.shape[-4]
+    is_faster = uses_onednn() or (tunes_for_amd() and length > _BLOCK)
+    if is_faster and qkv.is_cpu and qkv.dtype != torch.float64 and 0 < length <= _LONGEST:
         with torch.autocast("cpu", enabled=False):
-            return _InBlocks.apply(q, k, v)
-    return F.scaled_dot_product_attention(q, k, v, is_causal=True)
+            return _InBlocks.apply(qkv)
+    q, k, v = (each.transpose(-2, -3) for each in qkv.unbind(-3))
+    return F.scaled_dot_product_attention(q, k, v, is_causal=True).transpose(-2, -3)
 
 
 class _InBlocks(torch.autograd.Function):
@@ -34,44 +36,54 @@ class _InBlocks(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        length, scale = q.shape[-2], q.shape[-1] ** -0.5
-        mixed = torch.empty_like(q)  # with q's strides, so that joining the heads copies nothing
-        q, k, v = _stacked(q), _stacked(k), _stacked(v)
-        future = q.new_full((length, length), -torch.inf).triu_(1)
-        weights = []
-        for rows, seen in _blocks(q):
-            S = torch.baddbmm(future[rows, seen], q[:, rows], k[:, seen].mT, alpha=scale)
-            weights.append(S.softmax(-1))
-            _put(mixed[..., rows, :], weights[-1] @ v[:, seen])
-        ctx.save_for_backward(q, k, v, *weights)
+    def forward(ctx: Any, qkv: Tensor) -> Tensor:
+        *batch, length, _, heads, d = qkv.shape
+        mixed, saved = qkv.new_empty(*batch, length, heads, d), []
+        for rows, seen in _blocks(qkv):
+            q = _stacked(qkv[..., rows, 0, :, :])
+            k, v = _stacked(qkv[..., seen, 1:, :, :].movedim(-3, 0)).chunk(2)
+            future = q.new_full((q.shape[1], k.shape[1]), -torch.inf).triu_(rows.start + 1)
+            P = torch.baddbmm(future, q, k.mT, alpha=d**-0.5).softmax(-1)
+            _put(mixed[..., rows, :, :], P.bmm(v))
+            saved += [q, k, v, P]
+        ctx.save_for_backward(*saved)
         return mixed
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, d_mixed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        q, k, v, *weights = ctx.saved_tensors
-        do, scaled_v = _stacked(d_mixed), v * q.shape[-1] ** -0.5
-        dq, dk, dv = torch.empty_like(d_mixed), torch.zeros_like(k), torch.zeros_like(v)
-        for (rows, seen), P in zip(_blocks(q), weights, strict=True):
-            dS = torch._softmax_backward_data(do[:, rows] @ scaled_v[:, seen].mT, P, -1, P.dtype)
-            _put(dq[..., rows, :], dS @ k[:, seen])
-            dk[:, seen].add_(dS.mT @ q[:, rows])
-            dv[:, seen].add_(P.mT @ do[:, rows])
-        return dq, _put(torch.empty_like(dq), dk), _put(torch.empty_like(dq), dv)
+    def backward(ctx: Any, d_mixed: Tensor) -> Tensor:
+        *batch, length, heads, d = d_mixed.shape
+        d_qkv, saved = d_mixed.new_empty(*batch, length, 3, heads, d), ctx.saved_tensors
+        dk_and_dv: list[Tensor] = []  # the last block sees every key, so the sums start from it
+        for rows, seen in reversed(_blocks(d_qkv)):
+            *saved, q, k, v, P = saved
+            do = _stacked(d_mixed[..., rows, :, :])
+            dP = torch.baddbmm(P.new_empty(()), do, v.mT, beta=0, alpha=d**-0.5)
+            dS = torch._softmax_backward_data(dP, P, -1, P.dtype)
+            _put(d_qkv[..., rows, 0, :, :], dS.bmm(k))
+            terms = [dS.mT.bmm(q), P.mT.bmm(do)]
+            for total, term in zip(dk_and_dv, terms, strict=False):
+                total[:, seen].add_(term)
+            dk_and_dv = dk_and_dv or terms
+        for part, total in enumerate(dk_and_dv, 1):
+            _put(d_qkv[..., part, :, :], total)
+        return d_qkv
 
 
-def _blocks(q: Tensor) -> list[tuple[slice, slice]]:
+def _blocks(qkv: Tensor) -> list[tuple[slice, slice]]:
     """The queries of each block, and the keys that they see. bfloat16 fits twice as many."""
-    size = 2 * _BLOCK if q.dtype == torch.bfloat16 else _BLOCK
-    return [(slice(s, s + size), slice(s + size)) for s in range(0, q.shape[1], size)]
+    size = 2 * _BLOCK if qkv.dtype == torch.bfloat16 else _BLOCK
+    return [(slice(s, s + size), slice(s + size)) for s in range(0, qkv.shape[-4], size)]
 
 
 def _stacked(x: Tensor) -> Tensor:
-    """(…, T, d) → contiguous (N, T, d), in bfloat16 if it was, and otherwise in float32."""
+    """(…, T, H, d) → contiguous (N, T, d), in bfloat16 if it was, and otherwise in float32."""
     dtype = x.dtype if x.dtype == torch.bfloat16 else torch.float32
+    x = x.transpose(-2, -3)
     return x.to(dtype, memory_format=torch.contiguous_format).reshape(-1, *x.shape[-2:])
 
 
-def _put(target: Tensor, stacked: Tensor) -> Tensor:
-    return target.copy_(stacked.view(target.shape))
+def _put(target: Tensor, stacked: Tensor) -> None:
+    """The inverse of `_stacked`, into `target`."""
+    target = target.transpose(-2, -3)
+    target.copy_(stacked.view(target.shape))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pympo.gpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.nn.discovery import Embedding, Linear, is_linear, matrix_of
+from pympo.nn.linear import is_intercepted
 from pympo.nn.weights import peculiarity
 from pympo.system.modes import without_dropout
 
@@ -18,8 +19,7 @@ _LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger compact layer keeps its 
 
 def decoder_for(model: PicoGPT) -> "Decoder | _Rerunner":
     """The fast decoder, unless the model has hooks or modules that it would bypass."""
-    hooked = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
-    return Decoder(model) if not hooked and _is_as_built(model) else _Rerunner(model)
+    return Decoder(model) if _is_as_built(model) else _Rerunner(model)
 
 
 def _is_as_built(model: PicoGPT) -> bool:
@@ -42,8 +42,7 @@ def _is_as_built(model: PicoGPT) -> bool:
 
 
 def _is(module: nn.Module, kind: type) -> bool:
-    is_changed = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
-    return type(module) is kind and not is_changed
+    return type(module) is kind and not is_intercepted(module)
 
 
 class _Rerunner:

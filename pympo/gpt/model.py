@@ -14,7 +14,7 @@ from pympo.errors import InputError
 from pympo.gpt.attention import causal_attention
 from pympo.gpt.config import GPTConfig
 from pympo.nn.discovery import Linear, linear_layers
-from pympo.nn.linear import MPOLinear
+from pympo.nn.linear import MPOLinear, joint_product
 from pympo.nn.loading import load_state_dict
 from pympo.nn.module import MPOModule
 from pympo.text.alphabet import Alphabet
@@ -51,12 +51,8 @@ class Attention(nn.Module):
         self.output = _linear(config.width, config.width, chi)
 
     def forward(self, x: Tensor) -> Tensor:
-        q, k, v = (
-            project(x).unflatten(-1, (self.heads, -1)).transpose(-2, -3)  # (B, H, T, D/H)
-            for project in (self.query, self.key, self.value)
-        )
-        mixed = causal_attention(q, k, v)
-        return self.output(mixed.transpose(-2, -3).flatten(-2))
+        qkv = joint_product((self.query, self.key, self.value), x)
+        return self.output(causal_attention(qkv.unflatten(-1, (3, self.heads, -1))).flatten(-2))
 
 
 class MLP(nn.Module):

@@ -3,7 +3,7 @@
 import ctypes
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -53,6 +53,12 @@ class DenseWeightCache:
     def weight(self) -> Tensor:
         return self.entry[1]
 
+    def is_pinned_for(self, x: Tensor) -> bool:
+        """Whether there is a pinned W for this input. One cast for autocast serves only there."""
+        return self.pinned and (
+            self.weight.dtype == x.dtype or torch.is_autocast_enabled(x.device.type)
+        )
+
     def pin(self, weight: Tensor) -> None:
         self.pinned, self.entry = True, (None, weight)
 
@@ -64,11 +70,16 @@ class DenseWeightCache:
 
 
 @contextmanager
-def cached_weights(model: nn.Module) -> Iterator[None]:
+def cached_weights(
+    model: nn.Module, autocast: AbstractContextManager[object] | None = None
+) -> Iterator[None]:
     """Contract weights once for all the passes in this block, in which no parameter may change.
 
     Gradients gather on the dense weights, and go on to the parameters when the block ends. A format
     takes part by having a `cache`, a `cache_group` (None opts out) and `contract_group`.
+
+    Contracted under `autocast`, the weights come out in its dtype, and no layer casts its own.
+    Their gradients then add up in that dtype too, so it suits a single pass.
     """
     groups = defaultdict(list)
     for form in model.modules():
@@ -76,8 +87,9 @@ def cached_weights(model: nn.Module) -> Iterator[None]:
         if has_cache and (key := form.cache_group) is not None:
             groups[key].append(form)
     matrices: dict[Any, Tensor] = {}
-    for group in groups.values():
-        matrices.update(zip(group, group[0].contract_group(group), strict=True))  # type: ignore[operator]
+    with autocast or nullcontext():
+        for group in groups.values():
+            matrices.update(zip(group, group[0].contract_group(group), strict=True))  # type: ignore[operator]
     leaves = {form: W.detach().requires_grad_(W.requires_grad) for form, W in matrices.items()}
     try:
         for form, leaf in leaves.items():

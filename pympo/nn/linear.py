@@ -1,9 +1,10 @@
 """The linear layer around any weight format, and its constructor for plain cores."""
 
 from collections.abc import Sequence
-from typing import Self, get_args
+from typing import Any, Self, get_args
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
@@ -143,6 +144,43 @@ class MPOLinear(MPOModule, CompactLinear):
             f"out_modes={self.out_modes}, in_modes={self.in_modes}, bonds={self.bonds}, "
             f"bias={self.bias is not None}, path={self.path!r}"
         )
+
+
+def joint_product(layers: Sequence[nn.Module], x: Tensor) -> Tensor:
+    """The layers' outputs side by side, (…, Σ out). In training that is one product if it can be.
+
+    It can be if each layer has a bias and a matrix at hand, and calling it would do nothing else.
+    """
+    weights: list[Any] = [_matrix_at_hand(layer, x) for layer in layers]
+    if any(weight is None for weight in weights) or not torch.is_grad_enabled():
+        return torch.cat([layer(x) for layer in layers], -1)
+    biases: list[Any] = [layer.bias for layer in layers]
+    return F.linear(x, torch.cat(weights), torch.cat(biases))
+
+
+def is_intercepted(module: nn.Module) -> bool:
+    """Whether a call of this module would run hooks, or a `forward` that is not its class's."""
+    everywhere = nn.modules.module
+    return "forward" in vars(module) or bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or everywhere._global_forward_hooks
+        or everywhere._global_forward_pre_hooks
+        or everywhere._global_backward_hooks
+        or everywhere._global_backward_pre_hooks
+    )
+
+
+def _matrix_at_hand(layer: Any, x: Tensor) -> Tensor | None:
+    is_plain = type(layer) in (nn.Linear, CompactLinear, MPOLinear) and not is_intercepted(layer)
+    if not is_plain or layer.bias is None:
+        return None
+    if isinstance(layer, nn.Linear):
+        return layer.weight if layer.weight.requires_grad else None  # a frozen one may be quantised
+    cache = getattr(layer.form, "cache", None)
+    return cache.weight if cache is not None and cache.is_pinned_for(x) else None
 
 
 def _copy(parameter: Tensor | None) -> nn.Parameter | None:

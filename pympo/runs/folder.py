@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import BinaryIO
 
 from pympo.errors import option
 from pympo.files.models import MODEL_FILE, write_model
@@ -85,13 +86,15 @@ class RunFolder:
     def write_metrics(self, history: list[Metrics]) -> None:
         write_atomically(self.metrics_file, b"".join(map(_line, history)))
 
-    def append_metrics(self, metrics: Metrics, *, durable: bool) -> None:
+    def append_metrics(self, metrics: Metrics) -> None:
+        with self._appending() as file:
+            file.write(_line(metrics))
+
+    @contextmanager
+    def _appending(self) -> Iterator[BinaryIO]:
         try:
             with self.metrics_file.open("ab") as file:
-                file.write(_line(metrics))
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
+                yield file
         except OSError as error:
             raise cannot_write(self.metrics_file, error) from error
 
@@ -103,6 +106,8 @@ class RunFolder:
 
     def write_checkpoint(self, checkpoint: StoredModel) -> None:
         """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""
+        with self._appending() as file:
+            os.fsync(file.fileno())  # the log must never end before the checkpoint's step
         write_model(self.checkpoint_file, checkpoint)
         write_model(self.model_file, replace(checkpoint, optimiser={}))
 

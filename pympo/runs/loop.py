@@ -13,7 +13,7 @@ from pympo.system.devices import Workers
 from pympo.text.scoring import score_windows, tokens_per_pass
 from pympo.text.windows import disjoint_windows, random_windows, split
 from pympo.training.batches import Batch, in_passes
-from pympo.training.loop import take_steps
+from pympo.training.loop import Step, take_steps
 from pympo.training.monitor import Metrics, Monitor
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
@@ -79,8 +79,8 @@ def train(
     seed: int,
     signals: Sized = (),
     monitor: Monitor | None = None,
-) -> Iterator[tuple[Metrics, bool]]:
-    """Take the remaining steps, and yield the finite metrics of each and whether it is the last.
+) -> Iterator[Step]:
+    """Take the remaining steps, and yield each with its finite metrics.
 
     Validation along the way uses one fixed random set of windows; the final step's uses the whole
     split.
@@ -102,8 +102,7 @@ def train(
         return metrics
 
     batches, remedy = windows.after(trainer.steps_done), after_diverging()
-    for step in take_steps(trainer, batches, windows.for_bonds, signals, remedy, monitor, measure):
-        yield step.metrics, step.is_last
+    return take_steps(trainer, batches, windows.for_bonds, signals, remedy, monitor, measure)
 
 
 def after_diverging() -> str:

@@ -5,11 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace as updated
+from functools import partial
 from pathlib import Path
+
+from torch import Tensor
 
 from pympo.errors import InputError, PympoError, option
 from pympo.files.models import read_model
 from pympo.files.native import StoredModel
+from pympo.gpt.model import PicoGPT
 from pympo.nn.networked import network_in, to_network
 from pympo.nn.swap import decompress, free_gauge
 from pympo.runs.curves import plot_curves
@@ -19,12 +23,14 @@ from pympo.runs.settings import Request, RunSettings
 from pympo.runs.teacher import open_teacher
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
+from pympo.system.modes import deterministic
 from pympo.system.signals import deferred_signals
 from pympo.system.threads import using_threads
 from pympo.text.corpus import Corpus, CorpusRecord
 from pympo.training.distillation import is_rounded
 from pympo.training.monitor import Callback, Monitor
 from pympo.training.objectives import NextToken
+from pympo.training.saving import Saver
 from pympo.training.trainer import Trainer
 
 FindCorpus = Callable[[CorpusRecord | None], Corpus]
@@ -70,38 +76,41 @@ class Run:
         """Train to the end. Ctrl-C or SIGTERM saves early, and then its number is returned."""
         is_leader = self.workers.is_leader
         began = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
-        with deferred_signals() as received, using_threads():
+        with (
+            deferred_signals() as received,
+            using_threads(),
+            deterministic(self.workers.device),
+            Saver(self.workers.device) as saver,
+        ):
             if is_leader:
                 self.folder.write_settings(self.settings)
                 self.folder.write_metrics(self.history)
-                self._save()
-            steps = train(
+                self._save(saver)
+            for step in train(
                 self.trainer, self.model, self.tokens, self.settings.seed, received, monitor
-            )
-            for metrics, is_last in steps:
-                metrics["seconds"] = round(time.perf_counter() - began, 3)
+            ):
+                metrics = step.metrics | {"seconds": round(step.ended - began, 3)}
                 self.history.append(metrics)
                 if is_leader:
-                    save = is_last or metrics["step"] % self.settings.recipe.save_every == 0
-                    self.folder.append_metrics(metrics, durable=save)
-                    if save:
-                        self._save()
+                    self.folder.append_metrics(metrics)
+                    if step.is_last or step.number % self.settings.recipe.save_every == 0:
+                        self._save(saver)
                     on_step(metrics)
             if is_leader:
                 write_atomically(self.folder.curves_file, plot_curves(self.history))
         return None if self.is_finished else next(iter(received), signal.SIGTERM)
 
-    def _save(self) -> None:
-        trainer = self.trainer
-        if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
-            raise PympoError(
-                f"The weights are not finite after step {trainer.steps_done}. {after_diverging()}"
-            )
-        self.folder.write_checkpoint(
-            StoredModel(
-                self.model, self.settings.corpus, trainer.steps_done, trainer.optimiser.state()
-            )
-        )
+    def _save(self, saver: Saver) -> None:
+        write = partial(self._write_checkpoint, self.trainer.steps_done)
+        saver.save(write, self.model.state_dict(), self.trainer.optimiser.state())
+
+    def _write_checkpoint(
+        self, step: int, weights: dict[str, Tensor], moments: dict[str, Tensor]
+    ) -> None:
+        model = PicoGPT.from_state_dict(self.model.config, self.model.alphabet, weights)
+        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+            raise PympoError(f"The weights are not finite after step {step}. {after_diverging()}")
+        self.folder.write_checkpoint(StoredModel(model, self.settings.corpus, step, moments))
 
 
 @contextmanager

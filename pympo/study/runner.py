@@ -72,12 +72,12 @@ class Runner:
         trainer = Trainer(model, two_steps, NextToken(teacher), self._workers)
         at_once = settings.recipe.micro_batch or tokens_per_pass(self._workers.device) // context
         windows = torch.zeros(max(1, min(at_once, settings.recipe.batch_size)), context)
-        trainer.step([(windows, windows)])  # the first step allocates
+        trainer.step([(windows, windows)]).loss.item()  # the first step allocates
         start = time.perf_counter()
-        trainer.step([(windows, windows)])
+        trainer.step([(windows, windows)]).loss.item()  # reading it waits for a GPU
         return (time.perf_counter() - start) / len(windows)
 
-    def finish(self, trial: Trial) -> None:
+    def finish(self, trial: Trial, compile: bool = False) -> None:
         """Start or resume a run, take it to its end, and store its summary."""
         folder, arguments = self.folder(trial), trial.arguments
         if trial.source is not None and not folder.settings_file.exists():
@@ -85,7 +85,8 @@ class Runner:
         elif trial.source is not None:
             arguments = {}  # the run remembers its start, even if the sweep has moved
         device = self._workers.device
-        train(**arguments, data=self._corpus, out=folder.path, resume=True, device=device)
+        where = {"data": self._corpus, "out": folder.path, "device": device}
+        train(**arguments, **where, resume=True, compile=compile)
         with folder.locked():
             summary = replace(
                 summarise(folder, self._chis),

@@ -101,7 +101,7 @@ def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
         config=settings.config,
         placement=settings.placement,
         seed=settings.seed,
-        corpus=replace(settings.corpus, name=Path(settings.corpus.name).name, sources=()),
+        corpus=settings.corpus.without_paths(),
         parameters=count_parameters(model),
         score=score,
         seconds=last["seconds"],

@@ -39,6 +39,7 @@ def sweep(
     raw: bool = False,
     text_field: str | None = None,
     device: str = "auto",
+    compile: bool = False,
     dry_run: bool = False,
     on_plan: Callable[[list[PlannedRun]], None] = lambda _: None,
     **options: Any,
@@ -61,7 +62,7 @@ def sweep(
     remark(f"{finished} of {len(trials)} runs are finished. Estimated time: {clock(seconds)}.")
     if dry_run:
         return Outcome(plan, {})
-    _finish(runner, trials)
+    _finish(runner, trials, compile)
     folders = map(runner.folder, trials)
     return Outcome(plan, {each.path.name: read_summary(each.summary_file) for each in folders})
 
@@ -71,14 +72,14 @@ def _plan(runner: Runner, trial: Trial) -> PlannedRun:
     return PlannedRun(runner.folder(trial).path.name, steps, runner.seconds_for(trial, steps))
 
 
-def _finish(runner: Runner, trials: list[Trial]) -> None:
+def _finish(runner: Runner, trials: list[Trial], compile: bool) -> None:
     """A run that diverges, or that another sweep holds, does not keep the others waiting."""
     pending = {runner.folder(t).path.name: t for t in trials if not runner.is_finished(t)}
     for number, (name, trial) in enumerate(pending.items(), start=1):
         remark(f"\nRun {number} of {len(pending)}: {name}")
         try:
             if not runner.is_finished(trial):
-                runner.finish(trial)
+                runner.finish(trial, compile)
         except PympoError as error:
             remark(f"Left unfinished. {error}")
         except SystemExit:

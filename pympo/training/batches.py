@@ -26,7 +26,7 @@ def tensors_in(batch: Batch) -> Iterator[Tensor]:
             yield from tensors_in(item)
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], batch: Batch) -> Batch:
+def map_tensors(function: Callable[[Tensor], object], batch: Batch) -> Batch:
     """A copy with every tensor replaced. Any mapping becomes a dict."""
     if isinstance(batch, Tensor):
         return function(batch)
@@ -39,7 +39,14 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Batch) -> Batch:
 
 
 def to_device(batch: Batch, device: torch.device) -> Batch:
-    return map_tensors(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"), batch)
+    """A GPU copies from pinned memory, so that the host need not wait for its earlier work."""
+
+    def send(tensor: Tensor) -> Tensor:
+        if device.type == "cuda" and tensor.is_cpu:
+            return tensor.contiguous().pin_memory().to(device, non_blocking=True)
+        return tensor.to(device)
+
+    return map_tensors(send, batch)
 
 
 def count_rows(batch: Batch) -> int:

@@ -42,6 +42,10 @@ class Monitor:
             raise InputError(f"callback must be a function of a dict, not {callback!r:.60}.")
         self.callback, self.folder = callback, _event_folder(tensorboard, out)
 
+    def reads_model(self, step: int, steps: int) -> bool:
+        """Whether this step of so many must be reported before the model changes again."""
+        return self.folder is not None and _has_entropies(step, steps)
+
     @contextmanager
     def watching(self, trainer: Trainer) -> Iterator[Callback]:
         """Yields the function to call after each step. Only the leader's does anything."""
@@ -58,7 +62,8 @@ class Monitor:
 def trainable_entropies(model: nn.Module) -> Metrics:
     """The entropy of each bond of each MPO that learns, as "entropy/LAYER/bond 1" and so on.
 
-    A network goes by its first layer. Its bond 1 parts the rows from the rest, and 2 the columns.
+    A network is named after its first layer. Cutting its bond 1 separates the row index from the
+    rest of the network, and cutting bond 2 the column index.
     """
     found = {}
     for name, module in model.named_modules():
@@ -90,7 +95,7 @@ class _Events:
 
     def write(self, metrics: Metrics) -> None:
         step, steps = int(metrics.pop("step")), self._trainer.recipe.steps
-        if step in (1, steps) or step % max(10, steps // _ENTROPY_POINTS) == 0:
+        if _has_entropies(step, steps):
             metrics |= trainable_entropies(self._trainer.model)
         with self._writing():
             for name, value in metrics.items():
@@ -107,6 +112,10 @@ class _Events:
             yield
         except OSError as error:
             raise cannot_write(self._folder, error) from error
+
+
+def _has_entropies(step: int, steps: int) -> bool:
+    return step in (1, steps) or step % max(10, steps // _ENTROPY_POINTS) == 0
 
 
 def _event_folder(tensorboard: TensorBoard, out: Path | None) -> Path | None:

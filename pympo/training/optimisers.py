@@ -41,6 +41,8 @@ def node_groups(model: nn.Module) -> dict[Tensor, Group]:
 
 
 class Optimiser:
+    """An update never waits for the device: the rates, the clipping and the guard are tensors."""
+
     def __init__(self, model: nn.Module, recipe: Recipe, grouping: Grouping | None = None) -> None:
         self._recipe, grouping = recipe, grouping or by_position(model)
         self._names: dict[Tensor, str] = {
@@ -60,42 +62,58 @@ class Optimiser:
                 for_muon.append(parameter)
             else:
                 decayed.append(parameter)
-        rate, momentum = recipe.learning_rate, recipe.momentum
+        self._device = device = next(iter(self._names)).device
+        rate_dtype = torch.float64 if device.type == "cpu" else torch.float32  # as AdamW reads it
+        self._rate, self._head_rate = torch.zeros(2, dtype=rate_dtype, device=device)
+        self._halted = torch.zeros((), dtype=torch.float32, device=device)
         groups = [
-            {"params": decayed, "weight_decay": recipe.weight_decay},
-            {"params": undecayed, "weight_decay": 0.0},
-            {"params": head, "weight_decay": 0.0, "pace": HEAD_RATE / max(HEAD_RATE, rate)},
+            {"params": decayed, "lr": self._rate, "weight_decay": recipe.weight_decay},
+            {"params": undecayed, "lr": self._rate, "weight_decay": 0.0},
+            {"params": head, "lr": self._head_rate, "weight_decay": 0.0},
         ]
-        fused = all(p.device.type in ("cpu", "cuda", "mps") for p in self._names)
+        self._has_head = bool(head)
         self._parts: list[torch.optim.Optimizer] = [
-            torch.optim.AdamW(groups, rate, betas=(min(0.9, momentum), 0.95), fused=fused)
+            torch.optim.AdamW(groups, betas=(min(0.9, recipe.momentum), 0.95), fused=True)
         ]
         if for_muon:
-            self._parts.append(Muon(for_muon, rate, recipe.weight_decay, momentum, nodes))
+            muon = Muon(for_muon, self._rate, recipe.weight_decay, recipe.momentum, nodes)
+            self._parts.append(muon)
+        for part in self._parts:  # as `GradScaler` tells a fused optimiser to skip its step
+            part.found_inf = self._halted  # type: ignore[attr-defined]
 
     @property
     def parameters(self) -> list[Tensor]:
         return list(self._names)
 
-    def gradient_norm(self) -> Tensor:
-        return nn.utils.get_total_norm([p.grad for p in self._names if p.grad is not None])
-
     def clear_gradients(self) -> None:
         for parameter in self._names:
             parameter.grad = None
 
-    def update(self, step: int, norm: float) -> None:
-        """Apply the gradients, whose norm this is, as step number `step`.
+    def schedule(self, step: int) -> None:
+        """Set the rates of this step."""
+        rate = self._recipe.learning_rate_at(step)
+        self._rate.fill_(rate)
+        if self._has_head:
+            self._head_rate.fill_(rate * HEAD_RATE / max(HEAD_RATE, self._recipe.learning_rate))
 
-        Like PicoGPT.jl and unlike `clip_grad_norm_`, clipping scales by clip / norm exactly.
+    @torch.no_grad()
+    def update(self) -> Tensor:
+        """Clip and apply the gradients, and return the norm that they had.
+
+        Like PicoGPT.jl and unlike `clip_grad_norm_`, clipping scales by clip / norm exactly. From
+        the first norm that is not finite, no update changes a weight, however late that is noticed.
         """
-        if norm > self._recipe.clip > 0:
-            gradients = [p.grad for p in self._names if p.grad is not None]
-            torch._foreach_mul_(gradients, self._recipe.clip / norm)
+        gradients = [p.grad for p in self._names if p.grad is not None]
+        norm = nn.utils.get_total_norm(gradients)
+        self._halted.masked_fill_(~norm.isfinite(), 1)
+        if self._recipe.clip:
+            torch._foreach_mul_(gradients, (self._recipe.clip / norm).clamp(max=1))
+        is_captured = self._device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+        for group in self._parts[0].param_groups:
+            group["capturable"] = is_captured  # a fused AdamW always is, but objects to a mismatch
         for part in self._parts:
-            for group in part.param_groups:
-                group["lr"] = self._recipe.learning_rate_at(step) * group.get("pace", 1)
             part.step()
+        return norm
 
     def moments(self, parameter: Tensor) -> dict[str, Tensor]:
         """One parameter's live state, to be changed along with its shape."""
@@ -133,11 +151,11 @@ class Optimiser:
             ):
                 raise InputError(f"The optimiser's {key!r} holds impossible values.")
         for part in self._parts:
-            state = {
-                index: {kind: tensors[f"{self._names[p]}/{kind}"].clone() for kind in _kinds(part)}
-                for index, p in enumerate(_parameters(part))
-            }
-            part.load_state_dict({**part.state_dict(), "state": state})
+            for parameter in _parameters(part):
+                part.state[parameter] = {
+                    kind: _zero(parameter, kind).copy_(tensors[f"{self._names[parameter]}/{kind}"])
+                    for kind in _kinds(part)
+                }
 
     def _keys(self) -> dict[str, tuple[Tensor, str]]:
         return {
@@ -157,4 +175,6 @@ def _kinds(part: torch.optim.Optimizer) -> tuple[str, ...]:
 
 
 def _zero(parameter: Tensor, kind: str) -> Tensor:
-    return torch.zeros(()) if kind == "step" else torch.zeros_like(parameter)
+    if kind == "step":
+        return parameter.new_zeros((), dtype=torch.float32)
+    return torch.zeros_like(parameter)

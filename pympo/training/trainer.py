@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from math import isfinite
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,25 +18,34 @@ from pympo.system.subnormals import subnormals_flushed
 from pympo.training.adaptation import adapt_bonds, require_reachable_budget
 from pympo.training.batches import Batch, to_device
 from pympo.training.bond_scoring import BondScorer
+from pympo.training.graph import GraphedStep, has_graphs
 from pympo.training.objectives import Model, Objective
 from pympo.training.optimisers import Grouping, Optimiser
 from pympo.training.recipes import Recipe
 
 
-@dataclass(frozen=True)
-class StepResult:
-    loss: float
+class StepResult(NamedTuple):
+    """Two scalars on the device. Reading either waits for the step."""
+
+    loss: Tensor
     """The objective's reported loss over all passes, before the update."""
-    gradient_norm: float
-    """Before clipping. If it is not finite, the model was left as it was."""
+    gradient_norm: Tensor
+    """Before clipping. If it is not finite, neither this step nor a later one changes the model."""
+
+
+_Share = list[tuple[float, Batch]]
+"""This worker's passes on its device, each with its part of the step's loss."""
 
 
 class Trainer:
     """A model with its optimiser. `steps_done` and the optimiser's state are all that it adds.
 
     Every worker makes the same calls with the same passes, and computes its share of them. Dropout
-    depends on `seed`, the step and the pass, so a resumed run has no generator to carry. The recipe
-    decides about bfloat16, which is used only where the device has it natively.
+    depends on `seed`, the step and the worker, so a resumed run has no generator to carry. The
+    recipe decides about bfloat16, which is used only where the device has it natively.
+
+    With `compile`, a single GPU replays the whole step as a CUDA graph. Elsewhere the model goes
+    through `torch.compile`.
     """
 
     def __init__(
@@ -57,20 +65,23 @@ class Trainer:
         self.recipe, self.objective, self.workers = recipe, objective, workers or Workers()
         device = self.workers.device
         self.model = model.to(device).train()
-        self.workers.broadcast(model.parameters())
+        self.workers.broadcast([*model.parameters(), *model.buffers()])
         if objective.teacher is not None:
             objective.teacher.to(device)
         self.optimiser = Optimiser(model, recipe, grouping)
         self.steps_done = 0
         self.in_bfloat16 = recipe.bfloat16 and has_native_bfloat16(device)
         self._seed = seed
-        self._network: Model = _compiled(model) if compile else model
+        as_graph = compile and self.workers.count == 1 and has_graphs(device)
+        self._graph = GraphedStep(self._update, device) if as_graph else None
+        self._network: Model = _compiled(model) if compile and not as_graph else model
 
     def resume(self, steps_done: int, state: dict[str, Tensor]) -> None:
         """Go on after so many steps, with `optimiser.state()` as it was then."""
         if steps_done or state:
             self.optimiser.load_state(state)
         self.steps_done = steps_done
+        self._forget_graph()
 
     @property
     def bonds_are_due(self) -> bool:
@@ -84,9 +95,26 @@ class Trainer:
         seed = self._seed + self.steps_done + 1
         with fast_products(), in_own_dtype(self.workers.device):
             adapt_bonds(self.model, self.optimiser, scorer, self.recipe.budget, rounds_left, seed)
+        self._forget_graph()
 
     def step(self, passes: Sequence[Batch]) -> StepResult:
-        """One update, from the weighted mean of the passes' losses. It waits once for the GPU."""
+        """One update, from the weighted mean of the passes' losses. It never waits for a GPU."""
+        workers, weights = self.workers, [self.objective.weight(batch) for batch in passes]
+        parts = [(weight / sum(weights), b) for weight, b in zip(weights, passes, strict=True)]
+        share = to_device(workers.shard(parts), workers.device)
+        self.optimiser.schedule(self.steps_done + 1)
+        with seeded(workers.device, (self._seed, self.steps_done, workers.rank)):
+            loss, norm = (self._graph or self._update)(share)
+        self.steps_done += 1
+        return StepResult(loss, norm)
+
+    def _forget_graph(self) -> None:
+        """The cores or their moments are new tensors, which a captured step does not know."""
+        if self._graph is not None:
+            self._graph.reset()
+
+    def _update(self, share: _Share) -> Tensor:
+        """All of a step's work on the device. Returns the loss and the gradient's norm."""
         self.optimiser.clear_gradients()
         with (
             torch.enable_grad(),
@@ -94,43 +122,35 @@ class Trainer:
             in_own_dtype(self.workers.device),
             fast_products(exact=not self.in_bfloat16),
         ):
-            loss = self._accumulate_with_fallback(passes)
+            loss = self._accumulate_with_fallback(share)
             if self.workers.count > 1:
-                self._pool_gradients()
-            norm = self.optimiser.gradient_norm().to(loss.device)
-            own_loss, gradient_norm = torch.stack([loss, norm]).tolist()
-            self.steps_done += 1
-            if isfinite(gradient_norm):
-                self.optimiser.update(self.steps_done, gradient_norm)
+                self._pool(loss)
+            norm = self.optimiser.update()
         self.optimiser.clear_gradients()
-        return StepResult(self.workers.sum(own_loss), gradient_norm)
+        return torch.stack([loss, norm])
 
-    def _accumulate_with_fallback(self, passes: Sequence[Batch]) -> Tensor:
+    def _accumulate_with_fallback(self, share: _Share) -> Tensor:
         """torch.compile fails only once a pass runs. Then the eager model takes over."""
         if self._network is not self.model:
             try:
-                return self._accumulate(passes)
+                return self._accumulate(share)
             except torch._dynamo.exc.TorchDynamoException as error:
                 _cannot_compile(error)
                 self._network = self.model
                 self.model.zero_grad()
-        return self._accumulate(passes)
+        return self._accumulate(share)
 
-    def _accumulate(self, passes: Sequence[Batch]) -> Tensor:
+    def _accumulate(self, share: _Share) -> Tensor:
         """Add up the gradients of this worker's passes, and return their part of the loss."""
-        device, teacher = self.workers.device, self.objective.teacher
-        weights = [self.objective.weight(batch) for batch in passes]
-        total, reported = sum(weights), torch.zeros((), device=device)
+        reported, teacher = torch.zeros((), device=self.workers.device), self.objective.teacher
         with (
-            cached_weights(self.model),
+            cached_weights(self.model, self._autocast() if len(share) == 1 else None),
             nullcontext() if teacher is None else without_dropout(teacher),
         ):
-            for index in self.workers.shard(range(len(passes))):
-                part, batch = weights[index] / total, to_device(passes[index], device)
-                with seeded(device, (self._seed, self.steps_done, index)):
-                    with self._autocast():
-                        loss = self.objective.loss(self._network, batch)
-                    (loss.minimised * part).backward()
+            for part, batch in share:
+                with self._autocast():
+                    loss = self.objective.loss(self._network, batch)
+                (loss.minimised * part).backward()
                 reported = reported + loss.reported.detach() * part
         return reported
 
@@ -138,8 +158,8 @@ class Trainer:
         kind = self.workers.device.type
         return torch.autocast(kind, torch.bfloat16) if self.in_bfloat16 else nullcontext()
 
-    def _pool_gradients(self) -> None:
-        """Sum them over the workers. A parameter that none of them reached still has none.
+    def _pool(self, loss: Tensor) -> None:
+        """Sum the gradients and the loss over the workers. A parameter that none reached has none.
 
         Unlike DistributedDataParallel, this allows bonds that change and a worker without a pass.
         """
@@ -148,7 +168,9 @@ class Trainer:
         for parameter, count in zip(parameters, reached, strict=True):
             if count and parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
-        self.workers.all_reduce(p.grad for p in parameters if p.grad is not None)
+        total = loss.float()  # a worker without a pass does not know the loss's dtype
+        self.workers.all_reduce([*(p.grad for p in parameters if p.grad is not None), total])
+        loss.copy_(total)
 
 
 def _compiled(model: nn.Module) -> Model:

@@ -3,8 +3,12 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from signal import SIGTERM
+
+from torch import Tensor
 
 from pympo.errors import option
 from pympo.files.checkpoint import Checkpoint
@@ -13,6 +17,7 @@ from pympo.system.signals import deferred_signals
 from pympo.training.batches import Batch
 from pympo.training.loop import take_steps
 from pympo.training.monitor import Monitor
+from pympo.training.saving import Saver
 from pympo.training.trainer import Trainer
 
 _SECONDS_BETWEEN_SAVES = 30
@@ -44,11 +49,19 @@ def train_to_the_end(
         signals = stack.enter_context(deferred_signals()) if path else []
         steps = take_steps(trainer, batches, bond_batches, signals, remedy, monitor)
         stack.enter_context(closing(steps))
+        saver = stack.enter_context(Saver(workers.device))
         for _ in track(range(trainer.steps_done, recipe.steps), description):
             step, now = next(steps), time.monotonic()
-            if path and workers.is_leader and (step.is_last or now > next_save):
-                snapshot().write(path)
+            if path and workers.is_leader and step.is_latest and (step.is_last or now > next_save):
+                taken = snapshot()
+                saver.save(partial(_write, taken, path), taken.weights, taken.optimiser)
                 pause = _WORK_PER_SAVE * (time.monotonic() - now)
                 next_save = now + max(_SECONDS_BETWEEN_SAVES, pause)
             if step.is_last and workers.sum(len(signals)):
                 raise Stopped(next(iter(signals), SIGTERM))
+
+
+def _write(
+    checkpoint: Checkpoint, path: Path, weights: dict[str, Tensor], moments: dict[str, Tensor]
+) -> None:
+    replace(checkpoint, weights=weights, optimiser=moments).write(path)

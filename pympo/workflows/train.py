@@ -105,7 +105,7 @@ def train(
         budget: The number of parameters to end with. Bonds grow and shrink to meet it.
         data: A file, folder or pattern, a list of them, or the name of a built-in corpus. The
             default is Tiny Shakespeare.
-        encoding: The files' encoding, where it cannot be detected.
+        encoding: The files' encoding, if it is not UTF-8.
         raw: Keep the text exactly as it is, without normalising it.
         text_field: The column or key that holds the text in CSV and JSON files.
         out: The run's folder. The default is under runs/, named after the model.
@@ -135,7 +135,7 @@ def train(
         sites: The number of cores in each MPO that `modes` does not name.
         low_rank: Use two factors of rank `chi` in place of each MPO.
         seed: Fixes the initial weights and the order of the batches.
-        compile: Run the model through `torch.compile`.
+        compile: Replay each step as a CUDA graph on one GPU, and elsewhere use `torch.compile`.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps".
         threads: The number of CPU threads.
         progress: True, False, or a function like `tqdm`. None shows it on a terminal.

@@ -34,7 +34,9 @@ class Baseline:
         self.model = model = deepcopy(model)
         context, width = model.config.context, model.config.width
         self.positions = positional_code(context, width, like=model.embedding.weight)
-        self.future = torch.ones(context, context, dtype=torch.bool).triu(1)
+        self.future = (
+            torch.ones(context, context, dtype=torch.bool).triu(1).to(self.positions.device)
+        )
         self.clip = recipe.clip
         self.optimiser = torch.optim.AdamW(
             model.parameters(), recipe.learning_rate, (0.9, 0.95), weight_decay=recipe.weight_decay
@@ -65,7 +67,7 @@ class Baseline:
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), self.clip)
         self.optimiser.step()
         self.optimiser.zero_grad()
-        return StepResult(loss.item(), norm.item())
+        return StepResult(loss.detach(), norm)
 
     @torch.no_grad()
     def greedy(self, prompt: Sequence[int], count: int) -> list[int]:

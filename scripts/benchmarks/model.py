@@ -45,7 +45,7 @@ def time_step(contestant: str, batch: int = 32, width: int = 128) -> tuple[float
     else:
         keep_freed_memory()
         step = partial(Trainer(model, PAPER, NextToken()).step, in_passes(batch_pair, rows=8))
-    return step().loss, turn(step, seconds=6)
+    return step().loss.item(), turn(step, seconds=6)
 
 
 def measure() -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The default training step and its memory, in each precision and compiled.
 
-The first release takes turns with them, as a fixed yardstick for changes to the step. The speed
+An earlier release takes turns with them, as a fixed yardstick for changes to the step. The speed
 over it is printed and stored, and stays out of the manual.
 """
 
@@ -20,8 +20,8 @@ from benchmarks.report import duration, table
 from pympo import PympoError
 from pympo.system.products import has_native_bfloat16
 
-RELEASE = "9260643"
-ROUNDS = 2
+RELEASE = "2a91716"
+ROUNDS = 4
 _LABELS = {"default": "None", "float32": "`--no-bfloat16`", "compiled": "`--compile`"}
 
 

@@ -1,8 +1,11 @@
 """Each workflow on the pretend device, against the CPU. test_devices.py runs this file."""
 
+import json
 import runpy
 from copy import deepcopy
+from itertools import repeat
 from pathlib import Path
+from threading import Event
 
 import pytest
 import torch
@@ -10,18 +13,23 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
+from pympo.compression.methods.product_quantisation import _quantise
 from pympo.nn.formats import Bands
+from pympo.runs.folder import RunFolder
 from pympo.system.devices import Workers, has_float64
 from pympo.tasks import Task, streams
+from pympo.training import loop
 from pympo.training.batches import in_passes
+from pympo.training.monitor import Monitor
 from pympo.training.objectives import NextToken
-from pympo.training.recipes import RECIPES
+from pympo.training.recipes import RECIPES, Recipe
 from pympo.training.trainer import Trainer
 
 pretend = runpy.run_path(str(Path(__file__).with_name("pretend.py")))
 DEVICE, state = pretend["DEVICE"], pretend["state"]
 DEVICES = ("cpu", "pretend")
 TINY = {"width": 16, "heads": 2, "layers": 1, "context": 8, "batch_size": 8, "bfloat16": False}
+once = pytest.mark.parametrize("float64", [True], indirect=True)
 
 
 @pytest.fixture(autouse=True, params=[True, False], ids=["float64", "no-float64"])
@@ -58,14 +66,14 @@ def test_the_device_refuses_what_a_real_one_would(float64):
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-def test_a_step_waits_once_and_contracts_alike_layers_together(recipe):
+def test_a_step_never_waits_and_contracts_alike_layers_together(recipe):
     products = []
     for layers in (1, 3):
         config = pympo.GPTConfig(7, width=16, heads=2, layers=layers, context=8)
         model, tokens = pympo.PicoGPT(config, "abcdefg", chi=2), torch.randint(7, (4, 8))
         for each in (model, pympo.decompress(deepcopy(model))):
             trainer = Trainer(each, RECIPES[recipe], NextToken(), Workers(DEVICE))
-            trainer.optimiser.update = lambda *_: None  # Muon has products of its own
+            trainer.optimiser.update = lambda: torch.ones((), device=DEVICE)  # without Muon
             state.operations.clear()
             trainer.step(in_passes((tokens, tokens), 2))
             products.append(sum(name.endswith("mm") for name in state.operations))
@@ -75,7 +83,94 @@ def test_a_step_waits_once_and_contracts_alike_layers_together(recipe):
     for _ in range(2):
         state.waits.clear()
         trainer.step(in_passes((tokens, tokens), 2))
-        assert len(state.waits) == 1
+        assert not state.waits
+
+
+def losses_in(folder):
+    lines = Path(folder, "metrics.jsonl").read_text().splitlines()
+    return [(line["step"], line["train_loss"]) for line in map(json.loads, lines)]
+
+
+@once
+@pytest.mark.parametrize("kind", ["paper", "teacher", "budget", "network"])
+def test_a_captured_step_gives_the_same_run_to_the_bit(corpus_file, kind):
+    """With a budget, the bonds change before step 7, and the step is captured again."""
+    flags = {"chi": 2, "data": corpus_file, "steps": 8, **TINY}
+    if kind == "teacher":
+        flags["teacher"] = pympo.train(**flags, out="teacher", device="cpu").folder
+    flags |= {
+        "paper": {"recipe": "paper", "micro_batch": 4},
+        "budget": {"budget": 1500},
+        "network": {"network": "shared", "chi": None, "layers": 2},
+    }.get(kind, {})
+    with pytest.MonkeyPatch.context() as patch:
+        if kind == "budget":
+            flags["steps"] = 12
+            patch.setattr(Recipe, "bond_rounds", lambda _: range(7, 8))
+        eager = pympo.train(**flags, out="eager", device="pretend")
+        state.operations.clear()
+        captured = pympo.train(**flags, out="captured", device="pretend", compile=True)
+    assert state.operations.count("replay") == (6 if kind == "budget" else 5)
+    assert losses_in("captured") == losses_in("eager")
+    assert captured.score == eager.score
+
+
+@once
+def test_a_step_that_waits_cannot_be_captured(tiny_model):
+    tokens = torch.randint(7, (4, 8))
+    tiny_model.register_forward_hook(lambda _, __, logits: logits / logits.max().item())
+    trainer = Trainer(tiny_model.float(), Recipe(), NextToken(), Workers(DEVICE), compile=True)
+    with pytest.raises(pympo.PympoError, match=r"cannot be captured.*without compile"):
+        for _ in range(4):
+            trainer.step([(tokens, tokens)])
+
+
+@once
+def test_metrics_are_read_in_batches_and_each_step_is_reported(monkeypatch, tiny_model):
+    monkeypatch.setattr(loop, "_SECONDS_BETWEEN_READS", 1e6)
+    tokens, seen = torch.randint(7, (4, 8)), []
+    recipe = Recipe(12, warmup=0, save_every=5)
+    trainer = Trainer(tiny_model.float(), recipe, NextToken(), Workers(DEVICE))
+    state.waits.clear()
+    steps = loop.take_steps(trainer, repeat([(tokens, tokens)]), None, (), "", Monitor(seen.append))
+    latest = [step.number for step in steps if step.is_latest]
+    assert latest == [1, 3, 5, 10, 12] and len(state.waits) == len(latest)
+    assert [metrics["step"] for metrics in seen] == list(range(1, 13))
+    assert sorted((m["train_loss"] for m in seen), reverse=True) == [m["train_loss"] for m in seen]
+
+
+@once
+def test_the_steps_go_on_while_a_save_is_written(monkeypatch, corpus_file):
+    finished, write, saved = Event(), RunFolder.write_checkpoint, {}
+
+    def slow_write(folder, checkpoint):
+        assert finished.wait(60)
+        saved[checkpoint.step] = checkpoint.model.head.bias
+        write(folder, checkpoint)
+
+    monkeypatch.setattr(RunFolder, "write_checkpoint", slow_write)
+    flags = {"data": corpus_file, "steps": 3, "save_every": 1, "device": "pretend", **TINY}
+    run = pympo.train(2, **flags, callback=lambda m: m["step"] == 3 and finished.set())
+    assert not saved[0].any()  # the copy was taken before the first step
+    assert_close(pympo.load(run.folder).head.bias, run.model.head.bias.cpu(), rtol=0, atol=0)
+
+
+@once
+def test_a_save_that_fails_in_its_thread_fails_the_run(monkeypatch, corpus_file):
+    def full_disk(*_):
+        raise pympo.PympoError("The disk is full.")
+
+    monkeypatch.setattr(RunFolder, "write_checkpoint", full_disk)
+    with pytest.raises(pympo.PympoError, match="full"):
+        pympo.train(2, data=corpus_file, steps=1, device="pretend", **TINY)
+
+
+@once
+def test_a_codebook_is_found_on_the_device():
+    rows = torch.randn(600, 8)
+    expected, found = (_quantise(rows.to(device), groups=4) for device in DEVICES)
+    assert found.codes.device == DEVICE
+    assert_close(found.matrix().cpu(), expected.matrix(), rtol=0, atol=0.2)
 
 
 def test_train_resume_evaluate_and_generate(cli, corpus_file, monkeypatch):

@@ -1,22 +1,26 @@
 """A pretend accelerator, which computes on the CPU and refuses what a real one would.
 
 That is mixed devices, `.numpy()`, the CPU's generators and, as on MPS, float64 if it is told to.
+Its graphs, like CUDA's, replay the operations on the captured tensors and run no Python.
 Importing this registers the device `pretend` for the rest of the process.
 """
 
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from itertools import chain
 from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from pympo.system.products import fast_products
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, CPU, aten = torch.device("pretend", 0), torch.device("cpu"), torch.ops.aten
-state = SimpleNamespace(has_float64=True, operations=[], waits=[])
+state = SimpleNamespace(has_float64=True, operations=[], waits=[], graph=None)
 """The names of all operations so far, and of those for whose result the host had to wait."""
 
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -46,8 +50,11 @@ class OnDevice(Tensor):
         state.operations.append(kind.__name__)
         if leaves or is_masked or kind in _READING:
             state.waits.append(kind.__name__)
+        if leaves or is_masked or kind in _READING or (kind is aten.copy_ and args[1].is_cpu):
+            _require_no_capture(func)
 
-        result = func(*_on_host(args), **{key: _on_host(value) for key, value in kwargs.items()})
+        call = partial(func, *_on_host(args), **{key: _on_host(v) for key, v in kwargs.items()})
+        result = call() if state.graph is None or func.is_view else state.graph.record(call)
         if leaves:
             return result
         if torch.Tag.inplace_view in func.tags:
@@ -92,6 +99,45 @@ class OnDevice(Tensor):
     data = property(Tensor.data.__get__, _set_data)
 
 
+class Graph:
+    def __init__(self):
+        self.calls, self.overwritten = [], []
+
+    def record(self, call):
+        """The call is made, for its result's shapes. What it overwrites is put back later."""
+        schema = call.func._schema.arguments
+        values = dict(zip((each.name for each in schema), call.args, strict=False)) | call.keywords
+        written = [values[a.name] for a in schema if a.alias_info and a.alias_info.is_write]
+        self.overwritten += [(tensor, tensor.clone()) for tensor in tree_leaves(written)]
+        self.calls.append((call, call()))
+        return self.calls[-1][1]
+
+    @torch.no_grad()
+    def replay(self):
+        state.operations.append("replay")
+        with fast_products():  # so that the host rounds as it did in the captured step
+            for call, results in self.calls:
+                for old, new in zip(tree_leaves(results), tree_leaves(call()), strict=True):
+                    if isinstance(old, Tensor) and old.data_ptr() != new.data_ptr():
+                        old.data.copy_(new)
+
+
+@contextmanager
+def _capturing(graph, **_):
+    state.graph = graph
+    try:
+        yield
+    finally:
+        state.graph = None
+        for tensor, values in reversed(graph.overwritten):
+            tensor.data.copy_(values)
+
+
+def _require_no_capture(operation):
+    if state.graph is not None:
+        raise RuntimeError(f"{operation} involves the host, which a graph cannot.")
+
+
 def _on_host(value):
     if isinstance(value, torch.device):
         return CPU
@@ -126,10 +172,17 @@ def _made_on_host(factory):
 
 
 def _copy_from(source, target, non_blocking=False):
+    _require_no_capture("A copy")
     _on_host(target).copy_(_on_host(source))
     return target
 
 
+def _stream(*_):
+    return SimpleNamespace(wait_stream=lambda _: None)
+
+
+vars(torch.pretend).update(CUDAGraph=Graph, graph=_capturing, Stream=_stream)
+vars(torch.pretend).update(current_stream=_stream, stream=nullcontext, device=nullcontext)
 _kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")
 _kernels.impl("_copy_from", _copy_from)
 for _factory in (

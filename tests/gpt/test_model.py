@@ -63,12 +63,12 @@ def test_bad_config(sizes, message):
 @pytest.mark.parametrize("length", [1, 64, 150])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.05)])
 def test_attention_in_blocks_equals_torchs(monkeypatch, length, dtype, tolerance):
-    qkv = torch.randn(3, 2, length, 3, 8).to(dtype).transpose(2, 3).requires_grad_()
-    upstream = torch.randn(2, 3, length, 8).to(dtype)
+    qkv = torch.randn(2, length, 3, 4, 8).to(dtype).requires_grad_()
+    upstream = torch.randn(2, length, 4, 8).to(dtype)
     results = []
     for in_blocks in (False, True):
         monkeypatch.setattr(attention, "uses_onednn", lambda chosen=in_blocks: chosen)
-        mixed = attention.causal_attention(*qkv)
+        mixed = attention.causal_attention(qkv)
         assert ("InBlocks" in mixed.grad_fn.name()) == in_blocks
         results.append((mixed, *torch.autograd.grad(mixed, qkv, upstream)))
     assert_close(*results, rtol=tolerance, atol=tolerance)
@@ -87,8 +87,8 @@ def test_the_kept_positional_code_follows_the_dtype(tiny_model):
 def test_amd_takes_long_windows_in_blocks_within_pympos_own_work(monkeypatch, on_amd, length):
     monkeypatch.setattr(products, "_is_amd", lambda: on_amd)
     monkeypatch.setattr(products, "_onednn_is_faster", lambda: False)
-    qkv = torch.randn(3, 1, 1, length, 4, requires_grad=True)
+    qkv = torch.randn(1, length, 3, 1, 4, requires_grad=True)
     with products.fast_products():
-        within = attention.causal_attention(*qkv).grad_fn.name()
+        within = attention.causal_attention(qkv).grad_fn.name()
     assert ("InBlocks" in within) == (on_amd and length > 64)
-    assert "InBlocks" not in attention.causal_attention(*qkv).grad_fn.name()
+    assert "InBlocks" not in attention.causal_attention(qkv).grad_fn.name()

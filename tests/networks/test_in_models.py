@@ -52,7 +52,8 @@ def test_weights_move_at_about_a_dense_layers_pace(model, dense, tokens):
         before = each.blocks[1].mlp.up.weight.detach().clone()
         optimiser = Optimiser(each, Recipe(warmup=1, weight_decay=0.0))
         each(tokens).square().mean().backward()
-        optimiser.update(step=1, norm=1.0)
+        optimiser.schedule(1)
+        optimiser.update()
         return (each.blocks[1].mlp.up.weight - before).norm() / before.norm()
 
     assert 0.5 < pace(model) / pace(dense) < 5

@@ -130,6 +130,16 @@ def test_gradients_are_those_of_plain_passes():
     assert_close(*([p.grad for p in each.parameters()] for each in (model, twin)))
 
 
+def test_weights_contracted_under_autocast_serve_only_there():
+    layer, x = MPOLinear(16, 16, 4), torch.randn(3, 16)
+    exact = layer(x)
+    with cached_weights(layer, torch.autocast("cpu", torch.bfloat16)):
+        assert layer.form.cache.weight.dtype == torch.bfloat16
+        assert_close(layer(x), exact)
+        with torch.autocast("cpu", torch.bfloat16):
+            assert_close(layer(x).float(), exact, rtol=0, atol=0.05)
+
+
 def test_alike_layers_take_one_product_and_its_two_gradients():
     products = []
 

@@ -42,10 +42,10 @@ def test_it_resumes_a_broken_run_and_skips_a_finished_one(cli, sweep, monkeypatc
     whole = cli.json(*sweep, *grid, "--out", "whole")["runs"]
     append = RunFolder.append_metrics
 
-    def fail(folder, metrics, durable):
+    def fail(folder, metrics):
         if "finetuned" in folder.path.name and metrics["step"] == 4:
             raise OSError("the machine fails")
-        append(folder, metrics, durable=durable)
+        append(folder, metrics)
 
     with monkeypatch.context() as patch:
         patch.setattr(RunFolder, "append_metrics", fail)

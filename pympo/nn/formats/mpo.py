@@ -66,7 +66,7 @@ class MPO(MPOFormat, nn.ParameterList, mark="0"):
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         cache = self.cache
-        if cache.pinned:
+        if cache.is_pinned_for(x):
             return F.linear(x, cache.weight, bias)
         cores = self.cores()
         cached = self._is_small and cache.accepts(cores, x)

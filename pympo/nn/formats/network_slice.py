@@ -162,7 +162,8 @@ class NetworkSlice(WeightFormat, mark="place"):
         if self._is_thin:
             left, right = self.factors()
             return F.linear(F.linear(x, right), left, bias)
-        return F.linear(x, self.cache.weight if self.cache.pinned else self.matrix(), bias)
+        matrix = self.cache.weight if self.cache.is_pinned_for(x) else self.matrix()
+        return F.linear(x, matrix, bias)
 
     def rows(self, ids: Tensor) -> Tensor:
         return F.embedding(ids, self.matrix())
