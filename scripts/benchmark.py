@@ -3,13 +3,20 @@
     python scripts/benchmark.py                   # every section of performance.md
     python scripts/benchmark.py layer             # one section; the others keep their results
     python scripts/benchmark.py compress-picogpt  # a section of compression.md
+    python scripts/benchmark.py gpu               # CUDA's checks and times, even in a bare checkout
+    python scripts/benchmark.py gpu --tiny        # the same on the CPU, to try the command itself
     python scripts/benchmark.py --render-only     # tables and figures from the stored results
 
 A section is a module of scripts/benchmarks/ that has the two functions of `report.Section` and is
 listed in SECTIONS.
 """
 
+import shutil
+import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # for a checkout that is not installed
 
 import click
 import torch
@@ -17,6 +24,7 @@ from benchmarks import (
     across_blocks,
     compress_large,
     compress_picogpt,
+    gpu,
     grid,
     layer,
     model,
@@ -44,6 +52,7 @@ SECTIONS: dict[str, report.Section] = PERFORMANCE | {
     "compress-picogpt": compress_picogpt,
     "compress-large": compress_large,
     "julia": picompo,
+    "gpu": gpu.Section(),
 }
 
 
@@ -57,16 +66,35 @@ SECTIONS: dict[str, report.Section] = PERFORMANCE | {
     default=Path(__file__).resolve().parents[1] / "docs",
     help="The folder that holds the pages, if not the project's. Results go beside it.",
 )
-def main(names: tuple[str, ...], render_only: bool, thread_count: int, docs: Path) -> None:
-    torch.set_num_threads(thread_count)
-    try:
-        for name in names or PERFORMANCE:
-            if not render_only:
-                torch.manual_seed(0)
-                report.record(name, SECTIONS[name], docs)
-            click.echo(report.publish(name, SECTIONS[name], docs))
-    except (PympoError, OSError) as error:
-        raise click.ClickException(str(error)) from error
+@click.option("--only", multiple=True, metavar="PATTERN", help="For gpu: redo only these jobs.")
+@click.option("--tiny", is_flag=True, help="For gpu: run on the CPU, small, and keep no result.")
+def main(
+    names: tuple[str, ...],
+    render_only: bool,
+    thread_count: int,
+    docs: Path,
+    only: tuple[str, ...],
+    tiny: bool,
+) -> None:
+    if (only or tiny) and names != ("gpu",):
+        raise click.UsageError("--only and --tiny are for the section gpu; name it alone.")
+    if names != ("gpu",):
+        torch.set_num_threads(thread_count)
+    with TemporaryDirectory() as scratch:
+        if tiny:
+            docs = shutil.copytree(docs, Path(scratch, "docs"))
+        on_gpu = gpu.Section(tiny, only, earlier=report.stored_results("gpu", docs) if only else {})
+        try:
+            for name in names or PERFORMANCE:
+                section = on_gpu if name == "gpu" else SECTIONS[name]
+                if not render_only:
+                    torch.manual_seed(0)
+                    report.record(name, section, docs)
+                click.echo(report.publish(name, section, docs))
+        except (PympoError, OSError) as error:
+            raise click.ClickException(str(error)) from error
+        if "gpu" in names and gpu.failures(report.stored_results("gpu", docs)):
+            sys.exit(1)
 
 
 if __name__ == "__main__":

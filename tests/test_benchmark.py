@@ -4,10 +4,12 @@ from math import inf, log
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
 from pympo import InputError, MPOLinear, PympoError
+from pympo.mpo.cost import CostModel
 
 ROOT = Path(__file__).parents[1]
 
@@ -93,6 +95,23 @@ def test_a_run_short_of_the_papers_accuracy_is_not_recorded(script, monkeypatch)
     monkeypatch.setattr(script.quality.subprocess, "run", lambda *_, **__: run)
     with pytest.raises(PympoError, match=r"51\.50%.*nothing is recorded"):
         script.quality.measure()
+
+
+def test_the_gpu_jobs_go_on_past_a_failure_and_the_summary_names_it(script, tmp_path):
+    gpu = script.gpu
+    bench = gpu.Bench(torch.device("cpu"), True, tmp_path)
+    jobs = gpu.run_jobs({"broken": (int, 60), "formats": gpu.JOBS["formats"]}, bench, 120)
+    jobs |= gpu.run_jobs({"late": gpu.JOBS["formats"]}, bench, 0)
+    assert jobs["formats"] == {"error": 0, "tolerance": 1e-4}
+    summary = gpu.page.render({"card": "H0", "jobs": jobs})
+    assert "1 of 3 pass" in summary
+    assert "`broken` | TypeError" in summary and "`late` | No time" in summary
+
+
+def test_the_cost_model_is_recovered_from_its_own_times(script):
+    timings, shapes = script.gpu.timings, ((1, 64, 64, 16), (16, 64, 64, 1))
+    terms = np.concatenate([timings._terms(shapes, rows, True) for rows in (1, 256, 8192)])
+    assert timings.fit_costs(terms, terms @ [0.5, 0.002, 0.01]) == CostModel(0.5, 0.002, 0.01)
 
 
 @pytest.mark.parametrize("best", [0.0006, 0.01, 0.3])

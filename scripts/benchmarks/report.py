@@ -5,7 +5,6 @@ import platform
 import time
 from collections.abc import Iterable
 from datetime import date
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -13,6 +12,7 @@ import psutil
 import torch
 
 from benchmarks.timing import foreign_cpu_seconds
+from pympo import __version__
 from pympo.errors import InputError
 from pympo.system.devices import cpu_name
 from pympo.system.products import has_native_bfloat16
@@ -45,7 +45,7 @@ def record(name: str, section: Section, docs: Path) -> None:
         "system": platform.system(),
         "python": platform.python_version(),
         "torch": torch.__version__,
-        "pympo": version("pympo"),
+        "pympo": __version__,
         "date": date.today().isoformat(),
         "seconds": round(seconds),
         "foreign_load": round(max(0, foreign_cpu_seconds() - foreign) / seconds, 3),
