@@ -15,7 +15,8 @@ def test_an_embedder_gives_the_vectors_of_its_own_library():
     found = task.wrap(task.network)(**batch.convert_to_tensors("pt")).detach().numpy()
     live = library.SentenceTransformer(task.network.name_or_path, device="cpu")
     assert found == pytest.approx(live.encode(texts), abs=1e-5)
-    assert task.result(task.network, None, healed=False).original == name
+    task.note_original()
+    assert task.result(task.network, None, healed=False).original.name == name
 
 
 def test_a_chat_model_answers():

@@ -50,8 +50,7 @@ class Original:
         problem = "which cannot be found"
         for folder in self._candidates(origin_of(compressed)):
             model = read_huggingface(folder)
-            # Without a hash, all that shows is a compressed model saved over its own original.
-            if self.sha256 == fingerprint(model) if self.sha256 else self._is_new_to(model):
+            if self._describes(model):
                 remark(f"Comparing with {hub.lasting_name(folder)}.")
                 return model
             problem = f"but {folder} holds other weights than it had"
@@ -60,8 +59,11 @@ class Original:
             f"name the original with {option('original')}."
         )
 
-    def _is_new_to(self, model: Any) -> bool:
-        return self.recorded_in(model.config) != self
+    def _describes(self, model: Any) -> bool:
+        """Without a hash, all that shows is a compressed model saved over its own original."""
+        if self.sha256 is None:
+            return self.recorded_in(model.config) != self
+        return fingerprint(model) == self.sha256
 
     def _candidates(self, compressed: Path | None) -> Iterable[Path]:
         if not (is_absolute(self.name) or self.name.startswith("./")):

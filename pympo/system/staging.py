@@ -151,7 +151,7 @@ def _scratch_stem(folder: Path) -> Path:
 
 
 def _holds_only(folder: Path, names: Iterable[str]) -> bool:
-    paths = {folder / part for name in names for part in (name, *Path(name).parents)}
+    paths = {folder / part for name in map(Path, names) for part in (name, *name.parents)}
     is_in_use = Path.cwd().is_relative_to(folder)
     return not is_in_use and all(entry in paths for entry in folder.rglob("*"))
 

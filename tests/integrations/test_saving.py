@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import warnings
 from pathlib import Path
 
@@ -98,6 +99,18 @@ def test_another_tokenizer_than_the_saved_one_is_refused(tiny, letters):
         pytest.warns(UserWarning, match="has changed"),
         pytest.raises(InputError, match="tokenizer in out is not the one"),
     ):
+        pympo.load("out")
+
+
+@pytest.mark.filterwarnings("ignore:.*has changed")
+def test_a_stored_record_knows_its_tokenizer_when_that_is_saved_again(letters):
+    shutil.copytree(Path(__file__).parents[1] / "formats" / "huggingface-2-tokenizer", "out")
+    letters().save_pretrained("out")
+    with Path("out/tokenizer.json").open("a") as file:
+        file.write(" ")
+    assert pympo.load("out").config.hidden_size == 2
+    letters(backwards=True).save_pretrained("out")
+    with pytest.raises(InputError, match="is not the one"):
         pympo.load("out")
 
 
