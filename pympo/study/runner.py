@@ -85,8 +85,8 @@ class Runner:
         elif trial.source is not None:
             arguments = {}  # the run remembers its start, even if the sweep has moved
         device = self._workers.device
-        where = {"data": self._corpus, "out": folder.path, "device": device}
-        train(**arguments, **where, resume=True, compile=compile)
+        arguments = arguments | {"data": self._corpus, "out": folder.path, "device": device}
+        train(**arguments, resume=True, compile=compile)
         with folder.locked():
             summary = replace(
                 summarise(folder, self._chis),

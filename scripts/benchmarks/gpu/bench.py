@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import chain, count, islice
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import torch
 
@@ -17,7 +18,7 @@ from pympo.system.modes import seeded
 from pympo.tasks.corpora import find_corpus
 
 SMALL_GPT2 = {"vocab_size": 512, "n_embd": 64, "n_layer": 2, "n_head": 2, "n_positions": 32}
-TINY_PICOGPT = {"width": 16, "heads": 2, "layers": 2, "context": 16}
+TINY_PICOGPT: dict[str, Any] = {"width": 16, "heads": 2, "layers": 2, "context": 16}
 
 
 @dataclass(frozen=True)

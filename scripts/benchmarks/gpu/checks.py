@@ -43,7 +43,7 @@ def against_cpu(work: Callable[..., Tensor], bench: Bench, **options: Any) -> fl
 
 def formats(bench: Bench) -> float:
     """The largest error in any format's product, rows, matrix or gradients, on either path."""
-    errors = []
+    errors: list[float] = []
     for make in runpy.run_path(str(ROOT / "tests" / "format_examples.py"))["EXAMPLES"].values():
         form, x = make(40, 24), torch.randn(300, 24)
         for form.path in ("direct", "dense"):
