@@ -1,7 +1,6 @@
 """Writing an adapter of low rank as a LoRA folder, which PEFT loads without pympo."""
 
 import json
-import shutil
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from pympo.integrations import text_models
 from pympo.integrations.architectures import built_in_class
 from pympo.integrations.folder_files import ADAPTER_CONFIG, all_weights, staging, write_companions
 from pympo.integrations.huggingface import huggingface_base, read_huggingface
+from pympo.integrations.sentence_transformers import live_transformer
 from pympo.mpo.layout import low_rank_layout
 from pympo.nn.building import was_transposed
 from pympo.nn.formats import MPO, Adapted, Dense, NetworkSlice
@@ -32,6 +32,12 @@ def write_lora(folder: Path, model: Any, tokenizer: Any | Path | None = None) ->
     `tokenizer`, or the folder that has one, is written unless it is the base's own.
     """
     merge = f"{option('format', 'hf')} writes the whole model with the adapter merged"
+    if (transformer := live_transformer(model)) is not None:
+        if any(p.requires_grad for stage in list(model)[1:] for p in stage.parameters()):
+            raise InputError(
+                f"The modules after the transformer train too, and PEFT cannot hold them; {merge}."
+            )
+        model = transformer
     weights = find_weights(model)
     adapted = {w.name: w.form for w in weights if isinstance(w.form, Adapted)}
     if not adapted:
@@ -68,7 +74,7 @@ def write_lora(folder: Path, model: Any, tokenizer: Any | Path | None = None) ->
         "auto_mapping": None
         if task
         else {"base_model_class": kind.__name__, "parent_library": kind.__module__},
-        "base_model_name_or_path": base and base.name,
+        "base_model_name_or_path": base and base.name,  # `staging` cuts a path to ./NAME
         "revision": base and base.revision,
         "target_modules": list(adapted),
         "modules_to_save": whole or None,
@@ -85,7 +91,6 @@ def write_lora(folder: Path, model: Any, tokenizer: Any | Path | None = None) ->
             write_companions(staged, None, tokenizer)
         (staged / ADAPTER_CONFIG).write_text(json.dumps(config, indent=2) + "\n", "utf-8")
         safetensors.torch.save_file(stored, staged / _WEIGHTS, {"format": "pt"})
-        shutil.copymode(staged / ADAPTER_CONFIG, staged / _WEIGHTS)  # safetensors makes it private
 
 
 def _factors(form: Adapted) -> tuple[Tensor, Tensor] | None:
