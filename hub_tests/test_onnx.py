@@ -25,3 +25,4 @@ def test_the_export_keeps_the_size_and_the_vectors(small_embedder, tmp_path, mon
     )
     assert np.sum(vectors * original, axis=1).min() > 0.97
     assert vectors[0] @ vectors[1] > vectors[0] @ vectors[2] + 0.2
+    assert len(names["tokenizer"].encode("word " * 999)) == 256  # the hub's file stops at 128

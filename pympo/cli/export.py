@@ -36,12 +36,20 @@ def export(model_path: str, file_format: str, out: Path, force: bool, as_json: b
 
     export(model_path, out, file_format, overwrite=force)
     size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())
+    check = {}
+    if file_format == "onnx":
+        from pympo.integrations.onnx.folder import read_check
+
+        check = read_check(out)
     if as_json:
-        print_json({"out": str(out), "format": file_format, "bytes": size})
+        print_json({"out": str(out), "format": file_format, "bytes": size, **check})
         return
     say(f"Wrote {size:,} bytes to {out}.")
-    if file_format == "onnx":
+    if check:
         model_size = sum(file.stat().st_size for file in out.glob("model.onnx*"))
-        say(f"model.onnx has {model_size:,} of them, and its outputs agree with the model's.")
+        say(
+            f"model.onnx has {model_size:,} of them. On texts of up to {check['longest']:,} "
+            f"tokens, its outputs differ from the model's by {100 * check['error']:.2g}%."
+        )
     if file_format in ("picogpt", "mpo"):
         say("\n" + next_steps(out, file_format))

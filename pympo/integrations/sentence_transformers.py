@@ -1,8 +1,7 @@
-"""The sentence vectors of a sentence-transformers model, computed without that library.
+"""The modules that sentence-transformers puts after a transformer.
 
-Its folder lists a pipeline in modules.json: the transformer, a pooling over the tokens, and perhaps
-dense layers and a normalisation. Each has its settings in a subfolder. No class is imported by the
-name that a file gives.
+A model's folder lists them in modules.json: usually a pooling over the tokens, and perhaps dense
+layers and a normalisation. pympo opens the transformer, and that library opens these.
 """
 
 import json
@@ -15,24 +14,15 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from pympo.errors import InputError
+from pympo.errors import InputError, PympoError
 from pympo.integrations.text_models import base_model
 
-_MODES = {  # with their older keys, in the order in which those join their vectors
-    "cls": "pooling_mode_cls_token",
-    "max": "pooling_mode_max_tokens",
-    "mean": "pooling_mode_mean_tokens",
-    "mean_sqrt_len_tokens": "pooling_mode_mean_sqrt_len_tokens",
-    "weightedmean": "pooling_mode_weightedmean_tokens",
-    "lasttoken": "pooling_mode_lasttoken",
-}
-_ACTIVATIONS = {
-    kind.__name__: kind for kind in (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.SiLU, nn.Sigmoid)
-}
-_VECTOR = "sentence_embedding"
+_MODULES = ("Pooling", "Dense", "LayerNorm", "Normalize", "Dropout")
+"""The classes that a folder may name. No other is imported."""
+_VECTOR, _TOKENS = "sentence_embedding", "token_embeddings"
+_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError
 
 
 @dataclass(frozen=True)
@@ -44,23 +34,26 @@ class TextSettings:
     prompt: str = ""
 
 
-class Pooling(nn.Module):
-    """From token vectors (B, T, D) and their mask (B, T) to sentence vectors (B, E).
+class Head(nn.Module):
+    """All that follows the transformer. `width` is the model's `truncate_dim`.
 
-    It has no parameters, so healing and compression leave it as it is.
+    Its weights are buffers, so healing and compression leave them as they are.
     """
 
-    def __init__(
-        self, modes: Sequence[str], stages: Sequence[nn.Module] = (), width: int | None = None
-    ) -> None:
+    def __init__(self, stages: Sequence[nn.Module], width: int | None) -> None:
         super().__init__()
-        self.modes, self.stages, self.width = tuple(modes), nn.Sequential(*stages), width
+        self.stages, self.width = nn.Sequential(*stages), width
+        for module in self.stages.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                delattr(module, name)
+                module.register_buffer(name, parameter.detach(), persistent=False)
 
-    def forward(self, hidden: Tensor, attention_mask: Tensor) -> Tensor:
+    def forward(self, hidden: Tensor, attention_mask: Tensor) -> dict[str, Tensor]:
+        """From token vectors (B, T, D) and their mask (B, T) to the library's named features."""
         hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
-        mask = attention_mask[..., None].to(hidden.dtype)
-        pooled = torch.cat([_pool(mode, hidden, mask) for mode in self.modes], dim=-1)
-        return self.stages(pooled)[:, : self.width]
+        weights = {name: weight.to(hidden) for name, weight in self.stages.named_buffers()}
+        features = {_TOKENS: hidden, "attention_mask": attention_mask}
+        return torch.func.functional_call(self.stages, weights, (features,))
 
 
 class SentenceVectors(nn.Module):
@@ -68,7 +61,7 @@ class SentenceVectors(nn.Module):
 
     main_input_name = "input_ids"
 
-    def __init__(self, network: nn.Module, pooling: Pooling | None) -> None:
+    def __init__(self, network: nn.Module, pooling: Head | None) -> None:
         """`pooling` is None for a live SentenceTransformer, which has its own."""
         super().__init__()
         self.network, self.pooling, self.training = network, pooling, network.training
@@ -81,7 +74,8 @@ class SentenceVectors(nn.Module):
         if self.pooling is None:
             vectors = self.network(inputs)[_VECTOR][:, : self.network.truncate_dim].float()
         else:
-            vectors = self.pooling(token_encoder(self.network)(**inputs)[0], mask)
+            hidden = token_encoder(self.network)(**inputs)[0]
+            vectors = self.pooling(hidden, mask)[_VECTOR][:, : self.pooling.width]
         return F.normalize(vectors, dim=-1)
 
 
@@ -111,90 +105,62 @@ def read_settings(folder: Path) -> TextSettings:
         return TextSettings(max_length, bool(text.get("do_lower_case")), str(prompt))
 
 
-def read_pooling(folder: Path | None) -> Pooling | None:
-    """All that follows the transformer, or None if the folder holds no sentence embedder.
+def read_head(folder: Path | None) -> Head | None:
+    """The modules after the transformer, or None if the folder's model ends with it.
 
     Raises:
-        InputError: The pipeline has a part that cannot be reproduced here.
+        InputError: The model has a part that pympo does not run.
     """
     if folder is None or not (folder / "modules.json").is_file():
         return None
     with _reading(folder):
-        modules = [
-            (str(entry.get("type", entry["path"])).replace("_", ".").split(".")[-1], entry["path"])
-            for entry in json.loads((folder / "modules.json").read_bytes())
-        ]
-        if "Pooling" not in dict(modules):
-            return None
-        (first, path), *rest = modules[modules[0][0] == "Transformer" :]
-        if first != "Pooling":
-            raise ValueError(f"it has a {first} module before its pooling")
-        config = json.loads((folder / path / "config.json").read_bytes())
-        if read_settings(folder).prompt and not config.get("include_prompt", True):
-            raise ValueError("its pooling leaves out the tokens of its default prompt")
-        stages = [_stage(kind, folder / path) for kind, path in rest if kind != "Dropout"]
+        first, *rest = json.loads((folder / "modules.json").read_bytes())
+        if _kind(first) != "Transformer":
+            raise ValueError(f"it starts with a {_kind(first)} module")
+        text = _settings(folder / "sentence_bert_config.json").get("modality_config", {})
+        output = text.get("text", {}).get("method_output_name", "last_hidden_state")
+        if output != "last_hidden_state" and (rest or output != "logits"):
+            raise ValueError(f"it takes the transformer's {output}")
+        stages = [_stage(folder, entry) for entry in rest if _kind(entry) != "Dropout"]
         width = _settings(folder / "config_sentence_transformers.json").get("truncate_dim")
-        return Pooling(_modes(config), stages, width)
+        return Head(stages, width) if stages else None
 
 
-def _modes(config: dict[str, Any]) -> list[str]:
-    modes = config.get("pooling_mode") or [mode for mode, key in _MODES.items() if config.get(key)]
-    modes = [modes] if isinstance(modes, str) else list(modes or ["mean"])
-    for mode in modes:
-        if mode not in _MODES:
-            raise ValueError(f"it pools by {mode!r}")
-    return modes
+def read_pooling(folder: Path | None) -> Head | None:
+    """The `read_head` of a sentence embedder, or None if the folder holds none."""
+    if folder is None or (head := read_head(folder)) is None:
+        return None
+    poolings = [stage for stage in head.stages if type(stage).__name__ == "Pooling"]
+    is_reranker = any(getattr(each, "module_output_name", "") == "scores" for each in head.stages)
+    with _reading(folder):
+        if read_settings(folder).prompt and not all(each.include_prompt for each in poolings):
+            raise ValueError("its pooling leaves out the tokens of its default prompt")
+    return head if poolings and not is_reranker else None
 
 
-def _pool(mode: str, hidden: Tensor, mask: Tensor) -> Tensor:
-    """(B, T, D) and (B, T, 1) to (B, D). Each mode but max is a weighted mean of the tokens."""
-    if mode == "max":
-        return hidden.masked_fill(mask == 0, -torch.inf).amax(1)
-    place, count = mask.cumsum(1) * mask, mask.sum(1, keepdim=True)  # places count from 1
-    if mode in ("cls", "lasttoken"):
-        weights = (place == (1 if mode == "cls" else count)).to(mask.dtype)
-    else:
-        weights = place if mode == "weightedmean" else mask
-    total = weights.sum(1).clamp(min=1)
-    return (hidden * weights).sum(1) / (total.sqrt() if mode == "mean_sqrt_len_tokens" else total)
+def _kind(entry: dict[str, Any]) -> str:
+    """The name of a class of that library, or the full name of any other."""
+    name = entry["type"]
+    return name.rpartition(".")[2] if name.startswith("sentence_transformers.") else name
 
 
-def _stage(kind: str, folder: Path) -> nn.Module:
-    if kind not in ("Dense", "Normalize"):
+def _stage(folder: Path, entry: dict[str, Any]) -> nn.Module:
+    if (kind := _kind(entry)) not in _MODULES:
         raise ValueError(f"it has a {kind} module")
-    config = _settings(folder / "config.json")
-    if {config.get(f"module_{end}_name") or _VECTOR for end in ("input", "output")} != {_VECTOR}:
-        raise ValueError(f"its {kind} module does not act on the sentence vector")
-    return _Dense(folder, config) if kind == "Dense" else _Normalize()
-
-
-class _Normalize(nn.Module):
-    def forward(self, x: Tensor) -> Tensor:
-        return F.normalize(x, dim=-1)
-
-
-class _Dense(nn.Module):
-    weight: Tensor
-    bias: Tensor | None
-
-    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        super().__init__()
-        activation = config.get("activation_function", "torch.nn.Tanh")
-        kind = _ACTIVATIONS.get(activation.split(".")[-1])
-        if kind is None or not activation.startswith("torch."):
-            raise ValueError(f"its Dense module has the activation {activation}")
-        if config.get("use_residual"):
-            raise ValueError("its Dense module has a residual connection")
-        if not (folder / "model.safetensors").is_file():
-            raise ValueError(f"{folder.name} has no model.safetensors, and pympo reads no pickles")
-        self.activation, tensors = kind(), load_file(folder / "model.safetensors")
-        self.register_buffer("weight", tensors["linear.weight"].clone(), persistent=False)
-        bias = tensors.get("linear.bias")
-        self.register_buffer("bias", None if bias is None else bias.clone(), persistent=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        bias = None if self.bias is None else self.bias.to(x)
-        return self.activation(F.linear(x, self.weight.to(x), bias))
+    own = folder / entry["path"]
+    if kind in ("Dense", "LayerNorm") and not (own / "model.safetensors").is_file():
+        raise ValueError(f"{own.name} has no model.safetensors, and pympo reads no pickles")
+    activation = _settings(own / "config.json").get("activation_function", "torch.nn.Tanh")
+    if not activation.startswith("torch.nn."):  # the library would put a tanh in its place
+        raise ValueError(f"its {kind} module has the activation {activation}")
+    try:
+        from sentence_transformers.sentence_transformer import modules
+    except ImportError as error:
+        raise PympoError(
+            f'{folder} needs sentence-transformers, from the extra hf: pip install ".[hf]"'
+        ) from error
+    with torch.random.fork_rng(devices=[]):  # its layers draw initial weights
+        return getattr(modules, kind).load(str(folder), entry["path"], local_files_only=True)
 
 
 def _settings(file: Path) -> dict[str, Any]:
@@ -207,9 +173,9 @@ def _reading(folder: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, SafetensorError) as error:
+    except (*_DAMAGE, SafetensorError) as error:
         cause = error if type(error) is ValueError else f"a module's file is damaged ({error})"
         raise InputError(
-            f"pympo cannot reproduce the sentence vectors of {folder}: {cause}. In Python, pass "
-            "the live SentenceTransformer, which computes them itself."
+            f"pympo cannot run the modules of {folder}: {str(cause).rstrip('.')}. In Python, pass "
+            "the live SentenceTransformer, which runs them itself."
         ) from error

@@ -26,6 +26,7 @@ from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
 from pympo.tasks import CharacterModel, open_task
 from pympo.tasks.base import HuggingFaceModel, Task
+from pympo.workflows.destination import require_not_input
 
 
 def export(
@@ -78,6 +79,7 @@ def export(
     require_no_run(path)
     with showing(progress):
         task = open_task(model, tokenizer=tokenizer)
+        require_not_input(task, path)
         is_live = isinstance(model, nn.Module)
         if not isinstance(task, chosen.tasks):
             name = f"This {type(model).__name__}" if is_live else model
@@ -113,7 +115,7 @@ def _write_onnx(task: Task, path: Path) -> None:
         tokenizer = task.tokenizer
     except InputError:  # a model that is fed ids needs none
         tokenizer = None
-    write_folder(path, task.network, tokenizer, getattr(task, "pooling", None))
+    write_folder(path, task.network, tokenizer)
 
 
 def _write_hf_compact(task: HuggingFaceModel, path: Path) -> None:

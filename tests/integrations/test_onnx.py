@@ -2,21 +2,27 @@
 
 import json
 import logging
+import re
+from copy import deepcopy
 from pathlib import Path
 
 import onnx
 import onnxruntime
 import pytest
+import sentence_transformers
 import torch
 import transformers
 from onnxruntime.quantization import quantize_dynamic
 from onnxruntime.quantization.matmul_nbits_quantizer import MatMulNBitsQuantizer
+from sentence_transformers.sentence_transformer import modules
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.testing import assert_close
 
 import pympo
 from pympo import GPTConfig, InputError, PicoGPT, PympoError
+from pympo.integrations.folder_files import staging
 from pympo.integrations.onnx import export as onnx_export
+from pympo.integrations.onnx.tokenizer import fit_to_model, is_stored_in
 from pympo.nn.discovery import fingerprint
 from pympo.nn.formats import Bands, Factored, Quantised
 from pympo.nn.weights import find_weights, replace
@@ -48,12 +54,9 @@ def batch(tokenizer):
     return dict(tokenizer(TEXTS, padding=True, return_tensors="pt"))
 
 
-def run(file, inputs, may_saturate=True):
-    options = onnxruntime.SessionOptions()
-    if not may_saturate:  # as int8 products do on x86 CPUs without VNNI
-        options.add_session_config_entry("session.x64quantprecision", "1")
-    session = onnxruntime.InferenceSession(file, options)
-    outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
+def run(file, inputs):
+    session = onnxruntime.InferenceSession(file)
+    outputs = session.run(None, {x.name: inputs[x.name].numpy() for x in session.get_inputs()})
     return {
         o.name: torch.from_numpy(y) for o, y in zip(session.get_outputs(), outputs, strict=True)
     }
@@ -88,6 +91,13 @@ def tensor_bytes(model):
     return sum({t.data_ptr(): t.nbytes for t in model.state_dict().values()}.values())
 
 
+def names_a_private_folder(export):
+    """The test's own, or those of the code that was traced."""
+    folders = Path.cwd().name, *(str(Path(each.__file__).parent) for each in (pympo, transformers))
+    files = filter(Path.is_file, Path(export).rglob("*"))
+    return any(folder.encode() in file.read_bytes() for file in files for folder in folders)
+
+
 def low_rank(matrix, rank=32):
     U, S, Vh = torch.linalg.svd(matrix)
     factors = U[:, :rank] * S[:rank].sqrt(), S[:rank, None].sqrt() * Vh[:rank]
@@ -97,10 +107,12 @@ def low_rank(matrix, rank=32):
 
 def test_a_dense_encoder_suits_onnxruntimes_quantisers(cli, tokenizer, batch):
     model = transformers.BertModel(transformers.BertConfig(**SIZES)).eval()
+    model.config.pympo_original = str(Path.cwd())  # as older versions recorded it
     pympo.save(model, "bert", tokenizer=tokenizer)
-    assert (
-        "agree with the model's" in cli("export", "bert", "--format", "onnx", "--out", "o").stdout
-    )
+    printed = cli("export", "bert", "--format", "onnx", "--out", "o").stdout
+    percent = re.search(r"up to 512 tokens, its outputs differ from the model's by (.*)%", printed)
+    assert 0 < float(percent[1]) < 1e-3
+    assert not names_a_private_folder("o")
     onnx.checker.check_model("o/model.onnx", full_check=True)
     assert transformers.AutoConfig.from_pretrained("o").hidden_size == WIDTH
     assert transformers.AutoTokenizer.from_pretrained("o")("w7 w9").input_ids == [7, 9]
@@ -129,29 +141,137 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
         pympo.load("out")
     assert (model.training, fingerprint(model)) == (True, before)
     assert logging.root.manager.disable == disabled
-    assert operators(file).count("DynamicQuantizeMatMul") == 12
+    assert operators(file).count("MatMulIntegerToFloat") == 2 * 12  # half are folded
     assert operators(file).count("Attention0") == 1
     assert "Transpose" not in operators(file)
     del batch["token_type_ids"]
-    logits = run(file, batch, may_saturate=False)["logits"]
+    logits = run(file, batch)["logits"]
     assert error(logits, model.eval()(**batch).logits) < 0.05
+    first = run(file, {name: tensor[:1] for name, tensor in batch.items()})["logits"]
+    assert_close(first, logits[:1], atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("is_live", [False, True])
-def test_an_embedder_gives_the_vectors_of_sentence_transformers(tokenizer, batch, is_live):
-    from sentence_transformers import SentenceTransformer
-    from sentence_transformers.sentence_transformer import modules
+def test_a_number_is_judged_by_its_spread_and_not_by_its_mean(tokenizer):
+    model = transformers.BertForSequenceClassification(
+        transformers.BertConfig(**SIZES, num_labels=1)
+    )
+    model.bert.encoder.layer[0].output.LayerNorm.bias.data[0] = 100  # an unused outlier
+    model.bert.pooler.dense.weight.data[:, 0] = 0
+    model.classifier.bias.data += 100
+    pooler = next(weight for weight in find_weights(model.eval()) if "pooler" in weight.name)
+    replace(model, {pooler: Quantised.from_matrix(pooler.matrix(), 8)})
+    with pytest.warns(UserWarning, match="its export is slower"):
+        file = pympo.export(model, "out", "onnx", tokenizer=tokenizer) / "model.onnx"
+    ids = torch.randint(WORDS, (9, 12))
+    inputs = {"input_ids": ids, "attention_mask": 0 * ids + 1, "token_type_ids": 0 * ids}
+    assert_close(run(file, inputs)["logits"], model(**inputs).logits, atol=1e-3, rtol=0)
 
-    pympo.save(transformers.BertModel(transformers.BertConfig(**SIZES)), "b", tokenizer=tokenizer)
-    pooling = modules.Pooling(WIDTH, pooling_mode="mean")
-    stages = [modules.Transformer("b"), pooling, modules.Dense(WIDTH, 10), modules.Normalize()]
-    model = SentenceTransformer(modules=stages, device="cpu")
-    model.save("embedder", create_model_card=False)
-    outputs = run(pympo.export(model if is_live else "embedder", "o", "onnx") / "model.onnx", batch)
-    assert json.loads(Path("o/2_Dense/config.json").read_text())["out_features"] == 10
+
+@pytest.mark.parametrize(("block", "reason"), [(8, "outputs differ"), (128, "over 1,408 tokens")])
+def test_attention_that_turns_sparse_on_long_texts_is_refused(block, reason):
+    model = transformers.BigBirdModel(transformers.BigBirdConfig(**SIZES, block_size=block))
+    with pytest.raises(PympoError, match=reason):
+        pympo.export(model, "out", "onnx")
+    assert model.attention_type == model.encoder.attention_type == "block_sparse"
+
+
+def pipeline(tokenizer, stages, kind="SentenceTransformer", base="BertModel", layers=1, **options):
+    """A live model of sentence-transformers, which is also saved in the folder `model`."""
+    base = getattr(transformers, base)
+    config = base.config_class(**SIZES | {"num_hidden_layers": layers}, num_key_value_heads=2)
+    pympo.save(base(config), "b", tokenizer=tokenizer)
+    stages = [modules.Transformer("b", max_seq_length=20), *stages]
+    model = getattr(sentence_transformers, kind)(modules=stages, device="cpu", **options)
+    model.save("model", create_model_card=False)
+    return model
+
+
+@pytest.mark.parametrize(("is_live", "base"), [(False, "LlamaModel"), (True, "BertModel")])
+def test_an_embedder_gives_the_vectors_of_sentence_transformers(tokenizer, batch, is_live, base):
+    projection = modules.Dense(WIDTH, 16, module_input_name="token_embeddings")
+    stages = [projection, modules.Pooling(16, "mean"), modules.Dense(16, 10), modules.Normalize()]
+    model = pipeline(tokenizer, stages, base=base, truncate_dim=7)
+    before = model[0].auto_model.config.to_dict(), model.tokenizer.backend_tokenizer.to_str()
+    outputs = run(pympo.export(model if is_live else "model", "o", "onnx") / "model.onnx", batch)
+    assert before == (
+        model[0].auto_model.config.to_dict(),
+        model.tokenizer.backend_tokenizer.to_str(),
+    )
+    assert json.loads(Path("o/3_Dense/config.json").read_text())["out_features"] == 10
     assert list(outputs) == ["last_hidden_state", "token_embeddings", "sentence_embedding"]
-    assert_close(outputs["token_embeddings"], outputs["last_hidden_state"])
+    assert outputs["last_hidden_state"].shape == (3, 6, WIDTH)
+    tokens = model.encode(TEXTS[0], output_value="token_embeddings")
+    assert_close(outputs["token_embeddings"][0], tokens.clone())
     assert_close(outputs["sentence_embedding"], torch.from_numpy(model.encode(TEXTS)))
+    assert len(Tokenizer.from_file("o/tokenizer.json").encode("w5 " * 99)) == 20
+    assert Path("o/tokenizer.json").stat().st_size < Path("b/tokenizer.json").stat().st_size
+
+
+def test_a_reranker_gives_the_score_of_its_modules(tokenizer):
+    score = modules.Dense(WIDTH, 1, activation_function=None, module_output_name="scores")
+    stages = [modules.Pooling(WIDTH, "cls"), modules.LayerNorm(WIDTH), score]
+    model = pipeline(tokenizer, stages, "CrossEncoder")
+    pairs = dict(tokenizer(TEXTS, TEXTS[::-1], padding=True, return_tensors="pt"))
+    logits = run(pympo.export("model", "o", "onnx") / "model.onnx", pairs)["logits"]
+    expected = model.predict(
+        [*zip(TEXTS, TEXTS[::-1], strict=True)], activation_fn=torch.nn.Identity()
+    )
+    assert_close(logits[:, 0], torch.from_numpy(expected))
+
+
+@pytest.mark.parametrize(
+    ("stages", "reason"),
+    [
+        ([modules.Pooling(WIDTH, include_prompt=False)], "leaves out a prompt"),
+        ([modules.CNN(WIDTH, 2, [1]), modules.Pooling(2)], "has a CNN module"),
+    ],
+)
+def test_modules_that_would_be_lost_are_refused(tokenizer, stages, reason):
+    pipeline(tokenizer, stages)
+    with pytest.raises(PympoError, match=reason):
+        pympo.export("model", "o", "onnx")
+    assert not Path("o").exists()
+
+
+def test_the_lora_of_a_live_embedder_is_its_transformers(tokenizer, batch):
+    peft = pytest.importorskip("peft")
+    model = pipeline(tokenizer, [modules.Pooling(WIDTH), modules.Dense(WIDTH, WIDTH)], layers=2)
+    with pytest.raises(InputError, match="modules after the transformer train too"):
+        pympo.export(pympo.add_adapter(deepcopy(model), "mpo", 2, "linear"), "lora", "lora")
+    model = pympo.add_adapter(model, "shared", 2, "query").eval()
+    for parameter in (p for p in model.parameters() if p.requires_grad):
+        parameter.data.normal_(0, 0.3)
+    pympo.export(model, "lora", "lora")
+    theirs = peft.AutoPeftModel.from_pretrained("lora")(**batch)[0]
+    assert_close(theirs, model(dict(batch))["token_embeddings"], atol=1e-4, rtol=0)
+    assert error(pympo.load("b")(**batch)[0], theirs) > 1e-3
+    assert not names_a_private_folder("lora")
+
+
+def test_a_tokenizers_stale_limits_give_way_to_the_models(tokenizer):
+    backend = tokenizer.backend_tokenizer
+    backend.enable_truncation(4)
+    backend.enable_padding(length=4)
+    backend.save("tokenizer.json", pretty=False)
+    settings = {"tokenizer_class": "PreTrainedTokenizerFast", "pad_token": "w0"}
+    Path("tokenizer_config.json").write_text(json.dumps(settings | {"max_length": 4}))
+    fit_to_model(Path(), tokenizer, 6, lower_case=True)
+    rows = Tokenizer.from_file("tokenizer.json").encode_batch(["W7 " * 9, "w8"])
+    assert [row.ids for row in rows] == [[7] * 6, [8, 0, 0, 0, 0, 0]]
+    assert json.loads(Path("tokenizer_config.json").read_text()) == settings | {
+        "model_max_length": 6
+    }
+    fit_to_model(Path(), tokenizer, None, lower_case=False)
+    assert len(Tokenizer.from_file("tokenizer.json").encode("w7 " * 9)) == 9
+
+
+def test_a_tokenizer_that_was_changed_is_not_taken_for_its_folders(tokenizer):
+    tokenizer.save_pretrained("saved")
+    loaded = transformers.AutoTokenizer.from_pretrained("saved")
+    loaded("w1", truncation=True, max_length=3)
+    assert is_stored_in(Path("saved"), loaded)
+    loaded.add_tokens(["new"])
+    assert not is_stored_in(Path("saved"), loaded)
 
 
 def test_a_rounded_llama_in_bfloat16_keeps_its_size_and_has_a_cache(tokenizer):
@@ -182,14 +302,16 @@ def test_a_large_gpt2_stores_its_tied_table_once_beside_the_graph(tokenizer, mon
 
 def test_a_picogpt_comes_with_its_alphabet_and_replaces_an_older_export():
     Path("out").mkdir()
-    for name in ("model.onnx", "model.onnx_data", "tokenizer.json", "notes.txt"):
-        Path("out", name).write_text("older")
+    Path("out/notes.txt").write_text("the user's")
+    with staging(Path("out")) as older:
+        for name in ("model.onnx", "model.onnx_data", "tokenizer.json"):
+            (older / name).write_text("older")
     model = PicoGPT(GPTConfig(4, width=16, heads=2, layers=2, context=6), 'a\n"é').double()
     for block in model.blocks:
         block.mlp.up = pympo.MPOLinear(16, 64, chi=3).double()
     model.embedding = pympo.MPOEmbedding(4, 16, chi=2, padding_idx=1).double()
     file = pympo.export(model, "out", "onnx", overwrite=True) / "model.onnx"
-    names = {each.name for each in Path("out").iterdir()}
+    names = {each.name for each in Path("out").glob("[!.]*")}
     assert names == {"model.onnx", "config.json", "alphabet.json", "notes.txt"}
     assert json.loads(Path("out/alphabet.json").read_text()) == ["a", "\n", '"', "é"]
     assert json.loads(Path("out/config.json").read_text())["context"] == 6
@@ -203,19 +325,6 @@ def test_a_graph_that_differs_from_the_model_is_not_written():
     with pytest.raises(PympoError, match="outputs differ from the model's"):
         pympo.export(model, "out", "onnx")
     assert not list(Path().iterdir())
-
-
-def test_products_stay_exact_where_rounded_activations_would_spoil_the_outputs():
-    model = PicoGPT(GPTConfig(4, width=32, heads=2, layers=1, context=6), "abcd")
-    (block,) = model.blocks
-    block.mlp_norm.bias.data[0], block.mlp.up.weight.data[:, 0] = 1e3, 0  # an unused outlier
-    block.mlp.down.weight.data *= 10
-    up = next(weight for weight in find_weights(model) if weight.name.endswith("mlp.up"))
-    replace(model, {up: Quantised.from_matrix(up.matrix(), 4, 32)})
-    with pytest.warns(UserWarning, match="its export is slower"):
-        file = pympo.export(model, "out", "onnx", progress=False) / "model.onnx"
-    ids = torch.randint(4, (1, 6))
-    assert error(decode(file, ids, 1, 2, 16), model(ids)) < 1e-3
 
 
 def test_a_forward_pass_that_branches_on_values_is_refused_in_one_line(capfd):
@@ -250,7 +359,9 @@ def test_weights_that_are_not_finite_are_refused(tiny_model):
 def test_an_export_never_takes_the_place_of_a_model(tokenizer):
     pympo.save(transformers.BertModel(transformers.BertConfig(**SIZES)), "m", tokenizer=tokenizer)
     with pytest.raises(InputError, match="holds a model"):
-        pympo.export("m", "m", "onnx", overwrite=True)
+        pympo.export(pympo.load("m"), "m", "onnx", overwrite=True)
+    with pytest.raises(InputError, match="the model that this job reads"):
+        pympo.export("m", "m", "hf", overwrite=True)
     assert pympo.load("m").config.hidden_size == WIDTH
 
 

@@ -67,7 +67,7 @@ FORMATS = {
     "codebook": lambda: Factored([codebook()], quantised(8, rows=WIDTH)),
     "traced bands": lambda: Bands(None, [chain(590), quantised(4, rows=10)]),
 }
-TOLERANCES = {Activations.EXACT: 1e-5, Activations.PER_BLOCK: 0.02, Activations.PER_TENSOR: 0.05}
+TOLERANCES = {Activations.EXACT: 1e-5, Activations.PER_BLOCK: 0.02, Activations.PER_TOKEN: 0.02}
 
 
 def session_of(build, inputs, narrow=True):
@@ -81,7 +81,6 @@ def session_of(build, inputs, narrow=True):
     ir.save(model, "stored.onnx")
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath, options.log_severity_level = "folded.onnx", 3
-    options.add_session_config_entry("session.x64quantprecision", "1")  # for CPUs without VNNI
     session = onnxruntime.InferenceSession("stored.onnx", options)
     tensors = (onnx.load(file).graph.initializer for file in ("stored.onnx", "folded.onnx"))
     return session, *(sum(len(t.raw_data) for t in each) for each in tensors)
@@ -104,7 +103,8 @@ def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
     bias = torch.randn(rows)
     for activations, tolerance in TOLERANCES.items():
         session, stored, kept = tied(form, bias, activations, tracer)
-        assert stored < form.nbytes + bias.nbytes + 1_200  # shapes, axes and the like
+        if activations is not Activations.PER_TOKEN:  # which is never that of a tied table
+            assert stored < form.nbytes + bias.nbytes + 1_200  # shapes, axes and the like
         assert kept < 3 * stored  # a copy for the products, and float scales
         for ids, x in (
             (torch.tensor([rows - 1]), torch.randn(1, 1, width)),  # so most bands get no id
@@ -114,6 +114,42 @@ def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
             for y, expected in zip(outputs, (matrix[ids], x @ matrix.T + bias), strict=True):
                 assert y.shape == expected.shape
                 assert (torch.from_numpy(y) - expected).norm() < tolerance * expected.norm()
+
+
+def product(form, activations):
+    def build(builder, x):
+        return [Lowering(builder, FormatTracer(), activations).multiply(form, x)]
+
+    session, *_ = session_of(build, {"x": (ir.DataType.FLOAT, ["batch", "length", form.shape[1]])})
+    return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
+
+
+@pytest.mark.parametrize("activations", [Activations.PER_TOKEN, Activations.PER_BLOCK])
+@torch.no_grad()
+def test_each_token_is_rounded_by_itself(activations):
+    form, x = quantised(8), torch.randn(5, 1, WIDTH)
+    x[1], x[2], x[3], x[4] = 1e4 * x[1], x[2].abs() + 1, -x[3].abs(), 0
+    multiply, expected = product(form, activations), form.multiply(x)
+    together = multiply(x)
+    assert_close(together, torch.cat([multiply(text[None]) for text in x]), atol=1e-4, rtol=1e-4)
+    assert ((together - expected).norm(dim=2) <= 0.02 * expected.norm(dim=2)).all()
+
+
+@torch.no_grad()
+def test_no_pair_of_integer_products_overflows_16_bits():
+    matrix = torch.cat([torch.randn(9, 75), torch.ones(1, 75), -torch.ones(1, 75)])
+    x = torch.ones(1, 1, 75)  # all of which is rounded to 255
+    form = Quantised.from_matrix(matrix, 8)
+    assert_close(
+        product(form, Activations.PER_TOKEN)(x)[..., 9:],
+        form.multiply(x)[..., 9:],
+        atol=0,
+        rtol=0.01,
+    )
+    tensors = map(onnx.numpy_helper.to_array, onnx.load("folded.onnx").graph.initializer)
+    (weights,) = (torch.tensor(each).int() for each in tensors if each.shape == (75, 11))
+    for one_sign in (weights.clamp(min=0), -weights.clamp(max=0)):
+        assert 30_000 < 255 * (one_sign[:-1:2] + one_sign[1::2]).max() <= 32_767
 
 
 @torch.no_grad()

@@ -4,8 +4,8 @@
 2. `tracing` has torch export that wrapper, with a placeholder node for each layer.
 3. `lowering` replaces each placeholder by the operators that suit the layer's format.
 4. `rewriting` suits the graph to onnxruntime, and `graph` removes all that it does not need.
-5. `export` runs the result in onnxruntime, and compares it with the model.
-6. `folder` puts the config and the tokenizer beside it.
+5. `export` writes the fastest graph that `check` finds to agree with the model in onnxruntime.
+6. `folder` puts the config and the `tokenizer` beside it.
 
 Every module but this one needs the extra `onnx`.
 """

@@ -8,7 +8,7 @@ from typing import Any
 
 from pympo.errors import InputError
 from pympo.gpt.model import PicoGPT
-from pympo.integrations import huggingface
+from pympo.integrations import huggingface, text_models
 from pympo.integrations.folder_files import (
     CONFIG,
     preprocessor_files,
@@ -17,13 +17,24 @@ from pympo.integrations.folder_files import (
     write_companions,
 )
 from pympo.integrations.onnx.export import write_onnx
-from pympo.integrations.text_models import base_model
+from pympo.integrations.onnx.signatures import disposable, has_own_head, transformer_in
+from pympo.integrations.onnx.tokenizer import fit_to_model, is_stored_in
+from pympo.integrations.original import record_original
+from pympo.integrations.sentence_transformers import (
+    TextSettings,
+    live_settings,
+    live_transformer,
+    read_settings,
+)
 from pympo.system.progress import warn
 
 ALPHABET = "alphabet.json"
+CHECK = "pympo_check"
+"""The key of config.json under which `write_onnx`'s findings are kept."""
+_UNLIMITED = 2**31  # a tokenizer without a limit reports 10³⁰
 
 
-def write_folder(folder: Path, network: Any, tokenizer: Any, pooling: Any) -> None:
+def write_folder(folder: Path, network: Any, tokenizer: Any) -> None:
     """Nothing in `folder` changes until the export has passed its check."""
     if readable_weights(folder):
         raise InputError(
@@ -31,25 +42,51 @@ def write_folder(folder: Path, network: Any, tokenizer: Any, pooling: Any) -> No
         )
     with staging(folder) as staged:
         if isinstance(network, PicoGPT):
-            _write_json(staged / CONFIG, {"model_type": "picogpt", **asdict(network.config)})
+            config = {"model_type": "picogpt", **asdict(network.config)}
+            _write_json(staged / CONFIG, config | {CHECK: write_onnx(staged, network)})
             _write_json(staged / ALPHABET, list(network.alphabet.characters))
-            write_onnx(staged, network)
             return
-        write_onnx(staged, network, tokenizer, pooling)
-        with huggingface.with_origin(network) as (model, origin):
-            write_companions(staged, origin, tokenizer)
-        _write_settings(staged, base_model(model))
+        _write_huggingface(staged, network, tokenizer)
     if not preprocessor_files(folder):
         warn(f"The model came without a tokenizer, so {folder} has none.")
 
 
-def _write_settings(folder: Path, model: Any) -> None:
-    config = deepcopy(model.config)
-    config.architectures, config.dtype = [type(model).__name__], "float32"
+def read_check(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / CONFIG).read_bytes())[CHECK]
+
+
+def _write_huggingface(folder: Path, network: Any, preprocessor: Any) -> None:
+    model, is_live = transformer_in(network), live_transformer(network) is not None
+    tokenizer = getattr(preprocessor, "tokenizer", preprocessor)  # a processor holds one
+    source = huggingface.origin_of(model)
+    text = TextSettings()
+    if is_live:
+        text = live_settings(network)
+    elif source and not has_own_head(network):
+        text = read_settings(source)
+    limit = text.max_length or getattr(tokenizer, "model_max_length", None) or _UNLIMITED
+    limit = min(limit, text_models.max_positions(model) or _UNLIMITED)
+    max_length = limit if limit < _UNLIMITED else None
     with huggingface.quietly():
-        config.save_pretrained(folder)
-        if model.can_generate():
-            model.generation_config.save_pretrained(folder)
+        check = write_onnx(folder, network, tokenizer, max_length)
+        _write_settings(folder, model, check)
+
+    # A live SentenceTransformer saves itself, which edits its config.
+    with huggingface.with_origin(disposable(network) if is_live else network) as (_, origin):
+        is_stored = is_stored_in(source, preprocessor)
+        write_companions(folder, origin, source if is_stored else preprocessor)
+    # A language model's prompt is never cut for it, since its end matters most.
+    is_prompt = text_models.is_causal(network) and not text.max_length
+    fit_to_model(folder, tokenizer, None if is_prompt else max_length, text.lower_case)
+
+
+def _write_settings(folder: Path, model: Any, check: dict[str, Any]) -> None:
+    config = deepcopy(model.config)
+    record_original(config, None)
+    config.update({"architectures": [type(model).__name__], "dtype": "float32", CHECK: check})
+    config.save_pretrained(folder)
+    if model.can_generate():
+        deepcopy(model.generation_config).save_pretrained(folder)
 
 
 def _write_json(file: Path, content: object) -> None:

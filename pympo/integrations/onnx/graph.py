@@ -15,7 +15,7 @@ from pympo.nn.discovery import digest_of
 Operand = ir.Value | Tensor | Sequence[int] | float | None
 """What is not a value of the graph becomes a constant, and None is an input that is left out."""
 
-_CONTRIB = {"DynamicQuantizeMatMul", "MatMulNBits"}  # onnxruntime's own operators
+_CONTRIB = {"MatMulIntegerToFloat", "MatMulNBits"}  # onnxruntime's own operators
 LARGE = 32  # entries, from which a tensor costs more bytes than a node that makes it
 
 
@@ -49,10 +49,10 @@ class Builder:
             )
         return self._made[key].outputs
 
-    def constant(self, values: Tensor | Sequence[int] | float, owner: object = None) -> ir.Value:
-        """Equal constants are one, unless their owners differ."""
+    def constant(self, values: Tensor | Sequence[int] | float) -> ir.Value:
+        """Equal constants are one."""
         tensor = self._stored(values)
-        if (key := _identity(tensor, owner)) not in self._made:
+        if (key := _identity(tensor)) not in self._made:
             name = f"constant{len(self.graph.initializers)}"
             self._made[key] = ir.val(name, const_value=ir.tensor(tensor, name=name))
             self.graph.register_initializer(self._made[key])
@@ -153,8 +153,8 @@ def minify(model: ir.Model) -> None:
         node.name = next(names) if node.op_type in ("MatMul", "Gemm", "Gather") else None
 
 
-def _identity(tensor: Tensor, owner: object = None) -> object:
-    return owner, tensor.dtype, tensor.shape, digest_of([tensor])
+def _identity(tensor: Tensor) -> object:
+    return tensor.dtype, tensor.shape, digest_of([tensor])
 
 
 def _tensor(initializer: ir.Value) -> Tensor:

@@ -13,6 +13,7 @@ from math import ceil
 
 import onnx_ir as ir
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.integrations.onnx.graph import Builder
@@ -34,11 +35,16 @@ _BLOCK_SIZES = (256, 128, 64, 32, 16)  # all that MatMulNBits takes
 
 
 class Activations(Enum):
-    """How the input of a product with a quantised weight is rounded to 8 bits."""
+    """How the input of a product with a quantised weight is rounded to 8 bits.
 
-    PER_TENSOR = "with one scale for the whole batch, where the weight has 8 bits: the fastest"
-    PER_BLOCK = "with a scale for each block of a token's features"
-    EXACT = "not at all"
+    No scale spans two tokens, so a text is rounded the same way in any batch.
+    """
+
+    PER_TOKEN = "per token"
+    """The fastest. Weights of fewer than 8 bits still take `PER_BLOCK`."""
+    PER_BLOCK = "per block"
+    """With a scale for each block of a token's features."""
+    EXACT = "exact"
 
 
 class Lowering:
@@ -79,6 +85,8 @@ class Lowering:
         ones, which are most of the work, are.
         """
         exact = Lowering(self.g, self._tracer, Activations.EXACT)
+        if self._activations is Activations.PER_TOKEN:  # whose weights a tied table cannot share
+            return Lowering(self.g, self._tracer, Activations.PER_BLOCK)._multiply_head(form, x)
         if isinstance(form, Bands):
             return self._joined(form, [self._multiply_head(band, x) for band in form.bands])
         if not isinstance(form, Factored):
@@ -210,13 +218,10 @@ class Lowering:
     ) -> ir.Value:
         g, spacing = self.g, self._spacing(form)
         if _has_int8_rows(form):
-            if self._activations is not Activations.PER_TENSOR:
-                integers = g.constant(_int8_rows(form))
-                return self._int8_in_blocks(x, integers, form.shape, spacing, bias)
-            integers, scales = g.transposed(_int8_rows(form)), g("Reshape", spacing, [-1])
-            # The session option x64quantprecision fails on a zero point that weights share.
-            zero = g.constant(torch.tensor(0, dtype=torch.int8), owner=integers)
-            return g("DynamicQuantizeMatMul", x, integers, scales, zero, g.float32(bias))
+            if self._activations is Activations.PER_TOKEN:
+                return g.add(self._int8_per_token(x, form), bias)
+            integers = g.constant(_int8_rows(form))
+            return self._int8_in_blocks(x, integers, form.shape, spacing, bias)
         if form.group not in _BLOCK_SIZES:
             return self._multiply_decoded(form, x, bias)
         codes = g.constant(form.codes)
@@ -250,6 +255,24 @@ class Lowering:
             scales = g("Gather", scales, ids) if len(form.scales) > 1 else scales
         return g("Mul", g.float32(steps), g("Mul", g.float32(scales), form.unit))
 
+    def _int8_per_token(self, x: ir.Value, form: Quantised) -> ir.Value:
+        """x Wᵀ ≈ s (q Wᵀ − z 1 Wᵀ), where x ≈ s (q − z) and q spans 0 to 255 in each token.
+
+        onnxruntime's product takes only one zero point z for all tokens, so it is applied after.
+        """
+        g, (integers, scales), width = self.g, _without_saturation(form), form.shape[1]
+
+        def product(q: ir.Value) -> ir.Value:
+            return g("MatMulIntegerToFloat", q, integers.T, 1.0, scales)
+
+        low = g("Min", g("ReduceMin", x, [-1]), 0.0)
+        high = g("Max", g("ReduceMax", x, [-1]), _TINY)
+        step = g("Div", g("Sub", high, low), 255.0)
+        zero = g("Round", g("Neg", g("Div", low, step)))
+        q = g("QuantizeLinear", x, step, g("Cast", zero, to=_UINT8), axis=-1, block_size=width)
+        row_sums = product(g("Expand", torch.tensor(1, dtype=torch.uint8), [1, width]))
+        return g("Mul", g("Sub", product(q), g("Mul", zero, row_sums)), step)
+
     def _int8_in_blocks(
         self,
         x: ir.Value,
@@ -262,7 +285,7 @@ class Lowering:
         g, (rows, columns) = self.g, shape
         block = next((size for size in (128, 64) if columns % size == 0), 32)
         blocks = ceil(columns / block)
-        codes = g("BitwiseXor", g("Cast", integers, to=ir.DataType.UINT8), _SIGN_BIT)
+        codes = g("BitwiseXor", g("Cast", integers, to=_UINT8), _SIGN_BIT)
         if columns % block:
             codes = g("Pad", codes, [0, -columns % block], _SIGN_BIT, [-1])
         codes, scales = g("Reshape", codes, [0, -1, block]), g("Expand", scales, [rows, blocks])
@@ -284,7 +307,9 @@ class Lowering:
         return self.g("MatMulNBits", *operands, **sizes, accuracy_level=level)
 
 
+_UINT8 = ir.DataType.UINT8
 _SIGN_BIT = torch.tensor(128, dtype=torch.uint8)
+_TINY = 1e-30  # keeps a token of zeros from being divided by 0
 
 
 def _has_int8_rows(form: Quantised) -> bool:
@@ -295,3 +320,16 @@ def _has_int8_rows(form: Quantised) -> bool:
 def _int8_rows(form: Quantised) -> Tensor:
     """code − 128. onnxruntime multiplies by int8 twice as fast as by uint8."""
     return (form.codes[:, 0].cpu() ^ _SIGN_BIT).view(torch.int8)
+
+
+def _without_saturation(form: Quantised) -> tuple[Tensor, Tensor]:
+    """Integers (rows, columns) and scales (rows,) whose product no CPU can overflow.
+
+    Without VNNI, x86 adds each pair a[2k] w[2k] + a[2k+1] w[2k+1] in 16 bits, with a ≤ 255. That
+    is safe if |w[2k] + w[2k+1]| ≤ 128, so each row is rounded again on a grid just coarse enough.
+    """
+    levels = _int8_rows(form).float()
+    pairs = F.pad(levels, (0, form.shape[1] % 2)).unflatten(1, (-1, 2)).sum(2)
+    coarser = (pairs.abs().amax(1) / 127).clamp(min=1)  # rounding a pair adds at most 1
+    spacing = (form.steps[:, 0] * form.scales.float() * form.unit).cpu()
+    return (levels / coarser[:, None]).round().to(torch.int8), spacing * coarser

@@ -10,10 +10,21 @@ _FUNCTIONS = "local"  # the domain of the functions in the file
 
 
 def suit_onnxruntime(model: ir.Model) -> None:
+    _give_each_text_its_angles(model)
     _leave_heads_in_place(model)
     _hide_attention(model)
     _keep_residuals_apart(model)
     model.graph.sort()
+
+
+def _give_each_text_its_angles(model: ir.Model) -> None:
+    """Expand the cosines and sines that all texts share, which RotaryEmbedding cannot broadcast."""
+    g = Builder(model.graph, narrow=False)
+    for node in [node for node in model.graph if node.op_type == "RotaryEmbedding"]:
+        if len(node.inputs) == 3:  # with no position_ids, they are (batch, length, width / 2)
+            batch = g("Concat", g("Shape", model.graph.inputs[0], end=1), [1, 1], axis=0)
+            for k in (1, 2):
+                node.replace_input_with(k, g("Expand", node.inputs[k], batch))
 
 
 def _leave_heads_in_place(model: ir.Model) -> None:

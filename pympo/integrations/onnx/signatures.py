@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,14 +13,21 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.gpt.model import PicoGPT
 from pympo.integrations import text_models
-from pympo.integrations.sentence_transformers import live_transformer, token_encoder
+from pympo.integrations.huggingface import origin_of
+from pympo.integrations.sentence_transformers import (
+    Head,
+    live_transformer,
+    read_head,
+    token_encoder,
+)
+from pympo.nn.arguments import copy_model
 
 Tensors = dict[str, Tensor]
 Run = Callable[[Tensors], Tensors]
 
 BATCH, PAST = "batch_size", "past_sequence_length"
 _TOKENS, _TOTAL = {0: BATCH, 1: "sequence_length"}, f"{PAST} + sequence_length"
-_PROBE_LENGTH = 24
+_COMPARED = 128  # the most positions of a text whose logits are kept, since each is a vocabulary
 
 
 class Signature(nn.Module):
@@ -31,72 +39,64 @@ class Signature(nn.Module):
 
     def __init__(self, network: Any, vocab_size: int, positions: int | None) -> None:
         super().__init__()
-        self.network, self.vocab_size = network, vocab_size
-        self._length = min(_PROBE_LENGTH, positions or _PROBE_LENGTH)
+        self.network, self.vocab_size, self.positions = network, vocab_size, positions
 
     def example_inputs(self) -> Tensors:
         """What the model is traced with. No free size is 0 or 1, which torch would fix."""
         raise NotImplementedError
 
-    def expected(self) -> Tensors:
-        """The model's own outputs on a padded batch of other sizes than `example_inputs` has."""
+    def expected(self, batch: Tensors) -> Tensors:
+        """The model's own outputs on a padded batch of tokens, without those at the padding."""
         raise NotImplementedError
 
-    def observed(self, run: Run) -> Tensors:
+    def observed(self, run: Run, batch: Tensors) -> Tensors:
         """The same outputs as `expected`, from a function that runs the exported graph."""
         raise NotImplementedError
 
-    def _batch(self, rows: int, length: int) -> Tensors:
-        """Random tokens. All rows but the first are padded on the right, more and more."""
-        generator = torch.Generator().manual_seed(0)
-        ids = torch.randint(self.vocab_size, (rows, length), generator=generator)
-        lengths = torch.linspace(length, (length + 1) // 2, rows).long()
-        return {
-            "input_ids": ids,
-            "attention_mask": (torch.arange(length) < lengths[:, None]).long(),
-        }
+    def _example_tokens(self, length: int) -> Tensors:
+        """Two rows, of which the second has padding."""
+        ids = torch.arange(2 * length).view(2, length) % self.vocab_size
+        mask = torch.ones_like(ids)
+        mask[1, -1] = 0
+        return {"input_ids": ids, "attention_mask": mask, "token_type_ids": torch.zeros_like(ids)}
 
 
 class Encoder(Signature):
     """A model of transformers that reads its input at once: an encoder, with any head or none."""
 
-    def __init__(self, network: Any, tokenizer: Any, pooling: nn.Module | None = None) -> None:
-        model = _transformer_in(network)
+    def __init__(self, network: Any, tokenizer: Any, head: Head | None = None) -> None:
+        model = transformer_in(network)
         config = model.config.get_text_config()
         super().__init__(network, config.vocab_size, text_models.max_positions(model))
-        self.pooling = pooling
+        self.head = head
         self.input_axes = dict.fromkeys(["input_ids", "attention_mask"], _TOKENS)
-        self._types = getattr(config, "type_vocab_size", 0)
+        has_types = getattr(config, "type_vocab_size", 0) > 1
         is_given = tokenizer is None or "token_type_ids" in tokenizer.model_input_names
-        if self._types > 1 and is_given and _takes(network, "token_type_ids"):
+        if has_types and is_given and _takes(network, "token_type_ids"):
             self.input_axes["token_type_ids"] = _TOKENS
         self.output_axes = {
             name: _TOKENS if self._is_per_token(name) else {0: BATCH}
-            for name in self._outputs(self.example_inputs())
+            for name in self._outputs(disposable(network), self.example_inputs())
         }
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self._outputs(dict(zip(self.input_axes, inputs, strict=True))).values())
+        named = dict(zip(self.input_axes, inputs, strict=True))
+        return tuple(self._outputs(self.network, named).values())
 
     def example_inputs(self) -> Tensors:
-        return self._batch(2, min(5, self._length))
+        tokens = self._example_tokens(min(5, self.positions or 5))
+        return {name: tokens[name] for name in self.input_axes}
 
-    def expected(self) -> Tensors:
-        return self.observed(self._outputs)
+    def expected(self, batch: Tensors) -> Tensors:
+        return self.observed(partial(self._outputs, disposable(self.network)), batch)
 
-    def observed(self, run: Run) -> Tensors:
-        batch = self._batch(7, self._length)
-        is_text = batch["attention_mask"].bool()
-        return {n: y[is_text] if self._is_per_token(n) else y for n, y in run(batch).items()}
+    def observed(self, run: Run, batch: Tensors) -> Tensors:
+        outputs = run({name: batch[name] for name in self.input_axes})
+        kept = _compared(batch["attention_mask"])
+        return {name: y[kept] if self._is_per_token(name) else y for name, y in outputs.items()}
 
-    def _batch(self, rows: int, length: int) -> Tensors:
-        batch = super()._batch(rows, length)
-        if "token_type_ids" in self.input_axes:
-            batch["token_type_ids"] = (torch.arange(length) >= length // 2).long().repeat(rows, 1)
-        return batch
-
-    def _outputs(self, inputs: Tensors) -> Tensors:
-        result = self.network(**inputs, return_dict=True)
+    def _outputs(self, network: Any, inputs: Tensors) -> Tensors:
+        result = network(**inputs, return_dict=True)
         names = ("logits", "start_logits", "end_logits", "last_hidden_state")
         outputs = {name: result[name] for name in names if name in result}
         if not outputs:
@@ -107,25 +107,31 @@ class Encoder(Signature):
         return not text_models.is_text_classifier(self.network)
 
 
-class Embedder(Encoder):
-    """A sentence embedder: a network with its `pooling`, or a live SentenceTransformer.
+class Pipeline(Encoder):
+    """A model of sentence-transformers: a network with its `head`, or a live one of that library.
 
-    Optimum's exports call the tokens' vectors by either of two names, so this has both.
+    `last_hidden_state` is the transformer's, and `token_embeddings` what the modules make of it.
     """
 
-    def _outputs(self, inputs: Tensors) -> Tensors:
-        if self.pooling is None:
-            features = self.network(dict(inputs))
-            hidden = features["token_embeddings"]
-            vectors = features["sentence_embedding"][:, : self.network.truncate_dim]
+    def _outputs(self, network: Any, inputs: Tensors) -> Tensors:
+        if self.head is not None:
+            hidden = token_encoder(network)(**inputs)[0]
+            features, width = self.head(hidden, inputs["attention_mask"]), self.head.width
         else:
-            hidden = token_encoder(self.network)(**inputs)[0]
-            vectors = self.pooling(hidden, inputs["attention_mask"])
-        tokens = {"last_hidden_state": hidden, "token_embeddings": hidden.clone()}
-        return tokens | {"sentence_embedding": vectors}
+            first: Tensors = {}  # the later modules overwrite the transformer's features
+            with network[0].register_forward_hook(lambda _, __, result: first.update(result)):
+                features, width = network(dict(inputs)), network.truncate_dim
+            hidden = first["token_embeddings"]
+        tokens = features["token_embeddings"].clone()  # two outputs cannot be one value
+        outputs = {"last_hidden_state": hidden, "token_embeddings": tokens}
+        if "scores" in features:
+            return outputs | {"logits": features["scores"]}
+        if "sentence_embedding" in features:
+            return outputs | {"sentence_embedding": features["sentence_embedding"][:, :width]}
+        return outputs
 
     def _is_per_token(self, output: str) -> bool:
-        return output != "sentence_embedding"
+        return output in ("last_hidden_state", "token_embeddings")
 
 
 class Decoder(Signature):
@@ -149,32 +155,28 @@ class Decoder(Signature):
         self.output_axes |= {f"present.{n}": batch | {2: _TOTAL} for n in self._cache}
 
     def example_inputs(self) -> Tensors:
-        past = self._past(rows=2, length=3)
-        return self._step(self._batch(2, 7), slice(3, 7), past)
+        return self._step(self._example_tokens(7), slice(3, 7), self._past(rows=2, length=3))
 
-    def expected(self) -> Tensors:
+    def expected(self, batch: Tensors) -> Tensors:
         """Each text by itself, without padding and without a cache."""
-        batch = self._batch(3, self._length)
-        texts = (ids[mask.bool()] for ids, mask in zip(*batch.values(), strict=True))
-        return {"logits": torch.cat([self._logits(ids[None])[0] for ids in texts])}
+        network, mask = disposable(self.network), batch["attention_mask"]
+        rows = zip(batch["input_ids"], mask.bool(), _compared(mask), strict=True)
+        logits = [self._logits(network, ids[None, own])[0, kept[own]] for ids, own, kept in rows]
+        return {"logits": _centred(torch.cat(logits))}
 
-    def observed(self, run: Run) -> Tensors:
+    def observed(self, run: Run, batch: Tensors) -> Tensors:
         """A prompt, then one token, then the others, each step with the cache of those before."""
-        batch, past, logits = self._batch(3, self._length), self._past(rows=3, length=0), []
-        middle = 2 * self._length // 3
-        for start, stop in ((0, middle), (middle, middle + 1), (middle + 1, self._length)):
+        (rows, length), kept = batch["input_ids"].shape, _compared(batch["attention_mask"])
+        past, logits, middle = self._past(rows, length=0), [], 2 * length // 3
+        for start, stop in ((0, middle), (middle, middle + 1), (middle + 1, length)):
             if start < stop:
                 outputs = run(self._step(batch, slice(start, stop), past))
                 past = {f"past_key_values.{n}": outputs[f"present.{n}"] for n in self._cache}
-                logits.append(outputs["logits"])
-        return {"logits": torch.cat(logits, 1)[batch["attention_mask"].bool()]}
+                logits.append(outputs["logits"][:, kept.any(0)[start:stop]])
+        return {"logits": _centred(torch.cat(logits, 1)[kept[:, kept.any(0)]])}
 
-    def _logits(self, ids: Tensor) -> Tensor:
+    def _logits(self, network: Any, ids: Tensor) -> Tensor:
         raise NotImplementedError
-
-    def _batch(self, rows: int, length: int) -> Tensors:
-        """Padded on the left, as for generating."""
-        return {name: tensor.flip(1) for name, tensor in super()._batch(rows, length).items()}
 
     def _past(self, rows: int, length: int) -> Tensors:
         return {
@@ -198,7 +200,8 @@ class CausalDecoder(Decoder):
 
         config = network.config.get_text_config()
         super().__init__(network, config.vocab_size, text_models.max_positions(network))
-        result = network(torch.zeros(1, 1, dtype=torch.int64), use_cache=True, return_dict=True)
+        token = torch.zeros(1, 1, dtype=torch.int64)
+        result = disposable(network)(token, use_cache=True, return_dict=True)
         caches = (value for value in result.values() if isinstance(value, Cache))
         layers = getattr(next(caches, None), "layers", [])
         if not layers or not all(isinstance(layer, DynamicLayer) for layer in layers):
@@ -215,9 +218,9 @@ class CausalDecoder(Decoder):
         result = self.network(**named, use_cache=True, return_dict=True)
         return result.logits, *_flat(cache.layers)
 
-    def _logits(self, ids: Tensor) -> Tensor:
+    def _logits(self, network: Any, ids: Tensor) -> Tensor:
         mask = torch.ones_like(ids)
-        return self.network(ids, attention_mask=mask, use_cache=False, return_dict=True).logits
+        return network(ids, attention_mask=mask, use_cache=False, return_dict=True).logits
 
 
 class CharacterDecoder(Decoder):
@@ -256,15 +259,20 @@ class CharacterDecoder(Decoder):
         code = torch.stack([angles, angles + math.pi / 2], dim=-1).sin().flatten(2)
         return code[..., :width].float()
 
-    def _logits(self, ids: Tensor) -> Tensor:
-        return self.network(ids)
+    def _logits(self, network: Any, ids: Tensor) -> Tensor:
+        return network(ids)
 
 
-def signature_of(network: Any, tokenizer: Any, pooling: nn.Module | None) -> Signature:
+def signature_of(network: Any, tokenizer: Any) -> Signature:
     if isinstance(network, PicoGPT):
         return CharacterDecoder(network)
-    if pooling is not None or live_transformer(network) is not None:
-        return Embedder(network, tokenizer, pooling)
+    if live_transformer(network) is not None:
+        _require_plain_modules(network)
+        return Pipeline(network, tokenizer)
+    head = read_head(origin_of(network))
+    if head is not None and not has_own_head(network):
+        _require_plain_modules(head)
+        return Pipeline(network, tokenizer, head)
     if text_models.is_causal(network):
         return CausalDecoder(network)
     if not text_models.reads_text(network):
@@ -274,13 +282,47 @@ def signature_of(network: Any, tokenizer: Any, pooling: nn.Module | None) -> Sig
     return Encoder(network, tokenizer)
 
 
-def _transformer_in(network: Any) -> Any:
+def transformer_in(network: Any) -> Any:
     """The model of transformers, without a wrapper of PEFT or sentence-transformers."""
     return text_models.base_model(live_transformer(network) or network)
 
 
+def has_own_head(network: Any) -> bool:
+    """Such a model may have been fine-tuned from an embedder, whose modules no longer apply."""
+    return type(transformer_in(network)).__name__.endswith(("Classification", "Answering"))
+
+
+def disposable(network: Any) -> Any:
+    """A copy to run once, in float32 on the CPU. It shares the parameters that are so already.
+
+    Running a model can change it: a short input switches BigBird to full attention for good.
+    """
+    shared: Any = {p: p for p in network.parameters() if p.is_cpu and p.dtype == torch.float32}
+    return copy_model(network, shared).to("cpu", torch.float32).eval()
+
+
+def _require_plain_modules(pipeline: nn.Module) -> None:
+    """Refuse modules whose result depends on more than the tokens, which are all a graph gets."""
+    for module in pipeline.modules():
+        if not getattr(module, "include_prompt", True):
+            raise InputError("its pooling leaves out a prompt, whose length the graph cannot know")
+        if type(module).__name__ == "Router":
+            raise InputError("its Router chooses the modules by the kind of text")
+
+
+def _compared(mask: Tensor) -> Tensor:
+    """(batch, length): the tokens that are no padding, thinned evenly from the last one back."""
+    from_last = torch.arange(mask.shape[1]).flip(0)
+    return mask.bool() & (from_last % math.ceil(mask.shape[1] / _COMPARED) == 0)
+
+
+def _centred(logits: Tensor) -> Tensor:
+    """A softmax ignores the mean of its logits, and GPT-2's is large enough to hide any error."""
+    return logits - logits.mean(-1, keepdim=True)
+
+
 def _takes(network: Any, argument: str) -> bool:
-    return argument in inspect.signature(_transformer_in(network).forward).parameters
+    return argument in inspect.signature(transformer_in(network).forward).parameters
 
 
 def _flat(cache_layers: Iterable[Any]) -> list[Tensor]:

@@ -36,8 +36,15 @@ class Layer(NamedTuple):
     bias: Tensor | None
 
 
-def trace_model(signature: Signature) -> tuple[ir.Model, dict[str, Layer]]:
-    """The graph in float32 with placeholders for its layers, and those layers by name."""
+class Trace(NamedTuple):
+    model: ir.Model
+    """The graph in float32, with placeholders for the layers."""
+    layers: dict[str, Layer]
+    longest: float
+    """The most tokens for which the model's code takes the path that was traced."""
+
+
+def trace_model(signature: Signature) -> Trace:
     layers: dict[str, Layer] = {}
     stand_ins: dict[nn.Module, nn.Module] = {}
     for weight in find_weights(signature):
@@ -52,12 +59,20 @@ def trace_model(signature: Signature) -> tuple[ir.Model, dict[str, Layer]]:
     skeleton = copy_model(signature, stand_ins).to("cpu", torch.float32).eval()
     inputs, outputs = signature.example_inputs(), signature.output_axes
     axes = [signature.input_axes[name] for name in inputs]
-    model = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
+    program = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
+    model = program.model
     graph, named = model.graph, signature.input_axes | outputs
     for value in (*graph.inputs, *graph.outputs):
         free = named[value.name]
         value.shape = ir.Shape([free.get(axis, size) for axis, size in enumerate(value.shape)])
-    return model, layers
+    return Trace(model, layers, _longest(program.exported_program))
+
+
+def _longest(program: torch.export.ExportedProgram) -> float:
+    """The bound that tracing put on the length of the attention mask, which is the second input."""
+    name = program.graph_signature.user_inputs[1]
+    length = next(node for node in program.graph.nodes if node.name == name).meta["val"].shape[1]
+    return float(length.node.shape_env.bound_sympy(length.node.expr).upper)
 
 
 class _StandIn(nn.Module):
@@ -112,7 +127,7 @@ class FormatTracer:
         tensors = dict(form.named_parameters()) | dict(form.named_buffers())
         key = type(form), repr(form), form.shape, method, *(t.shape for t in tensors.values())
         if key not in self._graphs:
-            call = _Call(deepcopy(form).to("cpu", torch.float32), method)
+            call = _Call(deepcopy(form).to("cpu", torch.float32).eval(), method)
             if method == "rows":
                 x, free = torch.zeros(5, dtype=torch.int64), {0: "ids"}
             else:
@@ -120,7 +135,7 @@ class FormatTracer:
             own = dict(call.named_parameters()) | dict(call.named_buffers())
             inputs = [x, *(tensor.detach() for tensor in own.values())]
             axes = [free, *({} for _ in own)]
-            self._graphs[key] = _export(_Functional(call, list(own)), inputs, axes).graph
+            self._graphs[key] = _export(_Functional(call, list(own)), inputs, axes).model.graph
         return self._graphs[key], list(tensors.values())
 
 
@@ -152,7 +167,7 @@ def _export(
     input_names: list[str] | None = None,
     output_names: list[str] | None = None,
 ) -> Any:
-    """The ONNX model of a module whose `forward` takes `*inputs`."""
+    """The `ONNXProgram` of a module whose `forward` takes `*inputs`."""
     # A symbol for each tensor of the cache would make tracing quadratic in the number of blocks.
     shared, other = {name: Dim(name) for name in (BATCH, PAST)}, Dim.DYNAMIC
     free = tuple({k: shared.get(name, other) for k, name in axes.items()} for axes in free_axes)
@@ -177,7 +192,7 @@ def _export(
         # By default the optimiser would store masks and ranges of up to a megabyte.
         onnxscript.optimizer.optimize(exported.model, output_size_limit=LARGE)
         onnx_fusions.fuse(exported.model)
-    return exported.model
+    return exported
 
 
 def _grouped_queries() -> Any:
