@@ -1,7 +1,7 @@
 """A dense PicoGPT of half the width that inherits from a trained one.
 
-It is to the record's dense rival what compression by ALS is to the MPO model: keep the units that
-matter most, then fit each layer's outputs to the teacher's.
+The dense rival of shakespeare-best starts from it, as that model starts from the compressed
+teacher. It keeps the units that matter most, then fits each layer's outputs to the teacher's.
 """
 
 from collections.abc import Iterator
@@ -43,13 +43,13 @@ def halved(teacher: PicoGPT, mlp_width: int, tokens: Tensor) -> PicoGPT:
 def _block_targets(
     teacher: PicoGPT, block: str, outputs: dict[str, Tensor], stream: Tensor, mlp_width: int
 ) -> Iterator[tuple[str, Tensor]]:
-    """The outputs of the units that stay: those whose spread times their reach is largest."""
+    """The outputs of the units that stay: those with the largest std × outgoing norm."""
     query, key, value, output = (
         f"{block}attention.{n}" for n in ("query", "key", "value", "output")
     )
     up, down = f"{block}mlp.up", f"{block}mlp.down"
 
-    def reach(name: str) -> Tensor:
+    def outgoing_norm(name: str) -> Tensor:
         return teacher.get_parameter(f"{name}.weight").norm(dim=0)
 
     def half_of_each_head(importance: Tensor) -> Tensor:
@@ -58,8 +58,8 @@ def _block_targets(
         return torch.arange(len(importance)).view_as(by_head).gather(1, best).flatten()
 
     scored = half_of_each_head(outputs[query].square().mean(0).sqrt() * outputs[key].std(0))
-    mixed = half_of_each_head(outputs[value].std(0) * reach(output))
-    hidden = (outputs[up].relu().std(0) * reach(down)).topk(mlp_width).indices
+    mixed = half_of_each_head(outputs[value].std(0) * outgoing_norm(output))
+    hidden = (outputs[up].relu().std(0) * outgoing_norm(down)).topk(mlp_width).indices
     kept = {query: scored, key: scored, value: mixed, output: stream, up: hidden, down: stream}
     return ((name, outputs[name][:, units]) for name, units in kept.items())
 

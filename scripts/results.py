@@ -8,10 +8,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import networks
 import numpy as np
 from benchmarks.report import fill_blocks, table
-from record import FINAL, SEARCH, Candidate, Stage
+from distil import RUNS, Run
 
 from pympo.errors import option, options_as_flags
 from pympo.study.grid import Family
@@ -32,21 +31,16 @@ CLAIMED = {  # the paper's tables: parameters, mean error on random weights, los
     16: ("191,872", "0.107", "1.850", "51.6"),
     32: ("408,832", "0.051", "1.850", "52.4"),
 }
-_OUTCOME = "Parameters", "Loss", "Accuracy (%)"
 
 
 def blocks() -> dict[str, str]:
-    study, tuning = read_results(EXPERIMENTS / "study"), read_results(EXPERIMENTS / "tuning")
+    study = read_results(EXPERIMENTS / "study")
     return {
-        "search": best_of_each_kind(SEARCH, EXPERIMENTS / "record" / "search"),
-        "final": attempts(FINAL, EXPERIMENTS / "record" / "final"),
-        **network_search(EXPERIMENTS / "networks" / "search"),
-        "tiny": tiny(),
+        "distilled": distilled_runs(),
         "claims": claims(study),
         "site-errors": errors_by_sites(EXPERIMENTS / "sites" / "errors.json"),
         "site-losses": losses_by_sites(read_results(EXPERIMENTS / "sites")),
         "scores": _without_minutes(scores(study)).markdown(),
-        "tuning": rates_and_decays(tuning),
     }
 
 
@@ -54,7 +48,7 @@ def readme_blocks() -> dict[str, str]:
     """The headline rows of the page's tables, with the same values."""
     study = read_results(EXPERIMENTS / "study")
     tuned = {group.model: group for group in study.groups if group.setting == "tuned"}
-    record = _finished(FINAL, EXPERIMENTS / "record" / "final")
+    distilled = _distilled()
     runs = {
         "Dense": tuned["dense"].runs,
         "`pympo train --chi 16`, whose seed 0 is shipped as `shakespeare-chi16`": (
@@ -64,11 +58,9 @@ def readme_blocks() -> dict[str, str]:
         "[One network for all blocks](docs/networks.md), of that size": (
             tuned["shared network, size of χ = 16"].runs
         ),
-        "Dense, then compressed and healed at length, shipped as `shakespeare-best`": [
-            record["mpo"]
-        ],
-        "A narrower dense model with the same teacher and steps": [record["dense"]],
-        "The MPO model pruned further, shipped as `shakespeare-tiny`": [_tiny_runs()["pruned"]],
+        "Dense, then compressed and distilled, shipped as `shakespeare-best`": [distilled["best"]],
+        "A narrower dense model with the same teacher and steps": [distilled["best-dense"]],
+        "The MPO model pruned further, shipped as `shakespeare-tiny`": [distilled["tiny"]],
     }
     rows = (
         [
@@ -140,95 +132,36 @@ def losses_by_sites(study: Results) -> str:
     return table(header, map(row, [dense, *mpos]))
 
 
-def rates_and_decays(tuning: Results) -> str:
-    found = {
-        (g.model, g.first.recipe.learning_rate, g.first.recipe.weight_decay): _loss(g)
-        for g in tuning.groups
-    }
-    settings = sorted({key[1:] for key in found})
-    sizes = {group.model: group.parameters for group in tuning.groups}
+def distilled_runs() -> str:
     rows = (
-        [model, f"{size:,}", *(found.get((model, *setting), "not run") for setting in settings)]
-        for model, size in sizes.items()
-    )
-    columns = (f"Rate {rate}, decay {decay}" for rate, decay in settings)
-    return table(["Model", "Parameters", *columns], rows)
-
-
-def attempts(stage: Stage, folder: Path) -> str:
-    rows = [
         [
-            name,
-            _origin(stage.candidates[name]),
-            _as_flags(stage.candidates[name].options),
-            *_outcome(run),
+            f"`{name}`",
+            _origin(RUNS[name]),
+            _as_flags(RUNS[name].options),
+            f"{run.parameters:,}",
+            f"{run.score.loss:.3f}",
+            f"{100 * run.score.accuracy:.2f}",
         ]
-        for name, run in _finished(stage, folder).items()
-    ]
-    return table(["Run", "Start", "Flags", *_OUTCOME], rows)
-
-
-def best_of_each_kind(stage: Stage, folder: Path) -> str:
-    """Of the students, by their layers, their start and their steps."""
-    runs = _finished(stage, folder)
-    kinds = defaultdict(list)
-    for name, run in runs.items():
-        candidate = stage.candidates[name]
-        if candidate.taught:
-            layers = "MPO, pruned" if run.recipe.budget else "MPO" if run.chi else "dense"
-            kinds[layers, _origin(candidate), run.recipe.steps].append(name)
-    rows = []
-    for (layers, origin, steps), names in kinds.items():
-        best = min(names, key=lambda name: runs[name].score.loss)
-        flags, loss = _as_flags(stage.candidates[best].options), runs[best].score.loss
-        rows.append([layers, origin, f"{steps:,}", str(len(names)), flags, f"{loss:.3f}"])
-    return table(["Layers", "Start", "Steps", "Tried", "The best", "Its loss"], rows)
-
-
-def network_search(folder: Path) -> dict[str, str]:
-    def loss(name: str) -> str:
-        return f"{read_summary(folder / name / 'summary.json').score.loss:.3f}"
-
-    rows = (
-        [_as_flags(setting), *(loss(name + suffix) for name in networks.CONTESTANTS)]
-        for suffix, setting in networks.SETTINGS.items()
+        for name, run in _distilled().items()
     )
-    return {
-        "network-search": table(["Flags", *networks.CONTESTANTS], rows),
-        "other-networks": table(list(networks.OTHERS), [map(loss, networks.OTHERS)]),
-    }
+    return table(["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)"], rows)
 
 
-def tiny() -> str:
-    rows = ([_as_flags(networks.FINAL[name]), *_outcome(run)] for name, run in _tiny_runs().items())
-    return table(["Flags", *_OUTCOME], rows)
-
-
-def _outcome(run: Summary) -> tuple[str, str, str]:
-    return f"{run.parameters:,}", f"{run.score.loss:.3f}", f"{100 * run.score.accuracy:.2f}"
-
-
-def _tiny_runs() -> dict[str, Summary]:
-    folder = EXPERIMENTS / "networks" / "final"
-    return {name: read_summary(folder / name / "summary.json") for name in networks.FINAL}
-
-
-def _finished(stage: Stage, folder: Path) -> dict[str, Summary]:
-    files = {name: folder / name / "summary.json" for name in stage.candidates}
-    return {name: read_summary(file) for name, file in files.items() if file.exists()}
+def _distilled() -> dict[str, Summary]:
+    return {name: read_summary(EXPERIMENTS / "distilled" / name / "summary.json") for name in RUNS}
 
 
 def _as_flags(options: dict[str, Any]) -> str:
     with options_as_flags():
-        return f"`{' '.join(starmap(option, options.items()))}`" if options else ""
+        return f"`{' '.join(starmap(option, options.items()))}`"
 
 
-def _origin(candidate: Candidate) -> str:
-    if candidate.start_chi:
-        return f"ALS, χ = {candidate.start_chi}"
-    if candidate.start_mlp_width:
-        return "halved"
-    return "random" if candidate.taught else "random, no teacher"
+def _origin(run: Run) -> str:
+    if run.start_chi:
+        return f"`teacher`, by ALS at χ = {run.start_chi}"
+    if run.start_mlp_width:
+        return "`teacher`, at half the width"
+    return f"`{run.options['start_from']}`" if "start_from" in run.options else "random"
 
 
 def _without_minutes(found: Table) -> Table:
@@ -256,11 +189,13 @@ def figures() -> dict[str, bytes]:
     """Only the Pareto figure has the runs with a teacher, whose curves are of another length."""
     study = read_results(EXPERIMENTS / "study")
     files = report_files(study)
-    for name, run in _finished(FINAL, EXPERIMENTS / "record" / "final").items():
+    for name, run in _distilled().items():
         if name != "teacher":
-            family: Family = run.family if run.chi else "narrow"
-            study.groups.append(Group("tuned, record attempt", [replace(run, family=family)]))
-    study.groups.extend(Group("tuned, with a teacher", [run]) for run in _tiny_runs().values())
+            family: Family = "narrow" if name == "best-dense" else run.family
+            steps = f"{run.recipe.steps:,} steps"
+            study.groups.append(
+                Group(f"tuned, distilled for {steps}", [replace(run, family=family)])
+            )
     files["pareto.png"] = report_files(study)["pareto.png"]
     return {f"{name}.png": files[f"{name}.png"] for name in FIGURES}
 

@@ -13,17 +13,29 @@ from typing import Any, Literal
 
 import click
 import torch
-from stages import QUARTER_TASK, out_option, run_stage
 from torch import nn
 
 import pympo
+from pympo.errors import PympoError
 from pympo.study.sweep import sweep
 from pympo.study.weights import rounded
+from pympo.system.allocator import keep_freed_memory
 from pympo.system.atomic import write_atomically
 from pympo.system.modes import seeded
-from pympo.system.progress import track
+from pympo.system.progress import showing, track
+from pympo.text.corpus import read_corpus
 
-OPTIONS: dict[str, Any] = QUARTER_TASK | {"width": 64, "seeds": (0, 1, 2), "weight_decays": (0.2,)}
+QUARTER = 280_000  # characters, from the start of the training text
+OPTIONS: dict[str, Any] = {
+    "width": 64,
+    "heads": 2,
+    "context": 64,
+    "batch_size": 32,
+    "steps": 2000,
+    "eval_every": 2000,
+    "seeds": (0, 1, 2),
+    "weight_decays": (0.2,),
+}
 DENSE: dict[str, Any] = {"dense": True, "weight_decays": (1.2,)}
 WIDE_MIDDLE = "mlp.up=4,16,4:4,4,4", "mlp.down=4,4,4:4,16,4"
 """They bring three sites at χ = 4 near the size of two."""
@@ -38,7 +50,7 @@ CHIS = 4, 8, 12
 _CHIS_OF_TWO_SITES = range(1, 25)  # their sizes span those of the others
 
 
-def attempt(data: str, out: Path) -> list[str]:
+def measure(data: str, out: Path) -> None:
     dense = sweep(out, data=data, device="cpu", **OPTIONS | DENSE).summaries
     for grid in GRIDS:
         sweep(out, data=data, device="cpu", **OPTIONS | grid)
@@ -52,7 +64,6 @@ def attempt(data: str, out: Path) -> list[str]:
             for row in decompositions(model)
         )
         write_atomically(file, ("[\n" + ",\n".join(rows) + "\n]\n").encode())
-    return []
 
 
 def decompositions(model: nn.Module) -> list[dict[str, Any]]:
@@ -73,9 +84,17 @@ def decompositions(model: nn.Module) -> list[dict[str, Any]]:
 
 
 @click.command(help="Train and decompose models with two, three and four sites.")
-@out_option("sites")
+@click.option("--out", type=click.Path(path_type=Path), default="runs/sites", show_default=True)
 def main(out: Path) -> None:
-    run_stage("search", out, attempt)
+    keep_freed_memory()
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        text = out / "quarter.txt"
+        text.write_bytes(b"".join(read_corpus("shakespeare").pieces)[:QUARTER])
+        with showing(True):
+            measure(str(text), out / "runs")
+    except (PympoError, OSError) as error:
+        raise click.ClickException(str(error)) from error
 
 
 if __name__ == "__main__":

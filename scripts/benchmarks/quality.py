@@ -1,4 +1,4 @@
-"""The time that the README's first try takes, against the baseline's 2,000 steps."""
+"""The time to pass the paper's accuracy, against the baseline's 2,000 steps."""
 
 import json
 import os
@@ -17,7 +17,7 @@ from benchmarks.report import table
 from benchmarks.timing import in_fresh_process
 from pympo import PympoError
 
-FIRST_TRY = "train --chi 16 --context 128 --batch-size 12 --steps 3400 --lr 0.009"
+COMMAND = "train --chi 16 --context 128 --batch-size 12 --steps 3400 --lr 0.009"
 PAPERS_ACCURACY = 0.516
 
 
@@ -28,7 +28,7 @@ def measure() -> dict[str, Any]:
         flags = ["--data", "shakespeare", "--device", "cpu", "--out", folder, "--json"]
         start = perf_counter()
         run = subprocess.run(
-            [sys.executable, "-m", "pympo", *FIRST_TRY.split(), *flags],
+            [sys.executable, "-m", "pympo", *COMMAND.split(), *flags],
             stdout=subprocess.PIPE,
             env=os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())},
         )
@@ -43,7 +43,7 @@ def measure() -> dict[str, Any]:
         )
     (_, after), _ = in_fresh_process(time_step, "baseline")
     return {
-        "command": f"pympo {FIRST_TRY}",
+        "command": f"pympo {COMMAND}",
         "loss": report["loss"],
         "accuracy": report["accuracy"],
         "seconds": seconds,
@@ -52,8 +52,10 @@ def measure() -> dict[str, Any]:
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
-    seconds, baseline = results["seconds"], results["baseline_seconds"]
-    header = ["Command", "Loss", "Accuracy", "Time", "Baseline's 2,000 steps", "Gain"]
+    """The baseline appears only in ratios, since the section `model` states its time."""
+    seconds = results["seconds"]
+    gain = results["baseline_seconds"] / seconds
+    header = ["Command", "Loss", "Accuracy", "Time", "In baseline steps", "Gain"]
     row = [f"`{results['command']}`", f"{results['loss']:.3f}", f"{results['accuracy']:.1%}"]
-    row += [f"{seconds:,.0f} s", f"{baseline:,.0f} s", f"{baseline / seconds:.1f}×"]
+    row += [f"{seconds:,.0f} s", f"{PAPER.steps / gain:,.0f}", f"{gain:.1f}×"]
     return {"quality": table(header, [row])}

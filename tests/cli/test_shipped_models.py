@@ -12,8 +12,8 @@ from pympo.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[2]
 SHAKESPEARE = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
-RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "record/final/mpo"}
-RUNS["shakespeare-tiny"] = "networks/final/pruned"
+RUNS = {"shakespeare-chi16": "study/tuned-mpo16-seed0", "shakespeare-best": "distilled/best"}
+RUNS["shakespeare-tiny"] = "distilled/tiny"
 
 
 def summary_of(name):
