@@ -12,6 +12,7 @@ from pympo.cli.options import (
     device_option,
     force_option,
     json_option,
+    label_option,
     model_argument,
     modes_option,
     sites_option,
@@ -60,6 +61,7 @@ from pympo.system.terminal import shell_command
 @modes_option
 @sites_option
 @corpus_options
+@label_option
 @click.option(
     "--calibration-tokens",
     type=POSITIVE,
@@ -158,8 +160,8 @@ def _print(model: Any, teacher: str, out: str) -> None:
     for name, stage in stages.items():
         line = f"{name:<10} {stage['parameters']:>13,} parameters"
         line += f" {megabytes(stage['bytes']):>10}" if "bytes" in stage else ""
-        if stage.keys() - {"parameters", "bytes"}:
-            line += f"   {stage.get('scored_on', 'held-out')} {task.summary(stage)}"
+        if summary := task.summary(stage):
+            line += f"   {stage.get('scored_on', 'held-out')} {summary}"
         say(line)
     say(f"Wrote {out}.")
     if not task.is_folder and "healed" not in stages and not is_rounded(model):

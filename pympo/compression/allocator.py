@@ -130,7 +130,7 @@ class BudgetAllocator:
         return sum(banding.index_bytes for banding in self._calibration.tables.values())
 
     def _dense(self, slot: Slot) -> int:
-        itemsize = max(4, slot.weight.dtype.itemsize)
+        itemsize = slot.weight.dtype.itemsize
         return TENSOR_BYTES + itemsize * slot.entries if self._config.counts_bytes else slot.entries
 
     def _kept(self, slot: Slot) -> int:

@@ -19,9 +19,9 @@ from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
 from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
-from pympo.nn.weights import Model, Weight, swap
+from pympo.nn.weights import Model, Weight, find_weights, swap
 from pympo.system.products import fast_products, in_own_dtype
-from pympo.system.progress import remark, share, warn
+from pympo.system.progress import share, warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.training.batches import Batch
 
@@ -49,13 +49,37 @@ def shrink(
     else:
         fits = _fit(model, config, batches, logits, runner)
         _warn_of_unreached(fits)
-        if config.size is not None:
-            _comment_on_size(fits)
+        if config.size is not None and any(
+            w.kind == "mpo" and fits[w].form is not None for w in fits
+        ):
+            warn(
+                f"Some MPO layers had to give up their cores to reach that size. {_keeping_cores()}"
+            )
         model = apply_fits(model, fits)
         report = report_on(model, fits)
-    report += untouched(model) if config.targets is None else []
-    model.compression_report = report  # type: ignore[assignment]
-    return model
+    return _with_report(model, config, report)
+
+
+def keep(model: Model, config: CompressionConfig) -> Model:
+    """Give a model that already meets the goal its `compression_report`, and change nothing."""
+    fits = {weight: Fit(note=reason or KEPT) for weight, reason in config.weights(model).items()}
+    return _with_report(model, config, report_on(model, fits))
+
+
+@contextmanager
+def undone_on_error(model: nn.Module) -> Iterator[None]:
+    """If the block fails, the model gets back the layers and the report that it has now."""
+    layers = {name: layer for w in find_weights(model) for name, layer in w.users.items()}
+    report = vars(model).get("compression_report")
+    try:
+        yield
+    except BaseException:
+        pairs = ((model.get_submodule(name), layer) for name, layer in layers.items())
+        swap(model, {new: old for new, old in pairs if new is not old})
+        vars(model).pop("compression_report", None)
+        if report is not None:
+            vars(model)["compression_report"] = report
+        raise
 
 
 def require_possible(model: nn.Module, config: CompressionConfig) -> None:
@@ -85,6 +109,12 @@ def estimate(
         return estimates(
             allocator, calibration, model_bytes(model, runner) - allocator.cost(), asked
         )
+
+
+def _with_report(model: Model, config: CompressionConfig, report: list[LayerReport]) -> Model:
+    report += untouched(model) if config.targets is None else []
+    vars(model)["compression_report"] = report
+    return model
 
 
 def _fit(
@@ -120,15 +150,10 @@ def _factorise_and_round(
     with share(0.55):
         fits = _fit(model, config, batches, logits, runner)
     _warn_of_unreached(fits)
-    originals = {name: layer for weight in fits for name, layer in weight.users.items()}
-    model = apply_fits(model, fits)
-    factorised = report_on(model, fits)
-    try:
-        rounding = config.rounding
-        model = apply_fits(model, _fit(model, rounding, batches, logits, runner))
-    except BaseException:
-        swap(model, {model.get_submodule(name): layer for name, layer in originals.items()})
-        raise
+    with undone_on_error(model):
+        model = apply_fits(model, fits)
+        factorised = report_on(model, fits)
+        model = apply_fits(model, _fit(model, config.rounding, batches, logits, runner))
     return model, compared(
         model, {weight: _lasting(fit.note) for weight, fit in fits.items()}, factorised
     )
@@ -212,14 +237,6 @@ def _warn_of_unused_layouts(fits: dict[Weight, Fit], layouts: dict[Weight, Layou
             f"{first.name or 'The layer'}{more} did not get the stated layout "
             f"({fits[first].note}). Compress further to use it."
         )
-
-
-def _comment_on_size(fits: dict[Weight, Fit]) -> None:
-    changed = [weight for weight, fit in fits.items() if fit.form is not None]
-    if not changed:
-        remark(f"The model already fits in that {option('size')}, so its weights are unchanged.")
-    elif any(weight.kind == "mpo" for weight in changed):
-        warn(f"Some MPO layers had to give up their cores to reach that size. {_keeping_cores()}")
 
 
 def _keeping_cores() -> str:

@@ -1,6 +1,7 @@
 """A size in bytes, which bounds both the weights' file and its ONNX export."""
 
 import re
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Integral
 
@@ -22,6 +23,7 @@ TENSOR_BYTES = 400
 MATRIX_BYTES = 4 * TENSOR_BYTES
 """The same for the four tensors of a rounded matrix or of a codebook."""
 _CONTRACTION_BYTES = 4_000  # for the nodes of a graph that contract cores
+_SETTINGS_BYTES, _ENTRY_BYTES = 2_000, 80  # in a file's header, for itself and beside each name
 
 
 def parse_size(size: str | int) -> int:
@@ -40,6 +42,17 @@ def parse_size(size: str | int) -> int:
 
 def megabytes(count: float) -> str:
     return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:,.0f} kB"
+
+
+def as_argument(count: int) -> str:
+    """A whole number of kilobytes, as `parse_size` reads it."""
+    return f"{count / 1e6:g}MB" if count >= 1e6 else f"{count // 1_000}kB"
+
+
+def file_bytes(state: Mapping[str, Tensor]) -> int:
+    """A little more than a safetensors file of these tensors takes. A shared one counts once."""
+    tensors = {id(each): each.nbytes for each in state.values() if isinstance(each, Tensor)}
+    return _SETTINGS_BYTES + sum(len(name) + _ENTRY_BYTES for name in state) + sum(tensors.values())
 
 
 def model_bytes(model: nn.Module, runner: nn.Module | None = None) -> int:
@@ -65,8 +78,5 @@ def format_bytes(form: nn.Module) -> int:
 
 
 def _bytes(*tensors: Tensor) -> int:
-    """A float counts as four bytes at least, which is what healing or an export may make it."""
-    return sum(
-        TENSOR_BYTES + tensor.numel() * max(tensor.element_size(), 4 * tensor.is_floating_point())
-        for tensor in {id(each): each for each in tensors if isinstance(each, Tensor)}.values()
-    )
+    distinct = {id(each): each for each in tensors if isinstance(each, Tensor)}
+    return sum(TENSOR_BYTES + tensor.nbytes for tensor in distinct.values())

@@ -70,9 +70,7 @@ class Banding:
     ) -> list[Block]:
         """The bands of a table in which an error e in row v raises the loss by sharesᵥ · eᵀ C e."""
         blocks = []
-        for ids in self.rows or shares.cpu().argsort(descending=True, stable=True).split(
-            self.heights
-        ):
+        for ids in self.rows or shares.argsort(descending=True, stable=True).split(self.heights):
             rows = ids.sort().values if self.rows is None else ids
             fisher = KroneckerFisher(C, shares[rows.to(shares.device)])
             blocks.append(Block(table[rows.to(table.device)], fisher, None, rows, sharpener))
@@ -128,7 +126,10 @@ class TableStatistics:
             assert g is not None
             norms = g.to(self.looked_up.dtype).norm(dim=-1)
             self._gradients.add(g, norms > 0)
-            self.looked_up.index_add_(0, x.flatten(), norms.flatten())
+            # The sum for each id. Unlike index_add_, this is deterministic on CUDA too.
+            self.looked_up += torch.ops.aten.embedding_dense_backward(
+                norms[..., None], x, len(self.looked_up), -1, False
+            )[:, 0]
 
         def add_predictions(g: Tensor | None) -> None:
             assert g is not None

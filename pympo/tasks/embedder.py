@@ -14,7 +14,6 @@ from pympo.tasks.base import Scores
 from pympo.tasks.corpora import read_texts
 from pympo.tasks.rows import Encoded, RowTask
 from pympo.text.labelled import LabelledTexts
-from pympo.training.batches import Batch
 
 _NEIGHBOURS = 10
 _RUINOUS_RECALL = 0.5
@@ -64,16 +63,6 @@ class SentenceEmbedder(RowTask):
         width = self.window_length * _CHARACTERS_PER_TOKEN
         parts = (textwrap.wrap(line, width) if len(line) > width else [line] for line in lines)
         return LabelledTexts(name, list(dict.fromkeys((t,) for part in parts for t in part)), None)
-
-    def calibration_batches(self, data: Any, tokens: int | None = None) -> list[Batch] | None:
-        """If no line fills the model's positions, one row of joined lines does."""
-        batches, length = super().calibration_batches(data, tokens), self.window_length
-        if batches and batches[-1]["input_ids"].shape[1] < length:
-            joined = " ".join(data.texts[k][0] for k in data.indices("train")[:length])
-            row = self._tokenised((joined,), length)
-            self._require_known(max(row["input_ids"]))
-            batches.append(self._padded([row]))
-        return batches
 
     def ruin(self, before: Scores, after: Scores) -> str | None:
         if (recall := after.get("neighbour_recall", 1)) < _RUINOUS_RECALL:

@@ -15,16 +15,17 @@ from pympo.training.outputs import read_output
 
 
 @torch.no_grad()
-def predictions(model: nn.Module, batches: Sequence[Batch]) -> Tensor:
+def predictions(model: nn.Module, batches: Sequence[Batch], logits: bool | None = None) -> Tensor:
     """On the CPU: the likeliest class (n,) if the output is logits, or else vectors (n, D)."""
     device, found = next(model.parameters()).device, []
     with without_dropout(model), true_float32(), in_own_dtype(device):
         for batch in track(batches, "Scoring"):
             batch = to_device(batch, device)
-            (output, *_), are_logits = read_output(model, call(model, batch), batch, None)
+            (output, *_), are_logits = read_output(model, call(model, batch), batch, logits)
             if output.isnan().any():
                 raise InputError("The model's output is not finite; check its weights and dtype.")
-            found.append(output.argmax(-1).cpu() if are_logits else output.flatten(0, -2).cpu())
+            output = output.argmax(-1) if are_logits else torch.atleast_2d(output).flatten(0, -2)
+            found.append(output.cpu())
     if len({each.shape[1:] for each in found}) > 1:  # a number for each position, as for spans
         found = [each.reshape(-1, 1) for each in found]
     return torch.cat(found)

@@ -12,7 +12,6 @@ from pympo.errors import InputError, option
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
 from pympo.system.products import fast_products
-from pympo.system.progress import warn
 from pympo.tasks import streams
 from pympo.tasks.base import (
     Scores,
@@ -75,13 +74,7 @@ class LanguageModel(Task, ABC):
     ) -> list[Batch] | None:
         if data is None and self.can_sample:
             return streams.in_steps([self.sample(tokens or self.default_calibration_tokens, 0)])
-        batches = super().calibration_batches(data, tokens)
-        if batches and (filled := batches[0].shape[1]) < self.window_length:
-            warn(
-                f"The text fills only {filled:,} of the model's {self.window_length:,} positions, "
-                "and the result may fail beyond them; use a longer text."
-            )
-        return batches
+        return super().calibration_batches(data, tokens)
 
     def healing_batches(
         self, data: Corpus | None, steps: int, workers: Workers

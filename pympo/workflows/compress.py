@@ -16,6 +16,7 @@ from pympo.errors import InputError, PympoError, option
 from pympo.files.adapter import require_apart
 from pympo.files.models import Name
 from pympo.integrations.models import base_of, locate_or_fetch
+from pympo.integrations.text_models import reads_text
 from pympo.mpo.layout import require_positive_integers
 from pympo.nn.arguments import copy_model
 from pympo.nn.formats.adapted import adapted_in
@@ -26,13 +27,16 @@ from pympo.system.devices import Workers, choose_device, join_workers
 from pympo.system.progress import Progress, overall, remark, share, showing
 from pympo.system.threads import using_threads
 from pympo.tasks import Task, open_task
+from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks.encoder import TextEncoder
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.monitor import Callback, Monitor, TensorBoard
+from pympo.workflows.compressed_file import CompressedFile, OriginalSize
 from pympo.workflows.compression_job import CompressionJob
 from pympo.workflows.destination import claimed, require_room_for
 from pympo.workflows.heal import require_learning_rate
 from pympo.workflows.healing_folder import HealingFolder
-from pympo.workflows.verdict import warn_if_ruined
+from pympo.workflows.verdict import comment_on
 
 
 @torch.inference_mode(False)  # a budget needs gradients, and the result should be able to train
@@ -54,6 +58,7 @@ def compress(
     encoding: str | None = None,
     raw: bool = False,
     text_field: str | None = None,
+    label_field: str | None = None,
     tokenizer: Any = None,
     calibration_tokens: int | None = None,
     heal: bool = False,
@@ -81,14 +86,16 @@ def compress(
             loss least.
         calibration: Batches of typical inputs: tensors, tuples of arguments or dicts of keywords.
             With them or `data` the layers' outputs are fitted, and otherwise the weights; but for
-            a budget, a Hugging Face language model samples its own text.
-        targets: Globs for the layers' names or their last parts.
+            a budget, a Hugging Face language model samples its own text. Batches of tokens are
+            joined by rows of the model's full length, and by general text if it has a tokenizer.
+        targets: Globs for the layers' names or their last parts. All other layers stay exact.
         modes: The out modes and the in modes of the layers that match each pattern, such as
             `{"mlp.up": ((8, 8, 8), (4, 4, 8))}` or "mlp.up=8,8,8:4,4,8". A budget then makes these
             layers MPOs with those modes, or leaves them as they are.
         sites: The same with so many balanced modes, for all other linear layers.
         size: Instead of a budget, the most bytes of the weights' file and of its ONNX export, such
-            as "30MB". Rank and precision are chosen together for each weight.
+            as "30MB". Rank and precision are chosen together for each weight. A model whose file
+            already fits stays as it is.
         bits: 4 or 8. Alone it rounds every weight, with a budget it rounds the factors too, and
             with a size it fixes the precision. With `chi` or `tol`, 8 rounds the file at `out`.
         method: "svd" stops after TT-SVD, and calibrates on nothing.
@@ -97,7 +104,7 @@ def compress(
             and heals, and some of the rest scores each stage. "auto", the command's default, is
             the corpus that the model remembers, or else text that it samples. It is also the
             default with `size`, `bits`, `heal` or `dry_run`, unless there is `calibration`.
-        encoding, raw, text_field: How to read `data`, as for `pympo.evaluate`.
+        encoding, raw, text_field, label_field: How to read `data`, as for `pympo.evaluate`.
         tokenizer: For `data` and `out`, if the model was not loaded with one.
         calibration_tokens: How much of `data` calibrates: 32,768 for a PicoGPT, or else 16,384.
         heal: Go on with `pympo.heal`: 2,000 steps for a PicoGPT with data, and otherwise 64.
@@ -118,10 +125,16 @@ def compress(
     Returns:
         The model, with two more attributes. `compression_report` has a row for each weight.
         `compression_stages` maps "before", "compressed" and, where they happen, "healed" and
-        "rounded" to the `parameters`, the `bytes` and any scores. Under torchrun, only the first
-        process saves, and with `out` the others return None. A dry run returns a list of rows
+        "rounded" to the `parameters`, the `bytes` and any scores. The last stage also has the
+        `verdict`: "sound", "unscored", or "ruined" with the `harm`. Under torchrun, every process
+        makes the same call. The first compresses and saves, and the others return its model, or
+        with `out` None. A dry run returns a list of rows
         instead, each with a `label`, a `size` in bytes and a `loss_increase`: the KL divergence if
         `in_nats`, and otherwise the relative squared error of the output.
+
+    Raises:
+        InputError: If `size` or `bits` ruins the model by its own score; the message names a size
+            that does not. Also if the file at `out` would be larger than the original's.
 
     >>> import pympo, torch
     >>> model = torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.Linear(256, 64))
@@ -168,11 +181,16 @@ def compress(
     folder = HealingFolder(path) if path and heals else None
     monitor = Monitor(callback, tensorboard, folder.path if folder else None)
     place = None if isinstance(model, nn.Module) else choose_device(device)
-    reading = {"encoding": encoding, "raw": raw, "text_field": text_field}
+    reading = {
+        "encoding": encoding,
+        "raw": raw,
+        "text_field": text_field,
+        "label_field": label_field,
+    }
 
     with ExitStack() as stack:
         workers = Workers()
-        if heals or path:
+        if not dry_run:
             workers = stack.enter_context(join_workers(place or open_task(model).device))
         stack.enter_context(showing(progress if workers.is_leader else False))
         if path and workers.is_leader:
@@ -184,15 +202,19 @@ def compress(
         with share(0):
             source = None if isinstance(model, nn.Module) else locate_or_fetch(model)
             task = open_task(source or model, place, tokenizer)
-            if adapted_in(task.network):
+            if is_adapter := bool(adapted_in(task.network)):
                 if path:
                     require_apart(path, base_of(task.network))
                 is_ours = source is not None or inplace
                 task = task.holding(merged(task.network if is_ours else copy_model(task.network)))
         if path:
             require_room_for(task, path)
-        if not dry_run:
+        original = OriginalSize.of(task.network, None if is_adapter else source)
+        fits = original.fits_in(limit)
+        if not (dry_run or fits):
             require_possible(task.network, config)
+        if fits:
+            heals, folder = False, None
 
         batches = None
         if calibration is not None:
@@ -202,6 +224,12 @@ def compress(
         uses_task = data is not None
         if uses_task:
             data = _read_data(task, data, reading, heals and not batches, config.sweeps > 0)
+        if not (fits or dry_run) and batches is None:
+            _require_fair_calibration(task, config, data)
+            if uses_task and data is None and not task.can_sample:
+                remark(f"Without {option('data')}, this model is neither calibrated nor scored.")
+        rounds_file = bits is not None and size is None
+        file = CompressedFile(path, config, original, rounds_file) if path else None
         job = CompressionJob(
             task,
             source,
@@ -212,6 +240,9 @@ def compress(
             batches,
             calibration_tokens,
             logits,
+            original,
+            file,
+            folder,
             monitor,
         )
         if dry_run:
@@ -221,18 +252,13 @@ def compress(
                 folder.prepare(source, resume=resume, overwrite=overwrite)
 
         if heals:
-            small = job.compress_and_heal(heal_steps, folder, lr, bfloat16)
-        elif workers.is_leader:
+            small = job.compress_and_heal(heal_steps, lr, bfloat16)
+        else:
             keeps_original = source is None and not inplace
             small = job.compress(copy_model(task.network) if keeps_original else task.network)
-        if path and not workers.is_leader:
-            return None
-        result = job.finish(small)
-        if path:
-            job.save(result, path, folder, rounds=bits is not None and size is None)
         if workers.is_leader and (uses_task or path):
-            warn_if_ruined(job.stages, vars(small)["compression_report"], task, config)
-    return small
+            comment_on(job.stages, config)
+    return None if path and not workers.is_leader else small
 
 
 def _require_healing_arguments(
@@ -247,6 +273,28 @@ def _require_healing_arguments(
     for name, is_given in {"lr": lr is not None, **options}.items():
         if is_given and not heals:
             raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
+
+
+def _require_fair_calibration(task: Task, config: CompressionConfig, data: Any) -> None:
+    """Refuse to round a pretrained model where no score would show that it is ruined."""
+    if not isinstance(task, HuggingFaceModel):
+        return
+    is_coarse = config.size or config.bits == 4 or (config.bits and config.budget)
+    is_seq2seq = getattr(task.network.config, "is_encoder_decoder", False)
+    if is_coarse and is_seq2seq and isinstance(task, TextEncoder):
+        raise InputError(
+            "Plain text does not show what a sequence-to-sequence model's decoder would write, "
+            f"so pympo cannot tell whether the result works. Use {option('bits', 8)} alone, or "
+            "in Python give calibration batches whose labels are the model's own outputs."
+        )
+    if config.size and data is None and not task.can_sample:
+        remedy = f"give typical inputs as {option('data')}"
+        if not reads_text(task.network):
+            remedy = f"{option('data')} is for text, so in Python give batches as calibration"
+        raise InputError(
+            f"This model cannot sample its own inputs, and a {option('size')} without any may "
+            f"ruin it unnoticed; {remedy}."
+        )
 
 
 def _wants_data(task: Task, config: CompressionConfig) -> bool:
@@ -271,6 +319,4 @@ def _read_data(
             if heals or calibrates:
                 raise
             remark(f"The loss is not measured on the model's corpus. {error}")
-    elif not task.can_sample:
-        remark(f"Without {option('data')}, this model is neither calibrated nor scored.")
     return None

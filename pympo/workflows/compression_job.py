@@ -1,43 +1,50 @@
-"""The stages of `pympo.compress`, in their order: score, compress, heal, round and save."""
+"""The stages of `pympo.compress`, in their order: score, compress, heal, round, judge and save."""
 
-import time
+import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property
+from math import ceil
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch.distributed as dist
+from torch import Tensor, nn
 
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate
-from pympo.compression.pipeline import estimate, shrink
-from pympo.compression.size import megabytes
+from pympo.compression.pipeline import estimate, keep, require_possible, shrink, undone_on_error
+from pympo.compression.size import as_argument
 from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
 from pympo.files.checkpoint import Checkpoint, read_checkpoint
-from pympo.files.models import FOLDER_WEIGHTS
 from pympo.gpt.model import PicoGPT
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
-from pympo.system.progress import share
-from pympo.tasks import Task, open_task
+from pympo.system.progress import remark, share, showing
+from pympo.tasks import Task, fidelity
+from pympo.tasks.coverage import with_coverage
 from pympo.tasks.streams import HealingPlan
 from pympo.training.batches import Batch, tensors_in
 from pympo.training.distillation import is_rounded
+from pympo.training.inputs import blaming_the_batch
 from pympo.training.monitor import Monitor
+from pympo.workflows.compressed_file import CompressedFile, OriginalSize, sharing_copy, targeted
 from pympo.workflows.headroom import with_headroom
 from pympo.workflows.heal import heal
 from pympo.workflows.healer import Healer
 from pympo.workflows.healing_folder import HealingFolder
-from pympo.workflows.verdict import Stages
+from pympo.workflows.verdict import RuinedError, Stages, larger_sizes, verdict
 
 _STEPS_LIKE_COMPRESSING = 16  # of healing, which take about as long; for the progress bar
 _GOAL = ("chi", "tol", "budget", "method", "size", "bits", "sites")
 _SCORING = 0.03  # its share of the bar, each time
+_SCORED_BATCHES = 4  # of a caller's, where there are no data to score on
 
 
 @dataclass
@@ -54,6 +61,9 @@ class CompressionJob:
     calibration: list[Batch] | None
     calibration_tokens: int | None
     logits: bool | None
+    original: OriginalSize
+    file: CompressedFile | None = None
+    folder: HealingFolder | None = None
     monitor: Monitor = field(default_factory=Monitor)
     stages: Stages = field(default_factory=dict)
 
@@ -62,24 +72,22 @@ class CompressionJob:
         if self.config.method == "svd":
             return None
         if self.calibration is not None or not self.uses_task:
-            return self.calibration
+            return self.calibration and with_coverage(self.task, self.calibration)
         with share(0.15 if self.data is None else 0):
-            return self.task.calibration_batches(self.data, self.calibration_tokens)
+            batches = self.task.calibration_batches(self.data, self.calibration_tokens)
+        return with_coverage(self.task, batches) if batches and self.data is not None else batches
 
     def estimate(self) -> list[Estimate]:
         network = self.task.network
         return estimate(network, self.config, self.batches, self.logits, self._runner(network))
 
-    def compress(self, network: nn.Module, config: CompressionConfig | None = None) -> nn.Module:
+    def compress(self, network: nn.Module) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
         self.task.note_original()
-        self._score("before", self.task.network)
-        return self._shrink("compressed", network, config or self.config)
+        return self._finished(network, lambda: self._compressed(network, self.config))
 
-    def compress_and_heal(
-        self, steps: int, folder: HealingFolder | None, lr: float | None, bfloat16: bool | None
-    ) -> nn.Module:
-        """With 0 `steps`, the task's usual number. A stage that `folder` holds is not repeated."""
+    def compress_and_heal(self, steps: int, lr: float | None, bfloat16: bool | None) -> nn.Module:
+        """With 0 `steps`, the task's usual number. A stage in the folder is not repeated."""
         task = self.task
         steps = steps or task.default_healing_steps(self._healing_data)
         rounds_last = self.config.budget is not None and self.config.bits is not None
@@ -89,68 +97,169 @@ class CompressionJob:
         work = steps + _STEPS_LIKE_COMPRESSING * (1 + rounds_last)
         compressing = _STEPS_LIKE_COMPRESSING / work
         with share(compressing):
-            small = self._start(config, steps, folder)
+            copy = copy_model(task.network)
+            small = self._by_leader(copy, lambda: self._start(copy, config, steps))
         with share(steps / work * (1 - _SCORING)):
-            healed = self._heal(small, steps, budget, folder, lr, bfloat16)
-        self._score("healed", healed)
-        if rounds_last and (self.workers.is_leader or folder is None):
-            with share(compressing):
-                healed = self._shrink("rounded", healed, self.config.rounding)
-        if budget or rounds_last or not hasattr(healed, "compression_report"):
-            weights = (self.config if rounds_last else config).weights(task.network)
-            factorised = () if budget else getattr(small, "compression_report", ())
-            vars(healed)["compression_report"] = compared(healed, weights, factorised)
-        return healed
+            healed = self._heal(small, steps, budget, lr, bfloat16)
 
-    def finish(self, network: nn.Module) -> Task:
-        """Let `network` record its stages, and the corpus or the original that it came from."""
-        result = self.task.result(network, self.data, healed="healed" in self.stages)
-        vars(network)["compression_stages"] = self.stages
-        if result.corpus is not None:
-            vars(network)["corpus"] = result.corpus
-        return result
+        def round_and_report() -> nn.Module:
+            result = healed
+            self._record("healed", result)
+            if rounds_last:
+                with share(compressing):
+                    result = self._shrink("rounded", result, self.config.rounding)
+            if budget or rounds_last or not hasattr(result, "compression_report"):
+                weights = (self.config if rounds_last else config).weights(task.network)
+                factorised = () if budget else getattr(small, "compression_report", ())
+                vars(result)["compression_report"] = compared(result, weights, factorised)
+            return result
 
-    def save(self, result: Task, out: Path, folder: HealingFolder | None, rounds: bool) -> None:
-        """With `rounds`, the file holds in 8 bits what has no packed format, such as MPO cores.
+        return self._finished(healed, round_and_report)
 
-        The network then takes the file's values, so that what is scored is what is saved.
-        """
+    @property
+    def _is_final(self) -> bool:
+        """Whether the result is meant for use as it is, and not as a start for training."""
+        return bool(self.config.size or self.config.bits)
+
+    def _finished(self, network: nn.Module, change: Callable[[], nn.Module]) -> nn.Module:
+        """Let the leader `change` the network, judge it and save it. An error undoes the change."""
+
+        def finish() -> nn.Module:
+            try:
+                with undone_on_error(network):
+                    return self._judged_and_saved(change())
+            except RuinedError as error:
+                if self.folder is not None:
+                    self.folder.clear()
+                remark(f"{error} Looking for a size that would do.")
+                raise RuinedError(f"{error} {self._remedy()}") from None
+
+        small = self._by_leader(network, finish)
+        self._with_origin(small)
+        vars(small)["compression_stages"] = self.stages
+        return small
+
+    def _judged_and_saved(self, network: nn.Module) -> nn.Module:
+        """What is judged is what the file will hold, and the network then takes those values."""
+        file, folder, stored = self.file, self.folder, network
+        if file is not None:
+            stored, nbytes = file.preview(network)
+            file.require_no_larger(nbytes)
+        if stored is not network:
+            self._record("rounded", stored)
+            self.stages["rounded"]["bytes"] = nbytes
+        before, *_, last = self.stages.values()
+        last |= verdict(self.task, before, last, vars(network)["compression_report"])
+        if "harm" in last and self._is_final:
+            so = ", so nothing was written" if file else ""
+            raise RuinedError(f"{last['harm']}. That ruins the model{so}.")
+        if file is None:
+            return network
         if folder is not None:
             write_atomically(folder.saving, b"")
-        result.save(out, 8 if rounds else None)
-        written = _weights_bytes(out)
-        if rounds and fingerprint(saved := open_task(out).network) != fingerprint(result.network):
-            result.network.load_state_dict(saved.state_dict())
-            self._score("rounded", result.network)
-            self.stages["rounded"]["bytes"] = written
-        if self.config.size is not None and written > self.config.size:
-            raise PympoError(
-                f"The weights in {out} take {written:,} bytes, which is over the "
-                f"{megabytes(self.config.size)} asked for; ask for a little less."
-            )
+        written = file.write(self._with_origin(network))
+        if stored is not network:
+            network.load_state_dict(stored.state_dict())
+            last["bytes"] = written
         if folder is not None:
             folder.saving.unlink()
             if not folder.is_run:
                 folder.clear()
+        return network
+
+    def _with_origin(self, network: nn.Module) -> Task:
+        """Let `network` record the corpus or the original that it came from."""
+        result = self.task.result(network, self.data, healed="healed" in self.stages)
+        if result.corpus is not None:
+            vars(network)["corpus"] = result.corpus
+        return result
+
+    def _remedy(self) -> str:
+        """Names a size that does not ruin the model, which it finds by compressing again."""
+        config, original = self.config, self.task.network
+        ruined = config.size or [*self.stages.values()][-1]["bytes"]
+        advice = "No size that was tried would do; keep the original"
+        for size in larger_sizes(ruined, count_parameters(original), self.original.stored):
+            remark(f"Trying {as_argument(size)}.")
+            if (scores := self._scores_at(size)) is not None:
+                alone = "" if config.size and not config.bits else " alone"
+                summary = " ".join(self.task.summary(scores).replace("   ", ", ").split())
+                advice = f"{option('size', as_argument(size))}{alone} would do"
+                advice += f" ({summary})" if summary else ""
+                break
+        if config.budget is not None:
+            return f"{advice}. For a start for training, leave out {option('bits')}."
+        return f"{advice}."
+
+    def _scores_at(self, size: int) -> dict[str, Any] | None:
+        """Those of the original at that size, or None if it is impossible or ruins the model."""
+        config = CompressionConfig(targets=self.config.targets, size=size)
+        network = sharing_copy(self.task.network)
+        with showing(False), warnings.catch_warnings(action="ignore"):
+            try:
+                require_possible(network, config)
+            except InputError:
+                return None
+            network = shrink(network, config, self.batches, self.logits, self._runner(network))
+            scores, report = self._score(network), vars(network)["compression_report"]
+        is_ruined = "harm" in verdict(self.task, self.stages["before"], scores, report)
+        return None if is_ruined else scores
+
+    def _by_leader(self, network: nn.Module, change: Callable[[], nn.Module]) -> nn.Module:
+        """The leader changes `network`, and every other worker's takes the result or the error.
+
+        Workers that each compressed for themselves could choose other formats, shapes and codes.
+        """
+        if self.workers.count == 1:
+            return change()
+        self.workers.sum(0)  # fails at once if a worker has stopped
+        group = dist.new_group(backend="gloo", timeout=timedelta(days=30))  # compressing is slow
+        message: list[Any] = [None]
+        if self.workers.is_leader:
+            try:
+                network = change()
+                state = {name: tensor.cpu() for name, tensor in network.state_dict().items()}
+                message = [(state, vars(network).get("compression_report"), self.stages)]
+            except PympoError as error:
+                message = [error]
+        dist.broadcast_object_list(message, 0, group)
+        dist.destroy_process_group(group)
+        if isinstance(message[0], PympoError):
+            raise message[0]
+        if not self.workers.is_leader:
+            state, report, self.stages = message[0]
+            network = load_state_dict(network, state)
+            if report is not None:
+                vars(network)["compression_report"] = report
+        return network
+
+    def _compressed(self, network: nn.Module, config: CompressionConfig) -> nn.Module:
+        self._record("before", self.task.network)
+        if not self.original.fits_in(config.size):
+            return self._shrink("compressed", network, config)
+        remark(f"The model already fits in that {option('size')}, so it stays as it is.")
+        self.stages["compressed"] = dict(self.stages["before"])
+        return keep(network, config)
 
     def _heal(
         self,
         small: nn.Module,
         steps: int,
         budget: int,
-        folder: HealingFolder | None,
         lr: float | None,
         bfloat16: bool | None,
     ) -> nn.Module:
         """In a run, if it has a folder and can find its teacher again. The steps are the same."""
-        teacher, workers = self.task.network, self.workers
+        teacher, workers, folder = self.task.network, self.workers, self.folder
         plan = None if is_rounded(small) else self._training_plan(small, steps)
-        if plan and isinstance(small, PicoGPT) and folder and (self.source or folder.is_run):
+        may_run = self.source and self.config.targets is None  # a run trains every layer
+        if plan and isinstance(small, PicoGPT) and folder and (may_run or folder.is_run):
             healer = Healer(
                 teacher, plan, workers, steps, budget, lr, bfloat16=bfloat16, monitor=self.monitor
             )
             with folder.open_run(small, self.source, self.data, healer.stated, workers) as run:
                 return healer.heal_in_run(small, run)
+        flags = _freeze_all_but(small, targeted(small, self.config)) if self.config.targets else {}
         healed: nn.Module = heal(
             small,
             teacher,
@@ -166,6 +275,8 @@ class CompressionJob:
             callback=self.monitor.callback,
             tensorboard=self.monitor.folder,
         )
+        for name, parameter in healed.named_parameters():
+            parameter.requires_grad_(flags.get(name, parameter.requires_grad))
         return healed
 
     @property
@@ -180,47 +291,56 @@ class CompressionJob:
         batches = self.batches
         with share(0.75 if self.data is None else 0.9):
             network = shrink(network, config, batches, self.logits, self._runner(network))
-        self._score(stage, network)
+        self._record(stage, network)
         return network
 
     def _runner(self, network: nn.Module) -> nn.Module | None:
         """A caller's batches are for the model itself, and a task's for its wrapper."""
         return self.task.wrap(network) if self.batches and self.calibration is None else None
 
-    def _score(self, stage: str, network: nn.Module) -> None:
-        found: dict[str, Any] = {}
-        if self.uses_task and self.workers.is_leader:
-            with share(_SCORING):
-                found |= self.task.held_out_score(network, self.data)
-        if found:
-            found["scored_on"] = "own-text" if self.data is None else "validation"
+    def _record(self, stage: str, network: nn.Module) -> None:
         size = {"parameters": count_parameters(network), "bytes": count_bytes(network)}
-        self.stages[stage] = size | found
+        with share(_SCORING):
+            self.stages[stage] = size | self._score(network)
 
-    def _start(
-        self, config: CompressionConfig, steps: int, folder: HealingFolder | None
-    ) -> nn.Module:
-        """The compressed model. The leader makes and stores it, unless the folder has it."""
-        teacher = self.task.network
-        if folder is None:
-            return self.compress(copy_model(teacher), config)
+    def _score(self, network: nn.Module) -> dict[str, Any]:
+        """On held-out data. Without any, a final result is scored on the caller's batches."""
+        if self.uses_task and (scores := self.task.held_out_score(network, self.data)):
+            return scores | {"scored_on": "own-text" if self.data is None else "validation"}
+        if not (self.calibration and self._is_final):
+            return {}
+        expected = self._original_predictions
+        return fidelity.similarity(self._predictions(network), expected) | {
+            "scored_on": "calibration"
+        }
+
+    @cached_property
+    def _original_predictions(self) -> Tensor:
+        """They are first asked for before the original is compressed in place."""
+        return self._predictions(self.task.network)
+
+    def _predictions(self, network: nn.Module) -> Tensor:
+        assert self.calibration
+        batches = self.calibration[:: ceil(len(self.calibration) / _SCORED_BATCHES)]
+        with blaming_the_batch(network):
+            return fidelity.predictions(network, batches, self.logits)
+
+    def _start(self, copy: nn.Module, config: CompressionConfig, steps: int) -> nn.Module:
+        """Compress this copy of the original and store it, unless the folder has the result."""
+        if (folder := self.folder) is None:
+            return self._compressed(copy, config)
         if folder.is_run and not folder.start.exists():
             return self._start_of_run(folder, config)
-        request = self._request(steps)
-        with self.workers.leader_first():
-            if self.workers.is_leader:
-                folder.upgrade(request)
-        if self.workers.is_leader and not folder.start.exists():
-            small = self.compress(copy_model(teacher), config)
+        folder.upgrade(request := self._request(steps))
+        if not folder.start.exists():
+            small = self._compressed(copy, config)
             layers = [asdict(layer) for layer in vars(small)["compression_report"]]
             notes = {"stages": self.stages, "layers": layers}
             Checkpoint(request, small.state_dict(), notes).write(folder.start)
             return small
-        while not folder.start.exists():  # compressing can outlast a collective's time limit
-            time.sleep(1)
         start = read_checkpoint(folder.start, request)
         self.stages = start.notes["stages"]
-        small = load_state_dict(copy_model(teacher), start.weights)
+        small = load_state_dict(copy, start.weights)
         vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))
         return small
 
@@ -255,15 +375,15 @@ class CompressionJob:
                 f"{folder.path} heals a model of other sizes; ask for the same again, "
                 f"or choose another {option('out')}."
             )
-        self._score("before", teacher)
-        self._score("compressed", small.to(self.task.device))
+        self._record("before", teacher)
+        self._record("compressed", small.to(self.task.device))
         return small
 
 
-def _weights_bytes(out: Path) -> int:
-    """A folder in which nothing was compressed has transformers' own files in place of pympo's."""
-    if not out.is_dir():
-        return out.stat().st_size
-    ours = out / FOLDER_WEIGHTS
-    files = [ours] if ours.exists() else out.glob("model*.safetensors")
-    return sum(file.stat().st_size for file in files)
+def _freeze_all_but(network: nn.Module, free: set[Tensor]) -> dict[str, bool]:
+    """Returns the `requires_grad` that each parameter had."""
+    flags = {name: parameter.requires_grad for name, parameter in network.named_parameters()}
+    free = {parameter for parameter in free if parameter.requires_grad} or free
+    for parameter in network.parameters():
+        parameter.requires_grad_(parameter in free)
+    return flags

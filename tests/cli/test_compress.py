@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -65,7 +66,7 @@ def test_healing_keeps_its_teacher_and_an_earlier_run(cli, run):
 def test_only_tt_svd_does_without_the_corpus(cli, run, corpus_file):
     corpus_file.unlink()
     assert "not measured" in cli("compress", run, "--tol", 0.5, "--out", "small").stderr
-    assert "Cannot read" in cli.error("compress", run, "--budget", 0.5, "--out", "other")
+    assert "cannot be found" in cli.error("compress", run, "--budget", 0.5, "--out", "other")
 
 
 @pytest.mark.parametrize(
@@ -97,8 +98,11 @@ def test_a_run_keeps_the_models_that_it_learns_from(cli, run):
 def test_a_ruined_result_is_not_silent(cli):
     Path("text.txt").write_text("ROMEO:\nWhat is the matter with the king?\n" * 40)
     command = ["compress", "shakespeare-chi16", "--data", "text.txt", "--method", "svd"]
-    assert "add --heal" in cli(*command, "--chi", 2, "--out", "ruined").stderr
-    assert "WARNING" not in cli(*command, "--chi", 16, "--out", "whole").stderr
+    ruined, whole = (cli(*command, "--chi", chi, "--out", chi, "--json") for chi in (2, 16))
+    assert "add --heal" in ruined.stderr and "WARNING" not in whole.stderr
+    ruined, whole = json.loads(ruined.stdout), json.loads(whole.stdout)
+    assert (ruined["verdict"], whole["verdict"]) == ("ruined", "sound")
+    assert f"to {pympo.evaluate('2', 'text.txt').loss:.2f}" in ruined["harm"]
 
 
 def test_a_finished_healing_run_resumes_to_its_result(cli, run):

@@ -1,5 +1,6 @@
 """Compressing to bytes: rounding, its formats' estimates, and the bound on the file."""
 
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -100,7 +101,7 @@ def test_quality_rises_with_the_size_down_to_the_smallest():
     smallest = parse_size(str(caught.value).split()[-1].rstrip("."))
     errors = []
     for size in (smallest, smallest + 15_000, smallest + 35_000, smallest + 75_000):
-        small = pympo.compress(model, size=size, calibration=[x])
+        small = shrink(deepcopy(model), CompressionConfig(size=size), [x])
         assert model_bytes(small) <= size
         errors.append(error(small, model, x))
     assert errors == sorted(errors, reverse=True)

@@ -91,11 +91,13 @@ def test_resuming_after_a_kill_in_any_write(cli, run, monkeypatch, flags, write,
 
 @pytest.mark.parametrize("flags", [HEAL, ROUND_AND_HEAL])
 def test_resuming_after_a_kill_once_the_result_is_written(cli, run, monkeypatch, flags):
-    def dying(_):
-        raise Killed
+    def dying(path):
+        if path.name == "small":
+            raise Killed
+        return path.stat().st_size
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr("pympo.workflows.compression_job._weights_bytes", dying)
+        patch.setattr("pympo.workflows.compressed_file.weights_bytes", dying)
         cli("compress", run, *flags, "small")
     written = pympo.load("small")
     said = cli("compress", run, *flags, "small", "--resume").stderr

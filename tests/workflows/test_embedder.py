@@ -89,15 +89,14 @@ def test_neighbour_recall_counts_the_neighbours_that_stay():
     assert neighbour_recall(many.flip(0), many) < 0.02
 
 
-def test_calibration_takes_no_held_out_line_and_fills_the_positions():
+def test_calibration_takes_no_held_out_line():
     make({})
     Path("lines.txt").write_text("\n\n".join(LINES + LINES[9:]))
     task = open_task("model")
-    *batches, long = task.calibration_batches(task.read_data("lines.txt"))
+    batches = task.calibration_batches(task.read_data("lines.txt"))
     rows = [row for batch in batches for row in batch["input_ids"]]
     texts = task.tokenizer.batch_decode(rows, skip_special_tokens=True)
     assert sorted(texts) == sorted(set(LINES) - set(held_out()))
-    assert long["input_ids"].shape == (1, 12)
 
 
 def test_compress_and_eval_compare_with_the_original(cli):
@@ -120,7 +119,7 @@ def test_compress_and_eval_compare_with_the_original(cli):
     assert f"neighbour recall  {after['neighbour_recall']:.2%}" in printed
 
 
-@pytest.mark.filterwarnings("ignore:.*ruined")
+@pytest.mark.filterwarnings("ignore:.*start for training")
 def test_healing_brings_the_sentence_vectors_closer():
     make({})
     small = pympo.compress("model", chi=2, method="svd", data="lines.txt", heal_steps=20)

@@ -33,7 +33,7 @@ def test_a_size_bounds_the_file_and_healing_leaves_its_integers(cli, model):
 
 
 def test_a_file_over_its_size_is_an_error(cli, model, monkeypatch):
-    monkeypatch.setattr("pympo.workflows.compression_job._weights_bytes", lambda _: 300_001)
+    monkeypatch.setattr("pympo.workflows.compressed_file.weights_bytes", lambda _: 300_001)
     assert "over the 300 kB" in cli.error(
         "compress", model, "--size", "300kB", *QUICK, "--out", "a"
     )
