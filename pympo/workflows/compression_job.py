@@ -350,6 +350,7 @@ class CompressionJob:
         return {
             "model": fingerprint(self.task.network),
             "data": self.task.data_digest(self.data),
+            "tokenizer": self.task.tokenizer_digest(),
             "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
             **{name: getattr(config, name) for name in _GOAL},
             "targets": [targets] if isinstance(targets, str) else list(targets),
