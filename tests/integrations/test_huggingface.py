@@ -158,7 +158,8 @@ def test_encoders_are_calibrated_and_healed_on_plain_text(cli, folder, corpus_fi
     sizes |= {"decoder_layers": 1, "decoder_attention_heads": 2}
     kind(kind.config_class(**SIZES, **sizes)).save_pretrained(folder)
     flags = ["--budget", 0.7, "--data", corpus_file, "--calibration-tokens", 64, "--heal-steps", 2]
-    report = cli.json("compress", folder, *flags, "--bits", 8, "--out", "small")
+    flags += [] if kind.config_class().is_encoder_decoder else ["--bits", 8]
+    report = cli.json("compress", folder, *flags, "--out", "small")
     assert any(layer["output_error"] for layer in report["layers"])
     assert type(pympo.load("small")) is kind
 
