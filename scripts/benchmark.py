@@ -91,6 +91,8 @@ def main(
                     torch.manual_seed(0)
                     report.record(name, section, docs)
                 click.echo(report.publish(name, section, docs))
+                if name == "step" and (readme := docs.with_name("README.md")).exists():
+                    report.fill_blocks(readme, {"training-time": step.training_time(docs)})
         except (PympoError, OSError) as error:
             raise click.ClickException(str(error)) from error
         if "gpu" in names and gpu.failures(report.stored_results("gpu", docs)):

@@ -73,6 +73,10 @@ def test_the_pages_show_the_stored_runs(script, page, blocks):
         assert markdown in (ROOT / page).read_text("utf-8")
 
 
+def test_the_readme_gives_the_training_time_of_the_stored_step(script):
+    assert script.step.training_time(ROOT / "docs") in (ROOT / "README.md").read_text("utf-8")
+
+
 @pytest.mark.parametrize("fault", ["output", "core gradient"])
 def test_a_contestant_with_another_result_stops_the_grid(script, monkeypatch, fault):
     def peers(layer):

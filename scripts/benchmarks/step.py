@@ -16,9 +16,10 @@ import torch
 
 from benchmarks.command import ROOT, time_command
 from benchmarks.model import megabytes
-from benchmarks.report import duration, table
+from benchmarks.report import duration, stored_results, table
 from pympo import PympoError
 from pympo.system.products import has_native_bfloat16
+from pympo.training.recipes import RECIPES
 
 RELEASE = "2a91716"
 ROUNDS = 4
@@ -70,3 +71,12 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
         if name in _LABELS
     )
     return {"step": table(["Flags", "Precision", "Step", "Peak memory", "First step"], rows)}
+
+
+def training_time(docs: Path) -> str:
+    """The README's sentence on the default run, from the stored time of its step."""
+    steps, step = RECIPES["tuned"].steps, stored_results("step", docs)["contestants"]["default"]
+    return (
+        f"Training takes about {steps * step['step'] / 60:.0f} minutes on two CPU cores: {steps:,} "
+        f"steps of [{duration(step['step'])}](docs/performance.md#the-default-step)."
+    )

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,7 @@ CORPUS = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]
 OUT_OF_REACH = re.compile(
     r"openai-community|distilbert/|(generate|export) small |upstream|clone-reference|cuda"
     r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small |small-onnx"
-    r"|\bbard\b"
+    r"|\bbard\b|tuned-gpt2"
     r"|wandb"
 )
 """What needs the hub or another service, a clone of PicoGPT.jl, a GPU, or dozens of runs."""
@@ -32,7 +33,7 @@ def blocks(page, language):
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").replace('"$@"', "").splitlines()
     words = (shlex.split(line, comments=True) for line in lines if "pympo " in line)
-    return [each[1:] for each in words if each[0] == "pympo"]
+    return [each[1:] for each in words if each[0] in ("pympo", "scripts/pympo")]
 
 
 @pytest.mark.parametrize("page", sorted(filter(commands, PAGES)))
@@ -51,6 +52,17 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in (re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles)
+
+
+def test_the_readmes_commands_read_no_file_that_a_newcomer_lacks():
+    written = set()
+    for words in commands("README.md"):
+        flags = dict(pairwise(words))
+        assert flags.get("--data") in (None, "shakespeare", "python-docs")
+        if not (model := words[1]).startswith("--"):
+            assert model in written or re.match("shakespeare-|distilbert/|openai-community/", model)
+        written.add(flags.get("--out"))
+    assert "small" in written
 
 
 @pytest.fixture
