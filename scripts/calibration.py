@@ -76,6 +76,9 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
     return {NAME: report.table(["Calibration", *next(iter(results.values()))], rows)}
 
 
+SECTIONS: dict[str, Any] = {NAME: SimpleNamespace(render=render)}
+
+
 @click.command(help=f"{__doc__} Without the three files, only render the stored results.")
 @click.option("--sentences", type=_FILE, help="Short sentences to calibrate on, one a line.")
 @click.option("--pairs", type=_FILE, help="A TSV file of others, in the column `english`.")

@@ -56,8 +56,9 @@ def test_missing_results_or_markers_leave_the_page_alone(script, docs):
 def test_the_page_shows_the_stored_results(script, tmp_path):
     files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
-    sections = script.SECTIONS | import_module("pretrained").SECTIONS
-    sections |= import_module("deployment").SECTIONS | import_module("adapters").SECTIONS
+    sections = dict(script.SECTIONS)
+    for name in ("pretrained", "deployment", "adapters", "calibration"):
+        sections |= import_module(name).SECTIONS
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")
         results = json.loads(file.read_text("utf-8"))["results"]

@@ -18,12 +18,12 @@ PAGES = {
 }
 CORPUS = os.getenv("PYMPO_SHAKESPEARE") and Path(os.environ["PYMPO_SHAKESPEARE"]).resolve()
 OUT_OF_REACH = re.compile(
-    r"openai-community|distilbert/|(generate|export) small |upstream|clone-reference|cuda"
+    r"openai-community|distilbert/|(generate|export) small |^parity |upstream|clone-reference|cuda"
     r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small |small-onnx"
     r"|\bbard\b|tuned-gpt2"
     r"|wandb"
 )
-"""What needs the hub or another service, a clone of PicoGPT.jl, a GPU, or dozens of runs."""
+"""What needs the hub or another service, Julia, a GPU, or dozens of runs."""
 
 
 def blocks(page, language):
