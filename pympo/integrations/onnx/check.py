@@ -17,7 +17,7 @@ from pympo.text.sources import PYTHON_DOCS
 
 LONGEST = 1_024
 """The most tokens in a text of the check."""
-_SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), (12, 18, 24)  # their lengths in tokens
+_SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), range(12, 36, 3)  # their lengths in tokens
 _CHARACTERS_PER_TOKEN = 12  # more than any tokenizer has, so that each passage is long enough
 _RANDOM_SHARE = 0.05  # of the tokens, to reach the rare rows of a table
 
