@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from pympo.bridge.process import JuliaError
-from pympo.bridge.transport import start_julia
+from pympo.julia.process import JuliaError
+from pympo.julia.transport import start_julia
 
 # Set here, so that a bare `pytest` is offline on any system. Some are read at import.
 os.environ.update(PYMPO_OFFLINE="1", HF_HUB_OFFLINE="1", PYTHON_JULIAPKG_OFFLINE="yes")
@@ -41,5 +41,5 @@ def session_julia(start_or_skip):
 def shared_julia(session_julia, monkeypatch):
     """Each `Reference` borrows the session's Julia, which has compiled its functions already."""
     borrowed = SimpleNamespace(**vars(session_julia), call=session_julia.call, close=lambda: None)
-    monkeypatch.setattr("pympo.bridge.reference.start_julia", lambda *_: borrowed)
+    monkeypatch.setattr("pympo.julia.reference.start_julia", lambda *_: borrowed)
     return session_julia

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pympo import GPTConfig, PicoGPT
-from pympo.bridge.checkout import open_checkout
+from pympo.julia.checkout import open_checkout
 
 STAND_IN = Path(__file__).parent / "stand_in"
 STAND_IN_FILES = {

@@ -14,13 +14,13 @@ import torch
 from click.testing import CliRunner
 
 import pympo
-from pympo.bridge import JULIA_PACKAGE, live, picompo
-from pympo.bridge.models import exported, in_float64
-from pympo.bridge.network import compare_network
 from pympo.cli import main
-from pympo.files.native import StoredModel
-from pympo.mpo.decompose import decompose
+from pympo.julia import JULIA_PACKAGE, live, picompo
+from pympo.julia.models import exported, in_float64
+from pympo.julia.network import compare_network
 from pympo.nn.embedding import CompactEmbedding
+from pympo.picogpt.files.native import StoredModel
+from pympo.tensor.decompose import decompose
 
 ROOT = Path(__file__).parents[1]
 
@@ -82,7 +82,7 @@ def with_mpo_embedding(model):
 
 def with_bands(model):
     """The stored sample, whose readout has bands; its embedding gets the same ones."""
-    model = pympo.load(ROOT / "tests" / "files" / "data" / "version3.mpo").double()
+    model = pympo.load(ROOT / "tests" / "store" / "data" / "version3.mpo").double()
     model.embedding = CompactEmbedding(copy.deepcopy(model.head.form), None)
     return model
 

@@ -7,11 +7,11 @@ import torch
 import torch.nn.functional as F
 
 import pympo
-from pympo.bridge import network, recorded
-from pympo.bridge.checks import TOLERANCE
-from pympo.bridge.network import Observation, compare_network
-from pympo.files.julia_names import dense_weights, weight_table
+from pympo.julia import network, recorded
+from pympo.julia.checks import TOLERANCE
+from pympo.julia.network import Observation, compare_network
 from pympo.nn.swap import decompose_layers
+from pympo.picogpt.files.julia_names import dense_weights, weight_table
 
 generations = pytest.mark.parametrize("generation", ["0.1", "0.2"])
 
@@ -66,7 +66,7 @@ def long_observation(long_model, monkeypatch):
     inputs, targets = tokens[:, :-1], tokens[:, 1:]
     port = pympo.PicoGPT.from_state_dict(config, long_model.alphabet, dense_weights(long_model))
     with monkeypatch.context() as patch:
-        patch.setattr("pympo.gpt.model.positional_code", positional_code)
+        patch.setattr("pympo.picogpt.model.positional_code", positional_code)
         logits = port(inputs)
     loss = F.cross_entropy(logits[0], targets[0])
     loss.backward()

@@ -14,10 +14,10 @@ import pympo
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
+from pympo.data.windows import spread
 from pympo.errors import PympoError
 from pympo.tasks import fidelity, open_task
 from pympo.tasks.embedder import neighbour_recall
-from pympo.text.windows import spread
 
 NAME, MODEL, SIZE = "compress-narrow", "sentence-transformers/all-MiniLM-L6-v2", "10MB"
 _TEXTS, _CHARACTERS = 200, 1_500  # of each kind; most passages fill the model's 256 tokens

@@ -15,14 +15,14 @@ import torch
 from narrowing import halved
 
 import pympo
+from pympo.data.corpus import read_corpus
+from pympo.data.scoring import tokens_per_pass
+from pympo.data.windows import split, spread_batches
 from pympo.errors import PympoError
-from pympo.runs.folder import RunFolder
+from pympo.picogpt.folder import RunFolder
 from pympo.study.summary import summarise, write_summary
 from pympo.system.allocator import keep_freed_memory
 from pympo.system.devices import describe_device
-from pympo.text.corpus import read_corpus
-from pympo.text.scoring import tokens_per_pass
-from pympo.text.windows import split, spread_batches
 
 CPU = torch.device("cpu")
 CALIBRATION_TOKENS = 32_768  # as in `pympo compress`

@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 import pympo
+from pympo.data.corpus import read_corpus
 from pympo.errors import PympoError
 from pympo.study.sweep import sweep
 from pympo.study.weights import rounded
@@ -23,7 +24,6 @@ from pympo.system.allocator import keep_freed_memory
 from pympo.system.atomic import write_atomically
 from pympo.system.modes import seeded
 from pympo.system.progress import showing, track
-from pympo.text.corpus import read_corpus
 
 QUARTER = 280_000  # characters, from the start of the training text
 OPTIONS: dict[str, Any] = {

@@ -2,7 +2,6 @@
 
 import torch
 
-from pympo.mpo.layout import Layout
 from pympo.nn.formats import (
     MPO,
     Adapted,
@@ -14,6 +13,7 @@ from pympo.nn.formats import (
     LowRank,
     Quantised,
 )
+from pympo.tensor.layout import Layout
 
 
 def random(*shape):

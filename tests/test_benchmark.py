@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pympo import InputError, MPOLinear, PympoError
-from pympo.mpo.cost import CostModel
+from pympo.tensor.cost import CostModel
 
 ROOT = Path(__file__).parents[1]
 

@@ -1,5 +1,5 @@
 # The subprocess transport: answer requests on standard input until it closes.
-# pympo/bridge/wire.py describes the encoding.
+# pympo/julia/wire.py describes the encoding.
 
 module Wire
 

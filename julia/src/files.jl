@@ -1,4 +1,4 @@
-# pympo/files/mpo_file.py specifies the MPO format. All numbers are little-endian.
+# pympo/picogpt/files/mpo_file.py specifies the MPO format. All numbers are little-endian.
 
 const MPO_MAGIC = b"PICOMPO\0"
 const MPO_VERSION = 3

@@ -113,8 +113,8 @@ def compress(model_path: str, out: Path | None, force: bool, as_json: bool, **fl
     if out is None and not flags["dry_run"]:
         raise click.UsageError("Missing option '--out'.")
     remark(f"Opening {model_path}")
+    from pympo.api.compress import compress as compress_model
     from pympo.system.allocator import keep_freed_memory
-    from pympo.workflows.compress import compress as compress_model
 
     keep_freed_memory()
     calibrates = not is_uniform or flags["data"] is not None

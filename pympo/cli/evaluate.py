@@ -45,8 +45,8 @@ def evaluate(
     Language models and classifiers get a loss and an accuracy. An embedder is compared with its
     original, by cosine and neighbour recall, on a file with one text a line.
     """
+    from pympo.api.evaluate import evaluate
     from pympo.tasks.base import formatted
-    from pympo.workflows.evaluate import evaluate
 
     score = evaluate(model_path, data, split, original=original, device=device, **reading)
     if as_json:

@@ -31,14 +31,14 @@ from pympo.cli.output import print_json, say
 @json_option
 def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for onnxruntime, transformers, PEFT, Julia or NumPy."""
-    from pympo.bridge.next_steps import next_steps
-    from pympo.workflows.export import export
+    from pympo.api.export import export
+    from pympo.julia.next_steps import next_steps
 
     export(model_path, out, file_format, overwrite=force)
     size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())
     check = {}
     if file_format == "onnx":
-        from pympo.integrations.onnx.folder import read_check
+        from pympo.exporters.onnx.folder import read_check
 
         check = read_check(out)
     if as_json:

@@ -19,9 +19,9 @@ from pympo.cli.options import (
 )
 from pympo.cli.output import print_json, resumable, say
 from pympo.cli.training_options import RATE, stated, tensorboard_option
-from pympo.networks.description import ADAPTERS
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
+from pympo.tensor.networks.description import ADAPTERS
 
 
 @click.command()
@@ -86,10 +86,10 @@ def finetune(model_path: str, out: Path, force: bool, as_json: bool, **flags: An
     saved alone, and opens wherever a MODEL does.
     """
     remark(f"Opening {model_path}")
+    from pympo.api.finetune import finetune as finetune_model
     from pympo.nn.adapters import describe_adapter
     from pympo.system.allocator import keep_freed_memory
     from pympo.tasks import LanguageModel, open_task
-    from pympo.workflows.finetune import finetune as finetune_model
 
     keep_freed_memory()
     with resumable():

@@ -74,10 +74,10 @@ def _show_spectra(
     figure: Path | None,
     force: bool,
 ) -> None:
-    from pympo.integrations.models import load
+    from pympo.api.destination import claimed
+    from pympo.hf.models import load
     from pympo.nn.modes import checked_modes
     from pympo.study.spectra import measure_spectra, require_figure_path
-    from pympo.workflows.destination import claimed
 
     modes = checked_modes(modes)
     if figure:
@@ -110,7 +110,7 @@ def _show_model(model: "Task", as_json: bool) -> None:
     from pympo.cli.layers import print_layers, print_networks
     from pympo.compression.size import megabytes
     from pympo.compression.summary import summarise
-    from pympo.integrations.models import base_of
+    from pympo.hf.models import base_of
     from pympo.nn.adapters import describe_adapter
     from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks

@@ -36,7 +36,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text_col
 @contextmanager
 def resumable() -> Iterator[None]:
     """If a signal stops the work, say how to go on, and exit as the signal would have."""
-    from pympo.workflows.checkpointing import Stopped
+    from pympo.api.checkpointing import Stopped
 
     try:
         yield

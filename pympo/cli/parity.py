@@ -41,7 +41,7 @@ def parity(
 
     Exits with status 1 unless every check ran and passed.
     """
-    from pympo.workflows.parity import parity
+    from pympo.julia.parity import parity
 
     report = parity(model_path, reference, transport=transport, timeout=timeout)
     if as_json:
@@ -62,7 +62,7 @@ def parity(
 )
 def clone_reference(folder: Path, generation: str) -> None:
     """Clone PicoGPT.jl at a pinned commit, for `parity`."""
-    from pympo.bridge.checkout import PINNED, clone
+    from pympo.julia.checkout import PINNED, clone
 
     clone(folder, generation)
     say(f"PicoGPT.jl {generation} (commit {PINNED[generation][:7]}) is in {folder}.")

@@ -28,7 +28,7 @@ from pympo.cli.training_options import (
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
-    from pympo.workflows.train import TrainedModel
+    from pympo.picogpt.train import TrainedModel
 
 
 @click.command()
@@ -85,8 +85,8 @@ if TYPE_CHECKING:
 @json_option
 def train(as_json: bool, **flags: Any) -> None:
     """Train a character GPT, with MPO layers, a tensor network or dense layers."""
+    from pympo.picogpt import train as workflow
     from pympo.system.allocator import keep_freed_memory
-    from pympo.workflows import train as workflow
 
     flags = {workflow.KEYWORDS.get(name, name): value for name, value in stated(flags).items()}
     if conflict := workflow.argument_conflict(flags):
@@ -98,8 +98,8 @@ def train(as_json: bool, **flags: Any) -> None:
 
 
 def _conclude(result: "TrainedModel", as_json: bool) -> None:
-    from pympo.gpt.sampling import generate
     from pympo.nn.discovery import count_parameters
+    from pympo.picogpt.sampling import generate
     from pympo.system.progress import clock
 
     model, score, folder, run = result.model, result.score, str(result.folder), result.run

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pympo.cli.options import POSITIVE, modes_option
-from pympo.networks.description import NETWORKS
+from pympo.tensor.networks.description import NETWORKS
 
 FROM_ZERO = click.FloatRange(min=0)
 RATE = click.FloatRange(0, 1e30)  # within float32

@@ -15,11 +15,11 @@ from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.fitting import KEPT, NO_GAIN, Fit, accepted, unchanged
 from pympo.compression.methods import METHODS, Candidate, Method
 from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
-from pympo.mpo.layout import Layout
 from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 from pympo.system.progress import share
+from pympo.tensor.layout import Layout
 
 SECOND_ROUND = "Trying MPOs"
 Choices = dict[Slot, Candidate]

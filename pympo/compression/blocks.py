@@ -12,9 +12,9 @@ from torch import Tensor
 from pympo.compression.fisher import KroneckerFisher, WhitenedSVD
 from pympo.compression.rounding import ErrorFeedback
 from pympo.compression.sharpening import Sharpener
-from pympo.mpo.layout import Layout
 from pympo.nn.formats import WeightFormat
 from pympo.nn.weights import Weight
+from pympo.tensor.layout import Layout
 
 
 class Slot(NamedTuple):

@@ -15,11 +15,3 @@ def budget_in_parameters(budget: float, model_size: int) -> int:
             f"A budget is a number of parameters or a fraction of the model, not {budget!r}."
         )
     return int(budget)
-
-
-def require_reachable(budget: int, smallest: int, explanation: str = "") -> None:
-    if budget < smallest:
-        raise InputError(
-            f"A budget of {budget:,} parameters is impossible{explanation}; "
-            f"the smallest possible is {smallest}."
-        )

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from pympo.compression.fisher import KroneckerFisher, WhitenedSVD, relative
 from pympo.compression.statistics import LayerStatistics
-from pympo.mpo.als import affordable_sweeps, als
-from pympo.mpo.contraction import to_matrix
-from pympo.mpo.decompose import tt_svd
-from pympo.mpo.layout import Chi, Layout, low_rank_layout
 from pympo.nn.formats import Dense, WeightFormat
 from pympo.nn.weights import Model, Weight, replace
+from pympo.tensor.als import affordable_sweeps, als
+from pympo.tensor.contraction import to_matrix
+from pympo.tensor.decompose import tt_svd
+from pympo.tensor.layout import Chi, Layout, low_rank_layout
 
 KEPT = "kept, as the goal has room for it"
 NO_GAIN = "would not shrink"

@@ -7,7 +7,7 @@ from math import ceil, prod
 from torch import nn
 
 from pympo.compression.allocator import BudgetAllocator
-from pympo.compression.budget import budget_in_parameters, require_reachable
+from pympo.compression.budget import budget_in_parameters
 from pympo.compression.calibration import Calibration
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate, estimates
@@ -17,12 +17,12 @@ from pympo.compression.summary import LayerReport, compared, report_on, untouche
 from pympo.compression.tables import bandings
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
-from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import Model, Weight, find_weights, swap
 from pympo.system.products import fast_products, in_own_dtype
 from pympo.system.progress import share, warn
 from pympo.system.subnormals import subnormals_flushed
+from pympo.tensor.layout import Layout, require_reachable
 from pympo.training.batches import Batch
 
 ANY_SIZE = 1

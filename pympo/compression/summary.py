@@ -9,10 +9,10 @@ from torch import nn
 
 from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
-from pympo.mpo.layout import Modes
 from pympo.nn.discovery import is_linear
 from pympo.nn.formats import MPO, Adapted, Bands, Factored, Quantised, WeightFormat
 from pympo.nn.weights import Weight, find_weights
+from pympo.tensor.layout import Modes
 
 
 @dataclass(frozen=True)

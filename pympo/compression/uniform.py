@@ -8,10 +8,10 @@ import torch
 from pympo.compression.calibration import Calibration, Statistics
 from pympo.compression.fitting import NO_GAIN, Fit, accepted, contracted, fit_cores, unchanged
 from pympo.compression.statistics import LayerStatistics
-from pympo.mpo.cores import trainable
-from pympo.mpo.layout import Layout
 from pympo.nn.formats import MPO
 from pympo.nn.weights import Weight
+from pympo.tensor.cores import trainable
+from pympo.tensor.layout import Layout
 
 
 class Plan(NamedTuple):

@@ -7,9 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.mpo.layout import Layout, choose_layout, require_positive_integers
-from pympo.networks.description import ADAPTERS, STACK, Network
-from pympo.networks.wiring import rms
 from pympo.nn.arguments import Model, require_loaded
 from pympo.nn.discovery import matrix_of
 from pympo.nn.formats import MPO, Adapted, Dense, NetworkSlice, WeightFormat
@@ -19,6 +16,9 @@ from pympo.nn.modes import StatedModes, stated_layouts
 from pympo.nn.networked import plan_stacks
 from pympo.nn.plugins import comes_from
 from pympo.nn.weights import Weight, find_weights, matching_weights, replace
+from pympo.tensor.layout import Layout, choose_layout, require_positive_integers
+from pympo.tensor.networks.description import ADAPTERS, STACK, Network
+from pympo.tensor.networks.wiring import rms
 
 
 class _Start(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pympo.mpo.plan import is_traced
+from pympo.tensor.plan import is_traced
 
 
 class DenseWeightCache:

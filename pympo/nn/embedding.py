@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.layout import Chi, choose_layout
 from pympo.nn.formats import MPO, WeightFormat
 from pympo.nn.module import CompactLayer, MPOModule, decomposed_mpo, empty_mpo
+from pympo.tensor.layout import Chi, choose_layout
 
 
 class CompactEmbedding(CompactLayer):

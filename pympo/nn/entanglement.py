@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.canonical import entropy, schmidt_values
-from pympo.mpo.decompose import decompose
-from pympo.mpo.layout import choose_layout
 from pympo.nn.arguments import require_loaded
 from pympo.nn.discovery import is_layer, matrix_of
 from pympo.nn.formats import MPOFormat, WeightFormat
 from pympo.nn.module import CompactLayer
+from pympo.tensor.canonical import entropy, schmidt_values
+from pympo.tensor.decompose import decompose
+from pympo.tensor.layout import choose_layout
 
 
 def bond_spectra(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from pympo.errors import PympoError
-from pympo.mpo.plan import is_traced
 from pympo.nn.computed import ComputedTensor, name_of, written_by
 from pympo.nn.formats import GaugeFixedFormat
+from pympo.tensor.plan import is_traced
 
 
 def trainable_cores(form: GaugeFixedFormat) -> list[Tensor]:

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.layout import Chi, choose_layout
-from pympo.mpo.plan import Path
 from pympo.nn.formats import MPOFormat, WeightFormat
 from pympo.nn.module import CompactLayer, MPOModule, decomposed_mpo, empty_mpo
+from pympo.tensor.layout import Chi, choose_layout
+from pympo.tensor.plan import Path
 
 
 class CompactLinear(CompactLayer):

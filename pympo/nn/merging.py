@@ -6,8 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.cores import add_mpos, trainable
-from pympo.mpo.layout import low_rank_layout
 from pympo.nn.arguments import Model, require_loaded
 from pympo.nn.formats import MPO, Adapted, Dense, GaugeFixedFormat, NetworkSlice, WeightFormat
 from pympo.nn.formats.adapted import adapted_in
@@ -15,6 +13,8 @@ from pympo.nn.formats.low_rank import as_cores
 from pympo.nn.weights import Weight, find_weights, replace
 from pympo.system.devices import in_float64
 from pympo.system.progress import warn
+from pympo.tensor.cores import add_mpos, trainable
+from pympo.tensor.layout import low_rank_layout
 
 
 def merge_adapter(model: Model) -> Model:

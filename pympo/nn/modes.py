@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from pympo import limits
 from pympo.errors import InputError, option
-from pympo.mpo.layout import Layout, Modes, balanced_layout
 from pympo.nn.weights import Weight, matches
+from pympo.tensor.layout import Layout, Modes, balanced_layout
 
 StatedModes = Mapping[str, tuple[Sequence[int], Sequence[int]]] | Sequence[str] | str
 """{"mlp.up": ((8, 8, 8), (4, 4, 8))}, or the command's "mlp.up=8,8,8:4,4,8", or a list of those."""

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
-from pympo.mpo.cores import modes_of, trainable
-from pympo.mpo.decompose import tt_svd
-from pympo.mpo.layout import Chi, Layout, Modes, choose_layout
 from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.formats.base import under
 from pympo.nn.gauge_fixed_cores import trainable_cores
 from pympo.nn.plugins import plugins
+from pympo.tensor.cores import modes_of, trainable
+from pympo.tensor.decompose import tt_svd
+from pympo.tensor.layout import Chi, Layout, Modes, choose_layout
 
 
 class CompactLayer(nn.Module):

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.networks import fitting
-from pympo.networks.description import Network, network_of
-from pympo.networks.wiring import Wiring, rms
 from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_weights, replace
 from pympo.system.devices import in_float64
+from pympo.tensor.networks import fitting
+from pympo.tensor.networks.description import Network, network_of
+from pympo.tensor.networks.wiring import Wiring, rms
 
 
 class StackPlan(NamedTuple):

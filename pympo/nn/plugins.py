@@ -1,4 +1,4 @@
-"""The hook through which `pympo.integrations` tells the layers about other libraries' models."""
+"""The hook through which `pympo.hf` tells the layers about other libraries' models."""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-_MODULES = [f"pympo.integrations.{name}" for name in ("peft", "transformers", "accelerate")]
+_MODULES = [f"pympo.hf.{name}" for name in ("peft", "transformers", "accelerate")]
 """Each has a `PLUGIN`. They import this package, so they load on first use, like entry points."""
 
 

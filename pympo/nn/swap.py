@@ -4,8 +4,6 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError
-from pympo.mpo.canonical import move_centre
-from pympo.mpo.cores import trainable
 from pympo.nn.arguments import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
 from pympo.nn.embedding import MPOEmbedding
@@ -13,6 +11,8 @@ from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, MPOFormat, WeightForm
 from pympo.nn.module import CompactLayer, decomposed_mpo
 from pympo.nn.weights import Model, Weight, find_weights, has_replaced_forward, replace
 from pympo.system.devices import in_float64
+from pympo.tensor.canonical import move_centre
+from pympo.tensor.cores import trainable
 
 
 def decompress(model: Model, *, inplace: bool = False) -> Model:

@@ -10,8 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.mpo.cores import require_real_and_finite
-from pympo.mpo.layout import Layout, choose_layout
 from pympo.nn.arguments import Model as Model
 from pympo.nn.building import layers_around
 from pympo.nn.discovery import (
@@ -30,6 +28,8 @@ from pympo.nn.formats import MPO, Adapted, MPOFormat, NetworkSlice, WeightFormat
 from pympo.nn.linear import CompactLinear
 from pympo.nn.module import CompactLayer
 from pympo.nn.plugins import plugins
+from pympo.tensor.cores import require_real_and_finite
+from pympo.tensor.layout import Layout, choose_layout
 
 _PLAIN = (nn.Linear, nn.Embedding, CompactLinear, CompactEmbedding)
 

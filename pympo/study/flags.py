@@ -5,9 +5,9 @@ from dataclasses import asdict
 from hashlib import sha256
 from typing import Any
 
-from pympo.runs.settings import FREE_ON_RESUMING, RunSettings
+from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings
+from pympo.picogpt.train import KEYWORDS
 from pympo.training.recipes import Recipe
-from pympo.workflows.train import KEYWORDS
 
 Flags = dict[str, str]
 

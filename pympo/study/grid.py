@@ -8,15 +8,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
+from pympo.data.corpus import Corpus
 from pympo.errors import InputError, option
-from pympo.gpt.config import GPTConfig
-from pympo.networks.description import network_of
 from pympo.nn.modes import ModeRule, checked_modes
-from pympo.runs.placement import Placement
-from pympo.runs.settings import Request, RunSettings
+from pympo.picogpt.config import GPTConfig
+from pympo.picogpt.placement import Placement
+from pympo.picogpt.settings import Request, RunSettings
+from pympo.picogpt.train import KEYWORDS
 from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
-from pympo.text.corpus import Corpus
-from pympo.workflows.train import KEYWORDS
+from pympo.tensor.networks.description import network_of
 
 Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank", "network"]
 """`narrow` and `low-rank` are a sweep's baselines. `budget` and `rank` come from `train` alone."""

@@ -8,9 +8,9 @@ from statistics import fmean, stdev
 from typing import get_args
 
 from pympo.errors import InputError
-from pympo.files.models import read_model
-from pympo.runs.folder import RunFolder
-from pympo.runs.settings import FREE_ON_RESUMING
+from pympo.picogpt.files.models import read_model
+from pympo.picogpt.folder import RunFolder
+from pympo.picogpt.settings import FREE_ON_RESUMING
 from pympo.study.grid import Family
 from pympo.study.summary import Summary, read_summary, summarise
 

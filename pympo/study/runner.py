@@ -10,22 +10,22 @@ import torch
 
 from pympo.compression.fitting import apply_fits
 from pympo.compression.uniform import Plan, fit_as_planned
+from pympo.data.corpus import Corpus, CorpusRecord
+from pympo.data.scoring import tokens_per_pass
 from pympo.errors import InputError, option
-from pympo.files.models import read_model
-from pympo.files.native import StoredModel
 from pympo.nn.weights import find_weights
-from pympo.runs.folder import RunFolder
-from pympo.runs.loop import require_trainable
-from pympo.runs.settings import FREE_ON_RESUMING, RunSettings, require_agreement
-from pympo.runs.teacher import open_teacher
+from pympo.picogpt.files.models import read_model
+from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.folder import RunFolder
+from pympo.picogpt.loop import require_trainable
+from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, require_agreement
+from pympo.picogpt.teacher import open_teacher
+from pympo.picogpt.train import train
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
 from pympo.system.devices import Workers, describe_device
-from pympo.text.corpus import Corpus, CorpusRecord
-from pympo.text.scoring import tokens_per_pass
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
-from pympo.workflows.train import train
 
 
 class Runner:

@@ -12,10 +12,6 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from pympo.errors import InputError, option
-from pympo.mpo.canonical import entropy, schmidt_values
-from pympo.mpo.interleaving import unfoldings
-from pympo.mpo.layout import Layout, Modes, choose_layout
-from pympo.mpo.truncation import squared_singular_values
 from pympo.nn.formats import GaugeFixedMPO, LowRank, MPOFormat
 from pympo.nn.modes import StatedModes, stated_layouts
 from pympo.nn.weights import Weight, find_weights, matching_weights
@@ -25,6 +21,10 @@ from pympo.study.weights import LayerRecord
 from pympo.system.atomic import require_destination, write_atomically
 from pympo.system.products import fast_products
 from pympo.system.progress import track
+from pympo.tensor.canonical import entropy, schmidt_values
+from pympo.tensor.interleaving import unfoldings
+from pympo.tensor.layout import Layout, Modes, choose_layout
+from pympo.tensor.truncation import squared_singular_values
 
 _WORTHWHILE = 1 / 2
 """Of the dense size. A random matrix saves a little too, since any error lets a bond shrink."""

@@ -9,21 +9,21 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from pympo.files.models import portable, read_model
-from pympo.files.records import read_record, reading
-from pympo.gpt.config import GPTConfig
-from pympo.networks.description import NETWORKS, Network
+from pympo.data.corpus import CorpusRecord
+from pympo.data.scoring import Score
 from pympo.nn.discovery import count_parameters
-from pympo.runs.curves import training_curve
-from pympo.runs.folder import RunFolder
-from pympo.runs.placement import Placement
-from pympo.runs.settings import RunSettings
+from pympo.picogpt.config import GPTConfig
+from pympo.picogpt.curves import training_curve
+from pympo.picogpt.files.models import portable, read_model
+from pympo.picogpt.folder import RunFolder
+from pympo.picogpt.placement import Placement
+from pympo.picogpt.settings import RunSettings
+from pympo.store.records import read_record, reading
 from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
 from pympo.study.grid import Family
 from pympo.study.weights import Weights, dense_weights, mpo_weights, rounded
 from pympo.system.atomic import write_atomically
-from pympo.text.corpus import CorpusRecord
-from pympo.text.scoring import Score
+from pympo.tensor.networks.description import NETWORKS, Network
 from pympo.training.recipes import Recipe
 
 FORMAT_VERSION = 3

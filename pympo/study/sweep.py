@@ -5,14 +5,14 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from pympo.data.corpora import Data, find_corpus
+from pympo.data.sources import SHAKESPEARE
 from pympo.errors import PympoError
 from pympo.study.grid import PRESETS, Grid, Trial
 from pympo.study.runner import Runner, stored_corpus
 from pympo.study.summary import Summary, read_summary
 from pympo.system.devices import choose_device
 from pympo.system.progress import clock, remark, track
-from pympo.tasks.corpora import Data, find_corpus
-from pympo.text.sources import SHAKESPEARE
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 from statistics import fmean
 
-from pympo.mpo.layout import size_at
 from pympo.study.results import Group, Results, Spread
 from pympo.study.table import Cell, Column, Table
 from pympo.study.weights import Weights
+from pympo.tensor.layout import size_at
 
 
 def all_tables(results: Results) -> list[Table]:

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from pympo.mpo.layout import Layout
 from pympo.study.results import Results
 from pympo.study.style import (
     COLOURS,
@@ -27,6 +26,7 @@ from pympo.study.style import (
 from pympo.study.tables import decomposed
 from pympo.study.training_figures import by_panel
 from pympo.study.weights import LayerRecord, Weights
+from pympo.tensor.layout import Layout
 
 _BOND_LINES: Any = "-", "--", ":", "-."
 _RANDOM = {"color": GREY, "lw": 4, "alpha": 0.4}

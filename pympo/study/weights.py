@@ -8,12 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from pympo.mpo.canonical import round_mpo, schmidt_values
-from pympo.mpo.contraction import to_matrix
-from pympo.mpo.decompose import tt_svd
-from pympo.mpo.layout import Layout, choose_layout
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
 from pympo.nn.linear import MPOLinear
+from pympo.tensor.canonical import round_mpo, schmidt_values
+from pympo.tensor.contraction import to_matrix
+from pympo.tensor.decompose import tt_svd
+from pympo.tensor.layout import Layout, choose_layout
 
 
 @dataclass(frozen=True)

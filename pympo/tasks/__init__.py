@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from pympo.files.models import Name, is_huggingface, read_model
-from pympo.integrations.huggingface import read_huggingface
-from pympo.integrations.models import locate_or_fetch
+from pympo.hf.huggingface import read_huggingface
+from pympo.hf.models import locate_or_fetch
+from pympo.picogpt.files.models import Name, is_huggingface, read_model
 from pympo.tasks.base import HuggingFaceModel, Task
 from pympo.tasks.causal import CausalModel
 from pympo.tasks.character import CharacterModel

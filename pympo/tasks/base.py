@@ -12,17 +12,17 @@ from typing import Any, ClassVar, NoReturn, Self
 import torch
 from torch import Tensor, nn
 
+from pympo.data.alphabet import Alphabet
+from pympo.data.corpus import CorpusRecord
+from pympo.data.scoring import Score
 from pympo.errors import InputError, option
-from pympo.integrations import huggingface, text_models
-from pympo.integrations.huggingface import tokens_by_id, tokens_sha256
-from pympo.integrations.models import write
-from pympo.integrations.original import Original, record_original
+from pympo.hf import huggingface, text_models
+from pympo.hf.huggingface import tokens_by_id, tokens_sha256
+from pympo.hf.models import write
+from pympo.hf.original import Original, record_original
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import fidelity, streams
-from pympo.text.alphabet import Alphabet
-from pympo.text.corpus import CorpusRecord
-from pympo.text.scoring import Score
 from pympo.training.batches import Batch
 
 Scores = dict[str, float]

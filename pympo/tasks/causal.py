@@ -12,20 +12,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from pympo.data import windows
+from pympo.data.chats import Chat
+from pympo.data.corpus import Corpus
+from pympo.data.scoring import Score, score_windows
 from pympo.errors import InputError, PympoError, option
-from pympo.gpt.sampling import require_sampling_settings
-from pympo.integrations import generation, text_models
-from pympo.integrations.huggingface import quietly
+from pympo.hf import generation, text_models
+from pympo.hf.huggingface import quietly
 from pympo.nn.discovery import digest_of
+from pympo.picogpt.sampling import require_sampling_settings
 from pympo.system.devices import Workers
 from pympo.system.progress import remark, track
 from pympo.tasks.base import HuggingFaceModel, require_finite
 from pympo.tasks.language import LanguageModel, Write
 from pympo.tasks.streams import FinetuningPlan, endless
-from pympo.text import windows
-from pympo.text.chats import Chat
-from pympo.text.corpus import Corpus
-from pympo.text.scoring import Score, score_windows
 from pympo.training.batches import Batch
 from pympo.training.objectives import Loss, Model, NextToken
 

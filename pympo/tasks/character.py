@@ -9,21 +9,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from pympo.data import windows
+from pympo.data.corpus import Corpus
+from pympo.data.scoring import Score, evaluate, tokens_per_pass
+from pympo.data.sources import normalise
 from pympo.errors import InputError, option
-from pympo.files.models import write_model
-from pympo.files.native import StoredModel
-from pympo.gpt.model import PicoGPT
-from pympo.gpt.sampling import sample
 from pympo.nn.networked import network_in
-from pympo.runs.loop import CorpusWindows, require_trainable
-from pympo.runs.settings import largest_bond
+from pympo.picogpt.files.models import write_model
+from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.loop import CorpusWindows, require_trainable
+from pympo.picogpt.model import PicoGPT
+from pympo.picogpt.sampling import sample
+from pympo.picogpt.settings import largest_bond
 from pympo.system.devices import Workers
 from pympo.tasks import streams
 from pympo.tasks.language import LanguageModel, Write
-from pympo.text import windows
-from pympo.text.corpus import Corpus
-from pympo.text.scoring import Score, evaluate, tokens_per_pass
-from pympo.text.sources import normalise
 from pympo.training.recipes import default_recipe
 
 

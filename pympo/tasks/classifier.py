@@ -9,8 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from pympo.data.labelled import LabelledTexts, read_labelled
+from pympo.data.scoring import Score
 from pympo.errors import InputError, option
-from pympo.integrations import text_models
+from pympo.hf import text_models
 from pympo.nn.discovery import digest_of
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
@@ -19,8 +21,6 @@ from pympo.system.progress import track
 from pympo.tasks.base import Scores, require_finite
 from pympo.tasks.rows import Encoded, RowTask, lone_file
 from pympo.tasks.streams import FinetuningPlan, endless, shared_out
-from pympo.text.labelled import LabelledTexts, read_labelled
-from pympo.text.scoring import Score
 from pympo.training.batches import Batch, to_device
 from pympo.training.objectives import Classification
 

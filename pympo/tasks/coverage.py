@@ -18,14 +18,14 @@ import torch
 from torch import Tensor
 
 from pympo.compression.calibration import LongRow
+from pympo.data.corpus import read_corpus
+from pympo.data.sources import PYTHON_DOCS
 from pympo.errors import InputError, PympoError
-from pympo.integrations import text_models
-from pympo.integrations.sentence_transformers import live_transformer
+from pympo.hf import text_models
+from pympo.hf.sentence_transformers import live_transformer
 from pympo.nn.discovery import Embedding
 from pympo.system.modes import without_dropout
 from pympo.tasks.base import HuggingFaceModel, Task
-from pympo.text.corpus import read_corpus
-from pympo.text.sources import PYTHON_DOCS
 from pympo.training.batches import Batch, call, to_device
 from pympo.training.inputs import blaming_the_batch
 

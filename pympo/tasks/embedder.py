@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pympo.data.corpora import read_texts
+from pympo.data.labelled import LabelledTexts
 from pympo.errors import InputError, option
-from pympo.integrations import sentence_transformers, text_models
-from pympo.integrations.huggingface import origin_of
+from pympo.hf import sentence_transformers, text_models
+from pympo.hf.huggingface import origin_of
 from pympo.system.progress import remark
 from pympo.tasks.base import Scores
-from pympo.tasks.corpora import read_texts
 from pympo.tasks.rows import Encoded, RowTask
-from pympo.text.labelled import LabelledTexts
 
 _NEIGHBOURS = 10
 _RUINOUS_RECALL = 0.5

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from pympo.data import windows
+from pympo.data.corpora import Data, find_corpus
+from pympo.data.corpus import Corpus
 from pympo.errors import InputError
-from pympo.integrations import text_models
+from pympo.hf import text_models
 from pympo.tasks.base import HuggingFaceModel
-from pympo.tasks.corpora import Data, find_corpus
-from pympo.text import windows
-from pympo.text.corpus import Corpus
 
 _CHARACTERS_PER_TOKEN = 5  # rather too many, so that most passages fill the positions
 _LONGEST_PASSAGE = 512  # tokens, in a model without a limit of its own

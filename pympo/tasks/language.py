@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pympo.data.corpora import Data, find_corpus
+from pympo.data.corpus import Corpus
+from pympo.data.scoring import Score, tokens_per_pass
+from pympo.data.windows import random_windows
 from pympo.errors import InputError, option
 from pympo.system.devices import Workers
 from pympo.system.modes import without_dropout
@@ -17,10 +21,6 @@ from pympo.tasks.base import (
     Scores,
     Task,
 )
-from pympo.tasks.corpora import Data, find_corpus
-from pympo.text.corpus import Corpus
-from pympo.text.scoring import Score, tokens_per_pass
-from pympo.text.windows import random_windows
 from pympo.training.batches import Batch, in_passes
 from pympo.training.objectives import NextToken
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from pympo.data.labelled import LabelledTexts
+from pympo.data.scoring import tokens_per_pass
 from pympo.errors import InputError
-from pympo.integrations import text_models
+from pympo.hf import text_models
 from pympo.system.progress import remark
 from pympo.tasks.base import HuggingFaceModel
-from pympo.text.labelled import LabelledTexts
-from pympo.text.scoring import tokens_per_pass
 
 Encoded = dict[str, list[int]]
 """A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""

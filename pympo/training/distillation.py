@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.networks.wiring import rms
 from pympo.nn.discovery import count_parameters
 from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
+from pympo.tensor.networks.wiring import rms
 from pympo.training.batches import Batch, call, map_tensors
 from pympo.training.inputs import blaming_the_batch
 from pympo.training.objectives import Loss, Model, Objective, divergence

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo import MPOLinear, PicoGPT
-from pympo.gpt.model import Attention, Block, positional_code
+from pympo.picogpt.model import Attention, Block, positional_code
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import StepResult
 

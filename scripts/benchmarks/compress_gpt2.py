@@ -13,11 +13,11 @@ import pympo
 from benchmarks.pretrained import Workshop, after, comparison
 from benchmarks.report import table
 from benchmarks.timing import race
+from pympo.data.corpus import read_corpus
+from pympo.data.scoring import score_windows
+from pympo.data.windows import spread_batches
 from pympo.nn.discovery import count_parameters
 from pympo.tasks import CausalModel
-from pympo.text.corpus import read_corpus
-from pympo.text.scoring import score_windows
-from pympo.text.windows import spread_batches
 
 WINDOW = 512
 

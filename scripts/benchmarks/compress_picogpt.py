@@ -9,9 +9,9 @@ from torch import nn
 import pympo
 from benchmarks.compressing import COMMON_HEADER, common_cells, trial, whitened_svd
 from benchmarks.report import table
-from pympo.text.corpus import read_corpus
-from pympo.text.scoring import evaluate
-from pympo.text.windows import split, spread_batches
+from pympo.data.corpus import read_corpus
+from pympo.data.scoring import evaluate
+from pympo.data.windows import split, spread_batches
 
 DENSE = "runs/dense"
 

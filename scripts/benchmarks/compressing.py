@@ -12,10 +12,10 @@ from pympo.compression.calibration import Calibration
 from pympo.compression.fitting import apply_fits
 from pympo.compression.summary import summarise
 from pympo.compression.uniform import Plan, fit_as_planned
-from pympo.mpo.layout import largest_chi, low_rank_layout, size_at
+from pympo.data.scoring import Score
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import find_weights
-from pympo.text.scoring import Score
+from pympo.tensor.layout import largest_chi, low_rank_layout, size_at
 
 
 def whitened_svd(model: nn.Module, chi: int, batches: Sequence[Tensor]) -> nn.Module:

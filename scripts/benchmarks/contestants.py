@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo import MPOLinear, PympoError
-from pympo.mpo.plan import Path
+from pympo.tensor.plan import Path
 
 OURS: tuple[Path, ...] = ("auto", "direct", "dense")
 PEERS = ("tensorly-torch", "tntorch", "torchTT")

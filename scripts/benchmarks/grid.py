@@ -34,7 +34,7 @@ from benchmarks.contestants import (
 from benchmarks.grid_report import MARGINS, render, slowdown
 from benchmarks.timing import turn, undisturbed
 from pympo import MPOLinear
-from pympo.mpo.layout import PAPER_MODES, Modes
+from pympo.tensor.layout import PAPER_MODES, Modes
 
 __all__ = ["measure", "render"]
 

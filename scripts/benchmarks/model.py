@@ -17,7 +17,7 @@ from benchmarks.baseline import Baseline
 from benchmarks.report import table
 from benchmarks.timing import in_fresh_process, race, turn
 from pympo import GPTConfig, PicoGPT, PympoError
-from pympo.gpt.sampling import sample
+from pympo.picogpt.sampling import sample
 from pympo.system.allocator import keep_freed_memory
 from pympo.training.batches import in_passes
 from pympo.training.objectives import NextToken

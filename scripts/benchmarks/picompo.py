@@ -17,7 +17,7 @@ import torch
 import pympo
 from benchmarks.report import duration, table
 from benchmarks.timing import race
-from pympo.bridge import JULIA_PACKAGE
+from pympo.julia import JULIA_PACKAGE
 
 MODEL = "shakespeare-chi16"
 WITHIN, PAST = "A token within the context", "A token past the context"

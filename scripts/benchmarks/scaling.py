@@ -9,7 +9,7 @@ from typing import Any
 from benchmarks.model import megabytes, time_step
 from benchmarks.report import duration, table
 from benchmarks.timing import in_fresh_process, peak_bytes
-from pympo.text.corpus import read_corpus
+from pympo.data.corpus import read_corpus
 
 STEPS = [
     ("pympo", 8, 128),

@@ -9,9 +9,9 @@ import torch
 from click.testing import CliRunner
 
 import pympo
-from pympo.bridge import VECTORS, checkout, reference
-from pympo.bridge.process import JuliaError
 from pympo.cli import main
+from pympo.julia import VECTORS, checkout, reference
+from pympo.julia.process import JuliaError
 
 
 def test_a_model_from_julia_is_evaluated_compressed_tuned_and_sent_back(cli):

@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from pympo.runs.curves import plot_curves
+from pympo.picogpt.curves import plot_curves
 
 TINY = ["--width", "16", "--layers", "1", "--context", "16", "--steps", "2"]
 

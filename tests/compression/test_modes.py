@@ -35,7 +35,7 @@ def gpt2():
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize("goal", GOALS, ids=str)
 def test_every_goal_keeps_the_stated_layouts(model, goal, calibrated, monkeypatch):
-    monkeypatch.setattr("pympo.workflows.verdict._RUINOUS_ERROR", 1)  # the weights are random
+    monkeypatch.setattr("pympo.api.verdict._RUINOUS_ERROR", 1)  # the weights are random
     batches = [torch.randn(128, 32)] if calibrated else None
     small = pympo.compress(model, modes={"up": UP}, sites=4, calibration=batches, **goal)
     assert (small.up.out_modes, small.up.in_modes) == UP

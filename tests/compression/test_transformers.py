@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.integrations.generation import sample_windows
+from pympo.hf.generation import sample_windows
 from pympo.tasks import open_task
 from pympo.training.outputs import read_output
 

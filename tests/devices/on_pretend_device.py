@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.compression.methods.product_quantisation import _quantise
 from pympo.nn.formats import Bands
-from pympo.runs.folder import RunFolder
+from pympo.picogpt.folder import RunFolder
 from pympo.system.devices import Workers, has_float64
 from pympo.tasks import Task, streams
 from pympo.training import loop

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError, Network
-from pympo.networks.description import NETWORKS
-from pympo.networks.fitting import fit
-from pympo.networks.wiring import Wiring
+from pympo.tensor.networks.description import NETWORKS
+from pympo.tensor.networks.fitting import fit
+from pympo.tensor.networks.wiring import Wiring
 
 FORMULAS = {
     "shared": lambda M, left, right: (left[:, :, None] * M * right[:, None, :])[:, None],

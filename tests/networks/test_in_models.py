@@ -12,12 +12,12 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import GPTConfig, InputError, Network, PicoGPT
-from pympo.gpt.decoder import Decoder, decoder_for
-from pympo.networks.wiring import Wiring, rms
 from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_parameters, linear_layers
 from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.nn.weights import find_weights
+from pympo.picogpt.decoder import Decoder, decoder_for
+from pympo.tensor.networks.wiring import Wiring, rms
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
 

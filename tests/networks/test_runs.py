@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.networks.description import NETWORKS
+from pympo.tensor.networks.description import NETWORKS
 from pympo.training.trainer import Trainer
 
 BUDGET = 4_000

@@ -9,12 +9,12 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError, Network
-from pympo.networks.wiring import Wiring, rms
 from pympo.nn.adapters import describe_adapter
 from pympo.nn.discovery import count_parameters
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
+from pympo.tensor.networks.wiring import Wiring, rms
 from pympo.training.monitor import trainable_entropies
 from tests.format_examples import EXAMPLES
 

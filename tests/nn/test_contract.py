@@ -11,16 +11,16 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
-from pympo.gpt.decoder import Decoder, decoder_for
-from pympo.networks.description import ADAPTERS, network_of
-from pympo.networks.wiring import Wiring
 from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_bytes, count_parameters
 from pympo.nn.formats import MPO, Dense
 from pympo.nn.formats.base import FORMATS, GaugeFixedFormat
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
+from pympo.picogpt.decoder import Decoder, decoder_for
 from pympo.study.spectra import measure_spectra
+from pympo.tensor.networks.description import ADAPTERS, network_of
+from pympo.tensor.networks.wiring import Wiring
 from tests.format_examples import EXAMPLES, low_rank
 
 ROWS, WIDTH = 23, 12

@@ -4,10 +4,10 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
-from pympo.mpo.layout import Layout
 from pympo.nn.discovery import count_parameters
 from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, WeightFormat, single_row
 from pympo.nn.weights import find_weights, replace
+from pympo.tensor.layout import Layout
 
 LAYOUT = Layout(23, 12, (2, 3, 4), (2, 3, 2))
 

@@ -11,9 +11,9 @@ from torch import nn, optim
 from torch.testing import assert_close
 
 import pympo
-from pympo.mpo.layout import Layout
 from pympo.nn.formats import GaugeFixedMPO, LowRank
 from pympo.nn.weights import find_weights, replace
+from pympo.tensor.layout import Layout
 
 
 def chain():

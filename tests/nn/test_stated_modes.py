@@ -3,9 +3,9 @@ import pytest
 from torch import nn
 
 from pympo import InputError
-from pympo.mpo.layout import Layout
 from pympo.nn.modes import checked_modes, stated_layouts
 from pympo.nn.weights import find_weights
+from pympo.tensor.layout import Layout
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 
 import pympo
 from pympo.cli import main
-from pympo.runs.settings import Request
+from pympo.picogpt.settings import Request
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
@@ -73,7 +73,7 @@ def briefly(monkeypatch):
     monkeypatch.setenv("PYMPO_SHAKESPEARE", str(CORPUS))
     with_flags, short = Request.with_flags, {"steps": 2, "batch_size": 2, "eval_windows": 2}
     monkeypatch.setattr(Request, "with_flags", lambda self, flags: with_flags(self, flags | short))
-    for module in ("runs.loop", "text.windows"):
+    for module in ("picogpt.loop", "data.windows"):
         monkeypatch.setattr(f"pympo.{module}.split", lambda ids: (ids[:2000], ids[-600:]))
     Path("book.txt").write_bytes(CORPUS.read_bytes()[:20_000])
 

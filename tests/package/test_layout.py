@@ -6,26 +6,16 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "pympo"
-ROOMS = ["errors", "limits", "system", "mpo", "networks", "nn", "text", "training"]
-ROOMS += [
-    "compression",
-    "gpt",
-    "files",
-    "integrations",
-    "runs",
-    "bridge",
-    "tasks",
-    "workflows",
-    "study",
-    "cli",
-    "__main__",
-]
+PAPER = ["errors", "limits", "system", "tensor", "nn", "arguments", "data", "store", "training"]
+PAPER += ["picogpt", "julia"]
+"""The paper's system, with what it stands on."""
+ROOMS = [*PAPER, "compression", "hf", "exporters", "tasks", "api", "study", "cli", "__main__"]
 """Each may import only from those before it."""
 
 FOREIGN_FLAGS = {
     "system/devices.py": {"--nproc-per-node"},  # torchrun's
-    "bridge/transport.py": {"--optimize", "--startup-file", "--color", "--version"},  # Julia's
-    "bridge/checkout.py": {"--quiet", "--no-checkout", "--detach"},  # git's
+    "julia/transport.py": {"--optimize", "--startup-file", "--color", "--version"},  # Julia's
+    "julia/checkout.py": {"--quiet", "--no-checkout", "--detach"},  # git's
 }
 
 
@@ -60,7 +50,7 @@ def flags(node):
 
 
 def test_every_room_has_its_place():
-    assert {room for room, _, _ in modules()} == set(ROOMS)
+    assert {room for room, _, _ in modules()} == set(ROOMS) - {"arguments"}
 
 
 def test_imports_point_one_way():

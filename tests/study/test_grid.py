@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 from pympo import GPTConfig, InputError
+from pympo.data.corpus import read_corpus
 from pympo.nn.discovery import count_parameters
 from pympo.study.grid import PRESETS, Grid, narrow_config
-from pympo.text.corpus import read_corpus
 from pympo.training.recipes import RECIPES
 
 

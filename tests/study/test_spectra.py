@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 import pympo
-from pympo.mpo.layout import choose_layout
 from pympo.study import spectra
 from pympo.study.spectra import measure_spectra
+from pympo.tensor.layout import choose_layout
 
 
 def layer_of(matrix):

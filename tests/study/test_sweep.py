@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pympo
-from pympo.runs.folder import RunFolder
+from pympo.picogpt.folder import RunFolder
 from pympo.study.results import read_results
 from pympo.study.summary import read_summary
 from pympo.study.training_figures import pareto

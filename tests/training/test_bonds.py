@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from pympo import MPOLinear
 from pympo.nn.discovery import count_parameters
-from pympo.runs.loop import train
+from pympo.picogpt.loop import train
 from pympo.system.devices import Workers
 from pympo.training.adaptation import adapt_bonds
 from pympo.training.bond_scoring import BondScorer

@@ -3,9 +3,9 @@ import torch
 from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
 
 from pympo import GPTConfig, InputError
-from pympo.gpt.model import positional_code
-from pympo.runs.initialisation import fresh_model
-from pympo.text.alphabet import Alphabet
+from pympo.data.alphabet import Alphabet
+from pympo.picogpt.initialisation import fresh_model
+from pympo.picogpt.model import positional_code
 from pympo.training.recipes import RECIPES, default_recipe
 
 PAPER, TUNED = RECIPES["paper"], RECIPES["tuned"]

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.mpo.plan import is_traced
 from pympo.nn.formats.base import WeightFormat, damaged, under
 from pympo.nn.formats.permutation import inverse, is_permutation, permuted, stored_permutation
+from pympo.tensor.plan import is_traced
 
 
 def is_delicate(name: str) -> bool:

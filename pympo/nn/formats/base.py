@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
-from pympo.mpo.contraction import look_up, multiply, to_matrix
-from pympo.mpo.cores import core_std
-from pympo.mpo.layout import Layout
-from pympo.mpo.plan import Path
+from pympo.tensor.contraction import look_up, multiply, to_matrix
+from pympo.tensor.cores import core_std
+from pympo.tensor.layout import Layout
+from pympo.tensor.plan import Path
 
 FORMATS: dict[str, type["WeightFormat"]] = {}
 """Every format, by the name of the tensor that marks it."""

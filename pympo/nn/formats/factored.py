@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.mpo.layout import low_rank_layout
 from pympo.nn.formats.base import MPOFormat, WeightFormat, damaged, parameter, under
 from pympo.nn.formats.low_rank import as_cores
+from pympo.tensor.layout import low_rank_layout
 
 
 class Factored(MPOFormat, mark="offset"):

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from pympo import limits
 from pympo.errors import InputError
-from pympo.mpo.cores import modes_of
-from pympo.mpo.gauge import fix_gauge, whole_factor
-from pympo.mpo.layout import Layout, choose_layout
 from pympo.nn.formats.base import GaugeFixedFormat, Parameters, damaged, parameter
 from pympo.nn.formats.permutation import stored_index
+from pympo.tensor.cores import modes_of
+from pympo.tensor.gauge import fix_gauge, whole_factor
+from pympo.tensor.layout import Layout, choose_layout
 
 
 class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):

@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.mpo.cores import require_real_and_finite
-from pympo.mpo.gauge import interpolate, with_identity
-from pympo.mpo.layout import low_rank_layout
 from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
 from pympo.nn.formats.permutation import inverse, permuted, stored_permutation
 from pympo.nn.formats.single_row import addmm
+from pympo.tensor.cores import require_real_and_finite
+from pympo.tensor.gauge import interpolate, with_identity
+from pympo.tensor.layout import low_rank_layout
 
 
 class LowRank(GaugeFixedFormat, mark="basis"):

@@ -9,12 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.mpo.contraction import contract, to_matrices, to_matrix
-from pympo.mpo.cores import core_std, modes_of, require_chain
-from pympo.mpo.layout import Layout, low_rank_layout
-from pympo.mpo.plan import choose_sweep
 from pympo.nn.cache import DenseWeightCache
 from pympo.nn.formats.base import MPOFormat, parameter
+from pympo.tensor.contraction import contract, to_matrices, to_matrix
+from pympo.tensor.cores import core_std, modes_of, require_chain
+from pympo.tensor.layout import Layout, low_rank_layout
+from pympo.tensor.plan import choose_sweep
 
 LARGEST_CACHED_WEIGHT = 2**16
 """In elements: 256 kB of float32, and the paper's largest layer."""

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.networks.wiring import Wiring
 from pympo.nn.cache import DenseWeightCache
 from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter, under
 from pympo.system.products import in_own_dtype
+from pympo.tensor.networks.wiring import Wiring
 
 
 class Stack(nn.Module):

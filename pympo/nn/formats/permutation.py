@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pympo.mpo.plan import is_traced
 from pympo.nn.formats.base import damaged
+from pympo.tensor.plan import is_traced
 
 _CACHED_ELEMENTS = 2**18
 

@@ -11,7 +11,7 @@ from math import gcd
 import torch
 from torch import Tensor
 
-from pympo.mpo.plan import is_traced
+from pympo.tensor.plan import is_traced
 
 _HAS_KERNEL = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")  # FBGEMM is for x86
 _LARGEST_ON_ONE_THREAD = 2**18  # elements of M

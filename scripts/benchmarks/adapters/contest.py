@@ -12,12 +12,12 @@ from torch import nn
 from benchmarks.adapters.methods import NONE, Method
 from benchmarks.adapters.workloads import Workload
 from benchmarks.pretrained import Workshop
+from pympo.api.finetuner import Finetuner
 from pympo.errors import PympoError
-from pympo.files.checkpoint import Checkpoint, read_checkpoint
+from pympo.store.checkpoint import Checkpoint, read_checkpoint
 from pympo.system.modes import seeded
 from pympo.training.optimisers import HEAD_RATE
 from pympo.training.recipes import adapter_recipe
-from pympo.workflows.finetuner import Finetuner
 
 _MOST_RATES = 12
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.deployed.runtime import Feed, Session
-from pympo.text.windows import spread_batches
+from pympo.data.windows import spread_batches
 
 _BATCH, _WINDOW, _PROMPT = 32, 512, 128
 OTHER_SCRIPTS = ("rus", "cmn", "ara", "hin", "kor")

@@ -14,8 +14,8 @@ import torch
 
 from benchmarks.command import ROOT
 from pympo import PympoError
+from pympo.data.corpora import find_corpus
 from pympo.system.modes import seeded
-from pympo.tasks.corpora import find_corpus
 
 SMALL_GPT2 = {"vocab_size": 512, "n_embd": 64, "n_layer": 2, "n_head": 2, "n_positions": 32}
 TINY_PICOGPT: dict[str, Any] = {"width": 16, "heads": 2, "layers": 2, "context": 16}

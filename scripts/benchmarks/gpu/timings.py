@@ -21,10 +21,10 @@ from benchmarks.command import ROOT
 from benchmarks.contestants import ours
 from benchmarks.gpu.bench import SMALL_GPT2, TINY_PICOGPT, Bench
 from benchmarks.model import PAPER, seeded_model
-from pympo.mpo.cost import GPU, CostModel, Shapes
-from pympo.mpo.plan import LARGE_LIMITS, sweeps
-from pympo.runs.folder import RunFolder
+from pympo.picogpt.folder import RunFolder
 from pympo.system.devices import Workers
+from pympo.tensor.cost import GPU, CostModel, Shapes
+from pympo.tensor.plan import LARGE_LIMITS, sweeps
 from pympo.training.objectives import NextToken
 from pympo.training.trainer import Trainer
 

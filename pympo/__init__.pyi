@@ -1,0 +1,34 @@
+from .api.compress import compress as compress
+from .api.evaluate import evaluate as evaluate
+from .api.export import export as export
+from .api.finetune import finetune as finetune
+from .api.heal import heal as heal
+from .errors import InputError as InputError
+from .errors import PympoError as PympoError
+from .hf.models import load as load
+from .hf.models import save as save
+from .hf.peft import for_peft as for_peft
+from .julia.parity import parity as parity
+from .julia.reference import Reference as Reference
+from .nn.adapters import add_adapter as add_adapter
+from .nn.embedding import MPOEmbedding as MPOEmbedding
+from .nn.entanglement import bond_entropies as bond_entropies
+from .nn.entanglement import bond_spectra as bond_spectra
+from .nn.linear import MPOLinear as MPOLinear
+from .nn.loading import load_state_dict as load_state_dict
+from .nn.merging import merge_adapter as merge_adapter
+from .nn.networked import to_network as to_network
+from .nn.swap import decompress as decompress
+from .nn.swap import free_gauge as free_gauge
+from .picogpt.config import GPTConfig as GPTConfig
+from .picogpt.model import PicoGPT as PicoGPT
+from .picogpt.sampling import generate as generate
+from .picogpt.train import train as train
+from .tensor.canonical import round_mpo as round_mpo
+from .tensor.contraction import to_matrix as to_matrix
+from .tensor.decompose import decompose as decompose
+from .tensor.decompose import tt_svd as tt_svd
+from .tensor.networks.description import Network as Network
+from .tensor.networks.tree import tree_svd as tree_svd
+
+__version__: str

@@ -1,0 +1,105 @@
+"""The file that `pympo.compress` writes: its bytes, and the values that it will hold."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from torch import Tensor, nn
+
+from pympo.compression.config import CompressionConfig
+from pympo.compression.size import file_bytes, megabytes
+from pympo.errors import InputError, PympoError, option
+from pympo.hf.folder_files import readable_weights
+from pympo.nn.arguments import copy_model
+from pympo.nn.discovery import count_bytes
+from pympo.nn.weights import find_weights, matching_weights
+from pympo.store.container import contents_of, pack
+from pympo.tasks import Task
+
+_CLEARLY_SMALLER = 0.9  # a file may leave out a few small tensors, without having rounded any
+
+
+@dataclass(frozen=True)
+class OriginalSize:
+    """The bytes of the original's weights."""
+
+    stored: int
+    """In its own file, or `estimated` if it has none."""
+    estimated: int
+    """By `file_bytes`, with which a result is compared."""
+
+    @classmethod
+    def of(cls, network: nn.Module, source: Path | None) -> Self:
+        estimated = file_bytes(network.state_dict(keep_vars=True))
+        stored = min(estimated, weights_bytes(source)) if source else estimated
+        has_fewer_bits = stored < _CLEARLY_SMALLER * count_bytes(network)  # as from save(bits=8)
+        return cls(stored, stored if has_fewer_bits else estimated)
+
+    def fits_in(self, size: int | None) -> bool:
+        return size is not None and self.stored <= size
+
+
+@dataclass(frozen=True)
+class CompressedFile:
+    path: Path
+    config: CompressionConfig
+    original: OriginalSize
+    rounds: bool
+    """Whether it holds in 8 bits the floats that have no packed format, such as MPO cores."""
+
+    def preview(self, network: nn.Module) -> tuple[nn.Module, int]:
+        """The network as it would load from the file, and about the file's bytes."""
+        state = network.state_dict(keep_vars=True)
+        if not self.rounds:
+            return network, file_bytes(state)
+        stored, metadata = pack(state, {}, 8, self._rounded(network))
+        nbytes, rounded = file_bytes(stored), [n for n in state if f"{n}/codes" in stored]
+        values = contents_of(self.path, stored, metadata).tensors
+        changes = {state[n]: nn.Parameter(values[n].to(state[n].device)) for n in rounded}
+        return sharing_copy(network, changes) if changes else network, nbytes
+
+    def require_no_larger(self, nbytes: int) -> None:
+        if nbytes <= self.original.estimated:
+            return
+        if self.original.fits_in(self.config.size):
+            raise InputError(
+                f"The model's own file has {megabytes(self.original.stored)}, and already fits in "
+                f"that {option('size')}; use it as it is."
+            )
+        remedy = "compress further" + ("" if self.rounds else f", add {option('bits', 8)}")
+        raise InputError(
+            f"The result would take {megabytes(nbytes)}, which is more than the original's "
+            f"{megabytes(self.original.stored)}, so nothing was written; {remedy}, or keep the "
+            "original."
+        )
+
+    def write(self, result: Task) -> int:
+        """Returns the bytes of the weights."""
+        result.save(self.path, 8 if self.rounds else None, self._rounded(result.network))
+        written, size = weights_bytes(self.path), self.config.size
+        if size is not None and written > size:
+            raise PympoError(
+                f"The weights in {self.path} take {written:,} bytes, which is over the "
+                f"{megabytes(size)} asked for; ask for a little less."
+            )
+        return written
+
+    def _rounded(self, network: nn.Module) -> set[Tensor] | None:
+        """None stands for all parameters."""
+        return None if self.config.targets is None else targeted(network, self.config)
+
+
+def targeted(network: nn.Module, config: CompressionConfig) -> set[Tensor]:
+    """The parameters of the layers that match the `targets`."""
+    weights = matching_weights(find_weights(network), config.targets)
+    return {p for weight in weights for layer in weight.layers for p in layer.parameters()}
+
+
+def sharing_copy(network: nn.Module, changes: dict[Tensor, Tensor] | None = None) -> nn.Module:
+    """A copy that has the very same parameters, but for the `changes`."""
+    return copy_model(network, {p: p for p in network.parameters()} | (changes or {}))  # type: ignore[arg-type]
+
+
+def weights_bytes(path: Path) -> int:
+    """Of a model file, or of the weights in a folder."""
+    return sum(f.stat().st_size for f in (readable_weights(path) if path.is_dir() else [path]))

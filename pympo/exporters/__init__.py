@@ -1,0 +1,1 @@
+"""Writing models for programs that do not have pympo: ONNX, hf-compact and LoRA."""

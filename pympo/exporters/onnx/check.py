@@ -1,0 +1,125 @@
+"""Comparing an ONNX file with its model, on English prose as short and as long as users give it."""
+
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import onnxruntime
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from pympo.data.corpus import read_corpus
+from pympo.data.sources import PYTHON_DOCS
+from pympo.errors import InputError
+from pympo.exporters.onnx.signatures import Decoder, Signature, Tensors, transformer_in
+from pympo.picogpt.model import PicoGPT
+
+LONGEST = 1_024
+"""The most tokens in a text of the check."""
+_SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), range(12, 36, 3)  # their lengths in tokens
+_CHARACTERS_PER_TOKEN = 12  # more than any tokenizer has, so that each passage is long enough
+_RANDOM_SHARE = 0.05  # of the tokens, to reach the rare rows of a table
+
+
+class Check:
+    """Two batches, one of short padded texts and one of a long text, with the model's outputs."""
+
+    def __init__(self, signature: Signature, tokenizer: Any, max_length: int | None) -> None:
+        self._signature = signature
+        self.longest = min(n for n in (max_length, signature.positions, LONGEST) if n)
+        short = _SHORT_PROMPTS if isinstance(signature, Decoder) else _SHORT_TEXTS
+        texts = _Texts(signature, tokenizer)
+        self._batches = [
+            texts.batch([min(length, self.longest - k % 2) or 1 for k, length in enumerate(short)]),
+            texts.batch([self.longest]),
+        ]
+        self._expected = [signature.expected(batch) for batch in self._batches]
+        if not all(y.isfinite().all() for outputs in self._expected for y in outputs.values()):
+            raise InputError("its own outputs are not finite")
+
+    def error(self, file: Path, is_rounded: bool = False) -> float:
+        """The largest rms(file's − model's) / rms(model's) of any output in any batch, or NaN.
+
+        The divisor is taken over both batches. Where the model predicts one number, its mean may
+        dwarf what tells texts apart, so the error of rounding is divided by its spread instead.
+        """
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        options.log_severity_level = 4  # a failure is raised too
+        session = onnxruntime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
+        names = self._signature.output_axes
+
+        def run(inputs: Tensors) -> Tensors:
+            outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
+            return dict(zip(names, map(torch.from_numpy, outputs), strict=True))
+
+        errors = []
+        for batch, expected in zip(self._batches, self._expected, strict=True):
+            for name, y in self._signature.observed(run, batch).items():
+                every = torch.cat([outputs[name] for outputs in self._expected])
+                if is_rounded and every.shape[1:] == (1,):
+                    every = every - every.mean()
+                errors.append(_rms(y - expected[name]) / _rms(every).clamp(min=1e-9))
+        return float(torch.stack(errors).max())
+
+
+class _Texts:
+    """Passages of Python's documentation. Random tokens stand in for what the model cannot read."""
+
+    def __init__(self, signature: Signature, tokenizer: Any) -> None:
+        corpus = read_corpus(PYTHON_DOCS)
+        self._text = " ".join(corpus.text(corpus.span("all")).split())
+        self._signature, self._generator = signature, torch.Generator().manual_seed(0)
+        self._tokenizer = deepcopy(tokenizer)  # a call changes its settings for truncation
+
+    def batch(self, lengths: list[int]) -> Tensors:
+        """Padded on the left for generating, and otherwise as the tokenizer pads."""
+        rows = [self._row(length, k) for k, length in enumerate(lengths)]
+        side, padding = getattr(self._tokenizer, "padding_side", "right"), 0
+        if isinstance(self._signature, Decoder):
+            side = "left"
+        else:
+            config = transformer_in(self._signature.network).config.get_text_config()
+            padding = max(getattr(config, "pad_token_id", None) or 0, 0)
+        ids, types = zip(*rows, strict=True)
+        return {
+            "input_ids": pad_sequence(list(ids), True, padding, side),
+            "attention_mask": pad_sequence([torch.ones_like(row) for row in ids], True, 0, side),
+            "token_type_ids": pad_sequence(list(types), True, 0, side),
+        }
+
+    def _row(self, length: int, index: int) -> tuple[Tensor, Tensor]:
+        """The ids and the token types of one text."""
+        network, vocab_size = self._signature.network, self._signature.vocab_size
+        ids, types = torch.full((length,), -1), (torch.arange(length) >= length // 2).long()
+        is_kept = torch.rand(length, generator=self._generator) > _RANDOM_SHARE
+        passage = self._passage(length)
+        if isinstance(network, PicoGPT):
+            known = network.alphabet.characters
+            ids = torch.tensor([known.find(character) for character in passage[:length]])
+        elif self._tokenizer is not None:
+            # A third of an encoder's texts are single, a third follow a query that they answer,
+            # and a third follow another.
+            queries = [[], [passage], [self._passage(length)]][index % 3]
+            queries = [] if isinstance(self._signature, Decoder) else queries
+            texts = [*(query[:length] for query in queries), passage]
+            flags = {"return_token_type_ids": True, "return_special_tokens_mask": True}
+            row = self._tokenizer(*texts, truncation=True, max_length=length, **flags)
+            if len(row["input_ids"]) == length:
+                ids, types = torch.tensor(row["input_ids"]), torch.tensor(row["token_type_ids"])
+                is_kept &= ids != self._tokenizer.unk_token_id
+                is_kept |= torch.tensor(row["special_tokens_mask"]).bool()
+        random = torch.randint(vocab_size, (length,), generator=self._generator)
+        return ids.where(is_kept & (ids >= 0) & (ids < vocab_size), random), types
+
+    def _passage(self, tokens: int) -> str:
+        """It starts with a sentence."""
+        size = tokens * _CHARACTERS_PER_TOKEN
+        place = int(torch.randint(len(self._text) - 2 * size, (), generator=self._generator))
+        start = self._text.rfind(". ", 0, place) + 2
+        return self._text[start : start + size]
+
+
+def _rms(x: Tensor) -> Tensor:
+    return x.square().mean().sqrt()

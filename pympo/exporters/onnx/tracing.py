@@ -1,0 +1,212 @@
+"""Having torch's exporter trace a model without its weights, and a format without its values."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr
+from copy import deepcopy
+from io import StringIO
+from typing import Any, NamedTuple
+from unittest import mock
+
+import onnx_ir as ir
+import onnxscript.optimizer
+import torch
+from onnxscript.rewriter import onnx_fusions
+from torch import Tensor, nn
+from torch.export import Dim
+
+from pympo.exporters.onnx.graph import LARGE
+from pympo.exporters.onnx.signatures import BATCH, PAST, Signature
+from pympo.nn.arguments import copy_model
+from pympo.nn.discovery import is_linear, is_transposed, matrix_of
+from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import Dense, WeightFormat
+from pympo.nn.weights import find_weights
+
+OPSET = 23
+"""The first with an Attention operator."""
+PLACEHOLDERS = "pympo"
+"""The domain of the nodes Multiply and Rows, which stand for the layer that they name."""
+
+
+class Layer(NamedTuple):
+    form: WeightFormat
+    bias: Tensor | None
+
+
+class Trace(NamedTuple):
+    model: ir.Model
+    """The graph in float32, with placeholders for the layers."""
+    layers: dict[str, Layer]
+    longest: float
+    """The most tokens for which the model's code takes the path that was traced."""
+
+
+def trace_model(signature: Signature) -> Trace:
+    layers: dict[str, Layer] = {}
+    stand_ins: dict[nn.Module, nn.Module] = {}
+    for weight in find_weights(signature):
+        form = weight.form
+        if form is None:
+            if weight.skip_reason:
+                continue  # its layers may do more than multiply, so torch traces them
+            form = Dense(matrix_of(weight.layers[0]))
+        for name, layer in weight.users.items():
+            layers[name] = Layer(form, getattr(layer, "bias", None))
+            stand_ins[layer] = _StandIn(name, layer, weight.shape)
+    skeleton = copy_model(signature, stand_ins).to("cpu", torch.float32).eval()
+    inputs, outputs = signature.example_inputs(), signature.output_axes
+    axes = [signature.input_axes[name] for name in inputs]
+    program = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
+    model = program.model
+    graph, named = model.graph, signature.input_axes | outputs
+    for value in (*graph.inputs, *graph.outputs):
+        free = named[value.name]
+        value.shape = ir.Shape([free.get(axis, size) for axis, size in enumerate(value.shape)])
+    return Trace(model, layers, _longest(program.exported_program))
+
+
+def _longest(program: torch.export.ExportedProgram) -> float:
+    """The bound that tracing put on the length of the attention mask, which is the second input."""
+    name = program.graph_signature.user_inputs[1]
+    length = next(node for node in program.graph.nodes if node.name == name).meta["val"].shape[1]
+    return float(length.node.shape_env.bound_sympy(length.node.expr).upper)
+
+
+class _StandIn(nn.Module):
+    """Takes a layer's place while the model is traced, and leaves a placeholder in the graph."""
+
+    def __init__(self, name: str, layer: Any, shape: tuple[int, int]) -> None:
+        super().__init__()
+        vars(self).update({k: v for k, v in vars(layer).items() if not k.startswith("_")})
+        self._name, self._shape = name, shape
+        self._is_linear, self._is_transposed = is_linear(layer), is_transposed(layer)
+        self._zero_row = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
+        self.bias = deepcopy(getattr(layer, "bias", None))
+
+    def forward(self, input: Tensor) -> Tensor:
+        outputs, inputs = self._shape
+        if not self._is_linear:
+            rows = self._rows(input.flatten()).view(*input.shape, inputs)
+            if self._zero_row is None:
+                return rows
+            return rows.masked_fill((input == self._zero_row)[..., None], 0)
+        x = input if input.ndim == 3 else input.reshape(1, -1, inputs)
+        y = self._placeholder("Multiply", x, (*x.shape[:-1], outputs))
+        return y if input.ndim == 3 else y.view(*input.shape[:-1], outputs)
+
+    @property
+    def weight(self) -> Tensor:
+        """Models read it mostly for its dtype, and then these nodes are dropped as unused."""
+        matrix = self._rows(torch.arange(self._shape[0]))
+        return matrix.T if self._is_transposed else matrix
+
+    def _rows(self, ids: Tensor) -> Tensor:
+        return self._placeholder("Rows", ids.long(), (ids.shape[0], self._shape[1]))
+
+    def _placeholder(self, operator: str, x: Tensor, shape: Sequence[int]) -> Tensor:
+        name = f"{PLACEHOLDERS}::{operator}"
+        return torch.onnx.ops.symbolic(
+            name, [x], {"layer": self._name}, dtype=torch.float32, shape=shape, version=1
+        )
+
+
+class FormatTracer:
+    """Traces a format's own methods, once for all formats that differ only in their values."""
+
+    def __init__(self) -> None:
+        self._graphs: dict[object, ir.Graph] = {}
+
+    def trace(self, form: WeightFormat, method: str) -> tuple[ir.Graph, list[Tensor]]:
+        """The graph of `multiply` or `rows`, and the tensors that are its inputs after the first.
+
+        As constants, torch's exporter would contract them into the matrix.
+        """
+        tensors = dict(form.named_parameters()) | dict(form.named_buffers())
+        key = type(form), repr(form), form.shape, method, *(t.shape for t in tensors.values())
+        if key not in self._graphs:
+            call = _Call(deepcopy(form).to("cpu", torch.float32).eval(), method)
+            if method == "rows":
+                x, free = torch.zeros(5, dtype=torch.int64), {0: "ids"}
+            else:
+                x, free = torch.zeros(2, 5, form.shape[1]), {0: "batch", 1: "length"}
+            own = dict(call.named_parameters()) | dict(call.named_buffers())
+            inputs = [x, *(tensor.detach() for tensor in own.values())]
+            axes = [free, *({} for _ in own)]
+            self._graphs[key] = _export(_Functional(call, list(own)), inputs, axes).model.graph
+        return self._graphs[key], list(tensors.values())
+
+
+class _Call(nn.Module):
+    def __init__(self, form: WeightFormat, method: str) -> None:
+        super().__init__()
+        self.form, self._method = form, method
+
+    def forward(self, x: Tensor) -> Tensor:
+        return getattr(self.form, self._method)(x)
+
+
+class _Functional(nn.Module):
+    """Calls a module with its tensors given as arguments, in the order of `names`."""
+
+    def __init__(self, module: nn.Module, names: list[str]) -> None:
+        super().__init__()
+        self._hidden, self._names = (module,), names
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        tensors = dict(zip(self._names, inputs[1:], strict=True))
+        return torch.func.functional_call(self._hidden[0], tensors, inputs[0])
+
+
+def _export(
+    module: nn.Module,
+    inputs: list[Tensor],
+    free_axes: list[dict[int, str]],
+    input_names: list[str] | None = None,
+    output_names: list[str] | None = None,
+) -> Any:
+    """The `ONNXProgram` of a module whose `forward` takes `*inputs`."""
+    # A symbol for each tensor of the cache would make tracing quadratic in the number of blocks.
+    shared, other = {name: Dim(name) for name in (BATCH, PAST)}, Dim.DYNAMIC
+    free = tuple({k: shared.get(name, other) for k, name in axes.items()} for axes in free_axes)
+    with torch.no_grad(), _silently(), _grouped_queries():
+        program = torch.export.export(
+            module,
+            tuple(inputs),
+            dynamic_shapes=(free,),
+            strict=False,
+            prefer_deferred_runtime_asserts_over_guards=True,
+        )
+        exported = torch.onnx.export(
+            program,
+            input_names=input_names,
+            output_names=output_names,
+            opset_version=OPSET,
+            dynamo=True,
+            optimize=False,
+            verbose=False,
+        )
+        assert exported is not None
+        # By default the optimiser would store masks and ranges of up to a megabyte.
+        onnxscript.optimizer.optimize(exported.model, output_size_limit=LARGE)
+        onnx_fusions.fuse(exported.model)
+    return exported
+
+
+def _grouped_queries() -> Any:
+    """Asks transformers not to copy keys and values for each head that shares them."""
+    return mock.patch.dict(os.environ, TRANSFORMERS_SDPA_FORCE_GQA="1")
+
+
+@contextmanager
+def _silently() -> Iterator[None]:
+    """The exporter logs its own deprecations, and prints the whole graph when it fails."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(StringIO()):
+            yield
+    finally:
+        logging.disable(disabled)

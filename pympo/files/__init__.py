@@ -1,1 +1,0 @@
-"""pympo's own file formats, and those that it shares with Julia and NumPy."""

@@ -1,1 +1,0 @@
-"""PicoGPT: the same function as PicoGPT.jl, with dense or MPO layers."""

@@ -1,0 +1,1 @@
+"""All that knows transformers, the Hugging Face hub, PEFT or sentence-transformers."""

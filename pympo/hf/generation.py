@@ -1,0 +1,154 @@
+"""Text that a Hugging Face language model writes: for a user, or to be calibrated on."""
+
+from collections.abc import Callable
+from inspect import signature
+from math import ceil
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pympo.errors import InputError
+from pympo.hf.text_models import base_model
+from pympo.system.modes import seeded
+from pympo.system.progress import track
+
+_PASSAGE = 256
+"""Tokens. Short passages cover more topics than long ones, and attend to less while being drawn."""
+_CACHE_BYTES = 1.3e9  # for the keys and values of the passages that are drawn together
+
+
+def cache_keyword(model: Any) -> str | None:
+    """The argument that takes its key-value cache. A model without one cannot be sampled here."""
+    inner = base_model(model)
+    if getattr(inner, "_is_stateful", False):
+        return None
+    arguments = signature(inner.forward).parameters
+    return next((name for name in ("cache", "past_key_values") if name in arguments), None)
+
+
+@torch.no_grad()
+def sample_windows(
+    model: Any, tokens: int, length: int, seed: int, bos: int | None = None
+) -> Tensor:
+    """(count, length) ids that hold about `tokens` in all: passages from the model, end to end.
+
+    If `bos` is given, every passage and every window starts with it.
+    """
+    count = max(1, round(tokens / length))
+    passage = min(_PASSAGE, length)
+    passages = ceil(count * length / passage)
+    config = model.config.get_text_config()
+    each = 2 * config.num_hidden_layers * config.hidden_size * passage * model.dtype.itemsize
+    groups = torch.arange(passages).chunk(ceil(passages * each / _CACHE_BYTES))
+
+    keyword = cache_keyword(model)
+    assert keyword is not None
+    generator = torch.Generator().manual_seed(seed)
+    ids = torch.empty(passages, passage, dtype=torch.int64)
+    ids[:, 0] = _opening(config, passages, generator) if bos is None else bos
+    steps = [(rows, position) for rows in groups for position in range(1, passage)]
+    for rows, position in track(steps, "Sampling text"):
+        if position == 1:
+            cache = _cache(model, passage)
+        last = ids[rows, position - 1, None].to(model.device)
+        mask = last.new_ones(len(rows), position)
+        output = model(last, attention_mask=mask, use_cache=True, **{keyword: cache})
+        ids[rows, position] = _draw(_finite(output.logits[:, -1]), generator).cpu()
+    windows = ids.flatten()[: count * length].view(count, length)
+    if bos is not None:
+        windows[:, 0] = bos
+    return windows
+
+
+def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """A label for each row of (rows, classes), from its softmax. The generator is the CPU's.
+
+    `torch.multinomial` would take a random number for every class, and this takes one for a row.
+    """
+    cumulative = logits.float().softmax(-1).cumsum_(-1)
+    levels = torch.rand(len(logits), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, levels)[:, 0].clamp_(max=logits.shape[-1] - 1)
+
+
+def _finite(logits: Tensor) -> Tensor:
+    """A token may be ruled out by −∞, but each row needs one that is not, and no NaN."""
+    if not logits.amax(-1).isfinite().all():
+        raise InputError("The model's output is not finite; check its weights and its dtype.")
+    return logits
+
+
+def _opening(config: Any, count: int, generator: torch.Generator) -> Tensor:
+    """The token that stands before a document, or else any."""
+    for name in ("bos_token_id", "eos_token_id"):
+        if isinstance(token := getattr(config, name, None), int) and token < config.vocab_size:
+            return torch.tensor(token)
+    return torch.randint(config.vocab_size, (count,), generator=generator)
+
+
+def _cache(model: Any, length: int) -> Any:
+    """transformers' own cache, except that its plain layers do not copy themselves to grow."""
+    from transformers.cache_utils import DynamicCache, DynamicLayer
+
+    class RoomyLayer(DynamicLayer):
+        def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+            start = self.get_seq_length()
+            if not start:
+                self.lazy_initialization(keys, values)
+                self.room = [t.new_empty(*t.shape[:2], length, t.shape[3]) for t in (keys, values)]
+            end = start + keys.shape[2]
+            self.room[0][:, :, start:end], self.room[1][:, :, start:end] = keys, values
+            self.keys, self.values = (room[:, :, :end] for room in self.room)
+            return self.keys, self.values
+
+    cache = DynamicCache(config=model.config)
+    cache.layers = [RoomyLayer() if type(each) is DynamicLayer else each for each in cache.layers]
+    return cache
+
+
+def stream(
+    model: Any,
+    tokenizer: Any,
+    ids: Tensor,
+    count: int,
+    write: Callable[[str], None],
+    echo: str,
+    temperature: float,
+    top_k: int,
+    seed: int,
+) -> None:
+    """Write `echo`, then up to `count` tokens that continue `ids` (1, length), as they come."""
+    from transformers import LogitsProcessorList
+
+    drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
+    with seeded(ids.device, seed):
+        model.generate(
+            ids,
+            attention_mask=torch.ones_like(ids),
+            max_new_tokens=count,
+            num_beams=1,
+            do_sample=temperature > 0,
+            logits_processor=LogitsProcessorList([lambda _ids, logits: _finite(logits)]),
+            streamer=_Streamer(tokenizer, write, echo),
+            **(drawing if temperature > 0 else {}),
+        )
+
+
+class _Streamer:
+    """Writes what each token adds to the text, holding back the first bytes of a character."""
+
+    def __init__(self, tokenizer: Any, write: Callable[[str], None], echo: str) -> None:
+        self._tokenizer, self._write, self._echo = tokenizer, write, echo
+        self._ids: list[int] = []
+        self._written: int | None = None
+
+    def put(self, ids: Tensor) -> None:
+        self._ids += ids.flatten().tolist()
+        text = self._tokenizer.decode(self._ids, skip_special_tokens=True).rstrip("\ufffd")
+        if self._written is not None:  # the first ids are the prompt
+            self._write(self._echo + text[self._written :])
+            self._echo = ""
+        self._written = max(self._written or 0, len(text))
+
+    def end(self) -> None:
+        pass

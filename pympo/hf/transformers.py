@@ -1,0 +1,150 @@
+"""Compact layers inside a live transformers model. transformers is not imported here.
+
+Three methods take each weight for an `nn.Parameter`, and transformers has no hook in any of them.
+A quantiser (`register_quantizer`) is consulted only while loading and saving a folder. So a model
+that has compact layers gets the `METHODS` below on its instance, and loses them with its last one.
+
+A layer that is put in by hand tells its model nothing, and transformers' `save_pretrained` would
+write a folder in which it comes back random. So that one method is also wrapped on the class.
+"""
+
+import sys
+from collections.abc import Callable, Mapping
+from functools import cache, partial, wraps
+from typing import Any
+from warnings import warn
+
+import torch
+from torch import nn
+
+from pympo.hf.peft import for_peft
+from pympo.hf.save_pretrained import save_pretrained, saves_peft_adapter
+from pympo.nn.discovery import is_compressed, matrix_of
+from pympo.nn.embedding import MPOEmbedding
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
+from pympo.nn.module import CompactLayer
+from pympo.nn.plugins import Plugin, comes_from
+from pympo.nn.weights import Weight, find_weights, replace
+
+_MODELS = "transformers.modeling_utils"
+_HARMLESS_HOOKS = (
+    ".make_inputs_require_grads",  # gradient checkpointing leaves it on the embedding
+    ".output_capturing_hook",  # for output_hidden_states and its like
+)
+
+
+def resize_token_embeddings(model: Any, *args: Any, **kwargs: Any) -> nn.Module:
+    """As in transformers. A compressed table or head gains the new tokens as a dense band."""
+    ends = (model.get_input_embeddings(), model.get_output_embeddings())
+    before = [
+        weight
+        for weight in find_weights(model)
+        if isinstance(weight.layers[0], CompactLayer) and any(end in weight.layers for end in ends)
+    ]
+    replace(model, {weight: Dense(weight.matrix().clone()) for weight in before})
+    try:
+        type(model).resize_token_embeddings(model, *args, **kwargs)
+    finally:
+        after = {name: weight for weight in find_weights(model) for name in weight.names}
+        resized = ((after[old.name], _resized(old, after[old.name])) for old in before)
+        replace(model, {weight: form for weight, form in resized if form is not None})
+    return model.get_input_embeddings()
+
+
+def _resized(old: Weight, new: Weight) -> WeightFormat | None:
+    """The old weight with the rows that the new, dense one has gained; None if it lost some."""
+    if new.shape == old.shape:
+        return old.form
+    zeroes_a_row = any(
+        isinstance(table, MPOEmbedding) and table.padding_idx is not None for table in old.layers
+    )
+    if new.shape[0] < old.shape[0] or zeroes_a_row:
+        warn(f"{old.name} is dense after resizing; compress the model again.", stacklevel=4)
+        return None
+    kept, added = torch.arange(new.shape[0]).tensor_split([old.shape[0]])
+    rows = matrix_of(new.layers[0])[old.shape[0] :].detach().clone()
+    form: Any = GaugeFixedMPO.from_cores(old.cores, old.shape) if old.cores else old.form
+    return Bands([kept, added], [form, Dense(rows)])
+
+
+def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dict[str, str]:
+    """As in transformers, where `tie_weights` seeks each tied weight among the parameters."""
+    weights: dict[nn.Module, Any] = {
+        layer: layer.weight
+        for layer in model.modules()
+        if isinstance(layer, CompactLayer) and "weight" not in layer._parameters
+    }
+    try:
+        for layer, weight in weights.items():
+            layer._parameters["weight"] = weight
+        return type(model).get_expanded_tied_weights_keys(model, *args, **kwargs)
+    finally:
+        for layer in weights:
+            layer._parameters.pop("weight", None)
+
+
+METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys)
+
+
+@cache
+def _watch_for_models() -> None:
+    """transformers may be imported later than the first layer is made, but before it is placed."""
+
+    def on_registering(*_: object) -> None:
+        if base := getattr(sys.modules.get(_MODELS), "PreTrainedModel", None):
+            _wrap_save_pretrained(base)
+
+    nn.modules.module.register_module_module_registration_hook(on_registering)
+
+
+@cache
+def _wrap_save_pretrained(base: Any) -> None:
+    theirs = base.save_pretrained
+
+    @wraps(theirs)
+    def either(model: Any, *args: Any, **kwargs: Any) -> Any:
+        is_ours = is_compressed(model) and not saves_peft_adapter(model)
+        return (save_pretrained if is_ours else theirs)(model, *args, **kwargs)
+
+    base.save_pretrained = either
+
+
+class Transformers(Plugin):
+    def expect_layers(self) -> None:
+        _watch_for_models()
+
+    def is_transposed_linear(self, module: nn.Module) -> bool:
+        kind = type(module)
+        return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
+
+    def is_plain_linear(self, module: nn.Module) -> bool:
+        return _own_name(type(module).forward) in ("Conv1D.forward", "FalconLinear.forward")
+
+    def is_quantised(self, module: nn.Module) -> bool:
+        return comes_from(module, _MODELS) and bool(getattr(module, "is_quantized", False))
+
+    def is_harmless(self, hook: Callable[..., Any]) -> bool:
+        return _own_name(hook).endswith(_HARMLESS_HOOKS)
+
+    def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
+        for module in model.modules():
+            if comes_from(module, _MODELS):
+                _patch(for_peft(module))
+
+
+def _own_name(function: Any) -> str:
+    """Its qualified name if transformers defines it, and otherwise nothing."""
+    is_theirs = (getattr(function, "__module__", None) or "").startswith("transformers.")
+    return getattr(function, "__qualname__", "") if is_theirs else ""
+
+
+def _patch(model: nn.Module) -> None:
+    for method in METHODS:
+        own = vars(model).get(method.__name__)
+        if own is None and hasattr(model, method.__name__) and is_compressed(model):
+            vars(model)[method.__name__] = partial(method, model)
+        elif getattr(own, "func", None) is method and not is_compressed(model):
+            del vars(model)[method.__name__]
+
+
+PLUGIN = Transformers()

@@ -1,1 +1,0 @@
-"""All that knows transformers, the Hugging Face hub, PEFT, sentence-transformers or ONNX."""

@@ -1,0 +1,98 @@
+"""pympo's own file of a PicoGPT: its tensors and its settings, in a container.
+
+    config    vocab_size, width, heads, layers, context, mlp_width
+    alphabet  The characters, in the order of their ids
+    corpus    name, sha256 of the cleaned text in UTF-8, encoding, raw, text_field, sources and
+              piped; or null. A name is a built-in corpus's, a file's without its folder, or "local
+              files". Earlier releases wrote absolute paths.
+    step      The steps that its run had taken
+    adapter   Only where an adapter is stored without its base; see adapter.py
+
+A network is NAME.form.stack.*, stored once for all of its layers: the nodes, and their description
+as the bytes of JSON.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from pympo.data.corpus import CorpusRecord
+from pympo.picogpt.config import GPTConfig
+from pympo.picogpt.model import PicoGPT
+from pympo.store.adapter import KEY, Borrowed, restore_adapter
+from pympo.store.container import Contents, contents_of, pack, unpack
+from pympo.store.records import from_json
+from pympo.store.verification import require_finite, require_opens
+
+_OPTIMISER = "optimiser/"
+Borrow = Callable[[Contents], Borrowed | None]
+"""Gives the tensors that an adapter's file lacks."""
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """A model, and what its file says of its training."""
+
+    model: PicoGPT
+    corpus: CorpusRecord | None = None
+    step: int = 0
+    optimiser: dict[str, Tensor] = field(default_factory=dict)
+    """A checkpoint's `Optimiser.state()`."""
+
+
+@dataclass(frozen=True)
+class _Settings:
+    config: GPTConfig
+    alphabet: str
+    corpus: CorpusRecord | None
+    step: int
+
+
+def encode_native(
+    path: Path,
+    stored: StoredModel,
+    bits: int | None,
+    own: tuple[dict[str, Tensor], dict[str, Any]],
+    borrow: Borrow,
+    only: Collection[Tensor] | None,
+) -> bytes:
+    """The bytes for the file at `path`. A model that they would not give back is refused.
+
+    `own` is what `without_base` gives for the model.
+    """
+    model, (state, adapter) = stored.model, own
+    corpus = stored.corpus and stored.corpus.without_paths()
+    settings = _Settings(model.config, model.alphabet.characters, corpus, stored.step)
+    optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
+    tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits, only)
+
+    def read_back(path: Path) -> PicoGPT:
+        opened = _built(contents_of(path, dict(tensors), metadata), borrow).model
+        require_finite(opened, path)  # rounding may carry a half-precision weight out of range
+        return opened
+
+    require_opens(model, path, read_back)
+    return safetensors.torch.save(tensors, metadata)
+
+
+def read_native(path: Path, borrow: Borrow) -> StoredModel:
+    return _built(unpack(path), borrow)
+
+
+def _built(contents: Contents, borrow: Borrow) -> StoredModel:
+    borrowed = borrow(contents)
+    tensors = contents.tensors | (borrowed.tensors if borrowed else {})
+    weights = {name: t for name, t in tensors.items() if not name.startswith(_OPTIMISER)}
+    optimiser = {n.removeprefix(_OPTIMISER): t for n, t in tensors.items() if n not in weights}
+    with contents.building():
+        settings = from_json(_Settings, {k: v for k, v in contents.settings.items() if k != KEY})
+        floats = (t for n, t in weights.items() if t.is_floating_point() and ".update" not in n)
+        if len({tensor.dtype for tensor in floats}) > 1:  # an adapter may be wider
+            raise ValueError("its weights have several dtypes")
+        model = PicoGPT.from_state_dict(settings.config, settings.alphabet, weights)
+    restore_adapter(model, borrowed)
+    return StoredModel(model, settings.corpus, settings.step, optimiser)
