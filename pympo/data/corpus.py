@@ -285,7 +285,7 @@ def _shakespeare() -> bytes:
         return download.fetch_shakespeare()
     if Path(local_copy).is_file():
         data = "".join(Reader().read([Document(local_copy)])).encode()
-        if hashlib.sha256(data).hexdigest() == download.SHAKESPEARE_SHA256:
+        if download.is_shakespeare(data):
             return data
     raise InputError(
         f"PYMPO_SHAKESPEARE names {local_copy}, which is missing or is not Tiny Shakespeare "

@@ -1,12 +1,11 @@
-"""Fetching Tiny Shakespeare once."""
+"""Downloading Tiny Shakespeare into the cache."""
 
 import hashlib
+import logging
 import os
-import threading
 from contextlib import suppress
-from http.client import HTTPException
-from queue import Empty, SimpleQueue
-from urllib.request import urlopen
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pympo.errors import PympoError, option
 from pympo.system.atomic import write_atomically
@@ -16,16 +15,13 @@ SHAKESPEARE_URL = (
     "https://raw.githubusercontent.com/karpathy/char-rnn/master/data/tinyshakespeare/input.txt"
 )
 SHAKESPEARE_SHA256 = "86c4e6aa9db7c042ec79f339dcb96d42b0075e16b8fc2e86bf0ca57e2dc565ed"
-
-_PATIENCE_SECONDS = 5.0  # for each chunk
-_CHUNK_BYTES = 2**16
-_MOST_CHUNKS = 32  # about twice the corpus
+_TIMEOUT_SECONDS = 5.0
 
 
 class Unavailable(PympoError):
     def __init__(self, reason: str) -> None:
         super().__init__(
-            f"Tiny Shakespeare cannot be had: {reason}. "
+            f"Tiny Shakespeare is not available: {reason}. "
             f"Set PYMPO_SHAKESPEARE to a local copy, or name another text with {option('data')}."
         )
 
@@ -34,46 +30,40 @@ def is_offline(switch: str = "PYMPO_OFFLINE") -> bool:
     return os.environ.get(switch, "").strip().lower() not in ("", "0", "no", "false", "off")
 
 
+def is_shakespeare(data: bytes) -> bool:
+    return hashlib.sha256(data).hexdigest() == SHAKESPEARE_SHA256
+
+
 def fetch_shakespeare() -> bytes:
-    """The corpus from the cache, or else downloaded into it. Either way its hash is checked."""
+    """Return the corpus from the cache, after downloading it if it is missing or corrupt."""
     cached = cache_folder() / "tinyshakespeare.txt"
-    if cached.is_file() and _is_shakespeare(data := cached.read_bytes()):
+    if cached.is_file() and is_shakespeare(data := cached.read_bytes()):
         return data
     if is_offline():
         raise Unavailable("it is not cached, and PYMPO_OFFLINE is set")
-    url = os.environ.get("PYMPO_SHAKESPEARE_URL") or SHAKESPEARE_URL
-    data = _download(url)
-    if not _is_shakespeare(data):
-        raise Unavailable(f"the reply from {url} is cut off or corrupt (its SHA-256 differs)")
-    with suppress(PympoError):  # a read-only cache costs a download, not the run
+    data = _download(os.environ.get("PYMPO_SHAKESPEARE_URL") or SHAKESPEARE_URL)
+    with suppress(PympoError):  # training goes on if the cache is read-only
         write_atomically(cached, data)
     return data
 
 
-def _is_shakespeare(data: bytes) -> bool:
-    return hashlib.sha256(data).hexdigest() == SHAKESPEARE_SHA256
-
-
 def _download(url: str) -> bytes:
-    """Read in a thread: a socket's timeout covers neither a name look-up nor a trickling reply."""
-    arrivals: SimpleQueue[bytes | Exception] = SimpleQueue()
+    import pooch
 
-    def read() -> None:
-        try:
-            with urlopen(url, timeout=2 * _PATIENCE_SECONDS) as reply:
-                for _ in range(_MOST_CHUNKS):
-                    arrivals.put(reply.read(_CHUNK_BYTES))
-        except (OSError, HTTPException, ValueError) as error:
-            arrivals.put(error)
-
-    threading.Thread(target=read, daemon=True).start()
-    data = b""
-    for _ in range(_MOST_CHUNKS):
-        try:
-            arrival = arrivals.get(timeout=_PATIENCE_SECONDS)
-        except Empty:
-            raise Unavailable(f"{url} does not answer") from None
-        if isinstance(arrival, Exception):
-            raise Unavailable(f"{url} failed ({getattr(arrival, 'reason', arrival)})")
-        data += arrival
-    return data
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+    try:
+        with TemporaryDirectory() as folder:
+            file = pooch.retrieve(url, SHAKESPEARE_SHA256, path=folder, downloader=downloader)
+            return Path(file).read_bytes()
+    except OSError as error:
+        cause: BaseException = error
+        while cause.__context__:  # requests wraps the socket's error in several of its own
+            cause = cause.__context__
+        raise Unavailable(f"{url} failed ({cause})") from error
+    except ValueError as error:
+        raise Unavailable(f"the reply from {url} is corrupt (its SHA-256 differs)") from error
+    finally:
+        logger.setLevel(level)

@@ -44,12 +44,12 @@ def test_progress_is_plain_and_the_next_command_works(cli, tiny_flags):
 
 
 def test_default_corpus_falls_back_and_is_remembered(cli):
-    assert "WARNING: Tiny Shakespeare cannot be had" in cli("train", "--chi", 2, *TINY).stderr
+    assert "WARNING: Tiny Shakespeare is not available" in cli("train", "--chi", 2, *TINY).stderr
     assert cli.json("eval", "runs/chi2")["corpus"] == "python-docs"
 
 
 def test_named_shakespeare_never_falls_back(cli):
-    assert "cannot be had" in cli.error("train", "--chi", 2, "--data", "shakespeare", *TINY)
+    assert "is not available" in cli.error("train", "--chi", 2, "--data", "shakespeare", *TINY)
 
 
 def test_an_existing_run_is_replaced_only_when_asked(cli, tiny_flags):

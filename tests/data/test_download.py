@@ -58,20 +58,26 @@ def test_a_corrupt_cache_is_replaced(server):
 @pytest.mark.parametrize(
     ("status", "body", "message"),
     [
-        (200, TEXT[:999], "cut off or corrupt"),
-        (200, TEXT.upper(), "cut off or corrupt"),
+        (200, TEXT[:999], "IncompleteRead"),
+        (200, TEXT.upper(), "is corrupt"),
         (404, b"", "Not Found"),
-        (200, None, "does not answer"),
+        (200, None, "timed out"),
     ],
     ids=["cut off", "corrupt", "missing", "stalled"],
 )
 def test_bad_replies_are_not_cached(server, monkeypatch, status, body, message):
     server.status, server.body = status, body
     if body is None:
-        monkeypatch.setattr(download, "_PATIENCE_SECONDS", 0.2)
+        monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 0.2)
     with pytest.raises(download.Unavailable, match=message):
         download.fetch_shakespeare()
     assert not download.cache_folder().exists()
+
+
+def test_a_cache_that_cannot_be_written_is_no_obstacle(server, capfd):
+    download.cache_folder().write_text("A file is in the way.")
+    assert download.fetch_shakespeare() == TEXT
+    assert not capfd.readouterr().err
 
 
 def test_offline_asks_nobody(server, monkeypatch):
