@@ -118,7 +118,19 @@ def stream(
     seed: int,
 ) -> None:
     """Write `echo`, then up to `count` tokens that continue `ids` (1, length), as they come."""
-    from transformers import LogitsProcessorList
+    from transformers import LogitsProcessorList, TextStreamer
+
+    # The prompt is decoded too and then dropped. With `skip_prompt`, a SentencePiece tokenizer
+    # would lose the space before the first new word.
+    skip = len(tokenizer.decode(ids[0], skip_special_tokens=True))
+
+    class Streamer(TextStreamer):
+        def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
+            nonlocal skip, echo
+            text, skip = text[skip:], max(0, skip - len(text))
+            if text or stream_end:
+                write(echo + (text.rstrip("\ufffd") if stream_end else text))  # half a character
+                echo = ""
 
     drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
     with seeded(ids.device, seed):
@@ -129,26 +141,6 @@ def stream(
             num_beams=1,
             do_sample=temperature > 0,
             logits_processor=LogitsProcessorList([lambda _ids, logits: _finite(logits)]),
-            streamer=_Streamer(tokenizer, write, echo),
+            streamer=Streamer(tokenizer, skip_special_tokens=True),
             **(drawing if temperature > 0 else {}),
         )
-
-
-class _Streamer:
-    """Writes what each token adds to the text, holding back the first bytes of a character."""
-
-    def __init__(self, tokenizer: Any, write: Callable[[str], None], echo: str) -> None:
-        self._tokenizer, self._write, self._echo = tokenizer, write, echo
-        self._ids: list[int] = []
-        self._written: int | None = None
-
-    def put(self, ids: Tensor) -> None:
-        self._ids += ids.flatten().tolist()
-        text = self._tokenizer.decode(self._ids, skip_special_tokens=True).rstrip("\ufffd")
-        if self._written is not None:  # the first ids are the prompt
-            self._write(self._echo + text[self._written :])
-            self._echo = ""
-        self._written = max(self._written or 0, len(text))
-
-    def end(self) -> None:
-        pass

@@ -102,6 +102,14 @@ def test_generate_refuses_weights_that_are_not_finite(cli, temperature):
     assert "finite" in cli.error("generate", "model", *flags)
 
 
+def test_generate_keeps_the_space_after_the_prompt(cli):
+    model, ids = make(), [WORDS.index(word) for word in ("<s>", "a", "b")]
+    for _ in range(3):
+        ids.append(int(model(torch.tensor([ids])).logits[0, -1].argmax()))
+    text = cli("generate", "model", "--prompt", "a b", "--tokens", 3, "--temperature", 0).stdout
+    assert text.rstrip("\n") == " ".join(WORDS[k] for k in ids[1:])
+
+
 def test_chat_goes_through_the_template_and_prints_only_the_answer(cli):
     template = "<s> user {{ messages[0].content }}{% if add_generation_prompt %} reply{% endif %}"
     model = make(chat=template)
