@@ -9,10 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
-from pympo.errors import PympoError
-from pympo.nn.computed import ComputedTensor, name_of, written_by
+from pympo.nn.computed import ComputedTensor, name_of
 from pympo.nn.module import CompactLayer
 
 _DESCRIPTIONS = {
@@ -21,12 +20,10 @@ _DESCRIPTIONS = {
     *("requires_grad", "data_ptr", "__hash__"),
 }
 
-
-def lost_write() -> PympoError:
-    return PympoError(
-        "A compressed layer's weight is computed, so writing to it would be lost. Make it dense "
-        "first, with pympo.decompress(model); for LoRA, pympo.decompress(model).merge_and_unload()."
-    )
+LOST_WRITE = (
+    "A compressed layer's weight is computed, so writing to it would be lost. Make it dense "
+    "first, with pympo.decompress(model); for LoRA, pympo.decompress(model).merge_and_unload()."
+)
 
 
 class LazyWeight(Tensor):
@@ -49,7 +46,9 @@ class LazyWeight(Tensor):
         if name in _DESCRIPTIONS:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
-        args, kwargs = tree_map_only(cls, lambda w: _ReadOnly.of(w.layer.matrix()), (args, kwargs))
+        args, kwargs = tree_map_only(
+            cls, lambda w: ComputedTensor.of(w.layer.matrix(), LOST_WRITE), (args, kwargs)
+        )
         return func(*args, **kwargs)
 
     @classmethod
@@ -78,16 +77,3 @@ class _Deferred(torch.autograd.Function):
             trained = [holder for holder in holders if holder.requires_grad]
             found = iter(torch.autograd.grad(ctx.layer.matrix(), trained, grad))
         return None, None, *(next(found) if holder.requires_grad else None for holder in holders)
-
-
-class _ReadOnly(ComputedTensor):
-    """A contracted weight, or a view of it."""
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if any(isinstance(each, cls | LazyWeight) for each in written_by(func, args, kwargs)):
-            raise lost_write()
-        if any(isinstance(each, LazyWeight) for each in tree_leaves((args, kwargs))):
-            return NotImplemented
-        return cls.call(func, args, kwargs)

@@ -10,7 +10,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from pympo.hf.lazy_weight import LazyWeight, lost_write
+from pympo.errors import PympoError
+from pympo.hf.lazy_weight import LOST_WRITE, LazyWeight
 from pympo.nn.arguments import Model, require_module
 from pympo.nn.discovery import is_transposed
 from pympo.nn.embedding import CompactEmbedding, MPOEmbedding
@@ -31,7 +32,7 @@ class Hosted(CompactLayer):
         if name != "weight":
             super().__setattr__(name, value)
         elif not (isinstance(value, LazyWeight) and _same_parameters(self, value.layer)):
-            raise lost_write()  # tying what is tied already is the one write that changes nothing
+            raise PympoError(LOST_WRITE)  # only retying a tied weight changes nothing
 
 
 class _HostedTable(Hosted):

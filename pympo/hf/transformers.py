@@ -87,17 +87,6 @@ METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_k
 
 
 @cache
-def _watch_for_models() -> None:
-    """transformers may be imported later than the first layer is made, but before it is placed."""
-
-    def on_registering(*_: object) -> None:
-        if base := getattr(sys.modules.get(_MODELS), "PreTrainedModel", None):
-            _wrap_save_pretrained(base)
-
-    nn.modules.module.register_module_module_registration_hook(on_registering)
-
-
-@cache
 def _wrap_save_pretrained(base: Any) -> None:
     theirs = base.save_pretrained
 
@@ -111,7 +100,8 @@ def _wrap_save_pretrained(base: Any) -> None:
 
 class Transformers(Plugin):
     def expect_layers(self) -> None:
-        _watch_for_models()
+        if base := getattr(sys.modules.get(_MODELS), "PreTrainedModel", None):
+            _wrap_save_pretrained(base)
 
     def is_transposed_linear(self, module: nn.Module) -> bool:
         kind = type(module)

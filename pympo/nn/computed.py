@@ -1,4 +1,4 @@
-"""A tensor that is computed from a layer's parameters, and that code may take for one of them."""
+"""A read-only tensor, for a computed value that code may mistake for a parameter."""
 
 from typing import Any
 
@@ -6,31 +6,45 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from pympo.errors import PympoError
+
 _OPERATORS = ("add", "sub", "mul", "truediv", "div", "floordiv", "mod", "pow")
 _WRITES = {"__setitem__", "set data", *(f"__i{operator}__" for operator in _OPERATORS)}
 
 
 class ComputedTensor(Tensor):
-    """The base of tensors that see every write to themselves, so that none is lost in silence.
+    """Raises `PympoError(message)` on a write or in an optimiser, whose effect would be lost.
 
-    A view of one is one too, with the same `source`. All else that is made from it is plain.
+    Its views are read-only too. Every other tensor that is made from it is plain.
     """
 
-    source: Any = None
+    message: str
 
     @classmethod
-    def of(cls, values: Tensor, source: Any = None) -> Tensor:
+    def of(cls, values: Tensor, message: str) -> Tensor:
         tensor = values.as_subclass(cls)
-        tensor.source = source
+        tensor.message = message
         return tensor
 
     @classmethod
-    def call(cls, func: Any, args: Any, kwargs: Any) -> Any:
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = name_of(func), kwargs or {}
+        if not all(kind in (cls, Tensor) for kind in types):
+            return NotImplemented
+        # An optimiser accepts a tensor if `is_leaf or retains_grad`. Without these two cases, it
+        # would take one that was computed under no_grad, and never train the layer.
+        if name == "is_leaf":
+            return False
+        if name == "retains_grad":
+            raise PympoError(args[0].message)
+        for tensor in _written_by(func, args, kwargs):
+            if isinstance(tensor, cls):
+                raise PympoError(tensor.message)
         with torch._C.DisableTorchFunctionSubclass():
             result = func(*args, **kwargs)
             is_plain = args and type(args[0]) is cls and type(result) is Tensor
             if is_plain and torch._C._is_alias_of(result, args[0]):  # type: ignore[attr-defined]
-                return cls.of(result, args[0].source)
+                return cls.of(result, args[0].message)
         return result
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -47,7 +61,7 @@ class ComputedTensor(Tensor):
         return self.detach().clone().__reduce_ex__(protocol)
 
 
-def written_by(func: Any, args: Any, kwargs: Any) -> list[Any]:
+def _written_by(func: Any, args: Any, kwargs: Any) -> list[Any]:
     """The arguments that a call of a torch function changes in place."""
     name, written = name_of(func), [kwargs.get("out")]
     if name in _WRITES or (name.endswith("_") and not name.endswith(("__", "requires_grad_"))):

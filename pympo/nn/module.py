@@ -7,13 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
+from pympo.nn.computed import ComputedTensor
 from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.formats.base import under
-from pympo.nn.gauge_fixed_cores import trainable_cores
-from pympo.nn.plugins import plugins
+from pympo.nn.plugins import watch_registrations
 from pympo.tensor.cores import modes_of, trainable
 from pympo.tensor.decompose import tt_svd
 from pympo.tensor.layout import Chi, Layout, Modes, choose_layout
+from pympo.tensor.plan import is_traced
+
+_COMPUTED_CORES = (
+    "This layer's cores are computed, so they cannot be optimised or changed. Train "
+    "layer.parameters(), or call pympo.free_gauge(model) to give the layer plain cores."
+)
 
 
 class CompactLayer(nn.Module):
@@ -25,8 +31,7 @@ class CompactLayer(nn.Module):
     def __init__(self, form: WeightFormat) -> None:
         nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
         self.hold(form)
-        for plugin in plugins():
-            plugin.expect_layers()
+        watch_registrations()
 
     def hold(self, form: WeightFormat) -> None:
         """Take another format of the same shape."""
@@ -69,11 +74,13 @@ class MPOModule(CompactLayer):
 
     @property
     def cores(self) -> Any:
-        """The `nn.ParameterList` of plain cores, or a tuple of computed ones."""
+        """The `nn.ParameterList` of plain cores, or a read-only tuple of computed ones."""
         form = self.form
         if isinstance(form, MPO):
             return form
-        return tuple(trainable_cores(form) if isinstance(form, GaugeFixedFormat) else form.cores())
+        if is_traced():
+            return tuple(form.cores())
+        return tuple(ComputedTensor.of(core.clone(), _COMPUTED_CORES) for core in form.cores())
 
     @property
     def bonds(self) -> tuple[int, ...]:
@@ -96,9 +103,7 @@ class MPOModule(CompactLayer):
         if name == "cores":
             old = self.form
             if not isinstance(old, MPO):
-                raise PympoError(
-                    "This layer's cores are computed; call pympo.free_gauge(model) to set them."
-                )
+                raise PympoError(_COMPUTED_CORES)
             if not (isinstance(value, MPO) and value.shape == old.shape):
                 value = MPO(value, old.shape)
                 value.path = old.path

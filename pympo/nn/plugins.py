@@ -1,5 +1,9 @@
-"""The hook through which `pympo.hf` tells the layers about other libraries' models."""
+"""Plugins, through which `pympo.hf` tells the layers about other libraries' models.
 
+A plugin loads only once its library has been imported, since no such model can exist before.
+"""
+
+import sys
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import import_module
@@ -7,8 +11,8 @@ from typing import Any
 
 from torch import nn
 
-_MODULES = [f"pympo.hf.{name}" for name in ("peft", "transformers", "accelerate")]
-"""Each has a `PLUGIN`. They import this package, so they load on first use, like entry points."""
+_MODULES = {library: f"pympo.hf.{library}" for library in ("peft", "transformers", "accelerate")}
+"""Each library, and the module that has its `PLUGIN`."""
 
 
 class Plugin:
@@ -40,12 +44,36 @@ class Plugin:
         """Prepare for compact layers, which a user may put into any of its models by hand."""
 
     def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
-        """Bring a model up to date, in which each of these layers has given way to its value."""
+        """Update a model in which each key of `layers` has just been replaced by its value."""
+
+
+def plugins() -> list[Plugin]:
+    """The plugins of the imported libraries, and any that is loaded already, as by `for_peft`."""
+    return [
+        _load(module)
+        for library, module in _MODULES.items()
+        if library in sys.modules or module in sys.modules
+    ]
 
 
 @cache
-def plugins() -> list[Plugin]:
-    return [import_module(name).PLUGIN for name in _MODULES]
+def _load(module: str) -> Plugin:
+    return import_module(module).PLUGIN
+
+
+@cache
+def watch_registrations() -> None:
+    """From now on, call each plugin's `expect_layers` whenever a submodule is assigned.
+
+    A library may be imported after a compact layer is made, but not after the layer is put into
+    one of its models.
+    """
+
+    def notify(*_: object) -> None:
+        for plugin in plugins():
+            plugin.expect_layers()
+
+    nn.modules.module.register_module_module_registration_hook(notify)
 
 
 def comes_from(module: nn.Module, package: str) -> bool:

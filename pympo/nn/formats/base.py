@@ -155,20 +155,9 @@ class MPOFormat(WeightFormat):
 class GaugeFixedFormat(MPOFormat):
     """An MPO that does not store the χ² redundant numbers of each bond."""
 
-    free_site: int
-    """The one core without rows of the identity."""
-
     @classmethod
     def from_cores(cls, cores: Sequence[Tensor], shape: tuple[int, int]) -> Self:
         """The top left `shape` of an MPO, in its cores' dtype and on their device."""
-        raise NotImplementedError
-
-    def core_parameter(self, site: int) -> Tensor:
-        """The parameter that holds this core."""
-        raise NotImplementedError
-
-    def free_entries(self, site: int, core: Tensor) -> Tensor:
-        """Of a tensor shaped as this core, the entries that its parameter holds, in that shape."""
         raise NotImplementedError
 
     def draw(self, weight_std: float) -> None:

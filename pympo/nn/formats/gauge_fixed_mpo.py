@@ -36,7 +36,6 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
         self.last = parameter("last", last, ndim=4)
         self.layout, self.shape = layout, (layout.out_features, layout.in_features)
         self.bonds = tuple(each.shape[1] for each in coefficients)
-        self.free_site = len(self.bonds)
         *self._shapes, last_shape = layout.core_shapes(self.bonds)
         heights = [a * o * i for a, o, i, _ in self._shapes]
         if 0 in self.bonds or last.shape != last_shape:
@@ -85,16 +84,6 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
             cores.append(whole_factor(pivots, coefficients).view(shape))
             start += shape[3]
         return [*cores, self.last]
-
-    def core_parameter(self, site: int) -> Tensor:
-        return [*self.coefficients, self.last][site]
-
-    def free_entries(self, site: int, core: Tensor) -> Tensor:
-        if site == self.free_site:
-            return core
-        rows = core.flatten(0, 2)
-        is_other = rows.new_ones(len(rows), dtype=torch.bool)
-        return rows[is_other.index_fill(0, self.pivots.split(self.bonds)[site].long(), False)]
 
     def extra_repr(self) -> str:
         modes = f"out_modes={self.layout.out_modes}, in_modes={self.layout.in_modes}"

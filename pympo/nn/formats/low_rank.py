@@ -43,7 +43,6 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         self._on_inputs, self._parts = on_inputs, (rank, others)
         self.shape = (other, pivoted) if on_inputs else (pivoted, other)
         self.layout, self.bonds = low_rank_layout(*self.shape), (rank,)
-        self.free_site = 0 if on_inputs else 1
 
     @staticmethod
     def size(shape: tuple[int, int], rank: int) -> int:
@@ -109,16 +108,6 @@ class LowRank(GaugeFixedFormat, mark="basis"):
 
     def cores(self) -> list[Tensor]:
         return as_cores(*self.factors())
-
-    def core_parameter(self, site: int) -> Tensor:
-        return self.basis if site == self.free_site else self.coefficients
-
-    def free_entries(self, site: int, core: Tensor) -> Tensor:
-        factor = core[0, :, 0] if site == 0 else core[:, 0, :, 0].T  # (its side, r)
-        if site == self.free_site:
-            return factor.T
-        order = self.in_order if self._on_inputs else inverse(self.out_order)
-        return factor[order[self.bonds[0] :]]
 
     def matrix(self) -> Tensor:
         return torch.mm(*self.factors())
