@@ -1,4 +1,4 @@
-"""Making a model's passes repeatable for a while, and leaving no trace of it."""
+"""Context managers that make a model's passes reproducible, and restore the settings on exit."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -41,12 +41,10 @@ def differentiable_eval(model: nn.Module) -> Iterator[None]:
 def deterministic(device: torch.device) -> Iterator[None]:
     """In this block CUDA takes its deterministic kernels, and raises where it has none.
 
-    Otherwise attention's backward pass adds in any order. Before torch 2.10 the mode also needs an
-    environment variable for cuBLAS, so there it is left to the user.
+    Otherwise attention's backward pass adds in any order.
     """
     with ExitStack() as stack:
-        is_possible = device.type == "cuda" and torch.__version__ >= "2.10"
-        if is_possible and not torch.are_deterministic_algorithms_enabled():
+        if device.type == "cuda" and not torch.are_deterministic_algorithms_enabled():
             settings: Any = torch.utils.deterministic
             fill = settings.fill_uninitialized_memory
             stack.callback(setattr, settings, "fill_uninitialized_memory", fill)

@@ -14,7 +14,6 @@ import torch
 from pympo.system.devices import cpu_name
 
 _backends: Any = torch.backends  # its stubs lack the settings for each backend
-_HAS_BACKEND_SETTINGS = hasattr(_backends.mkldnn, "matmul")  # since torch 2.9
 
 
 def has_native_bfloat16(device: torch.device) -> bool:
@@ -40,12 +39,12 @@ def true_float32() -> AbstractContextManager[None]:
 def fast_products(*, exact: bool = True) -> AbstractContextManager[None]:
     """A block in which the CPU's float32 products go to the library that is fastest on it.
 
-    That is oneDNN on AMD's processors, for which MKL holds its best kernels back. With `exact`,
+    That is oneDNN on AMD's processors, on which MKL does not use its best kernels. With `exact`,
     products keep float32 accuracy. Without it, a CPU with native bfloat16 may round their factors.
     Torch reaches oneDNN through a setting that also turns on TF32, so a process that uses CUDA
     does without oneDNN.
     """
-    if torch.cuda.is_initialized() or not _HAS_BACKEND_SETTINGS:
+    if torch.cuda.is_initialized():
         return true_float32() if exact else nullcontext()
     return _products(_onednn_is_faster() and _onednn_is_exact() if exact else _cpu_has_bfloat16())
 
@@ -72,10 +71,9 @@ def _products(onednn: bool) -> Iterator[None]:
     disagree. Setting the global one sets them all; the caller's are put back one by one.
     """
     with ExitStack() as stack:
-        if _HAS_BACKEND_SETTINGS:
-            for setting in (_backends.mkldnn.matmul, _backends.cuda.matmul):
-                stack.callback(_restore, setting, setting.fp32_precision)
-                setting.fp32_precision = "ieee"  # so that the global one can be read
+        for setting in (_backends.mkldnn.matmul, _backends.cuda.matmul):
+            stack.callback(_restore, setting, setting.fp32_precision)
+            setting.fp32_precision = "ieee"  # so that the global one can be read
         stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_float32_matmul_precision("medium" if onednn else "highest")
         if torch.cuda.is_initialized():
@@ -90,7 +88,7 @@ def _products(onednn: bool) -> Iterator[None]:
 def _cudnn_without_tf32() -> Iterator[None]:
     """Convolutions and recurrent layers use TF32 unless they are told not to."""
     cudnn = _backends.cudnn
-    settings = (cudnn.conv, cudnn.rnn) if _HAS_BACKEND_SETTINGS else ()
+    settings = cudnn.conv, cudnn.rnn
     with ExitStack() as stack:
         for setting in settings:
             stack.callback(_restore, setting, setting.fp32_precision)
@@ -114,9 +112,7 @@ def _restore(setting: Any, precision: str) -> None:
 
 
 def _cpu_has_bfloat16() -> bool:
-    if hasattr(torch.cpu, "get_capabilities"):
-        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
-    return torch.cpu._is_avx512_bf16_supported()
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
 
 
 @cache
@@ -131,7 +127,7 @@ def _onednn_is_faster() -> bool:
 
 @cache
 def _onednn_is_exact() -> bool:
-    """Whether oneDNN declines to round. It does round on a CPU with matrix units, such as AMX."""
+    """Whether oneDNN keeps float32 accuracy. It does not on a CPU with matrix units, such as AMX."""
     matrix = torch.full((256, 256), 1 + 2**-20, dtype=torch.float32, device="cpu")
     with _products(onednn=True), torch.autocast("cpu", enabled=False):
         return torch.equal(matrix @ torch.eye(256, dtype=torch.float32, device="cpu"), matrix)

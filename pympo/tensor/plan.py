@@ -16,7 +16,6 @@ from pympo.tensor.cost import CostModel, Shapes, Step, Tree
 
 Path = Literal["auto", "direct", "dense"]
 
-_is_exporting = getattr(torch.compiler, "is_exporting", bool)  # new in torch 2.7
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -55,7 +54,7 @@ def is_traced() -> bool:
 
 def is_symbolic(size: int) -> bool:
     """Whether `torch.export` treats this size as dynamic. A comparison would then constrain it."""
-    if not _is_exporting():
+    if not torch.compiler.is_exporting():
         return False
     from torch.fx.experimental.symbolic_shapes import has_static_value  # a slow import
 

@@ -12,8 +12,6 @@ from pathlib import Path
 
 
 def patch(cpu):
-    if not hasattr(cpu, "get_capabilities"):
-        raise RuntimeError("This torch has no torch.cpu.get_capabilities for --bfloat16 to patch.")
     native = getattr(cpu.get_capabilities, "native", cpu.get_capabilities)
 
     def get_capabilities():

@@ -19,7 +19,7 @@ def settings():
     return {
         "threads": (torch.get_num_threads(), threading.active_count()),
         "products": (torch.get_float32_matmul_precision(), torch.backends.mkldnn.enabled),
-        "oneDNN": getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None),
+        "oneDNN": torch.backends.mkldnn.matmul.fp32_precision,
         "subnormals": bool((torch.full((100_000,), 1e-37) / 1e3).all()),
         "modes": (torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")),
         "defaults": (torch.get_default_dtype(), torch.get_default_device()),

@@ -7,9 +7,6 @@ from torch import backends
 from pympo.system import products
 from pympo.system.products import fast_products, true_float32
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(backends.mkldnn, "matmul"), reason="this torch cannot choose the library"
-)
 CALLERS = {
     "nothing": lambda: None,
     "high": partial(torch.set_float32_matmul_precision, "high"),
