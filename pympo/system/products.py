@@ -127,7 +127,7 @@ def _onednn_is_faster() -> bool:
 
 @cache
 def _onednn_is_exact() -> bool:
-    """Whether oneDNN keeps float32 accuracy. It does not on a CPU with matrix units, such as AMX."""
+    """Whether oneDNN keeps float32 accuracy. It rounds on a CPU with matrix units, such as AMX."""
     matrix = torch.full((256, 256), 1 + 2**-20, dtype=torch.float32, device="cpu")
     with _products(onednn=True), torch.autocast("cpu", enabled=False):
         return torch.equal(matrix @ torch.eye(256, dtype=torch.float32, device="cpu"), matrix)
