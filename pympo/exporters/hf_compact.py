@@ -5,7 +5,7 @@ config that points to it, and the key `hf_compact` in the weights' header, which
 version. So `pympo.load` opens it without running that code.
 """
 
-import shutil
+import re
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from pympo.hf.huggingface import (
     write_weights,
 )
 from pympo.nn.discovery import Embedding
+from pympo.nn.formats import decoding
 from pympo.nn.module import CompactLayer
 from pympo.picogpt.files.models import FOLDER_WEIGHTS
 from pympo.store.container import Packed, contents_of, pack, read_packed, with_settings
@@ -43,13 +44,20 @@ def write_hf_compact(folder: Path, model: Any, tokenizer: Any | Path | None = No
     """Write the folder, in place of any model that is there. `tokenizer` is as for `save`."""
     with with_origin(model) as (network, origin), staging(folder) as staged, quietly():
         write_companions(staged, origin, tokenizer)
-        shutil.copyfile(Path(__file__).parents[1] / "hf" / COMPACT_CODE, staged / COMPACT_CODE)
+        (staged / COMPACT_CODE).write_bytes(_standalone_code().encode())
         # Without the code, transformers raises and quotes `transformers_weights`.
         write_config(staged, network, auto_map=_auto_map(network), transformers_weights=_ADVICE)
         settings = companion_settings(staged) | {"hf_compact": COMPACT_VERSION}
         write_weights(staged / FOLDER_WEIGHTS, _packed(network, origin, settings))
         require_opens(network, staged, read_huggingface)
         _require_same_layers(network, staged)
+
+
+def _standalone_code() -> str:
+    """modeling_compact.py, with the source of decoding.py in place of its import."""
+    source = (Path(__file__).parents[1] / "hf" / COMPACT_CODE).read_text("utf-8")
+    before, after = re.split(rf"from {decoding.__name__} import \([^)]*\)\n", source)
+    return before + Path(decoding.__file__).read_text("utf-8") + "\n" + after
 
 
 def _packed(model: Any, origin: Path | None, settings: dict[str, Any]) -> Packed:

@@ -4,14 +4,15 @@
 
 The result is transformers' own class, in which each compressed layer holds its weight W (out, in)
 in one of the formats below. The weights stay packed, and are decoded a block of rows at a time.
-pympo copies this file into the folder, and never runs the copy.
+pympo copies this file into the folder, with the source of its decoding functions in place of their
+import, and never runs the copy.
 """
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
-from itertools import accumulate, count, takewhile
+from itertools import accumulate
 from math import ceil, prod
 from typing import Any, NoReturn
 
@@ -22,6 +23,21 @@ from safetensors import safe_open
 from torch import Tensor, nn
 from transformers.integrations import hub_kernels
 from transformers.utils import cached_file
+
+from pympo.nn.formats.decoding import (
+    add_update,
+    banded_rows,
+    codebook_rows,
+    factored_rows,
+    from_eight_bits,
+    gauge_fixed_cores,
+    join_tiles,
+    low_rank_rows,
+    mpo_rows,
+    numbered,
+    quantised_rows,
+    under,
+)
 
 Tensors = dict[str, Any]
 BLOCK = 2**20
@@ -71,37 +87,25 @@ class Dense(Format):
 
 
 class Quantised(Format):
-    """W[i, j] = scales[i] · steps[i, g] · 2^−(6 + bits) · (code[i, j] − zero), j in group g."""
-
     def __init__(self, tensors: Tensors) -> None:
         super().__init__(tensors)
         columns, self.bits = tensors["grid"].tolist()
         self.shape = len(tensors["codes"]), columns
 
     def rows(self, ids: Tensor) -> Tensor:
-        codes, scales = self.stored.codes[ids], self.stored.scales.expand(self.shape[0])[ids]
-        if self.bits < 8:  # packed from the lowest bit up
-            parts = [(codes >> shift) & (2**self.bits - 1) for shift in range(0, 8, self.bits)]
-            codes = torch.stack(parts, 3).flatten(2)
-        spacing = self.stored.steps[ids] * wide(scales)[:, None] * 2.0 ** -(6 + self.bits)
-        levels = codes.to(spacing.dtype) - {8: 128, 4: 8, 2: 1.5}[self.bits]
-        return (levels * spacing[..., None]).flatten(1)[:, : self.shape[1]].to(scales.dtype)
+        own = self.stored
+        return quantised_rows(own.codes, own.steps, own.scales, self.shape[1], self.bits, ids)
 
 
 class Codebook(Format):
-    """Group g of row i is scales[g] · steps[i] · 2⁻¹⁴ · centroids[g, codes[i, g]]."""
-
     def __init__(self, tensors: Tensors) -> None:
         super().__init__(tensors)
         groups, _, width = tensors["centroids"].shape
         self.shape = len(tensors["codes"]), groups * width
 
     def rows(self, ids: Tensor) -> Tensor:
-        scales = self.stored.scales
-        groups = torch.arange(len(scales), device=ids.device)
-        parts = self.stored.centroids[groups, self.stored.codes[ids].long()]
-        sizes = self.stored.steps[ids, None] * (wide(scales) * 2.0**-14)
-        return (parts * sizes[..., None]).flatten(1).to(scales.dtype)
+        own = self.stored
+        return codebook_rows(own.codes, own.centroids, own.steps, own.scales, ids)
 
 
 class Factored(Format):
@@ -115,8 +119,8 @@ class Factored(Format):
         self.shape = lefts[0].shape[0], self.right.shape[1]
 
     def rows(self, ids: Tensor) -> Tensor:
-        rows = torch.cat([left.rows(ids) for left in self.lefts], 1) @ self.right.matrix()
-        return rows + self.stored.offset if len(self.stored.offset) else rows
+        lefts = [left.rows(ids) for left in self.lefts]
+        return factored_rows(lefts, self.right.matrix(), self.stored.offset)
 
     def multiply(self, x: Tensor) -> Tensor:
         parts = self.right.multiply(x).split([left.shape[1] for left in self.lefts], 1)
@@ -134,11 +138,9 @@ class LowRank(Format):
         self.shape = (longer, shorter) if self.transposed else (shorter, longer)
 
     def rows(self, ids: Tensor) -> Tensor:
-        B, C = self.stored.basis, self.stored.coefficients
-        if self.transposed:
-            pivots = B.T[ids]
-            return torch.cat([pivots, pivots @ C.T], 1)[:, self.stored.in_order.argsort()]
-        return below_identity(C)[self.stored.out_order[ids]] @ B
+        own = self.stored
+        order = own.in_order if self.transposed else own.out_order
+        return low_rank_rows(own.basis, own.coefficients, order, self.transposed, ids)
 
     def multiply(self, x: Tensor) -> Tensor:
         B, C = self.stored.basis, self.stored.coefficients
@@ -160,10 +162,8 @@ class Bands(Format):
         self.shape = self.starts.pop(), bands[0].shape[1]
 
     def rows(self, ids: Tensor) -> Tensor:
-        places, order = (self.stored.places[ids] if len(self.stored.places) else ids).sort()
-        cuts = torch.searchsorted(places, places.new_tensor(self.starts[1:])).tolist()
-        parts = zip(self.bands, self.starts, places.long().tensor_split(cuts), strict=True)
-        return torch.cat([band.rows(own - start) for band, start, own in parts])[order.argsort()]
+        places = self.stored.places[ids].long() if len(self.stored.places) else ids
+        return banded_rows([band.rows for band in self.bands], self.starts, places)
 
     def multiply(self, x: Tensor) -> Tensor:
         y = torch.cat([band.multiply(x) for band in self.bands], 1)
@@ -181,12 +181,7 @@ class MPO(Format):
         return [getattr(self.stored, str(site)) for site in range(self.sites)]
 
     def rows(self, ids: Tensor) -> Tensor:
-        cores = self.cores()
-        rows = cores[0].new_ones(len(ids), 1, 1)
-        for core in reversed(cores):
-            ids, digits = ids // core.shape[1], ids % core.shape[1]
-            rows = torch.einsum("anjb,nbk->najk", core[:, digits], rows).flatten(2)
-        return rows[:, 0, : self.shape[1]]
+        return mpo_rows(self.cores(), ids, self.shape)
 
     def matrix(self) -> Tensor:
         W, *others = self.cores()
@@ -219,13 +214,8 @@ class GaugeFixedMPO(MPO):
         self.coefficients = nn.ParameterList(tensors[f"coefficients.{site}"] for site in sites)
 
     def cores(self) -> list[Tensor]:
-        cores, pivots = [], self.stored.pivots
-        for C, modes in zip(self.coefficients, self.modes, strict=True):
-            own, pivots = pivots.tensor_split([C.shape[1]])
-            rows = torch.arange(sum(C.shape), device=C.device)
-            order = torch.cat([own, rows[~torch.isin(rows, own)]])
-            cores.append(below_identity(C)[order.argsort()].view(-1, *modes, C.shape[1]))
-        return [*cores, self.stored.last]
+        own = self.stored
+        return [*gauge_fixed_cores(own.pivots, list(self.coefficients), self.modes), own.last]
 
 
 class NetworkSlice(Format):
@@ -252,9 +242,8 @@ class NetworkSlice(Format):
             operands += [node, [labels[index] for index in indices]]
         output = [labels[index] for index in ("role", *self.sides[0], *self.sides[1])]
         height = prod(self.sizes[index] for index in self.sides[0])
-        tiles = torch.einsum(*operands, output).reshape(down, across, height, -1)
-        W = tiles[..., : self.tile[0], : self.tile[1]].transpose(1, 2).flatten(2).flatten(0, 1)
-        return W[: self.shape[0], : self.shape[1]]
+        tiles = torch.einsum(*operands, output).reshape(down * across, height, -1)
+        return join_tiles(tiles[:, : self.tile[0], : self.tile[1]], self.shape)
 
     def multiply(self, x: Tensor) -> Tensor:
         return F.linear(x, self.matrix())
@@ -270,12 +259,11 @@ class Adapted(Format):
         self.base, self.update = (MPO(t, self.shape) if "0" in t else restore(t) for t in parts)
 
     def rows(self, ids: Tensor) -> Tensor:
-        rows = self.base.rows(ids)
-        return (rows + self.stored.update_scale * self.update.rows(ids)).to(rows.dtype)
+        return add_update(self.base.rows(ids), self.update.rows(ids), self.stored.update_scale)
 
     def multiply(self, x: Tensor) -> Tensor:
-        y, scale = self.base.multiply(x), self.stored.update_scale
-        return (y + scale * self.update.multiply(x.to(scale.dtype))).to(y.dtype)
+        scale = self.stored.update_scale
+        return add_update(self.base.multiply(x), self.update.multiply(x.to(scale.dtype)), scale)
 
 
 FORMATS = {  # by a tensor that only this format has
@@ -374,8 +362,8 @@ def read(path: Any, dtype: torch.dtype | None = None) -> Tensors:
         header = json.loads(file.metadata()["pympo"])
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     for name, own in header["quantised"].items():
-        parts = (tensors.pop(f"{name}/{part}") for part in ("codes", "groups", "channels"))
-        tensors[name] = from_bytes(*parts).to(DTYPES[own])
+        codes, groups, channels = (tensors.pop(f"{name}/{part}") for part in EIGHT_BIT_PARTS)
+        tensors[name] = from_eight_bits(codes, groups, channels, DTYPES[own])
     for name, tensor in tensors.items():
         if tensor.is_floating_point():
             tensors[name] = nn.Parameter(tensor.to(dtype or tensor.dtype))
@@ -383,16 +371,7 @@ def read(path: Any, dtype: torch.dtype | None = None) -> Tensors:
 
 
 DTYPES = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
-
-
-def from_bytes(codes: Tensor, groups: Tensor, channels: Tensor) -> Tensor:
-    """A tensor that `pympo.save(bits=8)` rounded on disk: centre + spread · group · code."""
-    matrix = codes.view(-1, codes.squeeze().shape[-1])
-    is_wide = len(matrix) < matrix.shape[1]
-    tall = matrix.T if is_wide else matrix
-    scales = groups.float().repeat_interleave(64)[: tall.numel()].view(tall.shape)
-    tall = tall * scales * channels[1] + channels[0]
-    return (tall.T if is_wide else tall).contiguous().view(codes.shape)
+EIGHT_BIT_PARTS = "codes", "groups", "channels"
 
 
 class CompactModel:
@@ -478,19 +457,3 @@ def without_hub_kernels() -> Iterator[None]:
         yield
     finally:
         hub_kernels.get_kernel = fetch
-
-
-def under(prefix: str, tensors: Tensors) -> Tensors:
-    return {name[len(prefix) :]: t for name, t in tensors.items() if name.startswith(prefix)}
-
-
-def numbered(prefix: str, tensors: Tensors) -> Iterator[Tensors]:
-    return takewhile(bool, (under(f"{prefix}{number}.", tensors) for number in count()))
-
-
-def below_identity(C: Tensor) -> Tensor:
-    return torch.cat([torch.eye(C.shape[1], dtype=C.dtype, device=C.device), C])
-
-
-def wide(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError, PympoError
 from pympo.nn.computed import ComputedTensor
 from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
-from pympo.nn.formats.base import under
+from pympo.nn.formats.decoding import under
 from pympo.nn.plugins import watch_registrations
 from pympo.tensor.cores import modes_of, trainable
 from pympo.tensor.decompose import tt_svd

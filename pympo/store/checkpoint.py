@@ -14,7 +14,7 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.errors import InputError, option
-from pympo.nn.formats.base import under
+from pympo.nn.formats.decoding import under
 from pympo.store.container import pack, unpack
 from pympo.system.atomic import write_atomically
 

@@ -25,8 +25,9 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.nn.formats.bands import is_delicate
-from pympo.store.eight_bits import Quantised, dequantise, quantise
+from pympo.nn.formats.bands import is_band_coefficients
+from pympo.nn.formats.decoding import from_eight_bits
+from pympo.store.eight_bits import EightBits, to_eight_bits
 from pympo.store.records import reading, require_version
 
 FORMAT_VERSION = 2
@@ -96,8 +97,8 @@ def pack(
             aliases[name] = first
             continue
         values = tensor.detach().cpu()
-        may_round = bits and tensor in roundable and not is_delicate(name)
-        if may_round and (parts := quantise(values)):
+        may_round = bits and tensor in roundable and not is_band_coefficients(name)
+        if may_round and (parts := to_eight_bits(values)):
             quantised[name] = dtype
             stored.update(zip(_part_names(name), parts, strict=True))
         else:
@@ -144,8 +145,8 @@ def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str])
             if recorded != _checksum(header, stored):
                 raise ValueError("its checksum does not match its weights and settings")
         for name, dtype in header.pop("quantised", {}).items():
-            parts = Quantised(*map(stored.pop, _part_names(name)))
-            stored[name] = dequantise(parts, _FLOATS[dtype])
+            codes, groups, channels = map(stored.pop, _part_names(name))
+            stored[name] = from_eight_bits(codes, groups, channels, _FLOATS[dtype])
         stored |= {name: stored[first] for name, first in header.pop("aliases", {}).items()}
     return Contents(path, header.pop("version"), header, stored)
 
@@ -208,4 +209,4 @@ def _separate(stored: dict[str, Tensor]) -> None:
 
 
 def _part_names(name: str) -> list[str]:
-    return [f"{name}/{part}" for part in Quantised._fields]
+    return [f"{name}/{part}" for part in EightBits._fields]

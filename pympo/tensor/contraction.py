@@ -1,7 +1,6 @@
 """Contracting an MPO: into its matrix, or directly with an input."""
 
 from collections.abc import Iterable, Sequence
-from math import prod
 
 import torch
 import torch.nn.functional as F
@@ -52,25 +51,6 @@ def multiply(
     if sweep is None:
         return F.linear(x, to_matrix(cores, (out_features, x.shape[-1])), bias)
     return contract(cores, sweep, x, bias, out_features)
-
-
-def look_up(cores: Sequence[Tensor], ids: Tensor, shape: tuple[int, int]) -> Tensor:
-    """W[ids] (n, in) without forming W: an id's digits pick the slices A₁[:, i₁] ⋯ A_L[:, i_L]."""
-    count = ids.shape[0]
-    rest = ids.where(ids < shape[0], -1)  # the first look-up refuses a negative id
-    rows = None  # (ids, columns so far, bond)
-    for site, core in enumerate(cores):
-        left, _, columns, right = core.shape
-        stride = prod([later.shape[1] for later in cores[site + 1 :]])
-        digits, rest = rest // stride, rest % stride
-        slices = F.embedding(digits, core.transpose(0, 1).flatten(1))
-        if rows is None:
-            rows = slices.view(count, columns, right)
-        else:
-            product = rows @ slices.view(count, left, columns * right)
-            rows = product.reshape(count, rows.shape[1] * columns, right)
-    assert rows is not None
-    return rows[:, : shape[1], 0].to(cores[0].dtype).contiguous()
 
 
 def contract(

@@ -69,21 +69,3 @@ def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tens
         coefficients.append(others)
         current = torch.tensordot(factor[pivots[-1]], following, dims=1)
     return pivots, coefficients, current.cpu()
-
-
-def with_identity(coefficients: Tensor, places: Tensor) -> Tensor:
-    """These rows of the identity stacked on C."""
-    rank = coefficients.shape[1]
-    identity = torch.eye(rank, dtype=coefficients.dtype, device=coefficients.device)
-    return torch.cat([identity, coefficients]).index_select(0, places)
-
-
-def whole_factor(pivots: Tensor, coefficients: Tensor) -> Tensor:
-    """(n, r): the identity in the rows of the rising pivots, and C in the others."""
-    others, rank = coefficients.shape
-    is_other = pivots.new_ones(others + rank).index_fill(0, pivots.long(), 0)
-    others_so_far = is_other.cumsum(0)
-    pivots_before = torch.arange(others + rank, device=pivots.device) - others_so_far
-    return with_identity(
-        coefficients, (others_so_far + rank - 1).where(is_other > 0, pivots_before)
-    )

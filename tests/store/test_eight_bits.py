@@ -5,12 +5,13 @@ import torch
 from torch.testing import assert_close
 
 import pympo
+from pympo.nn.formats.decoding import from_eight_bits
 from pympo.store.container import pack
-from pympo.store.eight_bits import dequantise, quantise
+from pympo.store.eight_bits import to_eight_bits
 
 
 def rounded(weight):
-    return dequantise(quantise(weight), weight.dtype)
+    return from_eight_bits(*to_eight_bits(weight), weight.dtype)
 
 
 @pytest.mark.parametrize("shape", [(300, 70), (5, 333), (1, 90, 1, 7), (7, 1, 90, 1), (3, 8, 9, 4)])
@@ -33,7 +34,7 @@ def test_odd_channels_keep_their_own_precision(turn):
 def test_what_stays_exact():
     infinite = torch.ones(30, 30).tril().log()
     for tensor in (torch.randn(999), torch.randn(1, 999, 1), torch.ones(30, 30).int(), infinite):
-        assert quantise(tensor) is None
+        assert to_eight_bits(tensor) is None
 
 
 def test_a_model_takes_a_quarter_of_the_bytes():

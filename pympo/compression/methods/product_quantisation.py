@@ -20,7 +20,8 @@ from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.rounding import rounded_bytes
 from pympo.compression.size import MATRIX_BYTES, TENSOR_BYTES
 from pympo.nn.formats import Codebook, Factored
-from pympo.nn.formats.codebook import ENTRIES, UNIT
+from pympo.nn.formats.codebook import ENTRIES
+from pympo.nn.formats.decoding import CODEBOOK_UNIT
 from pympo.system.devices import in_float64
 from pympo.system.modes import deterministic
 
@@ -99,7 +100,9 @@ def _quantise(rows: Tensor, groups: int) -> Codebook:
     gains = norms / torch.as_tensor(cosines).clamp(min=0.25)
     step = float(gains.max()) / 255 or 1.0
     steps = (gains / step).round().to(torch.uint8)
-    return Codebook(codes.to(torch.uint8), integers.to(torch.int8), steps, sizes * step / UNIT)
+    return Codebook(
+        codes.to(torch.uint8), integers.to(torch.int8), steps, sizes * step / CODEBOOK_UNIT
+    )
 
 
 def _k_means(points: Tensor) -> Tensor:

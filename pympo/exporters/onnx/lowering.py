@@ -28,8 +28,8 @@ from pympo.nn.formats import (
     Quantised,
     WeightFormat,
 )
-from pympo.nn.formats.codebook import ENTRIES, UNIT
-from pympo.nn.formats.permutation import inverse
+from pympo.nn.formats.codebook import ENTRIES
+from pympo.nn.formats.decoding import CODEBOOK_UNIT, inverse
 
 _BLOCK_SIZES = (256, 128, 64, 32, 16)  # all that MatMulNBits takes
 
@@ -209,7 +209,7 @@ class Lowering:
         entries = g("Add", codes, g("Range", 0, ENTRIES * len(form.scales), ENTRIES))
         parts = g.float32(g("Gather", form.centroids.flatten(0, 1), entries))
         steps = g.float32(g("Gather", form.steps[:, None, None], ids))
-        sizes = g("Mul", steps, form.scales.float()[:, None] * UNIT)
+        sizes = g("Mul", steps, form.scales.float()[:, None] * CODEBOOK_UNIT)
         return g("Flatten", g("Mul", parts, sizes))
 
     @multiply.register

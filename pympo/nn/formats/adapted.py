@@ -6,7 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.formats.base import WeightFormat, damaged, under
+from pympo.nn.formats.base import WeightFormat, damaged
+from pympo.nn.formats.decoding import add_update, under
 from pympo.nn.formats.mpo import MPO
 
 
@@ -45,17 +46,14 @@ class Adapted(WeightFormat, mark="update_scale"):
         return self.base.parameter_count + self.update.parameter_count
 
     def matrix(self) -> Tensor:
-        return self._sum(self.base.matrix(), self.update.matrix())
+        return add_update(self.base.matrix(), self.update.matrix(), self.update_scale)
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         change = self.update.multiply(x.to(self.update_scale.dtype))
-        return self._sum(self.base.multiply(x, bias), change)
+        return add_update(self.base.multiply(x, bias), change, self.update_scale)
 
     def rows(self, ids: Tensor) -> Tensor:
-        return self._sum(self.base.rows(ids), self.update.rows(ids))
-
-    def _sum(self, original: Tensor, change: Tensor) -> Tensor:
-        return torch.addcmul(original, change, self.update_scale).to(original.dtype)
+        return add_update(self.base.rows(ids), self.update.rows(ids), self.update_scale)
 
 
 def adapted_in(model: nn.Module) -> dict[str, Adapted]:

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, count, takewhile
+from itertools import accumulate
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.formats.base import WeightFormat, damaged, under
-from pympo.nn.formats.permutation import inverse, is_permutation, permuted, stored_permutation
+from pympo.nn.formats.base import WeightFormat, damaged
+from pympo.nn.formats.decoding import banded_rows, inverse, numbered
+from pympo.nn.formats.permutation import is_permutation, permuted, stored_permutation
 from pympo.tensor.plan import is_traced
 
 
-def is_delicate(name: str) -> bool:
+def is_band_coefficients(name: str) -> bool:
     """Whether this tensor of a `state_dict` is a band's coefficients, which must not be rounded.
 
     They are few, and an error in them moves all the logits of one band against those of the others.
@@ -48,8 +49,7 @@ class Bands(WeightFormat, mark="places"):
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        stored = takewhile(bool, (under(f"bands.{band}.", tensors) for band in count()))
-        forms = [WeightFormat.restore(band) for band in stored]
+        forms = [WeightFormat.restore(band) for band in numbered("bands.", tensors)]
         if len({form.shape[1] for form in forms}) != 1:
             raise damaged("a table's bands are missing, or differ in width")
         if tensors["places"].shape == (0,):
@@ -84,22 +84,11 @@ class Bands(WeightFormat, mark="places"):
     def rows(self, ids: Tensor) -> Tensor:
         order = self.places if len(self.places) else torch.arange(self.shape[0], device=ids.device)
         places = order.index_select(0, ids.flatten())
-        found = self._from_every_band(places) if is_traced() else self._from_their_bands(places)
+        if is_traced():
+            found = self._from_every_band(places)
+        else:
+            found = banded_rows([band.rows for band in self.bands], self._starts, places)
         return found.view(*ids.shape, self.shape[1])
-
-    def _from_their_bands(self, places: Tensor) -> Tensor:
-        places, order = places.sort()
-        cuts = torch.searchsorted(places, places.new_tensor(self._starts[1:])).tolist()
-        # DistributedDataParallel wants a gradient for every band, even one that no id is in.
-        needs_all = torch.is_grad_enabled() or not len(places)
-        found = [
-            band.rows(own - start)
-            for band, start, own in zip(
-                self.bands, self._starts, places.tensor_split(cuts), strict=True
-            )
-            if needs_all or len(own)
-        ]
-        return torch.cat(found).index_select(0, inverse(order))
 
     def _from_every_band(self, places: Tensor) -> Tensor:
         """More arithmetic, but with no shape that depends on the ids, as a graph needs."""

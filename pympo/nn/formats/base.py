@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
-from pympo.tensor.contraction import look_up, multiply, to_matrix
+from pympo.nn.formats.decoding import mpo_rows, under
+from pympo.tensor.contraction import multiply, to_matrix
 from pympo.tensor.cores import core_std
 from pympo.tensor.layout import Layout
 from pympo.tensor.plan import Path
@@ -149,7 +150,7 @@ class MPOFormat(WeightFormat):
         return multiply(self.cores(), x, bias, self.shape[0], self.path)
 
     def rows(self, ids: Tensor) -> Tensor:
-        return look_up(self.cores(), ids.flatten(), self.shape).view(*ids.shape, self.shape[1])
+        return mpo_rows(self.cores(), ids.flatten(), self.shape).view(*ids.shape, self.shape[1])
 
 
 class GaugeFixedFormat(MPOFormat):
@@ -164,11 +165,6 @@ class GaugeFixedFormat(MPOFormat):
         std = core_std(weight_std, self.bonds)
         cores = [std * torch.randn_like(core) for core in self.cores()]
         self.load_state_dict(self.from_cores(cores, self.shape).state_dict())
-
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The tensors whose names begin with the prefix, by the rest of their names."""
-    return {name[len(prefix) :]: t for name, t in tensors.items() if name.startswith(prefix)}
 
 
 def parameter(name: str, values: Tensor, ndim: int = 2) -> nn.Parameter:

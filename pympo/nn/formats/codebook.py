@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.nn.formats.base import WeightFormat, damaged, parameter
+from pympo.nn.formats.decoding import codebook_rows
 
 ENTRIES = 256
 """Of each group's codebook, so that a code is one byte."""
-UNIT = 2.0**-14
 
 
 class Codebook(WeightFormat, mark="centroids"):
@@ -58,21 +58,14 @@ class Codebook(WeightFormat, mark="centroids"):
         return self.codes.numel() + self.centroids.numel()
 
     def matrix(self) -> Tensor:
-        return self._decoded(self.codes, self.steps)
+        return codebook_rows(self.codes, self.centroids, self.steps, self.scales)
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         return F.linear(x, self.matrix(), bias)
 
     def rows(self, ids: Tensor) -> Tensor:
-        codes, steps = (each.index_select(0, ids.flatten()) for each in (self.codes, self.steps))
-        return self._decoded(codes, steps).view(*ids.shape, self.shape[1])
+        rows = codebook_rows(self.codes, self.centroids, self.steps, self.scales, ids.flatten())
+        return rows.view(*ids.shape, self.shape[1])
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, groups={len(self.scales)}"
-
-    def _decoded(self, codes: Tensor, steps: Tensor) -> Tensor:
-        wide = torch.promote_types(self.scales.dtype, torch.float32)
-        starts = ENTRIES * torch.arange(len(self.scales), device=codes.device)
-        parts = F.embedding(codes + starts, self.centroids.flatten(0, 1))
-        sizes = steps[:, None] * (self.scales.to(wide) * UNIT)
-        return (parts * sizes[..., None]).flatten(1).to(self.scales.dtype)

@@ -1,14 +1,14 @@
 """A matrix as a product of two factors, each of which is held in a format of its own."""
 
 from collections.abc import Mapping, Sequence
-from itertools import count, takewhile
 from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pympo.nn.formats.base import MPOFormat, WeightFormat, damaged, parameter, under
+from pympo.nn.formats.base import MPOFormat, WeightFormat, damaged, parameter
+from pympo.nn.formats.decoding import factored_rows, numbered, under
 from pympo.nn.formats.low_rank import as_cores
 from pympo.tensor.layout import low_rank_layout
 
@@ -46,8 +46,7 @@ class Factored(MPOFormat, mark="offset"):
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        stored = takewhile(bool, (under(f"lefts.{k}.", tensors) for k in count()))
-        lefts = [WeightFormat.restore(left) for left in stored]
+        lefts = [WeightFormat.restore(left) for left in numbered("lefts.", tensors)]
         return cls(lefts, WeightFormat.restore(under("right.", tensors)), tensors["offset"])
 
     @property
@@ -66,7 +65,8 @@ class Factored(MPOFormat, mark="offset"):
         return as_cores(left, right)
 
     def matrix(self) -> Tensor:
-        return self._shifted(torch.mm(*self.factors()))
+        lefts = [left.matrix() for left in self.lefts]
+        return factored_rows(lefts, self.right.matrix(), self.offset)
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         if self.path == "dense":
@@ -78,11 +78,8 @@ class Factored(MPOFormat, mark="offset"):
         return y + (x @ self.offset)[..., None] if len(self.offset) else y
 
     def rows(self, ids: Tensor) -> Tensor:
-        left = torch.cat([left.rows(ids) for left in self.lefts], -1)
-        return self._shifted((left @ self.right.matrix()).to(left.dtype))  # autocast narrows it
+        lefts = [left.rows(ids) for left in self.lefts]
+        return factored_rows(lefts, self.right.matrix(), self.offset)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, rank={self.rank}"
-
-    def _shifted(self, rows: Tensor) -> Tensor:
-        return rows + self.offset if len(self.offset) else rows

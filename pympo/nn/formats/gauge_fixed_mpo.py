@@ -11,9 +11,10 @@ from torch import Tensor
 from pympo import limits
 from pympo.errors import InputError
 from pympo.nn.formats.base import GaugeFixedFormat, Parameters, damaged, parameter
+from pympo.nn.formats.decoding import gauge_fixed_cores
 from pympo.nn.formats.permutation import stored_index
 from pympo.tensor.cores import modes_of
-from pympo.tensor.gauge import fix_gauge, whole_factor
+from pympo.tensor.gauge import fix_gauge
 from pympo.tensor.layout import Layout, choose_layout
 
 
@@ -36,8 +37,9 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
         self.last = parameter("last", last, ndim=4)
         self.layout, self.shape = layout, (layout.out_features, layout.in_features)
         self.bonds = tuple(each.shape[1] for each in coefficients)
-        *self._shapes, last_shape = layout.core_shapes(self.bonds)
-        heights = [a * o * i for a, o, i, _ in self._shapes]
+        *shapes, last_shape = layout.core_shapes(self.bonds)
+        heights = [a * o * i for a, o, i, _ in shapes]
+        self._modes = [(o, i) for _, o, i, _ in shapes]
         if 0 in self.bonds or last.shape != last_shape:
             raise damaged(f"a last core {tuple(last.shape)} after the bonds {self.bonds}")
         if heights != [sum(each.shape) for each in coefficients]:
@@ -78,12 +80,10 @@ class GaugeFixedMPO(GaugeFixedFormat, mark="sizes"):
         return cls(layout, tensors["pivots"], coefficients, tensors["last"])
 
     def cores(self) -> list[Tensor]:
-        cores, start = [], 0
-        for coefficients, shape in zip(self.coefficients.tensors(), self._shapes, strict=True):
-            pivots = self.pivots[start : start + shape[3]]
-            cores.append(whole_factor(pivots, coefficients).view(shape))
-            start += shape[3]
-        return [*cores, self.last]
+        return [
+            *gauge_fixed_cores(self.pivots, self.coefficients.tensors(), self._modes),
+            self.last,
+        ]
 
     def extra_repr(self) -> str:
         modes = f"out_modes={self.layout.out_modes}, in_modes={self.layout.in_modes}"

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.nn.formats.base import GaugeFixedFormat, damaged, parameter
-from pympo.nn.formats.permutation import inverse, permuted, stored_permutation
+from pympo.nn.formats.decoding import inverse, low_rank_rows, with_identity
+from pympo.nn.formats.permutation import permuted, stored_permutation
 from pympo.nn.formats.single_row import addmm
 from pympo.tensor.cores import require_real_and_finite
-from pympo.tensor.gauge import interpolate, with_identity
+from pympo.tensor.gauge import interpolate
 from pympo.tensor.layout import low_rank_layout
 
 
@@ -127,14 +128,8 @@ class LowRank(GaugeFixedFormat, mark="basis"):
         return y.view(*x.shape[:-1], self.shape[0])
 
     def rows(self, ids: Tensor) -> Tensor:
-        flat = ids.flatten()
-        if self._on_inputs:
-            pivots = self.basis.index_select(1, flat).T
-            others = F.linear(pivots, self.coefficients).to(pivots.dtype)  # autocast narrows it
-            found = permuted([pivots, others], inverse(self.in_order))
-        else:
-            mixtures = with_identity(self.coefficients, self.out_order.index_select(0, flat))
-            found = (mixtures @ self.basis).to(mixtures.dtype)
+        order = self.in_order if self._on_inputs else self.out_order
+        found = low_rank_rows(self.basis, self.coefficients, order, self._on_inputs, ids.flatten())
         return found.view(*ids.shape, self.shape[1])
 
     def extra_repr(self) -> str:

@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.nn.cache import DenseWeightCache
-from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter, under
+from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter
+from pympo.nn.formats.decoding import join_tiles, under
 from pympo.system.products import in_own_dtype
 from pympo.tensor.networks.wiring import Wiring
 
@@ -85,11 +86,6 @@ class Place(NamedTuple):
         padded = F.pad(matrix, (0, across * tile[1] - self.columns, 0, down * tile[0] - self.rows))
         return padded.view(down, tile[0], across, tile[1]).transpose(1, 2).reshape(-1, *tile)
 
-    def join(self, tiles: Tensor) -> Tensor:
-        """The inverse of `cut`."""
-        grid = tiles.unflatten(0, self.grid(tiles.shape[1:]))
-        return grid.transpose(1, 2).flatten(2).flatten(0, 1)[: self.rows, : self.columns]
-
 
 class NetworkSlice(WeightFormat, mark="place"):
     """W = scale · (its tiles of the stack, side by side). The scale is fixed.
@@ -139,7 +135,7 @@ class NetworkSlice(WeightFormat, mark="place"):
         return after - before
 
     def from_tiles(self, tiles: Tensor) -> Tensor:
-        return self.scale * self.where.join(tiles)
+        return self.scale * join_tiles(tiles, self.shape)
 
     def matrix(self) -> Tensor:
         block = range(self.where.block, self.where.block + 1)

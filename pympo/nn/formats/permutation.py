@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pympo.nn.formats.base import damaged
+from pympo.nn.formats.decoding import inverse
 from pympo.tensor.plan import is_traced
 
 _CACHED_ELEMENTS = 2**18
@@ -30,11 +31,6 @@ def stored_permutation(name: str, index: Tensor, size: int) -> Tensor:
 
 def is_permutation(index: Tensor) -> bool:
     return torch.equal(index.cpu().long().sort().values, torch.arange(len(index), device="cpu"))
-
-
-def inverse(index: Tensor) -> Tensor:
-    places = torch.arange(index.shape[0], dtype=index.dtype, device=index.device)
-    return places.scatter(0, index.long(), places)
 
 
 def permuted(parts: list[Tensor], index: Tensor) -> Tensor:

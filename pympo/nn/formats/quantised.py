@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.nn.formats.base import WeightFormat, damaged, parameter
+from pympo.nn.formats.decoding import ZERO_POINTS, quantised_rows, quantised_unit
 
 LARGEST_STEP = 127
-_ZERO_POINTS = {8: 128.0, 4: 8.0, 2: 1.5}
 _CLIPPINGS = {8: (1.0,), 4: (1.0, 0.94, 0.88, 0.82, 0.76), 2: (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)}
-"""The shares of a group's largest magnitude that the end of its grid is tried at."""
+"""The clipping ratios to try, as fractions of a group's largest magnitude."""
 
 
 class Quantised(WeightFormat, mark="grid"):
@@ -35,7 +35,7 @@ class Quantised(WeightFormat, mark="grid"):
         self, codes: Tensor, steps: Tensor, scales: Tensor, columns: int, bits: int
     ) -> None:
         super().__init__()
-        if bits not in _ZERO_POINTS or codes.ndim != 3 or not codes.numel():
+        if bits not in ZERO_POINTS or codes.ndim != 3 or not codes.numel():
             raise damaged(f"codes of {bits} bits have the shape {tuple(codes.shape)}")
         if (codes.dtype, steps.dtype) != (torch.uint8, torch.int8):
             raise damaged(f"codes are {codes.dtype} and their steps {steps.dtype}")
@@ -77,8 +77,8 @@ class Quantised(WeightFormat, mark="grid"):
         spacing = _best_spacing(grouped, bits, weights)
         largest = spacing.abs().amax(1) if row_scales else spacing.abs().max()[None]
         # Each of these scales is a bfloat16, so that a model in half precision holds it exactly.
-        scales = (largest / (LARGEST_STEP * _unit(bits)) * (1 + 2**-8)).bfloat16().float()
-        ratios = (spacing / (scales[:, None] * _unit(bits))).nan_to_num(0, 0, 0)
+        scales = (largest / (LARGEST_STEP * quantised_unit(bits)) * (1 + 2**-8)).bfloat16().float()
+        ratios = (spacing / (scales[:, None] * quantised_unit(bits))).nan_to_num(0, 0, 0)
         steps = ratios.abs().ceil() if bits == 8 else ratios.abs().round()
         steps = steps.clamp(1, LARGEST_STEP).copysign(ratios).to(torch.int8)
         codes = steps.new_zeros((rows, steps.shape[1], group * bits // 8), dtype=torch.uint8)
@@ -99,12 +99,11 @@ class Quantised(WeightFormat, mark="grid"):
 
     @property
     def zero_point(self) -> float:
-        return _ZERO_POINTS[self.bits]
+        return ZERO_POINTS[self.bits]
 
     @property
     def unit(self) -> float:
-        """The factor 2^−(6 + bits), with which a scale is about as large as its row's entries."""
-        return _unit(self.bits)
+        return quantised_unit(self.bits)
 
     def spacing(self) -> Tensor:
         """(rows, columns): the signed distance between two levels at each entry, never zero."""
@@ -119,42 +118,25 @@ class Quantised(WeightFormat, mark="grid"):
     def store(self, levels: Tensor) -> None:
         """Replace the codes, given code − zero (rows, columns)."""
         codes = (_in_groups(levels, self.group) + self.zero_point).to(torch.uint8)
-        shifted = codes.unflatten(2, (-1, 8 // self.bits)) << self._shifts()
-        self.codes = shifted.sum(3, dtype=torch.uint8)
+        shifts = torch.arange(0, 8, self.bits, dtype=torch.uint8, device=self.codes.device)
+        self.codes = (codes.unflatten(2, (-1, len(shifts))) << shifts).sum(3, dtype=torch.uint8)
 
     def matrix(self) -> Tensor:
-        return self._decoded(self.codes, self.steps, self.scales)
+        return quantised_rows(self.codes, self.steps, self.scales, self.shape[1], self.bits)
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         return F.linear(x, self.matrix(), bias)
 
     def rows(self, ids: Tensor) -> Tensor:
-        flat = ids.flatten()
-        scales = self.scales if len(self.scales) == 1 else self.scales.index_select(0, flat)
-        codes, steps = self.codes.index_select(0, flat), self.steps.index_select(0, flat)
-        return self._decoded(codes, steps, scales).reshape(*ids.shape, self.shape[1])
+        stored = self.codes, self.steps, self.scales, self.shape[1], self.bits
+        return quantised_rows(*stored, ids.flatten()).reshape(*ids.shape, self.shape[1])
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, bits={self.bits}, group={self.group}"
 
-    def _decoded(self, codes: Tensor, steps: Tensor, scales: Tensor) -> Tensor:
-        wide = torch.promote_types(scales.dtype, torch.float32)
-        if self.bits < 8:
-            codes = ((codes[..., None] >> self._shifts()) & (2**self.bits - 1)).flatten(2)
-        spacing = steps * (scales.to(wide)[:, None] * self.unit)
-        values = codes.to(wide).sub_(self.zero_point) * spacing[..., None]
-        return values.flatten(1)[:, : self.shape[1]].to(scales.dtype)
-
-    def _shifts(self) -> Tensor:
-        return torch.arange(0, 8, self.bits, dtype=torch.uint8, device=self.codes.device)
-
-
-def _unit(bits: int) -> float:
-    return 2.0 ** -(6 + bits)
-
 
 def _nearest(levels: Tensor, bits: int) -> Tensor:
-    zero = _ZERO_POINTS[bits]
+    zero = ZERO_POINTS[bits]
     return (levels + zero).round_().clamp_(0, 2**bits - 1).sub_(zero)
 
 
@@ -168,7 +150,7 @@ def _best_spacing(grouped: Tensor, bits: int, weights: Tensor | None) -> Tensor:
     if bits == 8:
         return grouped.abs().amax(2) / 127
     peaks = grouped.gather(2, grouped.abs().argmax(2, keepdim=True))
-    widest = -peaks / _ZERO_POINTS[bits]
+    widest = -peaks / ZERO_POINTS[bits]
     errors = []
     for share in _CLIPPINGS[bits]:
         spacing = (share * widest).where(widest != 0, 1)
