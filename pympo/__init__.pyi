@@ -2,6 +2,7 @@ from .api.compress import compress as compress
 from .api.evaluate import evaluate as evaluate
 from .api.export import export as export
 from .api.finetune import finetune as finetune
+from .api.generate import generate as generate
 from .api.heal import heal as heal
 from .errors import InputError as InputError
 from .errors import PympoError as PympoError
@@ -22,7 +23,6 @@ from .nn.swap import decompress as decompress
 from .nn.swap import free_gauge as free_gauge
 from .picogpt.config import GPTConfig as GPTConfig
 from .picogpt.model import PicoGPT as PicoGPT
-from .picogpt.sampling import generate as generate
 from .picogpt.train import train as train
 from .tensor.canonical import round_mpo as round_mpo
 from .tensor.contraction import to_matrix as to_matrix

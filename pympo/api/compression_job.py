@@ -6,18 +6,19 @@ from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from math import ceil
-from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from pympo.api.compressed_file import CompressedFile, OriginalSize, sharing_copy, targeted
-from pympo.api.headroom import with_headroom
-from pympo.api.heal import heal
+from pympo.api.heal import distil
 from pympo.api.healer import Healer
 from pympo.api.healing_folder import HealingFolder
+from pympo.api.starting_bond import above_budget
 from pympo.api.verdict import RuinedError, Stages, larger_sizes, verdict
+from pympo.arguments.compress import CompressArguments, HealArguments
+from pympo.arguments.train import TrainArguments
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate
@@ -28,11 +29,13 @@ from pympo.errors import InputError, PympoError, option
 from pympo.nn.arguments import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
+from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.model import PicoGPT
+from pympo.picogpt.run import open_run
 from pympo.store.checkpoint import Checkpoint, read_checkpoint
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
-from pympo.system.progress import remark, share, showing
+from pympo.system.progress import remark, showing
 from pympo.tasks import Task, fidelity
 from pympo.tasks.coverage import with_coverage
 from pympo.tasks.streams import HealingPlan
@@ -41,17 +44,13 @@ from pympo.training.distillation import is_rounded
 from pympo.training.inputs import blaming_the_batch
 from pympo.training.monitor import Monitor
 
-_STEPS_LIKE_COMPRESSING = 16  # of healing, which take about as long; for the progress bar
-_GOAL = ("chi", "tol", "budget", "method", "size", "bits", "sites")
-_SCORING = 0.03  # its share of the bar, each time
 _SCORED_BATCHES = 4  # of a caller's, where there are no data to score on
 
 
 @dataclass
 class CompressionJob:
+    asked: CompressArguments
     task: Task
-    source: Path | None
-    """Where the task's model was read from, unless it was given live."""
     config: CompressionConfig
     workers: Workers
     uses_task: bool
@@ -59,8 +58,6 @@ class CompressionJob:
     data: Any
     """What `task.read_data` returned, or None."""
     calibration: list[Batch] | None
-    calibration_tokens: int | None
-    logits: bool | None
     original: OriginalSize
     file: CompressedFile | None = None
     folder: HealingFolder | None = None
@@ -73,41 +70,37 @@ class CompressionJob:
             return None
         if self.calibration is not None or not self.uses_task:
             return self.calibration and with_coverage(self.task, self.calibration)
-        with share(0.15 if self.data is None else 0):
-            batches = self.task.calibration_batches(self.data, self.calibration_tokens)
+        batches = self.task.calibration_batches(self.data, self.asked.calibration_tokens)
         return with_coverage(self.task, batches) if batches and self.data is not None else batches
 
     def estimate(self) -> list[Estimate]:
         network = self.task.network
-        return estimate(network, self.config, self.batches, self.logits, self._runner(network))
+        return estimate(
+            network, self.config, self.batches, self.asked.logits, self._runner(network)
+        )
 
     def compress(self, network: nn.Module) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
         self.task.note_original()
         return self._finished(network, lambda: self._compressed(network, self.config))
 
-    def compress_and_heal(self, steps: int, lr: float | None, bfloat16: bool | None) -> nn.Module:
-        """With 0 `steps`, the task's usual number. A stage in the folder is not repeated."""
+    def compress_and_heal(self) -> nn.Module:
+        """A stage in the folder is not repeated."""
         task = self.task
-        steps = steps or task.default_healing_steps(self._healing_data)
+        steps = self.asked.heal_steps or task.default_healing_steps(self._healing_data)
         rounds_last = self.config.budget is not None and self.config.bits is not None
         config, budget = replace(self.config, defer_rounding=rounds_last), 0
         if config.budget is not None and self._training_plan(task.network, steps):
-            config, budget = with_headroom(task.network, config, steps)
-        work = steps + _STEPS_LIKE_COMPRESSING * (1 + rounds_last)
-        compressing = _STEPS_LIKE_COMPRESSING / work
-        with share(compressing):
-            copy = copy_model(task.network)
-            small = self._by_leader(copy, lambda: self._start(copy, config, steps))
-        with share(steps / work * (1 - _SCORING)):
-            healed = self._heal(small, steps, budget, lr, bfloat16)
+            config, budget = above_budget(task.network, config, steps)
+        copy = copy_model(task.network)
+        small = self._by_leader(copy, lambda: self._start(copy, config, steps))
+        healed = self._heal(small, steps, budget)
 
         def round_and_report() -> nn.Module:
             result = healed
             self._record("healed", result)
             if rounds_last:
-                with share(compressing):
-                    result = self._shrink("rounded", result, self.config.rounding)
+                result = self._shrink("rounded", result, self.config.rounding)
             if budget or rounds_last or not hasattr(result, "compression_report"):
                 weights = (self.config if rounds_last else config).weights(task.network)
                 factorised = () if budget else getattr(small, "compression_report", ())
@@ -200,7 +193,9 @@ class CompressionJob:
                 require_possible(network, config)
             except InputError:
                 return None
-            network = shrink(network, config, self.batches, self.logits, self._runner(network))
+            network = shrink(
+                network, config, self.batches, self.asked.logits, self._runner(network)
+            )
             scores, report = self._score(network), vars(network)["compression_report"]
         is_ruined = "harm" in verdict(self.task, self.stages["before"], scores, report)
         return None if is_ruined else scores
@@ -241,40 +236,38 @@ class CompressionJob:
         self.stages["compressed"] = dict(self.stages["before"])
         return keep(network, config)
 
-    def _heal(
-        self,
-        small: nn.Module,
-        steps: int,
-        budget: int,
-        lr: float | None,
-        bfloat16: bool | None,
-    ) -> nn.Module:
+    def _heal(self, small: nn.Module, steps: int, budget: int) -> nn.Module:
         """In a run, if it has a folder and can find its teacher again. The steps are the same."""
-        teacher, workers, folder = self.task.network, self.workers, self.folder
-        plan = None if is_rounded(small) else self._training_plan(small, steps)
-        may_run = self.source and self.config.targets is None  # a run trains every layer
-        if plan and isinstance(small, PicoGPT) and folder and (may_run or folder.is_run):
-            healer = Healer(
-                teacher, plan, workers, steps, budget, lr, bfloat16=bfloat16, monitor=self.monitor
-            )
-            with folder.open_run(small, self.source, self.data, healer.stated, workers) as run:
-                return healer.heal_in_run(small, run)
-        flags = _freeze_all_but(small, targeted(small, self.config)) if self.config.targets else {}
-        healed: nn.Module = heal(
+        task, workers, folder, data = self.task, self.workers, self.folder, self._healing_data
+        options: dict[str, Any] = {"steps": steps, "budget": budget or None}
+        options |= {"lr": self.asked.lr, "bfloat16": self.asked.bfloat16}
+        asked = HealArguments(
             small,
-            teacher,
+            task.network,
             self.calibration,
-            steps,
-            budget or None,
-            data=self._healing_data,
-            tokenizer=None if self._healing_data is None else self.task.tokenizer,
-            logits=self.logits,
-            lr=lr,
-            bfloat16=bfloat16,
-            checkpoint=folder.checkpoint if folder else None,
-            callback=self.monitor.callback,
-            tensorboard=self.monitor.folder,
+            data=data,
+            tokenizer=None if data is None else task.tokenizer,
+            logits=self.asked.logits,
+            **options,
         )
+        plan = None if is_rounded(small) else self._training_plan(small, steps)
+        may_run = task.source and self.config.targets is None  # a run trains every layer
+        if plan and isinstance(small, PicoGPT) and folder:
+            start = None
+            if may_run and not (folder.is_run or folder.checkpoint_file.exists()):
+                start = folder.run.start_file
+            workers.sum(0)  # every worker has looked before the leader writes
+            if start and workers.is_leader:
+                folder.run.write_start(StoredModel(small, data.record))
+            if start or folder.is_run:
+                training = TrainArguments(
+                    start_from=start, teacher=task.source, out=folder.path, resume=True, **options
+                )
+                healer = Healer(asked, task.network, plan, budget, workers, self.monitor)
+                with open_run(folder.run, training, lambda _: data, workers) as run:
+                    return healer.heal_in_run(small, run)
+        flags = _freeze_all_but(small, targeted(small, self.config)) if self.config.targets else {}
+        healed = distil(asked, folder, workers, self.monitor)
         for name, parameter in healed.named_parameters():
             parameter.requires_grad_(flags.get(name, parameter.requires_grad))
         return healed
@@ -289,8 +282,7 @@ class CompressionJob:
 
     def _shrink(self, stage: str, network: nn.Module, config: CompressionConfig) -> nn.Module:
         batches = self.batches
-        with share(0.75 if self.data is None else 0.9):
-            network = shrink(network, config, batches, self.logits, self._runner(network))
+        network = shrink(network, config, batches, self.asked.logits, self._runner(network))
         self._record(stage, network)
         return network
 
@@ -300,8 +292,7 @@ class CompressionJob:
 
     def _record(self, stage: str, network: nn.Module) -> None:
         size = {"parameters": count_parameters(network), "bytes": count_bytes(network)}
-        with share(_SCORING):
-            self.stages[stage] = size | self._score(network)
+        self.stages[stage] = size | self._score(network)
 
     def _score(self, network: nn.Module) -> dict[str, Any]:
         """On held-out data. Without any, a final result is scored on the caller's batches."""
@@ -323,62 +314,62 @@ class CompressionJob:
         assert self.calibration
         batches = self.calibration[:: ceil(len(self.calibration) / _SCORED_BATCHES)]
         with blaming_the_batch(network):
-            return fidelity.predictions(network, batches, self.logits)
+            return fidelity.predictions(network, batches, self.asked.logits)
 
     def _start(self, copy: nn.Module, config: CompressionConfig, steps: int) -> nn.Module:
         """Compress this copy of the original and store it, unless the folder has the result."""
         if (folder := self.folder) is None:
             return self._compressed(copy, config)
-        if folder.is_run and not folder.start.exists():
-            return self._start_of_run(folder, config)
-        folder.upgrade(request := self._request(steps))
-        if not folder.start.exists():
+        request = self._request(steps)
+        if not folder.start_file.exists():
             small = self._compressed(copy, config)
             layers = [asdict(layer) for layer in vars(small)["compression_report"]]
             notes = {"stages": self.stages, "layers": layers}
-            Checkpoint(request, small.state_dict(), notes).write(folder.start)
+            Checkpoint(request, small.state_dict(), notes).write(folder.start_file)
             return small
-        start = read_checkpoint(folder.start, request)
-        self.stages = start.notes["stages"]
+        start = read_checkpoint(folder.start_file, request)
         small = load_state_dict(copy, start.weights)
+        if not start.notes:
+            self._require_size_of(small, config)
+            self._record("before", self.task.network)
+            self._record("compressed", small)
+            return small
+        self.stages = start.notes["stages"]
         vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))
         return small
 
     def _request(self, steps: int) -> dict[str, Any]:
-        """All that decides the compressed model. `heal` records its own arguments."""
-        config, targets = self.config, self.config.targets or ()
+        """All that decides the compressed model. Healing records its own arguments."""
+        config, stated = self.config, self.asked.request()
+        del stated["lr"], stated["bfloat16"]
         return {
             "model": fingerprint(self.task.network),
             "data": self.task.data_digest(self.data),
             "tokenizer": self.task.tokenizer_digest(),
             "calibration": self.calibration and digest_of(tensors_in(self.calibration)),
-            **{name: getattr(config, name) for name in _GOAL},
-            "targets": [targets] if isinstance(targets, str) else list(targets),
+            **stated,
+            "size": config.size,
+            "bits": config.bits,
+            "targets": list(config.targets or ()),
             "modes": list(config.modes),
-            "calibration_tokens": self.calibration_tokens,
-            "logits": self.logits,
             "heal_steps": steps,
         }
 
-    def _start_of_run(self, folder: HealingFolder, config: CompressionConfig) -> nn.Module:
-        """A run of version 0.1.0 records no request, so its model's size has to agree."""
-        teacher = self.task.network
-        small = folder.start_of_run(teacher)
+    def _require_size_of(self, small: nn.Module, config: CompressionConfig) -> None:
+        """For a start that records no goal, the number of its parameters has to agree."""
+        teacher, size = self.task.network, count_parameters(small)
         if config.budget is None:
             like = shrink(copy_model(teacher), replace(config, method="svd"), None)
-            agrees = count_parameters(small) == count_parameters(like)
+            agrees = size == count_parameters(like)
         else:
             whole = count_parameters(teacher)
             budget = min(whole, budget_in_parameters(config.budget, whole))
-            agrees = 0.9 * budget <= count_parameters(small) <= budget
+            agrees = 0.9 * budget <= size <= budget
         if not agrees:
             raise InputError(
-                f"{folder.path} heals a model of other sizes; ask for the same again, "
+                "The unfinished healing is of a model of other sizes; ask for the same again, "
                 f"or choose another {option('out')}."
             )
-        self._record("before", teacher)
-        self._record("compressed", small.to(self.task.device))
-        return small
 
 
 def _freeze_all_but(network: nn.Module, free: set[Tensor]) -> dict[str, bool]:

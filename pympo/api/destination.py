@@ -59,12 +59,6 @@ def require_not_input(task: Task, out: Path) -> None:
         )
 
 
-def folder_beside(out: Path, job: str) -> Path:
-    """OUT-job, where a job that will write `out` keeps its checkpoints."""
-    out = out if out.name not in ("", "..") else out.resolve()
-    return out.with_name(f"{out.name.removesuffix('.safetensors')}-{job}")
-
-
 def _is_writable(folder: Path) -> bool:
     with suppress(OSError), TemporaryFile(dir=folder):
         return True

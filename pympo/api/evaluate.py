@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import nn
-
-from pympo.picogpt.files.models import Name
-from pympo.system.devices import choose_device
-from pympo.system.progress import Progress, share, showing
-from pympo.tasks import open_task
+from pympo.arguments.base import verb
+from pympo.arguments.inference import EvaluateArguments
+from pympo.system.progress import showing
+from pympo.system.threads import using_threads
+from pympo.tasks import device_for, open_task
 
 _TOKENS_TO_COMPARE = 2**16  # the outputs of both models are held in memory
 
@@ -44,43 +42,12 @@ class Evaluation:
     relative_error: float | None = None
 
 
-def evaluate(
-    model: nn.Module | Name,
-    data: Any = None,
-    split: str | None = None,
-    *,
-    original: nn.Module | Name | None = None,
-    encoding: str | None = None,
-    raw: bool = False,
-    text_field: str | None = None,
-    label_field: str | None = None,
-    tokenizer: Any = None,
-    device: torch.device | str = "auto",
-    progress: Progress = None,
-) -> Evaluation:
+@verb(EvaluateArguments)
+def evaluate(asked: EvaluateArguments) -> Evaluation:
     """Score a model on text: by its loss and accuracy, or by how closely it follows its original.
 
     Language models, and classifiers whose data have labels, have a loss and an accuracy. Embedders,
     other encoders, and classifiers on texts without labels are compared with their original.
-
-    Args:
-        model: A live model, or anything that `pympo.load` opens. A live one is scored where it is,
-            without dropout, and is left as it was.
-        data: Text files, a folder, a pattern or a built-in corpus; by default the model's own
-            corpus. An embedder takes one text a line, and a classifier one CSV, TSV or JSON file.
-        split: "val" is the tenth that pympo never trains or calibrates on, "train" is the rest,
-            and "all" is both. The default is "all" for a classifier, and otherwise "val".
-        original: The model to compare with, on a fixed sample of at most 65,536 tokens. By
-            default, where one is needed, it is the one that `pympo.compress` recorded, which must
-            still have the same weights.
-        encoding: Of the files, if it is not UTF-8.
-        raw: Keep line ends and accents as they are in the files.
-        text_field: The column or JSON field that holds the text, or two such as "query,passage".
-            By default it is found by its usual names.
-        label_field: The one that holds a classifier's labels.
-        tokenizer: For a live Hugging Face model that was not loaded from a folder.
-        device: Where to put a model that is given by name.
-        progress: False hides it. By default it shows on a terminal and in a notebook.
 
     Returns:
         An object with `loss` (in nats) and `accuracy` over `tokens` predictions, and with `rows`,
@@ -96,24 +63,17 @@ def evaluate(
     >>> score.tokens, score.loss < 2
     (36, True)
     """
-    place = None if isinstance(model, nn.Module) else choose_device(device)
-    with showing(progress):
-        task = open_task(model, place, tokenizer)
-        read = task.read_data(
-            data, encoding=encoding, raw=raw, text_field=text_field, label_field=label_field
-        )
-        split = task.default_split if split is None else split
-        can_score = task.can_score(read)
+    with showing(asked.progress), using_threads(asked.threads):
+        task = open_task(asked.model, device_for(asked.model, asked.device), asked.tokenizer)
+        data, split = task.read_data(asked.data, **asked.reading), asked.split or task.default_split
+        can_score, original = task.can_score(data), asked.original
         scores: dict[str, Any] = {"loss": None, "accuracy": None}
         if original is None and not can_score and task.original is not None:
             original = task.original.open(task.network).to(task.device)
         if original is not None:
-            with share(0.5 if can_score else 1):
-                other = open_task(
-                    original, None if isinstance(original, nn.Module) else task.device, tokenizer
-                )
-                scores |= task.compare(other, read, split, _TOKENS_TO_COMPARE)
+            other = open_task(original, task.device, asked.tokenizer)
+            scores |= task.compare(other, data, split, _TOKENS_TO_COMPARE)
         if can_score or original is None:
-            scores |= vars(task.score(read, split))
+            scores |= vars(task.score(data, split))
     rows = scores["tokens"] if task.counts_rows else None
-    return Evaluation(**scores, split=split, corpus=read.name, rows=rows)
+    return Evaluation(**scores, split=split, corpus=data.name, rows=rows)

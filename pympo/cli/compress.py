@@ -1,137 +1,44 @@
 """`pympo compress`."""
 
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import click
 
-from pympo.cli.options import (
-    POSITIVE,
-    corpus_options,
-    device_option,
-    force_option,
-    json_option,
-    label_option,
-    model_argument,
-    modes_option,
-    sites_option,
-)
-from pympo.cli.output import print_json, print_table, resumable, say
-from pympo.cli.training_options import RATE, tensorboard_option
+import pympo
+from pympo.arguments.compress import CompressArguments
+from pympo.cli.options import json_option, model_argument, takes
+from pympo.cli.output import print_json, print_table, say
+from pympo.system.allocator import keep_freed_memory
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 
 
 @click.command()
 @model_argument
-@click.option("--chi", type=POSITIVE, metavar="N", help="The largest bond.")
-@click.option("--tol", type=float, metavar="E", help="The relative error that sets the bonds.")
-@click.option(
-    "--budget",
-    type=float,
-    metavar="N",
-    help="The most parameters of the whole model, or a fraction of them such as 0.5.",
-)
-@click.option(
-    "--size",
-    metavar="BYTES",
-    help="The most bytes of the weights' file and of its ONNX export, such as 30MB.",
-)
-@click.option(
-    "--bits",
-    type=int,
-    metavar="4|8",
-    help="Round the weights to so many bits: alone, or with --budget or --size. "
-    "With --chi or --tol, 8 rounds the saved file.",
-)
-@click.option(
-    "--method",
-    type=click.Choice(["svd", "als"]),
-    help="svd is the paper's TT-SVD; als goes on to fit the layers' outputs on the training text. "
-    "Default: svd with --chi or --tol and no --data, and als otherwise.",
-)
-@click.option(
-    "--target",
-    "targets",
-    metavar="PATTERN",
-    multiple=True,
-    help="Only the layers that match, such as 'mlp.*'. May be repeated.",
-)
-@modes_option
-@sites_option
-@corpus_options
-@label_option
-@click.option(
-    "--calibration-tokens",
-    type=POSITIVE,
-    metavar="N",
-    help="Default: 32768 for a PicoGPT, and otherwise 16384.",
-)
-@click.option(
-    "--heal",
-    is_flag=True,
-    help="Then fine-tune, with MODEL as the teacher: 2000 steps for a PicoGPT, and otherwise 64.",
-)
-@click.option(
-    "--heal-steps", type=click.IntRange(min=0), default=0, metavar="N", help="Heal for N steps."
-)
-@click.option("--lr", type=RATE, help="The peak learning rate of healing.")
-@click.option(
-    "--bfloat16/--no-bfloat16",
-    default=None,
-    help="Heal under autocast, where the device has bfloat16 natively. "
-    "Default: only a PicoGPT on a corpus does.",
-)
-@click.option("--resume", is_flag=True, help="Continue this command's interrupted healing.")
-@tensorboard_option
-@click.option(
-    "--dry-run", is_flag=True, help="Only calibrate, and print the estimated quality at each size."
-)
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    help="The model file to write; a folder for a Hugging Face model.",
-)
-@force_option
-@device_option
+@takes(CompressArguments)
 @json_option
-def compress(model_path: str, out: Path | None, force: bool, as_json: bool, **flags: Any) -> None:
+def compress(asked: CompressArguments, as_json: bool) -> None:
     """Make a model smaller, with MPOs, low rank and rounding.
 
     Without --data, a language model samples its own text to be calibrated and healed on. A text
     classifier takes a CSV or TSV file, and a sentence embedder a file with one text a line.
     """
-    is_uniform = flags["chi"] is not None or flags["tol"] is not None
-    goals = is_uniform + (flags["budget"] is not None) + (flags["size"] is not None)
-    if goals > 1:
-        raise click.UsageError("Give only one of --size, --budget, and --chi or --tol.")
-    if not (goals or flags["bits"] is not None or flags["dry_run"]):
-        raise click.UsageError(
-            "Say how far to compress: --size 30MB, --budget N, --chi N, --tol E or --bits B."
-        )
-    if out is None and not flags["dry_run"]:
+    if asked.out is None and not asked.dry_run:
         raise click.UsageError("Missing option '--out'.")
-    remark(f"Opening {model_path}")
-    from pympo.api.compress import compress as compress_model
-    from pympo.system.allocator import keep_freed_memory
-
+    remark(f"Opening {asked.model}")
     keep_freed_memory()
-    calibrates = not is_uniform or flags["data"] is not None
-    flags["method"] = flags["method"] or ("als" if calibrates else "svd")
-    flags |= {"data": flags["data"] or "auto", "targets": flags["targets"] or None}
-    with resumable():
-        result = compress_model(model_path, out=out, overwrite=force, **flags)
+    result = pympo.compress(**vars(asked))
     if result is None:  # under torchrun, another process reports
         return
-    if flags["dry_run"]:
+    if asked.dry_run:
         _print_estimates(result, as_json)
     elif as_json:
         stages, layers = result.compression_stages, list(map(asdict, result.compression_report))
-        report = {"out": str(out), "method": flags["method"], **[*stages.values()][-1]}
+        report = {"out": str(asked.out), "method": asked.method, **[*stages.values()][-1]}
         print_json({**report, "stages": stages, "layers": layers})
     else:
-        _print(result, model_path, str(out))
+        _print(result, asked.model, str(asked.out))
 
 
 def _print_estimates(rows: list[Any], as_json: bool) -> None:

@@ -1,54 +1,26 @@
 """`pympo eval`."""
 
-from typing import Any
-
 import click
 
-from pympo.cli.options import (
-    corpus_options,
-    device_option,
-    json_option,
-    label_option,
-    model_argument,
-)
+import pympo
+from pympo.arguments.inference import EvaluateArguments
+from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, say
 
 
 @click.command("eval")
 @model_argument
-@corpus_options
-@label_option
-@click.option(
-    "--split",
-    type=click.Choice(["val", "train", "all"]),
-    help="The held-out tenth (the default), the rest, or all of the data. "
-    "Classifiers default to all.",
-)
-@click.option(
-    "--original",
-    metavar="MODEL",
-    help="The model to compare with. Default, where there are no labels: the one it was made from.",
-)
-@device_option
+@takes(EvaluateArguments)
 @json_option
-def evaluate(
-    model_path: str,
-    data: tuple[str, ...] | None,
-    split: str | None,
-    original: str | None,
-    device: str,
-    as_json: bool,
-    **reading: Any,
-) -> None:
+def evaluate(asked: EvaluateArguments, as_json: bool) -> None:
     """Score a model on a text, or on a classifier's CSV file.
 
     Language models and classifiers get a loss and an accuracy. An embedder is compared with its
     original, by cosine and neighbour recall, on a file with one text a line.
     """
-    from pympo.api.evaluate import evaluate
     from pympo.tasks.base import formatted
 
-    score = evaluate(model_path, data, split, original=original, device=device, **reading)
+    score = pympo.evaluate(**vars(asked))
     if as_json:
         print_json({key: value for key, value in vars(score).items() if value is not None})
         return

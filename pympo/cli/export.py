@@ -29,12 +29,12 @@ from pympo.cli.output import print_json, say
 )
 @force_option
 @json_option
-def export(model_path: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
+def export(model: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for onnxruntime, transformers, PEFT, Julia or NumPy."""
     from pympo.api.export import export
     from pympo.julia.next_steps import next_steps
 
-    export(model_path, out, file_format, overwrite=force)
+    export(model, out, file_format, overwrite=force)
     size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())
     check = {}
     if file_format == "onnx":

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pympo.cli.options import json_option, model_argument, modes_option, sites_option
+from pympo.arguments.shared import Layouts
+from pympo.cli.options import flags, json_option, model_argument
 from pympo.cli.output import print_json, say
 from pympo.errors import option
 from pympo.system.progress import remark
@@ -42,8 +43,7 @@ _USUAL_TOLERANCE = 0.1
     multiple=True,
     help="Measure only the layers that match, such as 'mlp.*'. May be repeated.",
 )
-@modes_option
-@sites_option
+@flags(Layouts)
 @click.option(
     "--figure",
     type=click.Path(path_type=Path),
@@ -52,20 +52,20 @@ _USUAL_TOLERANCE = 0.1
 )
 @click.option("--force", is_flag=True, help="Replace what is already at --figure.")
 @json_option
-def info(model_path: str, spectra: bool, as_json: bool, **flags: Any) -> None:
+def info(model: str, spectra: bool, as_json: bool, **given: Any) -> None:
     """Show a model's parameters, bytes, config and layers, or whether MPOs suit it."""
-    if not spectra and (given := next((name for name in flags if flags[name]), None)):
-        raise click.UsageError(f"{option(given)} concerns the spectra; add --spectra.")
+    if not spectra and (first := next((name for name in given if given[name]), None)):
+        raise click.UsageError(f"{option(first)} concerns the spectra; add --spectra.")
     from pympo.tasks import open_task
 
     if spectra:
-        _show_spectra(model_path, as_json, **flags)
+        _show_spectra(model, as_json, **given)
     else:
-        _show_model(open_task(model_path), as_json)
+        _show_model(open_task(model), as_json)
 
 
 def _show_spectra(
-    model_path: str,
+    model: str,
     as_json: bool,
     tol: float | None,
     targets: tuple[str, ...],
@@ -83,7 +83,7 @@ def _show_spectra(
     if figure:
         require_figure_path(figure, force)
     with claimed(figure) if figure else nullcontext():
-        model = load(model_path)
+        model = load(model)
         found = measure_spectra(model, tol or _USUAL_TOLERANCE, targets or None, modes, sites)
         if as_json:
             print_json(found.as_json())

@@ -1,88 +1,68 @@
-"""Arguments and options that several commands share."""
+"""A command's flags, from the same definitions as its function's arguments."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any
 
 import click
 
-from pympo import limits
+from pympo.arguments.base import YES_OR_NO, Arguments
+from pympo.errors import InputError, option, options_as_flags
 
-POSITIVE = click.IntRange(min=1)
-SEED = click.IntRange(0, 2**63 - 1)
-SITES = click.IntRange(2, 8)
+Command = Callable[..., Any]
+_OTHER_SPELLINGS = {"optimiser": ["--optimizer"]}
 
 # A string, for a Path would lose the ./ that keeps a name from being taken for the hub's.
-model_argument = click.argument("model_path", metavar="MODEL", type=click.Path())
+model_argument = click.argument("model", metavar="MODEL", type=click.Path())
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print only JSON on standard output."
 )
 force_option = click.option("--force", is_flag=True, help="Replace what is already at --out.")
-modes_option = click.option(
-    "--modes",
-    metavar="PATTERN=OUT:IN",
-    multiple=True,
-    help="The out modes and the in modes of the layers that match, such as 'mlp.up=8,8,8:4,4,8'. "
-    "May be repeated.",
-)
-label_option = click.option(
-    "--label-field",
-    metavar="NAME",
-    help="The column or JSON field that holds a classifier's labels. "
-    "Default: found by its usual names.",
-)
-sites_option = click.option(
-    "--sites",
-    type=SITES,
-    metavar="N",
-    help="Give N cores with balanced modes to every MPO that --modes does not name.",
-)
 
 
-def device_option(command: Callable[..., Any]) -> Callable[..., Any]:
-    """--device, which the command is given, and --threads, which is in force while it runs."""
+def flags(
+    kind: type[Arguments], only: Collection[str] | None = None
+) -> Callable[[Command], Command]:
+    """Gives a command the flags of these arguments. One that is left out arrives as None or ()."""
+    declared = {name: each for name, each in kind.declared() if each.has_flag}
+    with options_as_flags():
+        spelt = {name: option(name) for name in declared}
 
-    @wraps(command)
-    def with_threads(*args: Any, threads: int | None, **kwargs: Any) -> Any:
-        from pympo.system.threads import using_threads
+    def decorate(command: Command) -> Command:
+        for name, each in reversed(declared.items()):
+            if only is None or name in only:
+                flag = spelt[name] + f"/--no-{spelt[name][2:]}" * (each.rule is YES_OR_NO)
+                help = re.sub(r"`(\w+)`", lambda found: spelt.get(found[1], found[1]), each.help)
+                settings: dict[str, Any] = (
+                    {"default": None, "help": help} | each.rule.flag | each.flag
+                )
+                command = click.option(flag, *_OTHER_SPELLINGS.get(name, ()), name, **settings)(
+                    command
+                )
+        return command
 
-        with using_threads(threads):
-            return command(*args, **kwargs)
-
-    device = click.option(
-        "--device",
-        metavar="NAME",
-        default="auto",
-        help="cpu, cuda, cuda:N or mps. auto, the default, takes CUDA if there is one.",
-    )
-    threads = click.option(
-        "--threads",
-        type=click.IntRange(1, limits.THREADS),
-        metavar="N",
-        help="CPU threads. Default: OMP_NUM_THREADS, or one for each core.",
-    )
-    return device(threads(with_threads))
+    return decorate
 
 
-def corpus_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """The keywords of `find_corpus`: data (None or a tuple), encoding, raw and text_field."""
-    data = click.option(
-        "--data",
-        metavar="PATH",
-        multiple=True,
-        callback=lambda _context, _option, names: names or None,
-        help="A text, CSV or JSON file (also .gz), a folder, a quoted pattern, "
-        "- for standard input, `shakespeare` or `python-docs`. May be repeated. "
-        "Default: the model's own corpus; for a new model of `train`, Tiny Shakespeare.",
-    )
-    encoding = click.option("--encoding", metavar="NAME", help="Of the files. Default: UTF-8.")
-    raw = click.option("--raw", is_flag=True, help="Keep line ends and accents as they are.")
-    text_field = click.option(
-        "--text-field",
-        metavar="NAME",
-        multiple=True,
-        callback=lambda _context, _option, names: ",".join(names) or None,
-        help="The column or JSON field that holds the text, or a pair such as query,passage. "
-        "Default: found by its usual names.",
-    )
-    return data(encoding(raw(text_field(command))))
+def takes(kind: type[Arguments]) -> Callable[[Command], Command]:
+    """Gives a command all those flags, and calls it with one `kind` in their place."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_arguments(**given: Any) -> Any:
+            own = {name: given.pop(name) for name, _ in kind.declared() if name in given}
+            try:
+                arguments = kind(**stated(own))
+            except InputError as error:
+                raise click.UsageError(str(error)) from error
+            return command(arguments, **given)
+
+        return flags(kind)(with_arguments)
+
+    return decorate
+
+
+def stated(values: dict[str, Any]) -> dict[str, Any]:
+    """The flags that the user gave."""
+    return {name: value for name, value in values.items() if value not in (None, ())}

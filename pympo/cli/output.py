@@ -1,12 +1,10 @@
 """Printing results, on standard output."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 import click
 
-from pympo.system.progress import remark
 from pympo.system.terminal import printable
 
 
@@ -31,15 +29,3 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text_col
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console(width=1_000).print(table)  # a long row wraps; no figure is cut short
-
-
-@contextmanager
-def resumable() -> Iterator[None]:
-    """If a signal stops the work, say how to go on, and exit as the signal would have."""
-    from pympo.api.checkpointing import Stopped
-
-    try:
-        yield
-    except Stopped as stop:
-        remark("Stopped, and saved. To continue, repeat this command with --resume.")
-        raise SystemExit(128 + stop.signal) from None

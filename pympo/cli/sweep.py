@@ -5,22 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pympo.cli.options import POSITIVE, SEED, SITES, corpus_options, device_option, json_option
+from pympo.arguments.base import FROM_ZERO, POSITIVE, RATE, SEED
+from pympo.arguments.shared import SITES
+from pympo.arguments.train import NETWORK, TrainArguments
+from pympo.cli.options import flags, json_option, stated
 from pympo.cli.output import print_json, print_table, say
-from pympo.cli.training_options import (
-    FROM_ZERO,
-    NETWORK,
-    RATE,
-    compile_option,
-    stated,
-    teacher_option,
-    training_options,
-)
+from pympo.system.allocator import keep_freed_memory
 from pympo.system.progress import clock
 from pympo.system.terminal import shell_command
+from pympo.tensor.networks.description import NETWORKS
 
 if TYPE_CHECKING:
     from pympo.study.sweep import PlannedRun
+
+_SHARED = {"teacher", "data", "encoding", "raw", "text_field", "compile", "device", "threads"}
+_SHARED |= {name for name, each in TrainArguments.declared() if each.stored}
+_SHARED -= {"lr", "weight_decay", "sites", "budget", "low_rank"}  # axes, or set by a run's kind
+"""The flags of `train` that apply to every run."""
 
 
 def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
@@ -40,7 +41,7 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
     help="--recipe paper --dense --chi 4,8,16,32 --workflow scratch,finetune --data shakespeare. "
     "Other flags override it.",
 )
-@_axis("--chi", "chis", of=POSITIVE, metavar="N", help="The bonds of the MPO models.")
+@_axis("--chi", "chis", of=POSITIVE.flag["type"], metavar="N", help="The bonds of the MPO models.")
 @click.option("--dense/--no-dense", default=None, help="Train the full dense model too.")
 @click.option(
     "--mpo/--no-mpo", default=None, help="--no-mpo leaves out the MPO models, for baselines alone."
@@ -62,9 +63,9 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
 @_axis(
     "--network",
     "networks",
-    of=NETWORK,
+    of=NETWORK.flag["type"],
     metavar="NAME",
-    help=f"Tensor networks of each MPO model's size: {', '.join(NETWORK.choices)}.",
+    help=f"Tensor networks of each MPO model's size: {', '.join(NETWORKS)}.",
 )
 @_axis(
     "--recipe",
@@ -73,12 +74,18 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
     metavar="NAME",
     help="tuned (the default) or paper.",
 )
-@_axis("--seed", "seeds", of=SEED, metavar="N", help="Default: 0.")
-@_axis("--lr", "learning_rates", of=RATE, metavar="X", help="Default: the recipe's.")
-@_axis("--weight-decay", "weight_decays", of=FROM_ZERO, metavar="X", help="Default: the recipe's.")
-@click.option("--finetune-steps", type=POSITIVE, help="Default: a quarter of the steps.")
-@teacher_option
-@corpus_options
+@_axis("--seed", "seeds", of=SEED.flag["type"], metavar="N", help="Default: 0.")
+@_axis("--lr", "learning_rates", of=RATE.flag["type"], metavar="X", help="Default: the recipe's.")
+@_axis(
+    "--weight-decay",
+    "weight_decays",
+    of=FROM_ZERO.flag["type"],
+    metavar="X",
+    help="Default: the recipe's.",
+)
+@click.option(
+    "--finetune-steps", type=POSITIVE.flag["type"], help="Default: a quarter of the steps."
+)
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
@@ -87,17 +94,19 @@ def _axis(*names: str, of: click.ParamType, metavar: str, help: str) -> Any:
     help="Gets a folder for each run. Default: runs/sweep.",
 )
 @click.option("--dry-run", is_flag=True, help="Only list the runs and estimate their time.")
-@training_options
-@_axis("--sites", of=SITES, metavar="N", help="The cores in each MPO that --modes does not name.")
-@compile_option
-@device_option
+@_axis(
+    "--sites",
+    of=SITES.flag["type"],
+    metavar="N",
+    help="The cores in each MPO that --modes does not name.",
+)
+@flags(TrainArguments, only=_SHARED)
 @json_option
 def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:
     """Train a grid of models. The same command again resumes it."""
     if not (options["preset"] or options["chis"] or options["dense"]):
         raise click.UsageError("Say what to train: --chi N,N,…, --dense or --preset paper.")
     from pympo.study.sweep import sweep
-    from pympo.system.allocator import keep_freed_memory
 
     keep_freed_memory()
 

@@ -18,7 +18,6 @@ from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
 from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
-from pympo.system.progress import share
 from pympo.tensor.layout import Layout
 
 SECOND_ROUND = "Trying MPOs"
@@ -56,19 +55,16 @@ class BudgetAllocator:
 
     @torch.no_grad()
     def spend(self, allowance: int) -> dict[Weight, Fit]:
-        with share(0.6):
-            self.propose()
-        with share(0.05):
-            self._refine(self.choose(allowance))
+        self.propose()
+        self._refine(self.choose(allowance))
         chosen, fits = self.choose(allowance), {}
         in_full = {slot.weight for slot, each in chosen.items() if each.full_covariance}
         for full in (False, True):
             weights = [weight for weight in self._slots if (weight in in_full) == full]
-            with share(0.35 * len(weights) / max(1, len(self._slots))):
-                for weight, stats, blocks in self._measure(weights, full, "Fitting"):
-                    fits[weight] = self._fit(weight, stats, blocks, chosen)
-                    if stats is None and self._calibration.has_data:
-                        fits[weight] = fits[weight].unreached()
+            for weight, stats, blocks in self._measure(weights, full, "Fitting"):
+                fits[weight] = self._fit(weight, stats, blocks, chosen)
+                if stats is None and self._calibration.has_data:
+                    fits[weight] = fits[weight].unreached()
         return fits
 
     @torch.no_grad()

@@ -16,7 +16,7 @@ from pympo.errors import InputError
 from pympo.nn.discovery import count_bytes
 from pympo.nn.weights import Weight
 from pympo.system.modes import differentiable_eval
-from pympo.system.progress import share, track, warn
+from pympo.system.progress import track, warn
 from pympo.training.batches import Batch, call, to_device
 from pympo.training.inputs import blaming_the_batch
 from pympo.training.outputs import is_padded, read_output
@@ -107,16 +107,13 @@ class Calibration:
         }
         missing = [weight for weight in weights if weight not in kept]
         groups = list(self._groups(missing, full))
-        with share(1 - len(missing) / max(1, len(weights))):
-            yield from _reached({w: kept[w] for w in weights if w in kept}, description)
+        yield from _reached({w: kept[w] for w in weights if w in kept}, description)
         del kept
         for group in groups:
             self._latest[full] = {}  # the last group's sums go before the next one's come
             self._latest[full] = {weight: self._statistics(weight, full) for weight in group}
-            with share(0.6 * len(group) / len(weights)):
-                self._run(self._latest[full].values(), self._batches)
-            with share(0.4 * len(group) / len(weights)):
-                yield from _reached(self._latest[full], description)
+            self._run(self._latest[full].values(), self._batches)
+            yield from _reached(self._latest[full], description)
         if missing and not self._reached_any:
             raise InputError(
                 "The calibration data reached no layer; give at least one batch of inputs."

@@ -20,7 +20,7 @@ from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import Model, Weight, find_weights, swap
 from pympo.system.products import fast_products, in_own_dtype
-from pympo.system.progress import share, warn
+from pympo.system.progress import warn
 from pympo.system.subnormals import subnormals_flushed
 from pympo.tensor.layout import Layout, require_reachable
 from pympo.training.batches import Batch
@@ -147,8 +147,7 @@ def _factorise_and_round(
     runner: nn.Module | None,
 ) -> tuple[Model, list[LayerReport]]:
     """The factorised model is calibrated again, so that rounding sees the inputs that it gives."""
-    with share(0.55):
-        fits = _fit(model, config, batches, logits, runner)
+    fits = _fit(model, config, batches, logits, runner)
     _warn_of_unreached(fits)
     with undone_on_error(model):
         model = apply_fits(model, fits)

@@ -17,9 +17,9 @@ from typing import Any
 import safetensors
 
 from pympo.errors import InputError, PympoError, option
-from pympo.picogpt.files.models import FOLDER_WEIGHTS, not_ours
+from pympo.picogpt.files.models import FOLDER_WEIGHTS
 from pympo.store.adapter import base_named_in
-from pympo.store.container import read_header
+from pympo.store.container import not_ours, read_header
 from pympo.store.records import reading
 from pympo.system.atomic import cannot_write
 from pympo.system.locations import is_absolute

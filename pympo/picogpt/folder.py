@@ -6,74 +6,65 @@ A checkpoint needs no random state, since a step's batch depends only on the see
 import json
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
+from time import perf_counter
 from typing import BinaryIO
 
-from pympo.errors import option
+from pympo.data.alphabet import Alphabet
+from pympo.errors import InputError, on_command_line, option
+from pympo.picogpt.curves import plot_curves
 from pympo.picogpt.files.models import MODEL_FILE, write_model
-from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.native import StoredModel, settings_of
+from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.settings import FORMAT_VERSION, RunSettings
+from pympo.store.checkpoint import Checkpoint
+from pympo.store.container import not_ours
 from pympo.store.records import read_record, reading
-from pympo.system.atomic import cannot_write, remove_partials, write_atomically
-from pympo.system.locks import holding_lock
+from pympo.system.atomic import cannot_write, write_atomically
+from pympo.system.terminal import shell_command
+from pympo.training.folder import JobFolder
+from pympo.training.loop import Step, diverged
 from pympo.training.monitor import Metrics
 
 
-class RunFolder:
+class RunFolder(JobFolder):
+    """A job's folder that also keeps the settings, the metrics and the model, and that stays."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path
+        super().__init__(path)
         self.settings_file = path / "run.json"
-        self.checkpoint_file = path / "checkpoint.safetensors"
         self.model_file = path / MODEL_FILE
         self.metrics_file = path / "metrics.jsonl"
         self.curves_file = path / "curves.png"
         self.summary_file = path / "summary.json"
         self.start_file = path / "compressed.safetensors"
-        self._files = (
-            self.settings_file,
-            self.checkpoint_file,
-            self.model_file,
-            self.metrics_file,
-            self.curves_file,
-            self.summary_file,
-        )
+        results = self.model_file, self.metrics_file, self.curves_file, self.summary_file
+        self.files = [self.settings_file, self.checkpoint_file, *results]
 
-    def is_used(self) -> bool:
-        return any(file.exists() for file in self._files)
+    @property
+    def to_continue(self) -> str:
+        if on_command_line():
+            return f"run: {shell_command('pympo', 'train', '--resume', '--out', self.path)}"
+        return f"call pympo.train(resume=True, out={str(self.path)!r})"
+
+    def require_room(self, *, resume: bool, overwrite: bool, keyword: str = "force") -> None:
+        if self.is_used() and not self.settings_file.exists():
+            raise InputError(
+                f"{self.path} holds a model or metrics but no run.json; "
+                f"choose another {option('out')}."
+            )
+        if self.is_used() and b'"recipe_name"' not in self.settings_file.read_bytes():
+            raise not_ours(self.settings_file)
+        super().require_room(resume=resume, overwrite=overwrite, keyword=keyword)
 
     def holds(self, model: Path) -> bool:
         """Whether `clear` would delete this model."""
-        return model.resolve() in (path.resolve() for path in (self.path, *self._files))
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the folder for one run. The system frees the lock however the process ends.
-
-        Folders that were made for a run that never started are removed again.
-        """
-        lock, existed = self.path / ".lock", self.path.exists()
-        if_taken = f"Another run is using {self.path}; stop it, or choose another {option('out')}."
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(holding_lock(lock, if_taken, lambda: existed or self.is_used()))
-            except OSError as error:
-                raise cannot_write(self.path, error) from error
-            for file in self._files:
-                remove_partials(file)
-            yield
-
-    def clear(self) -> None:
-        """Delete the run's own files and no others."""
-        for file in reversed(self._files):  # run.json last: it marks the others as ours
-            file.unlink(missing_ok=True)
+        return model.resolve() in (path.resolve() for path in (self.path, *self.files))
 
     def read_settings(self) -> RunSettings:
         return read_record(RunSettings, self.settings_file, FORMAT_VERSION)
-
-    def write_settings(self, settings: RunSettings) -> None:
-        write_atomically(self.settings_file, f"{json.dumps(asdict(settings), indent=2)}\n".encode())
 
     def read_metrics(self, up_to_step: int) -> list[Metrics]:
         """The lines up to a checkpoint's step. Later ones may be torn, and will be run again."""
@@ -82,9 +73,6 @@ class RunFolder:
             if len(whole_lines) < up_to_step:
                 raise ValueError(f"it ends before step {up_to_step}, where the checkpoint is")
             return [json.loads(line) for line in whole_lines[:up_to_step]]
-
-    def write_metrics(self, history: list[Metrics]) -> None:
-        write_atomically(self.metrics_file, b"".join(map(_line, history)))
 
     def append_metrics(self, metrics: Metrics) -> None:
         with self._appending() as file:
@@ -104,12 +92,35 @@ class RunFolder:
             write_model(self.start_file, start)
         return self.start_file
 
-    def write_checkpoint(self, checkpoint: StoredModel) -> None:
+    def prepare(self, settings: RunSettings, alphabet: Alphabet, steps_done: int) -> None:
+        """Take on the run that `fit` is about to carry out here. Nothing is written yet."""
+        self._settings, self._alphabet = settings, alphabet
+        self.save_every = settings.recipe.save_every
+        self.history = self.read_metrics(steps_done) if steps_done else []
+
+    def begin(self) -> None:
+        text = json.dumps(asdict(self._settings), indent=2)
+        write_atomically(self.settings_file, f"{text}\n".encode())
+        write_atomically(self.metrics_file, b"".join(map(_line, self.history)))
+        self._began = perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
+
+    def log(self, step: Step) -> None:
+        self.history.append(step.metrics | {"seconds": round(step.ended - self._began, 3)})
+        self.append_metrics(self.history[-1])
+
+    def save(self, checkpoint: Checkpoint) -> None:
         """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""
+        model = PicoGPT.from_state_dict(self._settings.config, self._alphabet, checkpoint.weights)
+        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+            raise diverged(f"The weights are not finite after step {checkpoint.step}.")
         with self._appending() as file:
             os.fsync(file.fileno())  # the log must never end before the checkpoint's step
-        write_model(self.checkpoint_file, checkpoint)
-        write_model(self.model_file, replace(checkpoint, optimiser={}))
+        stored = StoredModel(model, self._settings.corpus, checkpoint.step)
+        checkpoint.write(self.checkpoint_file, settings_of(stored))
+        write_model(self.model_file, stored)
+
+    def end(self) -> None:
+        write_atomically(self.curves_file, plot_curves(self.history))
 
 
 def _line(metrics: Metrics) -> bytes:

@@ -1,12 +1,13 @@
 """What a run was asked to do, and how that becomes its settings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
+from pympo.arguments.train import TrainArguments
 from pympo.data.alphabet import Alphabet
 from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.errors import InputError, option
@@ -20,6 +21,7 @@ from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.placement import Placement
 from pympo.picogpt.sizing import sizes_within
 from pympo.picogpt.teacher import TeacherRecord, record_teacher
+from pympo.store.checkpoint import require_same_request
 from pympo.system.products import has_native_bfloat16
 from pympo.tensor.networks.description import Network
 from pympo.training.recipes import Recipe, default_recipe
@@ -69,139 +71,97 @@ class RunSettings:
         return None if self.chi or self.network else self.config.dense_parameters
 
 
-@dataclass(frozen=True)
-class Request:
-    """The choices that a user stated. What is None or absent was left open."""
-
-    chi: int | None = None
-    dense: bool = False
-    recipe_name: str | None = None
-    seed: int | None = None
-    start_from: Path | None = None
-    teacher: Path | None = None
-    architecture: dict[str, int] = field(default_factory=dict)
-    """Fields of `GPTConfig`."""
-    hyperparameters: dict[str, Any] = field(default_factory=dict)
-    """Fields of `Recipe`."""
-    placement: dict[str, Any] = field(default_factory=dict)
-    """Fields of `Placement`."""
-    network: Network | None = None
-
-    def with_flags(self, flags: Mapping[str, Any]) -> "Request":
-        """With fields of `GPTConfig`, `Recipe` and `Placement`, each sorted into its place."""
-
-        def of(kind: type) -> dict[str, Any]:
-            return {each.name: flags[each.name] for each in fields(kind) if each.name in flags}
-
-        return replace(
-            self, architecture=of(GPTConfig), hyperparameters=of(Recipe), placement=of(Placement)
+def new_settings(asked: TrainArguments, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
+    """The settings of a new run. `start` is the model at `start_from`."""
+    name, placement = asked.recipe or "tuned", Placement(**asked.stated(Placement))
+    if asked.stated(Placement) and (asked.dense or asked.network or start is not None):
+        shaping = ", ".join(map(option, ("target", "modes", "sites")))
+        raise InputError(
+            f"{shaping} and {option('low_rank')} shape a new MPO model; leave them out with "
+            f"{option('dense', True)}, {option('network')} or {option('start_from')}."
+            + (" To give a trained model other layers, compress it first." if start else "")
         )
+    network = asked.network or (network_in(start) if start else None)
+    if network and asked.dense:
+        raise InputError(f"The starting model has a network; leave {option('dense', True)} out.")
+    if asked.network and asked.budget:
+        sizes = asdict(start.config) if start else {"vocab_size": len(corpus.alphabet)}
+        return new_settings(_sized_to_budget(asked, sizes), corpus, start)
+    if start is None:
+        config, chi = GPTConfig(len(corpus.alphabet), **asked.stated(GPTConfig)), asked.chi
+        if chi is None and asked.budget:
+            chi = placement.chi_within(asked.budget, config)
+    else:
+        config, chi = start.config, asked.chi if network else largest_bond(start)
+        remedy = "leave that option out, or compress it first"
+        _require_architecture(asked, config, chi, "The starting model", remedy)
+    size = None if chi or network else config.dense_parameters
+    recipe = default_recipe(name, size, start is not None).adjusted(**asked.stated(Recipe))
+    teacher = record_teacher(Path(asked.teacher)) if asked.teacher else None
+    origins = corpus.record, _origin(asked), teacher
+    return RunSettings(
+        config, chi, name, recipe, asked.seed or 0, *origins, placement, network=network
+    )
 
-    @property
-    def names_a_model(self) -> bool:
-        is_named = self.chi or self.dense or self.start_from or self.network
-        return bool(is_named or "budget" in self.hyperparameters)
 
-    @property
-    def _origin(self) -> str | None:
-        return None if self.start_from is None else str(locate(self.start_from).resolve())
+def resumed_settings(asked: TrainArguments, stored: RunSettings, corpus: Corpus) -> RunSettings:
+    """The settings of a stored run, if the arguments and the corpus agree with them."""
+    remedy = f"resume without that option, or start a new run in another {option('out')}"
+    if corpus.record.sha256 != stored.corpus.sha256:
+        raise InputError(f"The run was trained on another corpus, {stored.corpus.name}; {remedy}.")
+    if stored.network is not None and asked.dense:
+        raise InputError(f"The run has a network; {remedy}.")
+    if asked.network not in (None, stored.network):
+        raise InputError(f"The run does not have this {option('network')}; {remedy}.")
+    subject = "The run"
+    if stored.network and asked.budget:
+        known = asdict(stored.config)
+        if not stored.started_from:
+            del known["width"], known["mlp_width"]
+        subject = f"Unlike a model with {option('budget', asked.budget)}, the run"
+        asked = _sized_to_budget(replace(asked, network=stored.network), known)
+    _require_architecture(asked, stored.config, stored.chi, subject, remedy)
+    origin, began = (path and portable(path) for path in (_origin(asked), stored.started_from))
+    others = {"recipe": asked.recipe, "seed": asked.seed, "start_from": origin}
+    fixed = asked.stated(Recipe) | asked.stated(Placement)
+    fixed |= {name: value for name, value in others.items() if value is not None}
+    free = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}
+    actual = asdict(stored.recipe) | asdict(stored.placement)
+    actual |= {"recipe": stored.recipe_name, "seed": stored.seed, "start_from": began}
+    require_same_request(as_keywords(fixed), as_keywords(actual), "The run", remedy)
+    teacher = record_teacher(Path(asked.teacher)) if asked.teacher else stored.teacher
+    if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
+        raise InputError(f"The run did not have {asked.teacher} as its teacher; {remedy}.")
+    recipe = replace(stored.recipe, **free)
+    return replace(stored, recipe=recipe, corpus=corpus.record, teacher=teacher)
 
-    def new_settings(self, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
-        """The settings of a new run. `start` is the model at `start_from`."""
-        name = self.recipe_name or "tuned"
-        placement = Placement(**self.placement)
-        if self.placement and (self.dense or self.network or start is not None):
-            shaping = ", ".join(map(option, ("target", "modes", "sites")))
-            raise InputError(
-                f"{shaping} and {option('low_rank')} shape a new MPO model; leave them out with "
-                f"{option('dense', True)}, {option('network')} or {option('start_from')}."
-                + (" To give a trained model other layers, compress it first." if start else "")
-            )
-        network = self.network or (network_in(start) if start else None)
-        if network and self.dense:
-            raise InputError(
-                f"The starting model has a network; leave {option('dense', True)} out."
-            )
-        if self.network and self.hyperparameters.get("budget"):
-            sizes = asdict(start.config) if start else {"vocab_size": len(corpus.alphabet)}
-            return self._sized_to_budget(sizes).new_settings(corpus, start)
-        if start is None:
-            config, chi = GPTConfig(len(corpus.alphabet), **self.architecture), self.chi
-            if chi is None and "budget" in self.hyperparameters:
-                chi = placement.chi_within(self.hyperparameters["budget"], config)
-        else:
-            config, chi = start.config, self.chi if network else largest_bond(start)
-            self._require_architecture(
-                config, chi, "The starting model", "leave that option out, or compress it first"
-            )
-        size = None if chi or network else config.dense_parameters
-        recipe = default_recipe(name, size, start is not None).adjusted(**self.hyperparameters)
-        teacher = record_teacher(self.teacher) if self.teacher else None
-        seed = self.seed or 0
-        origins = corpus.record, self._origin, teacher
-        return RunSettings(config, chi, name, recipe, seed, *origins, placement, network=network)
 
-    def _sized_to_budget(self, known: dict[str, int]) -> "Request":
-        """For a network, the budget fixes the sizes at the start, and no bond adapts later."""
-        assert self.network is not None
-        recipe = dict(self.hyperparameters)
-        stated = known | self.architecture
-        config, chi = sizes_within(recipe.pop("budget"), self.network, stated, self.chi)
-        sizes = {"width": config.width, "mlp_width": config.mlp_width}
-        return replace(
-            self, chi=chi, architecture=self.architecture | sizes, hyperparameters=recipe
-        )
+def as_keywords(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields of a run's settings, by the names that they have as arguments of `train`."""
+    keywords = {each.stored: name for name, each in TrainArguments.declared()}
+    return {keywords.get(name, name): value for name, value in settings.items()}
 
-    def resumed_settings(self, stored: RunSettings, corpus: Corpus) -> RunSettings:
-        """The settings of a stored run, if the request and the corpus agree with them."""
-        remedy = f"resume without that option, or start a new run in another {option('out')}"
-        if corpus.record.sha256 != stored.corpus.sha256:
-            raise InputError(
-                f"The run was trained on another corpus, {stored.corpus.name}; {remedy}."
-            )
-        if stored.network is not None and self.dense:
-            raise InputError(f"The run has a network; {remedy}.")
-        if self.network not in (None, stored.network):
-            raise InputError(f"The run does not have this {option('network')}; {remedy}.")
-        if stored.network and (budget := self.hyperparameters.get("budget")):
-            request = replace(self, network=stored.network)
-            known = asdict(stored.config)
-            if not stored.started_from:
-                del known["width"], known["mlp_width"]
-            sized = request._sized_to_budget(known)
-            subject = f"Unlike a model with {option('budget', budget)}, the run"
-            sized._require_architecture(stored.config, stored.chi, subject, remedy)
-            return sized.resumed_settings(stored, corpus)
-        self._require_architecture(stored.config, stored.chi, "The run", remedy)
-        fixed = self.hyperparameters | {"recipe": self.recipe_name, "seed": self.seed}
-        free: dict[str, Any] = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}
-        actual = dict(asdict(stored.recipe), recipe=stored.recipe_name, seed=stored.seed)
-        require_agreement(fixed, actual, "The run", remedy)
-        require_agreement(self.placement, asdict(stored.placement), "The run", remedy)
-        origin = option("start_from")
-        stated, began = (path and portable(path) for path in (self._origin, stored.started_from))
-        require_agreement({origin: stated}, {origin: began}, "The run", remedy)
-        teacher = record_teacher(self.teacher) if self.teacher else stored.teacher
-        if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
-            raise InputError(f"The run did not have {self.teacher} as its teacher; {remedy}.")
-        recipe = replace(stored.recipe, **free)
-        return replace(stored, recipe=recipe, corpus=corpus.record, teacher=teacher)
 
-    def _require_architecture(
-        self, config: GPTConfig, chi: int | None, subject: str, remedy: str
-    ) -> None:
-        stated = dict(self.architecture, chi="dense" if self.dense else self.chi)
-        require_agreement(stated, dict(asdict(config), chi=chi or "dense"), subject, remedy)
+def _origin(asked: TrainArguments) -> str | None:
+    return None if asked.start_from is None else str(locate(asked.start_from).resolve())
+
+
+def _sized_to_budget(asked: TrainArguments, known: dict[str, int]) -> TrainArguments:
+    """For a network, the budget fixes the sizes at the start, and no bond adapts later."""
+    assert asked.budget is not None
+    stated = known | asked.stated(GPTConfig)
+    config, chi = sizes_within(asked.budget, asked.network, stated, asked.chi)
+    return replace(asked, chi=chi, budget=None, width=config.width, mlp_width=config.mlp_width)
+
+
+def _require_architecture(
+    asked: TrainArguments, config: GPTConfig, chi: int | None, subject: str, remedy: str
+) -> None:
+    bond = {"chi": asked.chi or "dense"} if asked.chi or asked.dense else {}
+    actual = asdict(config) | {"chi": chi or "dense"}
+    require_same_request(asked.stated(GPTConfig) | bond, actual, subject, remedy)
 
 
 def largest_bond(model: PicoGPT) -> int | None:
     layers = [layer for layer in linear_layers(model).values() if isinstance(layer, MPOLinear)]
     return max((max(layer.bonds, default=1) for layer in layers), default=None)
-
-
-def require_agreement(
-    stated: dict[str, Any], actual: dict[str, Any], subject: str, remedy: str
-) -> None:
-    for name, value in stated.items():
-        if value is not None and value != actual[name]:
-            raise InputError(f"{subject} has {name} = {actual[name]}, not {value}; {remedy}.")

@@ -1,12 +1,17 @@
-"""The checkpoint from which healing or fine-tuning resumes, for any kind of model.
+"""The checkpoint from which training, healing or fine-tuning resumes, for any kind of model.
 
-It is a container with the tensors student/NAME and optimiser/PARAMETER/KIND. Its own keys are
-`step`, `notes`, and `healing`, the request that may resume it. The compressed model that healing
-starts from is stored in the same way, at step 0. Fine-tuning stores only the tensors that train.
+It is a container with the model's tensors, or only those that train, and with the optimiser's as
+optimiser/PARAMETER/KIND. Its own keys are `step` and whatever its job records:
+
+    checkpoint  The version of these two keys, 3
+    request     What was asked for. Only the same request may resume.
+    notes       What was found before the first step, such as the learning rate
+
+A run records its PicoGPT's settings in their place, so its checkpoint opens as a model too.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -16,55 +21,65 @@ from torch import Tensor
 from pympo.errors import InputError, option
 from pympo.nn.formats.decoding import under
 from pympo.store.container import pack, unpack
+from pympo.store.migrations import upgrade_checkpoint
 from pympo.system.atomic import write_atomically
 
-_STUDENT, _OPTIMISER = "student/", "optimiser/"
-_UNIDENTIFIED = (None, sha256().hexdigest())
-"""What version 0.1.0 recorded for batches that were not tensors in a list."""
-_LATER_ARGUMENTS: dict[str, Any] = {"modes": [], "sites": None}
-"""A checkpoint that does not record these is from before they could be given."""
-_DESCRIPTIONS = {name: name for name in ("student", "teacher", "model", "tokenizer")}
-_DESCRIPTIONS |= {"frozen": "which parameters are frozen"}
+OPTIMISER = "optimiser/"
+_VERSION = 3
+_NOT_ARGUMENTS = {name: name for name in ("student", "teacher", "model", "tokenizer")}
+_NOT_ARGUMENTS |= {"frozen": "which parameters are frozen"}
+_LONGEST_SHOWN = 40  # characters of a value; a longer one is a hash or a list of layers
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    request: dict[str, Any]
-    """What was asked for. Only the same request may resume."""
-    weights: dict[str, Tensor]
+    """The default is the start of a job that saves nothing."""
+
+    request: dict[str, Any] = field(default_factory=dict)
+    weights: dict[str, Tensor] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
-    """What was found before the first step, such as the learning rate."""
     step: int = 0
     optimiser: dict[str, Tensor] = field(default_factory=dict)
 
-    def write(self, path: Path) -> None:
-        tensors = {_STUDENT + name: tensor for name, tensor in self.weights.items()}
-        tensors |= {_OPTIMISER + name: tensor for name, tensor in self.optimiser.items()}
-        settings = {"healing": self.request, "notes": self.notes, "step": self.step}
-        write_atomically(path, safetensors.torch.save(*pack(tensors, settings)))
+    def write(self, path: Path, settings: Mapping[str, Any] | None = None) -> None:
+        """`settings` take the place of the request and the notes."""
+        tensors = self.weights | {OPTIMISER + name: t for name, t in self.optimiser.items()}
+        own = settings or {"checkpoint": _VERSION, "request": self.request, "notes": self.notes}
+        write_atomically(path, safetensors.torch.save(*pack(tensors, {**own, "step": self.step})))
 
 
-def read_checkpoint(path: Path, request: dict[str, Any] | None = None) -> Checkpoint:
+def split_tensors(tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The model's, and the optimiser's."""
+    weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(OPTIMISER)}
+    return weights, under(OPTIMISER, tensors)
+
+
+def read_checkpoint(path: Path, request: Mapping[str, Any] | None = None) -> Checkpoint:
+    """With a `request`, a checkpoint of any other is refused."""
     contents = unpack(path)
-    if "healing" not in contents.settings:
-        raise InputError(f"{path} is no checkpoint of healing or fine-tuning; name another file.")
     with contents.building():
-        stored, notes, step = (contents.settings[key] for key in ("healing", "notes", "step"))
-    if stored.get("batches") in _UNIDENTIFIED:
-        stored.pop("batches", None)
-    require_same_request(path, stored, request or {})
-    weights, optimiser = (under(prefix, contents.tensors) for prefix in (_STUDENT, _OPTIMISER))
+        settings, tensors = upgrade_checkpoint(contents.settings, contents.tensors)
+    if "checkpoint" not in settings:
+        raise InputError(f"{path} is no checkpoint of healing or fine-tuning; name another file.")
+    if settings["checkpoint"] != _VERSION:
+        raise InputError(f"{path} was written by a later pympo; upgrade pympo to resume it.")
+    with contents.building():
+        stored, notes, step = (settings[key] for key in ("request", "notes", "step"))
+    require_same_request(request or {}, stored, str(path))
+    weights, optimiser = split_tensors(tensors)
     return Checkpoint(stored, weights, notes, step, optimiser)
 
 
-def require_same_request(path: Path, stored: dict[str, Any], request: dict[str, Any]) -> None:
-    """An argument that the checkpoint does not record cannot differ: earlier ones record fewer."""
-    stored = _LATER_ARGUMENTS | stored
-    for name, value in request.items():
-        if value != stored.get(name, value):
-            what = _DESCRIPTIONS.get(name) or option(name)
-            values = "" if len(str(value)) > 40 else f" ({stored[name]}, not {value})"
-            raise InputError(
-                f"{path} is of a request that differs in {what}{values}; "
-                "ask for the same again, or start afresh under another name."
-            )
+def require_same_request(
+    asked: Mapping[str, Any],
+    stored: Mapping[str, Any],
+    subject: str,
+    remedy: str = "ask for the same again, or start afresh under another name",
+) -> None:
+    """A key that is not stored cannot differ, since earlier versions record fewer."""
+    for name, value in asked.items():
+        if name in stored and value != stored[name]:
+            what = _NOT_ARGUMENTS.get(name) or option(name)
+            is_short = max(len(str(value)), len(str(stored[name]))) <= _LONGEST_SHOWN
+            values = f": it has {stored[name]}, not {value}" if is_short else ""
+            raise InputError(f"{subject} differs in {what}{values}; {remedy}.")

@@ -14,6 +14,7 @@ these; version 1 has at most `aliases`:
 
 import hashlib
 import json
+import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from pympo.nn.formats.decoding import from_eight_bits
 from pympo.store.eight_bits import EightBits, to_eight_bits
 from pympo.store.records import reading, require_version
 
+_START = re.compile(rb'\{"__metadata__":\{("format":"pt",)?"pympo":')
 FORMAT_VERSION = 2
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
 _OTHERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
@@ -62,6 +64,21 @@ class Contents:
                 f"{self.path} is intact, but makes no model: {str(error.__cause__).rstrip('.')}. "
                 "If a later pympo or transformers wrote it, upgrade."
             ) from error
+
+
+def require_container(path: Path) -> None:
+    """Refuse to replace a file unless it is empty or is one of these."""
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as stream:
+            if not _START.match(stream.read(64), 8):
+                raise not_ours(path)
+
+
+def not_ours(path: Path) -> InputError:
+    return InputError(
+        f"{path} is in the way, and pympo replaces only the files that it wrote, even with "
+        f"{option('overwrite', True)}; move or delete it, or choose another name."
+    )
 
 
 def require_bits(bits: int | None) -> None:

@@ -5,8 +5,7 @@ from dataclasses import asdict
 from hashlib import sha256
 from typing import Any
 
-from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings
-from pympo.picogpt.train import KEYWORDS
+from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, as_keywords
 from pympo.training.recipes import Recipe
 
 Flags = dict[str, str]
@@ -70,7 +69,5 @@ def _as_flags(values: Mapping[str, Any]) -> Flags:
             return (" " if name == "modes" else ",").join(value)
         return str(float(value) if isinstance(_TUNED.get(name), float) else value)
 
-    return {
-        KEYWORDS.get(name, name).replace("_", "-"): as_text(name, value)
-        for name, value in values.items()
-    }
+    texts = as_keywords({name: as_text(name, value) for name, value in values.items()})
+    return {name.replace("_", "-"): text for name, text in texts.items()}

@@ -8,15 +8,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
+from pympo.arguments.train import TrainArguments
 from pympo.data.corpus import Corpus
 from pympo.errors import InputError, option
 from pympo.nn.modes import ModeRule, checked_modes
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.placement import Placement
-from pympo.picogpt.settings import Request, RunSettings
-from pympo.picogpt.train import KEYWORDS
+from pympo.picogpt.settings import RunSettings, new_settings
 from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
-from pympo.tensor.networks.description import network_of
 
 Family = Literal["dense", "mpo", "finetuned", "budget", "narrow", "low-rank", "rank", "network"]
 """`narrow` and `low-rank` are a sweep's baselines. `budget` and `rank` come from `train` alone."""
@@ -29,9 +28,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "workflows": ("scratch", "finetune"),
     },
 }
-_SWEPT_FIELDS = "learning_rate", "weight_decay", "sites", "modes"
-_MPO_ONLY_FIELDS = ("targets", "modes", "sites")
-_MPO_ONLY_KEYWORDS = "chi", *(KEYWORDS.get(name, name) for name in _MPO_ONLY_FIELDS)
+_SWEPT = "lr", "weight_decay", "sites", "modes"
+_MPO_ONLY = "target", "modes", "sites"
+_NO_LAYOUT: dict[str, Any] = dict.fromkeys(_MPO_ONLY)
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,8 @@ class Trial:
     """What sets it apart from the plain recipe, as on the command line."""
     optional_flags: Flags
     """All flags with their values, defaults included. Version 1 put any of them in a name."""
-    arguments: dict[str, Any]
-    """The keywords of `pympo.train`, without the corpus, the folder and a model to start from."""
+    arguments: TrainArguments
+    """Those of `pympo.train`, without the corpus, the folder and a model to start from."""
     settings: RunSettings
     source: "Trial | None" = None
     """The dense run that this one compresses and fine-tunes."""
@@ -89,11 +88,11 @@ class Grid:
     finetune_steps: int | None = None
     teacher: Path | None = None
     flags: Mapping[str, Any] = field(default_factory=dict)
-    """Fields of `GPTConfig`, `Recipe` and `Placement` that all runs share."""
+    """The keywords of `pympo.train` that all runs share."""
 
     def trials(self, corpus: Corpus) -> list[Trial]:
         """One seed after another, and a dense run before those that start from it."""
-        shapes_mpos = self.modes or any(self.sites) or self.flags.keys() & _MPO_ONLY_FIELDS
+        shapes_mpos = self.modes or any(self.sites) or self.flags.keys() & _MPO_ONLY
         needs_chi = self.baselines or self.networks or shapes_mpos
         if not self.chis and (needs_chi or "finetune" in self.workflows or not self.dense):
             raise InputError(
@@ -112,10 +111,11 @@ class Grid:
         trials: list[Trial] = []
         axes = self.learning_rates, self.weight_decays, self.sites, self._choices_of_modes()
         for seed, recipe, *values in product(self.seeds, self.recipes, *axes):
-            swept = dict(zip(_SWEPT_FIELDS, values, strict=True))
-            flags = {**self.flags, **{k: value for k, value in swept.items() if value is not None}}
-            request = Request(recipe_name=recipe, seed=seed, teacher=self.teacher)
-            trials += self._models(request, flags, corpus)
+            swept: dict[str, Any] = dict(zip(_SWEPT, values, strict=True))
+            asked = TrainArguments(
+                1, recipe=recipe, seed=seed, teacher=self.teacher, **self.flags, **swept
+            )
+            trials += self._models(asked, corpus)
         return list({trial.name: trial for trial in trials}.values())
 
     def _choices_of_modes(self) -> list[tuple[str, ...] | None]:
@@ -125,43 +125,37 @@ class Grid:
             by_pattern[ModeRule.parse(rule).pattern].append(rule)
         return [checked_modes(rules) or None for rules in product(*by_pattern.values())]
 
-    def _models(self, base: Request, flags: dict[str, Any], corpus: Corpus) -> Iterator[Trial]:
-        def trial(
-            family: Family, chi: int | None, bond: int | None, named: dict[str, Any], **implied: Any
-        ) -> Trial:
-            used = {k: v for k, v in named.items() if family == "mpo" or k not in _MPO_ONLY_FIELDS}
-            request = replace(base, chi=bond, dense=bond is None).with_flags(used | implied)
-            settings = request.new_settings(corpus, start=None)
+    def _models(self, asked: TrainArguments, corpus: Corpus) -> Iterator[Trial]:
+        """`asked` describes the MPO model, at any bond."""
+        plain = replace(asked, **_NO_LAYOUT)
+
+        def trial(family: Family, chi: int | None, bond: int | None, **implied: Any) -> Trial:
+            base = asked if family == "mpo" else plain
+            arguments = replace(base, chi=bond, dense=bond is None, **implied)
+            settings = new_settings(arguments, corpus, start=None)
             # A baseline is named after the shape and the layers of the model that it matches.
-            nominal = replace(base, chi=1).with_flags(named).new_settings(corpus, start=None)
+            nominal = new_settings(plain if family == "dense" else asked, corpus, start=None)
             every = all_flags(replace(nominal, recipe=settings.recipe))
             size = None if bond else settings.config.dense_parameters
             distinct = non_default_flags(every, settings.recipe_name, size)
-            arguments = {KEYWORDS.get(k, k): value for k, value in (used | implied).items()}
-            arguments |= {"chi": bond, "dense": bond is None, "teacher": base.teacher}
-            arguments |= {"recipe": base.recipe_name, "seed": base.seed}
             return Trial(family, chi, distinct, every, arguments, settings)
 
-        dense = trial(
-            "dense", None, None, {k: flags[k] for k in flags if k not in _MPO_ONLY_FIELDS}
-        )
+        dense = trial("dense", None, None)
         workflows = self.workflows if self.mpo else ()
         if self.dense or "finetune" in workflows:
             yield dense
         for chi in self.chis:
-            mpo, config = trial("mpo", chi, chi, flags), dense.settings.config
+            mpo, config = trial("mpo", chi, chi), dense.settings.config
             size = mpo.settings.placement.parameters_at(chi, config)
             if "scratch" in workflows:
                 yield mpo
             if "narrow" in self.baselines:
                 narrow = narrow_config(config, size)
-                yield trial(
-                    "narrow", chi, None, flags, width=narrow.width, mlp_width=narrow.mlp_width
-                )
+                yield trial("narrow", chi, None, width=narrow.width, mlp_width=narrow.mlp_width)
             if "low-rank" in self.baselines:
-                yield trial("low-rank", chi, rank_within(config, size), flags, low_rank=True)
+                yield trial("low-rank", chi, rank_within(config, size), low_rank=True)
             for name in self.networks:
-                yield _with_network(name, size, mpo, base, flags, corpus)
+                yield _with_network(name, size, mpo, corpus)
             if "finetune" in workflows:
                 yield self._finetuned(mpo, dense)
 
@@ -172,22 +166,22 @@ class Grid:
         own = {"finetune-steps": str(steps)}
         flags = dense.flags | non_default_flags(mpo.flags | own, mpo.settings.recipe_name, None)
         optional_flags = dict(mpo.optional_flags.items() & dense.optional_flags.items()) | own
-        arguments = mpo.arguments | dict.fromkeys(_MPO_ONLY_KEYWORDS)
-        arguments |= {"steps": steps, "warmup": recipe.warmup, "weight_decay": recipe.weight_decay}
+        schedule: dict[str, Any] = {
+            "steps": steps,
+            "warmup": recipe.warmup,
+            "weight_decay": recipe.weight_decay,
+        }
+        arguments = replace(mpo.arguments, **_NO_LAYOUT, **schedule)
         settings = replace(mpo.settings, recipe=recipe)
         return Trial("finetuned", mpo.chi, flags, optional_flags, arguments, settings, source=dense)
 
 
-def _with_network(
-    name: str, size: int, mpo: Trial, base: Request, flags: dict[str, Any], corpus: Corpus
-) -> Trial:
+def _with_network(name: str, size: int, mpo: Trial, corpus: Corpus) -> Trial:
     """The MPO model's size is its budget, and settles its widths."""
-    settled = (*_MPO_ONLY_FIELDS, "width", "mlp_width")
-    used = {k: value for k, value in flags.items() if k not in settled} | {"budget": size}
-    request = replace(base, network=network_of(name)).with_flags(used)
-    arguments = mpo.arguments | dict.fromkeys((*_MPO_ONLY_KEYWORDS, "width", "mlp_width"))
-    arguments |= {"network": name, "budget": size}
-    settings = request.new_settings(corpus, start=None)
+    arguments = replace(
+        mpo.arguments, **_NO_LAYOUT, chi=None, width=None, mlp_width=None, network=name, budget=size
+    )
+    settings = new_settings(arguments, corpus, start=None)
     return replace(mpo, family="network", arguments=arguments, settings=settings)
 
 

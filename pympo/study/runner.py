@@ -14,13 +14,14 @@ from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.data.scoring import tokens_per_pass
 from pympo.errors import InputError, option
 from pympo.nn.weights import find_weights
+from pympo.picogpt.batches import require_trainable
 from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.folder import RunFolder
-from pympo.picogpt.loop import require_trainable
-from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, require_agreement
+from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, as_keywords
 from pympo.picogpt.teacher import open_teacher
 from pympo.picogpt.train import train
+from pympo.store.checkpoint import require_same_request
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
 from pympo.system.devices import Workers, describe_device
@@ -79,14 +80,15 @@ class Runner:
 
     def finish(self, trial: Trial, compile: bool = False) -> None:
         """Start or resume a run, take it to its end, and store its summary."""
-        folder, arguments = self.folder(trial), trial.arguments
+        folder, arguments = self.folder(trial), vars(trial.arguments)
         if trial.source is not None and not folder.settings_file.exists():
-            arguments = arguments | {"start_from": self._compress(trial, trial.source)}
+            arguments = arguments | {"chi": None, "start_from": self._compress(trial, trial.source)}
         elif trial.source is not None:
             arguments = {}  # the run remembers its start, even if the sweep has moved
         device = self._workers.device
         arguments = arguments | {"data": self._corpus, "out": folder.path, "device": device}
-        train(**arguments, resume=True, compile=compile)
+        arguments |= {"resume": True, "compile": compile}
+        train(**arguments)
         with folder.locked():
             summary = replace(
                 summarise(folder, self._chis),
@@ -132,7 +134,12 @@ class Runner:
         fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
         if wanted.recipe.steps == 1:
             del fixed["warmup"]  # version 1 gave a single step none
-        require_agreement(fixed, found, str(folder.path), f"choose another {option('out')}")
+        require_same_request(
+            as_keywords(fixed),
+            as_keywords(found),
+            str(folder.path),
+            f"choose another {option('out')}",
+        )
 
 
 def stored_corpus(path: Path) -> CorpusRecord | None:

@@ -13,6 +13,7 @@ from pympo.study.runner import Runner, stored_corpus
 from pympo.study.summary import Summary, read_summary
 from pympo.system.devices import choose_device
 from pympo.system.progress import clock, remark, track
+from pympo.system.threads import using_threads
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def sweep(
     raw: bool = False,
     text_field: str | None = None,
     device: str = "auto",
+    threads: int | None = None,
     compile: bool = False,
     dry_run: bool = False,
     on_plan: Callable[[list[PlannedRun]], None] = lambda _: None,
@@ -56,13 +58,14 @@ def sweep(
     trials = grid.trials(corpus)
     runner = Runner(out, trials, corpus, where)
 
-    plan = [_plan(runner, trial) for trial in track(trials, "Timing each model")]
-    on_plan(plan)
-    finished, seconds = sum(map(runner.is_finished, trials)), sum(p.seconds_left for p in plan)
-    remark(f"{finished} of {len(trials)} runs are finished. Estimated time: {clock(seconds)}.")
-    if dry_run:
-        return Outcome(plan, {})
-    _finish(runner, trials, compile)
+    with using_threads(threads):
+        plan = [_plan(runner, trial) for trial in track(trials, "Timing each model")]
+        on_plan(plan)
+        finished, seconds = sum(map(runner.is_finished, trials)), sum(p.seconds_left for p in plan)
+        remark(f"{finished} of {len(trials)} runs are finished. Estimated time: {clock(seconds)}.")
+        if dry_run:
+            return Outcome(plan, {})
+        _finish(runner, trials, compile)
     folders = map(runner.folder, trials)
     return Outcome(plan, {each.path.name: read_summary(each.summary_file) for each in folders})
 

@@ -15,6 +15,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError, option
+from pympo.system.progress import Progress, showing
+from pympo.system.threads import using_threads
 
 Item = TypeVar("Item")
 _BUCKET_BYTES = 2**25
@@ -158,6 +160,17 @@ def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
         size += tensor.nbytes
     if bucket:
         yield bucket
+
+
+@contextmanager
+def running(device: torch.device, threads: int | None, progress: Progress) -> Iterator[Workers]:
+    """The setting of a job: its workers, its threads, and progress from the leader alone."""
+    with (
+        join_workers(device) as workers,
+        showing(progress if workers.is_leader else False),
+        using_threads(threads),
+    ):
+        yield workers
 
 
 @contextmanager

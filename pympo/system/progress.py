@@ -1,12 +1,7 @@
-"""Saying what is under way, on standard error: a bar on a terminal, and plain lines elsewhere.
+"""Saying what is under way, on standard error: bars on a terminal, and plain lines elsewhere.
 
 A public function enters `showing(progress)`. Whatever it calls may then `track`, `remark` and
-`warn`, without being handed anything. A job of several stages joins its loops into one bar:
-
-    with overall("Compressing"):
-        with share(0.3):
-            for batch in track(batches, "Calibrating"): ...
-        for weight in track(weights, "Fitting"): ...  # the remaining 70%
+`warn`, without being handed anything. Each stage under way has a bar with its own time left.
 """
 
 import sys
@@ -15,8 +10,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar
 
 import click
@@ -27,11 +22,12 @@ Item = TypeVar("Item")
 Progress = bool | Callable[[Iterable[Any], str], Iterable[Any]] | None
 """True shows progress and False hides it. None shows it on a terminal and in a notebook. A function
 wraps each long loop instead, called like `tqdm(iterable, description)`."""
+Advance = Callable[[str], object]
+"""Counts one more item as done. The text, such as a loss, is shown beside the count."""
 
-SECONDS_BETWEEN_LINES = 15
-_SECONDS_BEFORE_ESTIMATE = 5
+_SECONDS_BETWEEN_LINES = 15
 _progress: ContextVar[Progress] = ContextVar("progress", default=None)
-_bar: ContextVar["_OverallBar | None"] = ContextVar("bar", default=None)
+_open_stages: list[object] = []
 
 
 @contextmanager
@@ -58,155 +54,99 @@ def on_terminal() -> bool:
 
 def remark(text: str) -> None:
     if is_shown():
-        click.echo(printable(text), err=True)
+        click.echo(printable(text), file=sys.stderr)  # which the bars redirect while they show
 
 
 def warn(text: str) -> None:
     """Unlike a remark, it is never lost: where progress is hidden it becomes a Python warning."""
     if is_shown():
-        click.secho(f"\nWARNING: {printable(text)}\n", fg="yellow", bold=True, err=True)
+        click.secho(f"\nWARNING: {printable(text)}\n", sys.stderr, fg="yellow", bold=True)
     else:
         warnings.warn(printable(text), stacklevel=2)
 
 
-def track(items: Iterable[Item], description: str) -> Iterable[Item]:
-    """The items, with their count and the time left shown as they are taken.
-
-    Within `overall`, the loop fills what is left of the current span, in equal parts. Each part is
-    the current span while its item is worked on, so loops and shares may nest in it.
-    """
+def track(items: Iterable[Item], description: str) -> Iterator[Item]:
+    """The items, with their count and the time left shown as they are taken."""
     if callable(wrap := _progress.get()):
-        return wrap(items, description)
-    if not is_shown():
-        return items
-    if bar := _bar.get():
-        return bar.track(items, description)
-    if not on_terminal():
-        return _track_in_lines(items, description)
-    from rich import console, progress
-
-    return progress.track(items, description, console=console.Console(stderr=True), transient=True)
+        yield from wrap(items, description)
+        return
+    with stage(description, len(items) if isinstance(items, Sized) else None) as advance:
+        for item in items:
+            yield item
+            advance("")
 
 
 @contextmanager
-def overall(title: str) -> Iterator[None]:
-    """Show one bar with the time left for this whole block, in place of one for each loop.
-
-    It does nothing inside another `overall`, or where progress is hidden or goes to a function.
-    """
-    if has_overall_bar() or not is_shown():
-        yield
-        return
-    with _display() as show:
-        token = _bar.set(_OverallBar(title, show))
-        try:
-            yield
-        finally:
-            _bar.reset(token)
-
-
-@contextmanager
-def share(fraction: float) -> Iterator[None]:
-    """Give this block the next `fraction` of the enclosing span of the `overall` bar, if any."""
-    if (bar := _bar.get()) is None:
-        yield
-        return
-    outer = bar.spans[-1]
-    with bar.span(min(bar.done + fraction * (outer.end - outer.start), outer.end)):
-        yield
-
-
-def has_overall_bar() -> bool:
-    return _bar.get() is not None
+def stage(description: str, total: int | None, done: int = 0) -> Iterator[Advance]:
+    """A loop of `total` items, of which some may be `done` already."""
+    if callable(wrap := _progress.get()):
+        ticks = iter(wrap(range(done, total or 0), description))
+        next(ticks, None)
+        yield lambda _: next(ticks, None)
+    elif is_shown() and done != total:
+        with (_bar if on_terminal() else _lines)(printable(description), total, done) as advance:
+            yield advance
+    else:
+        yield lambda _: None
 
 
 def clock(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
-def _track_in_lines(items: Iterable[Item], description: str) -> Iterator[Item]:
-    total = len(items) if isinstance(items, Sized) else None
-    start = next_line = time.monotonic()
-    for done, item in enumerate(items):
-        if (now := time.monotonic()) >= next_line:
-            next_line = now + SECONDS_BETWEEN_LINES
-            line = f"{description}: {done}" + ("" if total is None else f"/{total}")
-            if done and total:
-                line += f", {clock((now - start) * (total - done) / done)} left"
-            remark(line)
-        yield item
+@cache
+def _bars() -> Any:
+    from rich import console, progress
 
-
-@dataclass(eq=False)
-class _Span:
-    """A part of the overall bar, which runs from 0 to 1."""
-
-    start: float
-    end: float
-
-
-@dataclass
-class _OverallBar:
-    title: str
-    show: Callable[[float, str, str], None]
-    done: float = 0.0
-    spans: list[_Span] = field(default_factory=lambda: [_Span(0, 1)])
-    started: float = field(default_factory=lambda: time.monotonic())
-
-    @contextmanager
-    def span(self, end: float) -> Iterator[None]:
-        self.spans.append(span := _Span(self.done, end))
-        try:
-            yield
-        finally:
-            if span in self.spans:  # a loop that was abandoned may end after its enclosing span
-                del self.spans[self.spans.index(span) :]
-                self.done = max(self.done, end)
-
-    def track(self, items: Iterable[Item], description: str) -> Iterator[Item]:
-        total = len(items) if isinstance(items, Sized) else 0
-        start, length = self.done, self.spans[-1].end - self.done
-        for index, item in enumerate(items):
-            count = f"{index}/{total}" if total else index
-            self.show(self.done, description, f"{self._status()} | {description}: {count}")
-            with self.span(start + length * (index + 1) / total if total else self.done):
-                yield item
-
-    def _status(self) -> str:
-        status, elapsed = f"{self.title} {self.done:.0%}", time.monotonic() - self.started
-        if self.done < 0.01 or elapsed < _SECONDS_BEFORE_ESTIMATE:
-            return status
-        return f"{status}, {clock(elapsed * max(1 - self.done, 0) / self.done)} left"
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(20),
+        progress.MofNCompleteColumn(),
+        progress.TextColumn("{task.fields[status]}", markup=False),
+        progress.TimeRemainingColumn(),
+        console=console.Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+    )
 
 
 @contextmanager
-def _display() -> Iterator[Callable[[float, str, str], None]]:
-    """Yields `show(done, stage, text)`. Off a terminal it prints each new stage, and then a line
-    every `SECONDS_BETWEEN_LINES`."""
-    if on_terminal():
-        from rich import console, progress
+def _bar(description: str, total: int | None, done: int) -> Iterator[Advance]:
+    bars = _bars()
+    task = bars.add_task(description, total=total, completed=done, status="")
+    bars.start()
+    try:
+        yield lambda status: bars.update(task, advance=1, status=status)
+    finally:
+        bars.remove_task(task)
+        if not bars.tasks:
+            bars.stop()
 
-        with progress.Progress(
-            progress.BarColumn(20),
-            progress.TextColumn("{task.description}", markup=False),
-            console=console.Console(stderr=True),
-            transient=True,
-            redirect_stdout=False,
-            refresh_per_second=4,
-        ) as bar:
-            task = bar.add_task("", total=1)
-            yield lambda done, _, text: bar.update(
-                task, completed=done, description=printable(text)
-            )
-        return
-    stages: set[str] = set()
-    next_line = 0.0
 
-    def show(_: float, stage: str, text: str) -> None:
-        nonlocal next_line
-        if stage not in stages or time.monotonic() >= next_line:
-            stages.add(stage)
-            next_line = time.monotonic() + SECONDS_BETWEEN_LINES
-            remark(text)
+@contextmanager
+def _lines(description: str, total: int | None, first: int) -> Iterator[Advance]:
+    """A line now and then, and one at the start unless this stage is inside another."""
+    began = last_line = time.monotonic()
+    done = first
 
-    yield show
+    def say(status: str) -> None:
+        parts = [f"{description}: {done}" + (f"/{total}" if total else ""), status]
+        if total and done > first:
+            parts.append(f"{clock((last_line - began) * (total - done) / (done - first))} left")
+        remark(", ".join(filter(None, parts)))
+
+    def advance(status: str) -> None:
+        nonlocal done, last_line
+        done += 1
+        if (now := time.monotonic()) >= last_line + _SECONDS_BETWEEN_LINES:
+            last_line = now
+            say(status)
+
+    if not _open_stages:
+        say("")
+    _open_stages.append(advance)
+    try:
+        yield advance
+    finally:
+        _open_stages.remove(advance)

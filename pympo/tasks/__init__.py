@@ -8,6 +8,7 @@ from torch import nn
 from pympo.hf.huggingface import read_huggingface
 from pympo.hf.models import locate_or_fetch
 from pympo.picogpt.files.models import Name, is_huggingface, read_model
+from pympo.system.devices import choose_device
 from pympo.tasks.base import HuggingFaceModel, Task
 from pympo.tasks.causal import CausalModel
 from pympo.tasks.character import CharacterModel
@@ -23,6 +24,7 @@ __all__ = [
     "LanguageModel",
     "Task",
     "TextClassifier",
+    "device_for",
     "open_task",
 ]
 
@@ -41,7 +43,7 @@ TASKS: list[type[Task]] = [
 def open_task(
     source: nn.Module | Name, device: torch.device | str | None = None, tokenizer: Any = None
 ) -> Task:
-    """A live model is not copied. It keeps its mode, and its place unless `device` is given."""
+    """A live model is not copied. It keeps its mode and its place; a named one goes to `device`."""
     if isinstance(source, nn.Module):
         task = _task_for(getattr(source, "_orig_mod", source), tokenizer)  # within torch.compile
     elif is_huggingface(path := locate_or_fetch(source)):
@@ -50,9 +52,14 @@ def open_task(
         stored = read_model(path, keep_adapter=True)
         task = CharacterModel(stored.model, stored=stored)
     task.source = None if isinstance(source, nn.Module) else path
-    if device is not None:
+    if device is not None and task.source is not None:
         task.network.to(device)
     return task
+
+
+def device_for(model: nn.Module | Name, device: torch.device | str) -> torch.device:
+    """A live model stays where it is, and a named one goes where `device` says."""
+    return open_task(model).device if isinstance(model, nn.Module) else choose_device(device)
 
 
 def _task_for(network: nn.Module, tokenizer: Any) -> Task:

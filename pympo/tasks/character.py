@@ -15,9 +15,9 @@ from pympo.data.scoring import Score, evaluate, tokens_per_pass
 from pympo.data.sources import normalise
 from pympo.errors import InputError, option
 from pympo.nn.networked import network_in
+from pympo.picogpt.batches import CorpusWindows, require_trainable
 from pympo.picogpt.files.models import write_model
 from pympo.picogpt.files.native import StoredModel
-from pympo.picogpt.loop import CorpusWindows, require_trainable
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import sample
 from pympo.picogpt.settings import largest_bond

@@ -13,11 +13,9 @@ from pympo.errors import InputError
 from pympo.system.devices import Workers
 from pympo.system.progress import showing
 from pympo.training.batches import Batch, count_rows, in_passes, tensors_in
+from pympo.training.fit import BatchStream
 from pympo.training.objectives import Objective
 from pympo.training.recipes import Recipe
-
-BatchStream = Callable[[int], Iterator[list[Batch]]]
-"""Maps a starting step to an iterator of micro-batch lists, one for each step."""
 
 TOKENS_PER_STEP = 1_024
 _STEPS_PER_SAMPLING = 16

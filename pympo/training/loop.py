@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from pympo.errors import PympoError
+from pympo.errors import PympoError, option
 from pympo.training.batches import Batch
 from pympo.training.monitor import Metrics, Monitor
 from pympo.training.trainer import StepResult, Trainer
@@ -26,12 +26,18 @@ class Step(NamedTuple):
     """The recipe is finished or a signal has come, so the caller must save now."""
 
 
+def diverged(fault: str) -> PympoError:
+    return PympoError(
+        f"{fault} Any earlier checkpoint is intact; check the data, or start again with a lower "
+        f"{option('lr')}."
+    )
+
+
 def take_steps(
     trainer: Trainer,
     batches: Iterator[list[Batch]],
     bond_batches: Callable[[int], list[Batch]] | None,
     signals: Sized,
-    remedy: str,
     monitor: Monitor | None = None,
     measure: Callable[[int], Metrics] | None = None,
 ) -> Generator[Step, None, None]:
@@ -45,7 +51,6 @@ def take_steps(
         batches: The passes of each remaining step.
         bond_batches: Maps a step to the passes that score the bonds before it, if not its own.
         signals: What `deferred_signals` collects. A signal to any worker stops all of them.
-        remedy: What to advise if the loss is not finite.
         monitor: It is told each step's metrics, before the step is yielded.
         measure: Maps a step to further metrics, such as validation scores. Every worker calls it.
     """
@@ -69,9 +74,7 @@ def take_steps(
             seconds = (perf_counter() - began) / len(unread)
             for number, (loss, norm) in enumerate(results, latest - len(unread) + 1):
                 if not isfinite(loss + norm):
-                    raise PympoError(
-                        f"The loss or its gradient is not finite at step {number}. {remedy}"
-                    )
+                    raise diverged(f"The loss or its gradient is not finite at step {number}.")
                 metrics = {
                     "step": number,
                     "learning_rate": recipe.learning_rate_at(number),

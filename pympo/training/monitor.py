@@ -38,8 +38,6 @@ class Monitor:
         tensorboard: TensorBoard = None,
         out: Path | None = None,
     ) -> None:
-        if callback is not None and not callable(callback):
-            raise InputError(f"callback must be a function of a dict, not {callback!r:.60}.")
         self.callback, self.folder = callback, _event_folder(tensorboard, out)
 
     def reads_model(self, step: int, steps: int) -> bool:

@@ -64,7 +64,7 @@ class Trainer:
             model = free_gauge(model)
         self.recipe, self.objective, self.workers = recipe, objective, workers or Workers()
         device = self.workers.device
-        self.model = model.to(device).train()
+        self.model = model.to(device)
         self.workers.broadcast([*model.parameters(), *model.buffers()])
         if objective.teacher is not None:
             objective.teacher.to(device)

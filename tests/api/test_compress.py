@@ -76,7 +76,7 @@ def test_resuming_after_a_kill_in_any_write(cli, run, monkeypatch, flags, write,
         done.append(partial.replace(path))
 
     done = []
-    monkeypatch.setattr("pympo.picogpt.run.plot_curves", lambda _: b"")
+    monkeypatch.setattr("pympo.picogpt.folder.plot_curves", lambda _: b"")
     cli("compress", run, *flags, "unbroken")
     with monkeypatch.context() as monkeypatch, pytest.raises(Killed):
         monkeypatch.setattr("pympo.system.atomic.rename_patiently", dying)
@@ -123,7 +123,7 @@ def stop(cli, run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("flags", "other_lr"), [(HEAL, "learning_rate = 0.006"), (ROUND_AND_HEAL, "differs in --lr")]
+    ("flags", "other_lr"), [(HEAL, "--lr: it has 0.006"), (ROUND_AND_HEAL, "differs in --lr")]
 )
 def test_another_request_does_not_resume(cli, run, stop, text, flags, other_lr):
     stop(flags)
@@ -139,7 +139,7 @@ def test_a_picogpt_heals_in_a_run_folder(cli, run, stop):
     unbroken = cli.json("compress", run, *HEAL, "unbroken")
     stop(HEAL)
     assert cli.json("info", "small-healing")["step"] == 1
-    assert "train --resume" in cli.error("compress", run, *HEAL, "small")
+    assert "continue it with --resume" in cli.error("compress", run, *HEAL, "small")
     cli("train", "--resume", "--out", "small-healing")
     assert cli.json("eval", "small-healing")["loss"] == unbroken["loss"]
     cli("generate", "small-healing", "--prompt", " ")
@@ -184,11 +184,14 @@ def test_a_run_may_lie_in_the_folder_of_its_corpus(cli, run, text):
 
 def test_a_lone_checkpoint_of_the_first_version_resumes(cli, run, stop):
     stop(ROUND_AND_HEAL)
-    start, checkpoint = (Path(f"small-healing/{n}.safetensors") for n in ("start", "healing"))
+    start, checkpoint = (Path(f"small-healing/{n}.safetensors") for n in ("start", "checkpoint"))
     first, last = read_checkpoint(start), read_checkpoint(checkpoint)
     request = {k: v for k, v in first.request.items() if k not in ("calibration", "logits")}
-    replace(last, request=request, notes=first.notes | last.notes).write(checkpoint)
+    old = replace(last, weights={f"student/{name}": t for name, t in last.weights.items()})
+    settings = {"healing": request, "notes": first.notes | last.notes}
+    old.write(checkpoint.with_stem("healing"), settings)
     start.unlink()
+    checkpoint.unlink()
     resume = ["compress", run, *ROUND_AND_HEAL, "small", "--resume"]
     assert "differs in --bits" in cli.error(*resume, "--bits", 4)
     assert "Resuming at step 1" in cli(*resume).stderr
@@ -236,7 +239,7 @@ def test_any_module_heals_on_its_calibration():
         ({"lr": 0.1}, "add heal=True"),
         ({"heal": True, "resume": True}, "add out"),
         ({"heal": True, "inplace": True}, "teacher"),
-        ({"heal_steps": -1}, "from 1 up"),
+        ({"heal_steps": -1}, "from 0 up"),
         ({"bits": 8}, "out"),
         ({"out": "small"}, "can be saved"),
     ],

@@ -173,7 +173,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(task, picogpt, saved, reviews
     whole = pympo.finetune(*given, **settings | {"out": None})
     with pytest.raises(KeyboardInterrupt):
         pympo.finetune(*given, **settings, callback=stop_at(8))
-    with pytest.raises(InputError, match="unfinished fine-tuning"):
+    with pytest.raises(InputError, match="already holds a run"):
         pympo.finetune(*given, **settings)
     for name, value in {"lr": 0.02, "chi": 3, "seed": 1, "batch_size": 5}.items():
         with pytest.raises(InputError, match=f"differs in {name}"):

@@ -9,7 +9,7 @@ from pympo.training.objectives import divergence
 
 @pytest.fixture
 def model(text, monkeypatch):
-    for module in ("training.trainer", "api.finetuner", "api.healer"):
+    for module in ("training.trainer", "api.finetune", "api.healer"):
         monkeypatch.setattr(f"pympo.{module}.has_native_bfloat16", lambda _: True)
     alphabet = "".join(sorted(set(text)))
     config = pympo.GPTConfig(len(alphabet), width=16, heads=2, layers=1, context=8)

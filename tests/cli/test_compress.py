@@ -18,7 +18,7 @@ def test_tt_svd_then_fine_tune(cli, run):
         assert ".cores." in name or torch.equal(tensor, dense.state_dict()[name])
 
     assert "already exists" in cli.error("compress", run, "--chi", 2, "--out", "small")
-    assert "chi = 3, not 8" in cli.error("train", "--from", "small", "--chi", 8)
+    assert "--chi: it has 3, not 8" in cli.error("train", "--from", "small", "--chi", 8)
     tuned = cli.json("train", "--from", "small", "--steps", 30)
     assert tuned["parameters"] == report["parameters"] < report["stages"]["before"]["parameters"]
     assert tuned["loss"] < report["loss"] == cli.json("eval", "small")["loss"]
@@ -66,13 +66,13 @@ def test_healing_keeps_its_teacher_and_an_earlier_run(cli, run):
 def test_only_tt_svd_does_without_the_corpus(cli, run, corpus_file):
     corpus_file.unlink()
     assert "not measured" in cli("compress", run, "--tol", 0.5, "--out", "small").stderr
-    assert "cannot be found" in cli.error("compress", run, "--budget", 0.5, "--out", "other")
+    assert "Cannot read or find" in cli.error("compress", run, "--budget", 0.5, "--out", "other")
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "Say how far"),
+        ([], "Give either"),
         (["--budget", 10], "smallest possible"),
         (["--tol", -1], "relative error"),
         (["--chi", 2, "--target", "conv"], "matches no"),

@@ -34,7 +34,8 @@ def test_the_curves_show_the_metrics(monkeypatch):
     assert lines == [[[[1, 3], [2, 2]], [[2, 2.5]]], [[[2, 25]]]]
 
 
-def test_progress_is_plain_and_the_next_command_works(cli, tiny_flags):
+def test_progress_is_plain_and_the_next_command_works(cli, tiny_flags, monkeypatch):
+    monkeypatch.setattr("pympo.system.progress._SECONDS_BETWEEN_LINES", 0)
     result = cli("train", "--chi", 2, *tiny_flags, "--steps", 2, "--recipe", "paper")
     assert "tokens/s" in result.stderr
     assert "\x1b" not in result.output

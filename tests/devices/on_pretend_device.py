@@ -132,7 +132,7 @@ def test_metrics_are_read_in_batches_and_each_step_is_reported(monkeypatch, tiny
     recipe = Recipe(12, warmup=0, save_every=5)
     trainer = Trainer(tiny_model.float(), recipe, NextToken(), Workers(DEVICE))
     state.waits.clear()
-    steps = loop.take_steps(trainer, repeat([(tokens, tokens)]), None, (), "", Monitor(seen.append))
+    steps = loop.take_steps(trainer, repeat([(tokens, tokens)]), None, (), Monitor(seen.append))
     latest = [step.number for step in steps if step.is_latest]
     assert latest == [1, 3, 5, 10, 12] and len(state.waits) == len(latest)
     assert [metrics["step"] for metrics in seen] == list(range(1, 13))
@@ -141,14 +141,14 @@ def test_metrics_are_read_in_batches_and_each_step_is_reported(monkeypatch, tiny
 
 @once
 def test_the_steps_go_on_while_a_save_is_written(monkeypatch, corpus_file):
-    finished, write, saved = Event(), RunFolder.write_checkpoint, {}
+    finished, write, saved = Event(), RunFolder.save, {}
 
     def slow_write(folder, checkpoint):
         assert finished.wait(60)
-        saved[checkpoint.step] = checkpoint.model.head.bias
+        saved[checkpoint.step] = checkpoint.weights["head.bias"]
         write(folder, checkpoint)
 
-    monkeypatch.setattr(RunFolder, "write_checkpoint", slow_write)
+    monkeypatch.setattr(RunFolder, "save", slow_write)
     flags = {"data": corpus_file, "steps": 3, "save_every": 1, "device": "pretend", **TINY}
     run = pympo.train(2, **flags, callback=lambda m: m["step"] == 3 and finished.set())
     assert not saved[0].any()  # the copy was taken before the first step
@@ -160,7 +160,7 @@ def test_a_save_that_fails_in_its_thread_fails_the_run(monkeypatch, corpus_file)
     def full_disk(*_):
         raise pympo.PympoError("The disk is full.")
 
-    monkeypatch.setattr(RunFolder, "write_checkpoint", full_disk)
+    monkeypatch.setattr(RunFolder, "save", full_disk)
     with pytest.raises(pympo.PympoError, match="full"):
         pympo.train(2, data=corpus_file, steps=1, device="pretend", **TINY)
 

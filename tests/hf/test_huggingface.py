@@ -143,7 +143,7 @@ def test_the_command_resumes_its_healing(cli, folder, corpus_file, little_text, 
     command = ["compress", folder, "--chi", 3, "--data", corpus_file, "--heal-steps", 4, "--out"]
     cli(*command, "unbroken")
     with monkeypatch.context() as patch:
-        patch.setattr("pympo.api.checkpointing.deferred_signals", lambda: nullcontext([2]))
+        patch.setattr("pympo.training.fit.deferred_signals", lambda: nullcontext([2]))
         assert "--resume" in cli.failure(*command, "small")
     assert "--resume" in cli.error(*command, "small")
     assert "differs in --chi" in cli.error(*command, "small", "--resume", "--chi", 4)

@@ -110,10 +110,13 @@ def test_a_wrong_request_leaves_no_folder(cli, flags, wrong, remedy):
 
 
 @pytest.mark.parametrize("name", ["shared", "chain"])
-@pytest.mark.parametrize("goal", ["--chi 2", "--budget 0.97"])
-def test_compressing_and_healing_the_rest_leaves_the_network_its_size(cli, flags, name, goal):
+def test_compressing_and_healing_the_rest_leaves_the_network_its_size(cli, flags, name):
     cli("train", "--network", name, "--budget", BUDGET, *flags, "--steps", 2, "--out", "run")
-    command = ["compress", "run", *goal.split(), "--heal-steps", 2, "--calibration-tokens", 64]
+    stages = pympo.compress(
+        "run", budget=0.97, heal_steps=2, calibration_tokens=64
+    ).compression_stages
+    assert stages["healed"]["parameters"] == stages["compressed"]["parameters"]
+    command = ["compress", "run", "--chi", 2, "--heal-steps", 2]
     stages = cli.json(*command, "--out", "small")["stages"]
     assert stages["healed"]["parameters"] == stages["compressed"]["parameters"]
     assert cli.json("info", "small")["networks"] == cli.json("info", "run")["networks"]

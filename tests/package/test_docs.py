@@ -10,7 +10,7 @@ import pytest
 
 import pympo
 from pympo.cli import main
-from pympo.picogpt.settings import Request
+from pympo.training.recipes import Recipe
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
@@ -71,9 +71,9 @@ def briefly(monkeypatch):
     if not CORPUS:
         pytest.skip("PYMPO_SHAKESPEARE names no copy of Tiny Shakespeare")
     monkeypatch.setenv("PYMPO_SHAKESPEARE", str(CORPUS))
-    with_flags, short = Request.with_flags, {"steps": 2, "batch_size": 2, "eval_windows": 2}
-    monkeypatch.setattr(Request, "with_flags", lambda self, flags: with_flags(self, flags | short))
-    for module in ("picogpt.loop", "data.windows"):
+    adjusted, short = Recipe.adjusted, {"steps": 2, "batch_size": 2, "eval_windows": 2}
+    monkeypatch.setattr(Recipe, "adjusted", lambda self, **own: adjusted(self, **own | short))
+    for module in ("picogpt.batches", "data.windows"):
         monkeypatch.setattr(f"pympo.{module}.split", lambda ids: (ids[:2000], ids[-600:]))
     Path("book.txt").write_bytes(CORPUS.read_bytes()[:20_000])
 

@@ -50,7 +50,7 @@ def flags(node):
 
 
 def test_every_room_has_its_place():
-    assert {room for room, _, _ in modules()} == set(ROOMS) - {"arguments"}
+    assert {room for room, _, _ in modules()} == set(ROOMS)
 
 
 def test_imports_point_one_way():
@@ -59,7 +59,8 @@ def test_imports_point_one_way():
         allowed = {"__version__", *ROOMS[: ROOMS.index(room) + 1]}
         for name in imports(path, tree):
             package, _, rest = name.partition(".")
-            if package == "pympo" and rest.partition(".")[0] not in allowed:
+            is_public = name == "pympo" and room == "cli"  # a command calls the public function
+            if package == "pympo" and not is_public and rest.partition(".")[0] not in allowed:
                 backwards.append(f"{path} imports {name}")
     assert not backwards
 

@@ -18,7 +18,9 @@ def test_only_the_targets_are_mpos_with_the_stated_sites(cli, tiny_flags):
     sites = {name.split(".")[-1]: len(layer.cores) for name, layer in mpo_layers("run").items()}
     assert sites == {"query": 3, "up": 3, "down": 3}
     cli("train", "--resume", *placement, "--out", "run")
-    assert "has sites = 3, not 4" in cli.error("train", "--resume", "--sites", 4, "--out", "run")
+    assert "--sites: it has 3, not 4" in cli.error(
+        "train", "--resume", "--sites", 4, "--out", "run"
+    )
 
 
 def test_a_budget_of_low_rank_layers(cli, tiny_flags):
@@ -63,7 +65,7 @@ def test_stated_modes_train_resume_and_export(cli, tiny_flags, size):
 
     resume = ["train", "--resume", "--out", "run"]
     cli(*resume, *MODES[2:], *MODES[:2])
-    assert "The run has modes" in cli.error(*resume, *MODES[:2])
+    assert "The run differs in --modes" in cli.error(*resume, *MODES[:2])
 
 
 def test_the_function_takes_the_modes_as_a_dict(cli, tiny_flags, corpus_file):

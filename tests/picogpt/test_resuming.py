@@ -113,9 +113,9 @@ def test_resuming_with_other_settings_is_refused(cli, train, corpus_file, text):
     resume = ["train", "--resume", "--out", "run"]
     Path("other.txt").write_bytes(text[::-1].encode())
     assert "another corpus" in cli.error(*resume, "--data", "other.txt")
-    assert "width = 16, not 32" in cli.error(*resume, "--width", 32)
-    assert "chi = 3, not dense" in cli.error(*resume, "--dense")
-    assert "steps = 2, not 5" in cli.error(*resume, "--steps", 5)
+    assert "--width: it has 16, not 32" in cli.error(*resume, "--width", 32)
+    assert "--chi: it has 3, not dense" in cli.error(*resume, "--dense")
+    assert "--steps: it has 2, not 5" in cli.error(*resume, "--steps", 5)
     assert "already finished" in cli(*resume, "--data", corpus_file.rename("moved.txt")).stderr
 
 

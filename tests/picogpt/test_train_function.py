@@ -129,7 +129,7 @@ def test_bfloat16_follows_float32_and_is_recorded(tiny, native_bfloat16):
         assert RunFolder(Path(precision)).read_settings().precision == precision
     assert 0 < abs(losses["float32"] - losses["bfloat16"]) < 0.01
     paper = pympo.train(3, steps=1, recipe="paper", **tiny)
-    assert not paper.run.trainer.in_bfloat16
+    assert not paper.run.job.recipe.bfloat16
 
 
 @pytest.mark.usefixtures("released_schedule")
@@ -139,7 +139,7 @@ def test_a_run_resumes_in_the_precision_that_it_began_with(sample, native_bfloat
     shutil.copytree(FORMATS / sample, "run")
     result = pympo.train(resume=True, out="run", data="run/corpus.txt", device="cpu")
     expected = json.loads(Path("run/expected.json").read_text())["finished"]
-    assert not result.run.trainer.in_bfloat16
+    assert not result.run.job.recipe.bfloat16
     assert result.score.loss == pytest.approx(expected, abs=1e-5)
     assert RunFolder(Path("run")).read_settings().version == 3  # it now records the modes
 

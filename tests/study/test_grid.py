@@ -43,7 +43,7 @@ def test_a_narrow_model_keeps_the_proportions():
 
 
 def test_every_run_has_a_plain_name_of_its_own(corpus):
-    flags = {"targets": ("mlp.*", "head"), "micro_batch": 2}
+    flags = {"target": ("mlp.*", "head"), "micro_batch": 2}
     grid = Grid((4, 4, 8), dense=True, seeds=(0, 1), learning_rates=(1e-3, 1e-2), flags=flags)
     names = [trial.name for trial in grid.trials(corpus)]
     assert len(set(names)) == len(names) == 3 * 2 * 2
@@ -129,7 +129,7 @@ def test_a_baseline_runs_alone(corpus):
         (Grid(dense=True, sites=(2, 3)), "Name the bonds"),
         (Grid(chis=(4,), modes=("up=8,8,8:4,4,8", "up=8,8:4,4")), "is 512 × 128"),
         (Grid(chis=(4,), mpo=False), "nothing to train"),
-        (Grid(chis=(4,), flags={"targets": ("nothing",)}), "matches no linear layer"),
+        (Grid(chis=(4,), flags={"target": ("nothing",)}), "matches no linear layer"),
     ],
 )
 def test_impossible_grids(corpus, grid, message):

@@ -1,9 +1,10 @@
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
 
 from pympo.system import progress
-from pympo.system.progress import overall, remark, share, showing, track
+from pympo.system.progress import remark, showing, stage, track
 
 
 @pytest.fixture
@@ -13,66 +14,53 @@ def clock(monkeypatch):
     return clock
 
 
-def work(clock, items, description):
-    for _ in track(items, description):
-        clock.seconds += 20
-
-
-def test_shares_and_loops_nest_in_one_bar_with_the_time_left(clock, capsys):
-    with showing(True), overall("Job"):
-        with share(0.2):
-            work(clock, range(2), "First")
-        with share(0.4), overall("Inner"):
-            with share(0.5):
-                clock.seconds += 40
-            work(clock, range(2), "Second")
-        for _ in track(range(2), "Outer"):
-            work(clock, range(2), "Third")
+def test_lines_come_now_and_then_with_the_time_left(clock, capsys):
+    with showing(True), stage("Outer", total=10, done=6) as advance:
+        for status in ("quick", "loss 2"):
+            for _ in track(iter("a"), "Inner"):
+                clock.seconds += 10
+            advance(status)
     assert capsys.readouterr().err.splitlines() == [
-        "Job 0% | First: 0/2",
-        "Job 10%, 0:03:00 left | First: 1/2",
-        "Job 40%, 0:02:00 left | Second: 0/2",
-        "Job 50%, 0:01:40 left | Second: 1/2",
-        "Job 60%, 0:01:20 left | Outer: 0/2",
-        "Job 60%, 0:01:20 left | Third: 0/2",
-        "Job 70%, 0:01:00 left | Third: 1/2",
-        "Job 80%, 0:00:40 left | Outer: 1/2",
-        "Job 90%, 0:00:20 left | Third: 1/2",
+        "Outer: 6/10",
+        "Outer: 8/10, loss 2, 0:00:20 left",
     ]
 
 
-def test_an_abandoned_or_unsized_loop_does_not_derail_the_bar(clock, capsys):
-    with showing(True), overall("Job"):
-        with share(0.5):
-            abandoned = iter(track(range(10), "Abandoned"))
-            next(abandoned)
-        work(clock, iter("a"), "Unsized")
-        with share(0.9):  # more than is left
-            work(clock, range(2), "Last")
-    assert capsys.readouterr().err.splitlines()[-3:] == [
-        "Job 50% | Unsized: 0",
-        "Job 50%, 0:00:20 left | Last: 0/2",
-        "Job 75%, 0:00:13 left | Last: 1/2",
-    ]
+def test_an_abandoned_loop_ends_its_stage(clock, capsys):
+    with showing(True):
+        for _ in track(range(3), "Abandoned"):
+            break
+        assert list(track(iter("ab"), "Unsized")) == ["a", "b"]
+    assert capsys.readouterr().err.splitlines() == ["Abandoned: 0/3", "Unsized: 0"]
 
 
-def test_a_callers_function_still_wraps_each_loop(clock, capsys):
+def test_a_callers_function_wraps_each_loop(capsys):
     seen = []
-    with showing(lambda items, name: seen.append(name) or items), overall("Job"), share(0.5):
-        work(clock, range(2), "Loop")
-    with showing(False), overall("Job"), share(0.5):
-        work(clock, range(2), "Hidden")
-    assert (seen, capsys.readouterr().err) == (["Loop"], "")
+
+    def wrap(items, description):
+        for item in items:
+            seen.append((description, item))
+            yield item
+
+    with showing(wrap), stage("Steps", total=3, done=1) as advance:
+        for _ in track("ab", "Letters"):
+            advance("")
+    with showing(False):
+        list(track(range(2), "Hidden"))
+    assert seen == [("Steps", 1), ("Letters", "a"), ("Steps", 2), ("Letters", "b")]
+    assert capsys.readouterr().err == ""
 
 
-def test_a_terminal_gets_a_bar_and_stdout_stays_apart(clock, capsys, monkeypatch):
+def test_a_terminal_gets_a_bar_and_stdout_stays_apart(capsys, monkeypatch):
     monkeypatch.setattr(progress, "on_terminal", lambda: True)
+    monkeypatch.setattr(progress, "_bars", cache(progress._bars.__wrapped__))
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    with showing(True), overall("Job"):
-        work(clock, range(2), "[red]")
+    with showing(True), stage("[red]", total=2) as advance:
+        advance("loss 2")
         remark("A remark")
         print("result")
+        progress._bars().refresh()
     out, err = capsys.readouterr()
-    assert out == "result\n"
-    assert "Job 50%, 0:00:20 left | [red]: 1/2" in err and "A remark" in err
+    assert out == "result\n" and not progress._bars().live.is_started
+    assert all(part in err for part in ("[red]", "1/2", "loss 2", "A remark"))

@@ -6,11 +6,13 @@ from torch.testing import assert_close
 
 from pympo import MPOLinear
 from pympo.nn.discovery import count_parameters
-from pympo.picogpt.loop import train
+from pympo.picogpt.batches import CorpusWindows
 from pympo.system.devices import Workers
 from pympo.training.adaptation import adapt_bonds
 from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import find_bonds
+from pympo.training.fit import Job, fit
+from pympo.training.monitor import Monitor
 from pympo.training.objectives import NextToken
 from pympo.training.optimisers import Optimiser
 from pympo.training.recipes import Recipe
@@ -57,10 +59,9 @@ def test_a_model_over_its_budget_is_pruned_gradually(tiny_model):
     tiny_model.blocks[1].mlp.up.bias.data.fill_(-1e3)
     sizes = [count_parameters(tiny_model)]
     recipe = Recipe(steps=10, warmup=0, budget=sizes[0] - 400)
-    for _ in train(
-        Trainer(tiny_model, recipe, NextToken()), tiny_model, torch.randint(7, (200,)), seed=0
-    ):
-        sizes.append(count_parameters(tiny_model))
+    text = CorpusWindows(tiny_model, torch.randint(7, (200,)), recipe, Workers(), seed=0)
+    job = Job("", tiny_model, text.after, NextToken(), recipe, bond_batches=text.for_bonds)
+    fit(job, monitor=Monitor(lambda _: sizes.append(count_parameters(tiny_model))))
     assert sizes[0] > sizes[2] > sizes[3] > recipe.budget >= sizes[-1] > recipe.budget - 100
     assert tiny_model.blocks[1].mlp.down.bonds == (1,)
 

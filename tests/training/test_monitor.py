@@ -103,7 +103,7 @@ def test_only_the_leader_reports(pair, monkeypatch):
     monkeypatch.setattr(Workers, "is_leader", False)
     seen = []
     batches = repeat([torch.randn(4, 36)])
-    assert len(list(take_steps(trainer, batches, None, (), "", Monitor(seen.append, "logs")))) == 2
+    assert len(list(take_steps(trainer, batches, None, (), Monitor(seen.append, "logs")))) == 2
     assert not seen and not Path("logs").exists()
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 
 from torch import Tensor
 
-from pympo.errors import InputError, option
+from pympo.errors import InputError
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.merging import merged
 from pympo.picogpt.files import mpo_file, picogpt1
@@ -24,7 +24,7 @@ from pympo.store.adapter import (
     require_apart,
     without_base,
 )
-from pympo.store.container import Contents
+from pympo.store.container import Contents, require_container
 from pympo.store.verification import require_finite
 from pympo.system.atomic import write_atomically
 from pympo.system.locations import is_absolute, remember_location
@@ -41,7 +41,6 @@ would load what it knows and leave the compressed layers random."""
 _PRETRAINED = Path(__file__).parents[2] / "pretrained"
 _SUFFIXES = (".safetensors", ".mpo", ".bin")
 _JULIA_READERS = {picogpt1.MAGIC: picogpt1.read_picogpt1, mpo_file.MAGIC: mpo_file.read_mpo}
-_CONTAINER = re.compile(rb'\{"__metadata__":\{("format":"pt",)?"pympo":')
 _NPZ = re.compile(rb"PK.{28}version\.npy.*alphabet\.npy", re.DOTALL)
 _HEADER_BYTES = 1024
 
@@ -116,15 +115,8 @@ def require_model_file(path: Path) -> None:
         return
     with path.open("rb") as stream:
         start = stream.read(_HEADER_BYTES)
-    if not (start[:8] in _JULIA_READERS or _CONTAINER.match(start, 8) or _NPZ.match(start)):
-        raise not_ours(path)
-
-
-def not_ours(path: Path) -> InputError:
-    return InputError(
-        f"{path} is in the way, and pympo replaces only the files that it wrote, even with "
-        f"{option('overwrite', True)}; move or delete it, or choose another name."
-    )
+    if not (start[:8] in _JULIA_READERS or _NPZ.match(start)):
+        require_container(path)
 
 
 def picogpt_base(model: PicoGPT) -> Base | None:

@@ -24,11 +24,11 @@ from pympo.data.corpus import CorpusRecord
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.model import PicoGPT
 from pympo.store.adapter import KEY, Borrowed, restore_adapter
+from pympo.store.checkpoint import OPTIMISER, split_tensors
 from pympo.store.container import Contents, contents_of, pack, unpack
 from pympo.store.records import from_json
 from pympo.store.verification import require_finite, require_opens
 
-_OPTIMISER = "optimiser/"
 Borrow = Callable[[Contents], Borrowed | None]
 """Gives the tensors that an adapter's file lacks."""
 
@@ -52,6 +52,12 @@ class _Settings:
     step: int
 
 
+def settings_of(stored: StoredModel) -> dict[str, Any]:
+    """The file's own keys."""
+    model, corpus = stored.model, stored.corpus and stored.corpus.without_paths()
+    return asdict(_Settings(model.config, model.alphabet.characters, corpus, stored.step))
+
+
 def encode_native(
     path: Path,
     stored: StoredModel,
@@ -65,10 +71,8 @@ def encode_native(
     `own` is what `without_base` gives for the model.
     """
     model, (state, adapter) = stored.model, own
-    corpus = stored.corpus and stored.corpus.without_paths()
-    settings = _Settings(model.config, model.alphabet.characters, corpus, stored.step)
-    optimiser = {_OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
-    tensors, metadata = pack(state | optimiser, asdict(settings) | adapter, bits, only)
+    optimiser = {OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
+    tensors, metadata = pack(state | optimiser, settings_of(stored) | adapter, bits, only)
 
     def read_back(path: Path) -> PicoGPT:
         opened = _built(contents_of(path, dict(tensors), metadata), borrow).model
@@ -86,8 +90,7 @@ def read_native(path: Path, borrow: Borrow) -> StoredModel:
 def _built(contents: Contents, borrow: Borrow) -> StoredModel:
     borrowed = borrow(contents)
     tensors = contents.tensors | (borrowed.tensors if borrowed else {})
-    weights = {name: t for name, t in tensors.items() if not name.startswith(_OPTIMISER)}
-    optimiser = {n.removeprefix(_OPTIMISER): t for n, t in tensors.items() if n not in weights}
+    weights, optimiser = split_tensors(tensors)
     with contents.building():
         settings = from_json(_Settings, {k: v for k, v in contents.settings.items() if k != KEY})
         floats = (t for n, t in weights.items() if t.is_floating_point() and ".update" not in n)

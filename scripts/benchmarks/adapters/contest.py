@@ -12,10 +12,10 @@ from torch import nn
 from benchmarks.adapters.methods import NONE, Method
 from benchmarks.adapters.workloads import Workload
 from benchmarks.pretrained import Workshop
-from pympo.api.finetuner import Finetuner
+from pympo.api.finetune import train_adapter
 from pympo.errors import PympoError
-from pympo.store.checkpoint import Checkpoint, read_checkpoint
 from pympo.system.modes import seeded
+from pympo.training.folder import JobFolder
 from pympo.training.optimisers import HEAD_RATE
 from pympo.training.recipes import adapter_recipe
 
@@ -91,9 +91,8 @@ class Contest:
         for parameter in head:
             parameter.requires_grad = True
         if size or head:
-            file = self.shop.folder / f"{run.name}.safetensors"
-            start = read_checkpoint(file) if file.exists() else Checkpoint({}, {})
+            folder = JobFolder(self.shop.folder, f"{run.name}.safetensors")
             plan = self.workload.plan(run.seed, run.whole)
             recipe = adapter_recipe(self.workload.steps, run.rate, bfloat16=True)
-            Finetuner(plan, recipe, checkpoint=file).train(model, {*head}, start)
+            train_adapter(model, {*head}, plan, recipe, folder.start({}), folder)
         return model, size

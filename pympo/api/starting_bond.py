@@ -20,7 +20,7 @@ _LEAST, _MOST = 1.5, 2.5  # times the budget
 _FEWEST_STEPS = 20  # one for each twentieth of the run, after which bonds adapt
 
 
-def with_headroom(
+def above_budget(
     model: nn.Module, config: CompressionConfig, steps: int
 ) -> tuple[CompressionConfig, int]:
     """How far to compress first, and the budget to prune to while healing, or 0."""

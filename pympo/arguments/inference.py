@@ -1,0 +1,73 @@
+"""The arguments of `evaluate` and `generate`, which only run a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from pympo.arguments.base import FROM_ZERO, SEED, SWITCH, TEXT, Rule, argument, number, one_of
+from pympo.arguments.shared import Model, ReadingForAnyModel, Running, data_argument, model_argument
+from pympo.errors import InputError, option
+
+
+@dataclass(frozen=True)
+class EvaluateArguments(ReadingForAnyModel, Running):
+    model: Model = model_argument(
+        "A live model, or anything that `pympo.load` opens. A live one is scored where it is, "
+        "without dropout, and is left as it was."
+    )
+    data: Any = data_argument(
+        "An embedder takes one text a line, and a classifier a table. Default: the model's corpus."
+    )
+    split: str | None = argument(
+        "val is the tenth that pympo never trains or calibrates on, train is the rest, and all is "
+        "both. Default: all for a classifier, and otherwise val.",
+        one_of("val", "train", "all"),
+    )
+    _: KW_ONLY
+    original: Model = argument(
+        "The model to compare with, on a fixed sample of at most 65,536 tokens. Default, where "
+        "there are no labels: the one that compress recorded, if it still has the same weights.",
+        metavar="MODEL",
+    )
+
+
+@dataclass(frozen=True)
+class GenerateArguments(Running):
+    model: Model = model_argument(
+        "A PicoGPT or a causal language model: a live one, or anything that `pympo.load` opens."
+    )
+    prompt: str | None = argument(
+        "The text to continue. Default: a line break for a PicoGPT, and otherwise 'The'.",
+        TEXT,
+        metavar="TEXT",
+    )
+    tokens: int = argument("The most tokens to add. Default: 500.", number(int, 0), 500)
+    _: KW_ONLY
+    chat: bool = argument(
+        "Give `prompt` as a user's message in the model's chat template, and only the answer back.",
+        SWITCH,
+        False,
+    )
+    temperature: float = argument(
+        "Higher is more varied, and 0 is greedy. Default: 1.", FROM_ZERO, 1.0
+    )
+    top_k: int = argument(
+        "Draw from so many of the likeliest tokens. Default: 0, all.", number(int, 0), 0
+    )
+    seed: int | None = argument(
+        "It makes the text repeatable. Default: torch's global generator.", SEED
+    )
+    tokenizer: Any = argument(
+        "For a live Hugging Face model that was not loaded with one.", has_flag=False
+    )
+    stream: Callable[[str], object] | None = argument(
+        "It is called with each piece of the text as soon as that is known.",
+        Rule("a function of a string", callable),
+        has_flag=False,
+    )
+
+    def check(self) -> None:
+        if self.chat and self.prompt is None:
+            raise InputError(f"{option('chat')} needs a message; add {option('prompt')}.")
