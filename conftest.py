@@ -5,8 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from pympo.julia.process import JuliaError
-from pympo.julia.transport import start_julia
+from pympo.julia.transport import JuliaError, start_julia
 
 # Set here, so that a bare `pytest` is offline on any system. Some are read at import.
 os.environ.update(PYMPO_OFFLINE="1", HF_HUB_OFFLINE="1", PYTHON_JULIAPKG_OFFLINE="yes")

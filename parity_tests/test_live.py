@@ -17,8 +17,8 @@ import pympo
 from pympo.cli import main
 from pympo.julia import JULIA_PACKAGE, live, picompo
 from pympo.julia.models import exported, in_float64
-from pympo.julia.network import compare_network
-from pympo.nn.embedding import CompactEmbedding
+from pympo.julia.picogpt_checks import compare_network
+from pympo.nn.layers import CompactEmbedding
 from pympo.picogpt.files.native import StoredModel
 from pympo.tensor.decompose import decompose
 

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 
 import pympo
-from pympo.julia import network, recorded
-from pympo.julia.checks import TOLERANCE
-from pympo.julia.network import Observation, compare_network
-from pympo.nn.swap import decompose_layers
+from pympo.julia import picogpt_checks
+from pympo.julia.picogpt_checks import Observation, compare_network
+from pympo.julia.report import TOLERANCE
+from pympo.nn.conversion import decompose_layers
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
 
 generations = pytest.mark.parametrize("generation", ["0.1", "0.2"])
@@ -22,7 +22,7 @@ def statuses(checks):
 
 @generations
 def test_logits_loss_gradients_greedy_text_and_shapes(generation):
-    checks = list(recorded.check_network(generation))
+    checks = list(picogpt_checks.check_recorded_network(generation))
     assert [check for check in checks if check.status != "passed"] == []
     assert max(check.tolerance for check in checks) == 1e-12
     assert {"dense: logits", "MPO: every gradient", "default size: 810,049 parameters"} < set(
@@ -31,18 +31,18 @@ def test_logits_loss_gradients_greedy_text_and_shapes(generation):
 
 
 def test_25_adamw_steps():
-    assert [check.status for check in recorded.check_training()] == ["passed"] * 3
+    assert [check.status for check in picogpt_checks.check_recorded_training()] == ["passed"] * 3
 
 
 def test_a_checkpoint_written_by_julia():
-    assert [check.status for check in recorded.check_checkpoint()] == ["passed"] * 2
+    assert [check.status for check in picogpt_checks.check_recorded_checkpoint()] == ["passed"] * 2
 
 
 @generations
 def test_mistakes_are_caught(generation, spoil):
-    model = recorded.recorded_model(generation)
+    model = picogpt_checks.recorded_model(generation)
     decompose_layers(model, chi=1_000)
-    found = statuses(compare_network(spoil(model), recorded.recorded_observation(generation)))
+    found = statuses(compare_network(spoil(model), picogpt_checks.recorded_observation(generation)))
     assert found["MPO: logits"] == found["MPO: loss"] == found["MPO: every gradient"] == "failed"
 
 
@@ -92,9 +92,9 @@ def test_mistakes_are_caught_at_a_long_context(long_model, long_observation, spo
 
 
 def test_a_missing_weight_is_caught():
-    seen = recorded.recorded_observation("0.2")
+    seen = picogpt_checks.recorded_observation("0.2")
     del seen.gradients["bout"]
-    found = statuses(compare_network(recorded.recorded_model(), seen))
+    found = statuses(compare_network(picogpt_checks.recorded_model(), seen))
     assert found["dense: weight names and shapes"] == "failed"
     assert found["dense: every gradient"] == "not run"
 
@@ -103,5 +103,5 @@ def test_a_missing_weight_is_caught():
     "change", [{"clip": 0.0}, {"decay_vectors": True}, {"final_learning_rate": 0.0}]
 )
 def test_another_optimiser_is_caught(change, monkeypatch):
-    monkeypatch.setattr(network, "ADAMW", replace(network.ADAMW, **change))
-    assert statuses(recorded.check_training())["25 AdamW steps: weights"] == "failed"
+    monkeypatch.setattr(picogpt_checks, "ADAMW", replace(picogpt_checks.ADAMW, **change))
+    assert statuses(picogpt_checks.check_recorded_training())["25 AdamW steps: weights"] == "failed"

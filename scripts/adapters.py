@@ -13,7 +13,7 @@ from benchmarks.adapters.workloads import Sentiment, Shakespeare
 from benchmarks.pretrained import Workshop, work_option
 
 from pympo.errors import PympoError
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 
 SECTIONS: dict[str, Any] = {"adapters": page}
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

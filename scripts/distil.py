@@ -21,7 +21,7 @@ from pympo.data.windows import split, spread_batches
 from pympo.errors import PympoError
 from pympo.picogpt.folder import RunFolder
 from pympo.study.summary import summarise, write_summary
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.devices import describe_device
 
 CPU = torch.device("cpu")

@@ -20,8 +20,8 @@ from pympo.data.corpus import read_corpus
 from pympo.errors import PympoError
 from pympo.study.sweep import sweep
 from pympo.study.weights import rounded
-from pympo.system.allocator import keep_freed_memory
 from pympo.system.atomic import write_atomically
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.modes import seeded
 from pympo.system.progress import showing, track
 

@@ -19,9 +19,9 @@ from pympo.compression.size import parse_size
 from pympo.errors import InputError, PympoError, option
 from pympo.hf.models import base_of
 from pympo.hf.text_models import reads_text
-from pympo.nn.arguments import copy_model
+from pympo.nn.adapters import merged
+from pympo.nn.checks import copy_model
 from pympo.nn.formats.adapted import adapted_in
-from pympo.nn.merging import merged
 from pympo.store.adapter import require_apart
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, running

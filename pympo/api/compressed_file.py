@@ -10,7 +10,7 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.size import file_bytes, megabytes
 from pympo.errors import InputError, PympoError, option
 from pympo.hf.folder_files import readable_weights
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
 from pympo.nn.discovery import count_bytes
 from pympo.nn.weights import find_weights, matching_weights
 from pympo.store.container import contents_of, pack

@@ -26,7 +26,7 @@ from pympo.compression.pipeline import estimate, keep, require_possible, shrink,
 from pympo.compression.size import as_argument
 from pympo.compression.summary import LayerReport, compared
 from pympo.errors import InputError, PympoError, option
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
 from pympo.picogpt.files.native import StoredModel

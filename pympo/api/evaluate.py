@@ -5,8 +5,8 @@ from typing import Any
 
 from pympo.arguments.base import verb
 from pympo.arguments.inference import EvaluateArguments
+from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
-from pympo.system.threads import using_threads
 from pympo.tasks import device_for, open_task
 
 _TOKENS_TO_COMPARE = 2**16  # the outputs of both models are held in memory

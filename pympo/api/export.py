@@ -15,11 +15,11 @@ from pympo.errors import InputError, PympoError, option
 from pympo.exporters.hf_compact import write_hf_compact
 from pympo.exporters.lora import write_lora
 from pympo.hf.models import base_of, require_no_run
-from pympo.nn.arguments import copy_model
+from pympo.nn.adapters import merged
+from pympo.nn.checks import copy_model
+from pympo.nn.conversion import decompress
 from pympo.nn.formats.adapted import adapted_in
-from pympo.nn.merging import merged
 from pympo.nn.networked import network_in
-from pympo.nn.swap import decompress
 from pympo.picogpt.files.export import export_model
 from pympo.picogpt.files.models import Name
 from pympo.store.adapter import require_apart

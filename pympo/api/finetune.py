@@ -14,7 +14,7 @@ from pympo.errors import InputError, option
 from pympo.hf.heads import takes_new_head, untrained_head, with_new_head
 from pympo.hf.models import base_of
 from pympo.nn.adapters import add_adapter, describe_adapter, resolve_kind
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
 from pympo.nn.discovery import fingerprint
 from pympo.nn.formats.adapted import adapted_in
 from pympo.store.adapter import require_apart

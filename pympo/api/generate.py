@@ -5,8 +5,8 @@ import torch
 from pympo.arguments.base import verb
 from pympo.arguments.inference import GenerateArguments
 from pympo.errors import InputError
+from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
-from pympo.system.threads import using_threads
 from pympo.tasks import CharacterModel, LanguageModel, device_for, open_task
 
 

@@ -12,10 +12,10 @@ from torch import nn
 
 from pympo.arguments.compress import HealArguments
 from pympo.errors import InputError, option
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
+from pympo.nn.conversion import free_gauge
 from pympo.nn.discovery import count_parameters
 from pympo.nn.loading import load_state_dict
-from pympo.nn.swap import free_gauge
 from pympo.nn.weights import find_weights
 from pympo.picogpt.run import Run
 from pympo.store.checkpoint import Checkpoint

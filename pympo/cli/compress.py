@@ -9,7 +9,7 @@ import pympo
 from pympo.arguments.compress import CompressArguments
 from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, print_table, say
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 

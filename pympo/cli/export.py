@@ -32,7 +32,7 @@ from pympo.cli.output import print_json, say
 def export(model: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
     """Write a model for onnxruntime, transformers, PEFT, Julia or NumPy."""
     from pympo.api.export import export
-    from pympo.julia.next_steps import next_steps
+    from pympo.julia.models import next_steps
 
     export(model, out, file_format, overwrite=force)
     size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())

@@ -6,7 +6,7 @@ import pympo
 from pympo.arguments.finetune import FinetuneArguments
 from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, say
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 

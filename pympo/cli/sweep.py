@@ -10,7 +10,7 @@ from pympo.arguments.shared import SITES
 from pympo.arguments.train import NETWORK, TrainArguments
 from pympo.cli.options import flags, json_option, stated
 from pympo.cli.output import print_json, print_table, say
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import clock
 from pympo.system.terminal import shell_command
 from pympo.tensor.networks.description import NETWORKS

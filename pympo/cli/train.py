@@ -8,7 +8,7 @@ import pympo
 from pympo.arguments.train import TrainArguments
 from pympo.cli.options import json_option, takes
 from pympo.cli.output import print_json, say
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ from typing import Literal
 from torch import nn
 
 from pympo.errors import InputError, option
-from pympo.nn.arguments import require_compressible
+from pympo.nn.checks import require_compressible
 from pympo.nn.discovery import linear_layers
 from pympo.nn.modes import ModeRule, require_sites, stated_layouts
 from pympo.nn.weights import Weight, find_weights, matching_weights
+from pympo.tensor.decompose import require_tolerance
 from pympo.tensor.layout import Layout, require_positive_integers
-from pympo.tensor.truncation import require_tolerance
 
 FINAL_SWEEPS = 20
 

@@ -19,9 +19,9 @@ from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
 from pympo.nn.discovery import count_parameters
 from pympo.nn.weights import Model, Weight, find_weights, swap
+from pympo.system.cpu import subnormals_flushed
 from pympo.system.products import fast_products, in_own_dtype
 from pympo.system.progress import warn
-from pympo.system.subnormals import subnormals_flushed
 from pympo.tensor.layout import Layout, require_reachable
 from pympo.training.batches import Batch
 

@@ -31,7 +31,7 @@ from pympo.hf.huggingface import (
 )
 from pympo.nn.discovery import Embedding
 from pympo.nn.formats import decoding
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactLayer
 from pympo.picogpt.files.models import FOLDER_WEIGHTS
 from pympo.store.container import Packed, contents_of, pack, read_packed, with_settings
 from pympo.store.verification import require_opens

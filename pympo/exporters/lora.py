@@ -15,9 +15,8 @@ from pympo.hf.architectures import built_in_class
 from pympo.hf.folder_files import ADAPTER_CONFIG, all_weights, staging, write_companions
 from pympo.hf.huggingface import huggingface_base, read_huggingface
 from pympo.hf.sentence_transformers import live_transformer
-from pympo.nn.building import was_transposed
 from pympo.nn.formats import MPO, Adapted, Dense, NetworkSlice
-from pympo.nn.weights import find_weights
+from pympo.nn.weights import find_weights, was_transposed
 from pympo.store.adapter import find_loans
 from pympo.tensor.layout import low_rank_layout
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from pympo.nn.computed import ComputedTensor, name_of
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactLayer
 
 _DESCRIPTIONS = {
     *("shape", "size", "ndim", "dim", "numel", "nelement", "__len__", "dtype", "element_size"),

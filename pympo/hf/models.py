@@ -17,7 +17,7 @@ from pympo.hf.huggingface import (
     write_huggingface,
 )
 from pympo.hf.sentence_transformers import live_transformer
-from pympo.nn.arguments import require_module
+from pympo.nn.checks import require_module
 from pympo.picogpt.files.models import (
     Name,
     is_huggingface,

@@ -12,11 +12,9 @@ from torch import Tensor, nn
 
 from pympo.errors import PympoError
 from pympo.hf.lazy_weight import LOST_WRITE, LazyWeight
-from pympo.nn.arguments import Model, require_module
+from pympo.nn.checks import Model, require_module
 from pympo.nn.discovery import is_transposed
-from pympo.nn.embedding import CompactEmbedding, MPOEmbedding
-from pympo.nn.linear import CompactLinear, MPOLinear
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactEmbedding, CompactLayer, CompactLinear, MPOEmbedding, MPOLinear
 from pympo.nn.plugins import Plugin, comes_from
 from pympo.tensor.plan import is_traced
 

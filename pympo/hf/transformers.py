@@ -20,9 +20,8 @@ from torch import nn
 from pympo.hf.peft import for_peft
 from pympo.hf.save_pretrained import save_pretrained, saves_peft_adapter
 from pympo.nn.discovery import is_compressed, matrix_of
-from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactLayer, MPOEmbedding
 from pympo.nn.plugins import Plugin, comes_from
 from pympo.nn.weights import Weight, find_weights, replace
 

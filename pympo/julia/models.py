@@ -1,7 +1,8 @@
-"""Models, tokens and gradients on their way to Julia and back."""
+"""Converting models, tokens and gradients for Julia, and the Julia code that opens an export."""
 
 import copy
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
+from pympo.julia import JULIA_PACKAGE
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.files.export import export_model
 from pympo.picogpt.files.julia_names import weight_table
@@ -25,6 +27,10 @@ Tokens = Tensor | np.ndarray | Sequence[int] | Sequence[Sequence[int]] | str
 """Ids from 0, shaped (B, T) or (T,); or a text."""
 GREEDY_TOKENS = 12
 """How many tokens a check of greedy text draws."""
+_RESUMING = (
+    "To train it onward, PicoGPT.jl's RESUME=1 needs Adam's state in the checkpoint, and a\n"
+    "history.tsv beside it. pympo's docs/julia-tutorial.md shows how to supply both.\n"
+)
 
 
 @contextmanager
@@ -114,3 +120,21 @@ def pull_back(
         theirs = [w.from_julia(gradients[w.julia_names[generation]].numpy()) for w in table]
         found = torch.autograd.grad(weights, list(parameters.values()), theirs)
     return dict(zip(parameters, found, strict=True))
+
+
+def next_steps(path: Path, file_format: str) -> str:
+    """A text whose last three lines are a Julia program that samples from the exported model."""
+    package = _julia_string(str(JULIA_PACKAGE / "src" / "PicoMPO.jl"))
+    prompt = _julia_string(read_model(path).model.alphabet.characters[0])
+    return (
+        f"{_RESUMING if file_format == 'picogpt' else ''}To generate text in Julia:\n"
+        f"  include({package}); using .PicoMPO\n"
+        f"  model = read_model({_julia_string(str(path))})\n"
+        f"  print(generate(model, {prompt}, 200))"
+    )
+
+
+def _julia_string(text: str) -> str:
+    """A Julia literal that means this text, and runs nothing."""
+    escaped = re.sub(r'["$\\]', r"\\\g<0>", text).replace("\n", r"\n")
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'

@@ -9,15 +9,15 @@ from functools import partial
 import torch
 
 from pympo.errors import PympoError
-from pympo.julia import live, picompo, recorded
+from pympo.julia import picogpt_checks as picogpt
+from pympo.julia import picompo_checks as picompo
 from pympo.julia.checkout import PINNED, open_checkout
-from pympo.julia.checks import Check
 from pympo.julia.models import Model, differentiable, in_float64
-from pympo.julia.network import has_mpo_layers
-from pympo.julia.process import JuliaError
+from pympo.julia.picogpt_checks import has_mpo_layers
 from pympo.julia.reference import Reference
-from pympo.julia.report import ParityReport
-from pympo.nn.swap import decompose_layers
+from pympo.julia.report import Check, ParityReport
+from pympo.julia.transport import JuliaError
+from pympo.nn.conversion import decompose_layers
 from pympo.picogpt.files.julia_names import dense_weights
 from pympo.picogpt.model import PicoGPT
 from pympo.system.progress import Progress, showing, track
@@ -58,7 +58,7 @@ def parity(
         for context in (showing(progress), differentiable(), torch.random.fork_rng(devices=[])):
             stack.enter_context(context)
         report = ParityReport(model=_name(model))
-        model = recorded.recorded_model() if model is None else in_float64(model)
+        model = picogpt.recorded_model() if model is None else in_float64(model)
 
         started: Reference | JuliaError
         if isinstance(reference, Reference):
@@ -105,19 +105,19 @@ def _groups(
     if not has_mpo_layers(mpo):
         decompose_layers(mpo, chi=8)
 
-    name = live.name_of(generation)
+    name = picogpt.name_of(generation)
     if generation is None:
         for pinned in PINNED:
-            yield "network", f"recorded {pinned}", partial(recorded.check_network, pinned)
+            yield "network", f"recorded {pinned}", partial(picogpt.check_recorded_network, pinned)
     else:
-        yield "dense network", name, lambda: live.check_network(julia(), dense)
-        yield "MPO network", name, lambda: live.check_network(julia(), mpo)
+        yield "dense network", name, lambda: picogpt.check_live_network(julia(), dense)
+        yield "MPO network", name, lambda: picogpt.check_live_network(julia(), mpo)
     if generation == "0.2":
-        yield "AdamW steps", name, lambda: live.check_training(julia())
-        yield "load_checkpoint", name, lambda: live.check_checkpoint(julia(), mpo)
+        yield "AdamW steps", name, lambda: picogpt.check_live_training(julia())
+        yield "load_checkpoint", name, lambda: picogpt.check_live_checkpoint(julia(), mpo)
     else:  # generation 0.1 has neither AdamW nor checkpoints
-        yield "AdamW steps", "recorded 0.2", recorded.check_training
-        yield "PICOGPT1", "recorded 0.2", recorded.check_checkpoint
+        yield "AdamW steps", "recorded 0.2", picogpt.check_recorded_training
+        yield "PICOGPT1", "recorded 0.2", picogpt.check_recorded_checkpoint
     yield "TT-SVD", picompo.NAME, lambda: picompo.check_tt_svd(julia())
     yield "MPO algebra", picompo.NAME, lambda: picompo.check_algebra(julia())
     yield "MPO file", picompo.NAME, lambda: picompo.check_round_trip(julia(), mpo)

@@ -19,9 +19,8 @@ from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import require_sampling_settings
 from pympo.system.progress import Progress, showing
 from pympo.tensor.cores import require_real_and_finite
-from pympo.tensor.decompose import Decomposition
+from pympo.tensor.decompose import Decomposition, require_tolerance
 from pympo.tensor.layout import Chi, choose_layout
-from pympo.tensor.truncation import require_tolerance
 
 EXPORTED_STEP = 7
 """The training step written into a checkpoint for Julia: not 0, so that a misplaced field shows."""

@@ -7,10 +7,8 @@ from typing import TypeGuard
 import torch
 from torch import Tensor, nn
 
-from pympo.nn.embedding import CompactEmbedding
 from pympo.nn.formats import Adapted, NetworkSlice, WeightFormat
-from pympo.nn.linear import CompactLinear
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactEmbedding, CompactLayer, CompactLinear
 from pympo.nn.plugins import comes_from, plugins
 
 Linear = nn.Linear | CompactLinear

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.arguments import require_loaded
+from pympo.nn.checks import require_loaded
 from pympo.nn.discovery import is_layer, matrix_of
 from pympo.nn.formats import MPOFormat, WeightFormat
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactLayer
 from pympo.tensor.canonical import entropy, schmidt_values
 from pympo.tensor.decompose import decompose
 from pympo.tensor.layout import choose_layout

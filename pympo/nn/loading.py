@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.arguments import require_loaded
+from pympo.nn.checks import require_loaded
 from pympo.nn.discovery import Layer
 from pympo.nn.formats import MPO, Dense, NetworkSlice, WeightFormat
 from pympo.nn.formats.decoding import under
 from pympo.nn.formats.network_slice import Stack, with_stacks_repeated
-from pympo.nn.module import CompactLayer, is_placeholder
+from pympo.nn.layers import CompactLayer, is_placeholder
 from pympo.nn.weights import Model, Weight, find_weights, replace, swap
 
 Tensors = dict[str, Tensor]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.nn.arguments import copy_model, require_loaded
+from pympo.nn.checks import copy_model, require_loaded
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack, slices_by_stack
 from pympo.nn.weights import Model, Weight, find_weights, matching_weights, replace
 from pympo.system.devices import in_float64

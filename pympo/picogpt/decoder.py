@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.nn.discovery import Embedding, Linear, is_linear, matrix_of
-from pympo.nn.linear import is_intercepted
+from pympo.nn.layers import is_intercepted
 from pympo.nn.weights import peculiarity
 from pympo.picogpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.system.modes import without_dropout

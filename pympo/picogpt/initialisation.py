@@ -4,10 +4,10 @@ import torch
 from torch import nn
 
 from pympo.data.alphabet import Alphabet
+from pympo.nn.conversion import decompress
 from pympo.nn.discovery import linear_layers
-from pympo.nn.linear import MPOLinear
+from pympo.nn.layers import MPOLinear
 from pympo.nn.networked import to_network
-from pympo.nn.swap import decompress
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.placement import Placement

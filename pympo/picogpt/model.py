@@ -14,9 +14,8 @@ from pympo.data.alphabet import Alphabet
 from pympo.data.corpus import CorpusRecord
 from pympo.errors import InputError
 from pympo.nn.discovery import Linear, linear_layers
-from pympo.nn.linear import MPOLinear, joint_product
+from pympo.nn.layers import MPOLinear, MPOModule, joint_product
 from pympo.nn.loading import load_state_dict
-from pympo.nn.module import MPOModule
 from pympo.picogpt.attention import causal_attention
 from pympo.picogpt.config import GPTConfig
 

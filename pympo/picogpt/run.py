@@ -8,9 +8,9 @@ from pathlib import Path
 from pympo.arguments.train import TrainArguments
 from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.errors import InputError, option
+from pympo.nn.conversion import decompress, free_gauge
 from pympo.nn.discovery import count_parameters
 from pympo.nn.networked import network_in, to_network
-from pympo.nn.swap import decompress, free_gauge
 from pympo.picogpt.batches import CorpusWindows, require_trainable
 from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.native import StoredModel

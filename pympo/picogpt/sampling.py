@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.nn.arguments import require_module
+from pympo.nn.checks import require_module
 from pympo.picogpt.decoder import decoder_for
 from pympo.picogpt.model import PicoGPT
 

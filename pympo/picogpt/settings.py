@@ -12,7 +12,7 @@ from pympo.data.alphabet import Alphabet
 from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.errors import InputError, option
 from pympo.nn.discovery import linear_layers
-from pympo.nn.linear import MPOLinear
+from pympo.nn.layers import MPOLinear
 from pympo.nn.networked import network_in
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.files.models import locate, portable

@@ -22,9 +22,8 @@ from pympo.system.atomic import require_destination, write_atomically
 from pympo.system.products import fast_products
 from pympo.system.progress import track
 from pympo.tensor.canonical import entropy, schmidt_values
-from pympo.tensor.interleaving import unfoldings
+from pympo.tensor.decompose import squared_singular_values, unfoldings
 from pympo.tensor.layout import Layout, Modes, choose_layout
-from pympo.tensor.truncation import squared_singular_values
 
 _WORTHWHILE = 1 / 2
 """Of the dense size. A random matrix saves a little too, since any error lets a bond shrink."""

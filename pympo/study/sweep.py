@@ -11,9 +11,9 @@ from pympo.errors import PympoError
 from pympo.study.grid import PRESETS, Grid, Trial
 from pympo.study.runner import Runner, stored_corpus
 from pympo.study.summary import Summary, read_summary
+from pympo.system.cpu import using_threads
 from pympo.system.devices import choose_device
 from pympo.system.progress import clock, remark, track
-from pympo.system.threads import using_threads
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
-from pympo.nn.linear import MPOLinear
+from pympo.nn.layers import MPOLinear
 from pympo.tensor.canonical import round_mpo, schmidt_values
 from pympo.tensor.contraction import to_matrix
 from pympo.tensor.decompose import tt_svd

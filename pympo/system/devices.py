@@ -15,8 +15,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from pympo.errors import InputError, PympoError, option
+from pympo.system.cpu import using_threads
 from pympo.system.progress import Progress, showing
-from pympo.system.threads import using_threads
 
 Item = TypeVar("Item")
 _BUCKET_BYTES = 2**25

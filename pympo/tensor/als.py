@@ -15,7 +15,7 @@ from torch import Tensor
 from pympo.tensor.canonical import move_centre
 from pympo.tensor.contraction import to_matrix
 from pympo.tensor.cores import modes_of
-from pympo.tensor.interleaving import deinterleave, interleave
+from pympo.tensor.decompose import deinterleave, interleave
 from pympo.tensor.layout import Layout
 
 _STEPS_PER_CORE = 4

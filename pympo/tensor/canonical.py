@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pympo.system.devices import in_float64, qr
 from pympo.tensor.cores import cast_cores, checked_cores, modes_of
+from pympo.tensor.decompose import Truncation
 from pympo.tensor.layout import Chi, choose_layout
-from pympo.tensor.truncation import Truncation
 
 
 def round_mpo(

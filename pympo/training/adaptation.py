@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
+from pympo.nn.conversion import free_gauge, is_constrained
 from pympo.nn.discovery import count_parameters
 from pympo.nn.networked import network_in
-from pympo.nn.swap import free_gauge, is_constrained
 from pympo.nn.weights import find_weights
 from pympo.training.bond_scoring import BondScorer
 from pympo.training.bonds import Bond, find_bonds, free_bonds

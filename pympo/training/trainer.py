@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from pympo.errors import option
 from pympo.nn.cache import cached_weights
-from pympo.nn.swap import free_gauge
+from pympo.nn.conversion import free_gauge
+from pympo.system.cpu import subnormals_flushed
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
 from pympo.system.products import fast_products, has_native_bfloat16, in_own_dtype
 from pympo.system.progress import warn
-from pympo.system.subnormals import subnormals_flushed
 from pympo.training.adaptation import adapt_bonds, require_reachable_budget
 from pympo.training.batches import Batch, to_device
 from pympo.training.bond_scoring import BondScorer

@@ -18,7 +18,7 @@ from benchmarks.report import table
 from benchmarks.timing import in_fresh_process, race, turn
 from pympo import GPTConfig, PicoGPT, PympoError
 from pympo.picogpt.sampling import sample
-from pympo.system.allocator import keep_freed_memory
+from pympo.system.cpu import keep_freed_memory
 from pympo.training.batches import in_passes
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import RECIPES

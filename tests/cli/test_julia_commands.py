@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import pympo
 from pympo.cli import main
 from pympo.julia import VECTORS, checkout, reference
-from pympo.julia.process import JuliaError
+from pympo.julia.transport import JuliaError
 
 
 def test_a_model_from_julia_is_evaluated_compressed_tuned_and_sent_back(cli):

@@ -11,8 +11,7 @@ import psutil
 import pytest
 
 from pympo import InputError
-from pympo.julia.process import Julia, JuliaError, describe_exit
-from pympo.julia.transport import start_julia
+from pympo.julia.transport import Julia, JuliaError, describe_exit, start_julia
 from pympo.system.progress import showing
 
 needs_shell = pytest.mark.skipif(sys.platform == "win32", reason="`julia` is a shell script here")
@@ -166,7 +165,7 @@ time.sleep(300)
 """
 CALLER = f"""
 import os, sys
-from pympo.julia.process import Julia
+from pympo.julia.transport import Julia
 Julia("mock", [sys.executable, "-c", {BUSY_WORKER!r}], os.environ, 300, print)
 """
 

@@ -5,8 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from pympo.julia.process import JuliaError
-from pympo.julia.transport import FUNCTIONS
+from pympo.julia.transport import FUNCTIONS, JuliaError
 
 MISCHIEF = """
 include(raw"%s")

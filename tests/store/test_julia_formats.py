@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 import pympo
 from pympo import GPTConfig, InputError, PicoGPT
 from pympo.julia import VECTORS
-from pympo.nn.embedding import CompactEmbedding
 from pympo.nn.formats import Bands, Dense, LowRank
+from pympo.nn.layers import CompactEmbedding
 from pympo.picogpt.files.export import ENCODERS, export_model
 from pympo.picogpt.files.julia_names import dense_weights
 from pympo.picogpt.files.models import read_model

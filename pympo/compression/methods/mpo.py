@@ -19,9 +19,8 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.fitting import contracted, fit_cores
 from pympo.compression.methods.base import Candidate, Method
 from pympo.nn.formats import GaugeFixedMPO, LowRank
-from pympo.tensor.interleaving import unfoldings
+from pympo.tensor.decompose import squared_singular_values, unfoldings
 from pympo.tensor.layout import Layout, balanced_layout, choose_layout, low_rank_layout
-from pympo.tensor.truncation import squared_singular_values
 
 _LADDER = (0, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
 """The sizes at which a layout is fitted, as shares of the dense size."""

@@ -19,7 +19,7 @@ from pympo.hf.sentence_transformers import (
     read_head,
     token_encoder,
 )
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
 from pympo.picogpt.model import PicoGPT
 
 Tensors = dict[str, Tensor]

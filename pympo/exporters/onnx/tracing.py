@@ -19,10 +19,10 @@ from torch.export import Dim
 
 from pympo.exporters.onnx.graph import LARGE
 from pympo.exporters.onnx.signatures import BATCH, PAST, Signature
-from pympo.nn.arguments import copy_model
+from pympo.nn.checks import copy_model
 from pympo.nn.discovery import is_linear, is_transposed, matrix_of
-from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import Dense, WeightFormat
+from pympo.nn.layers import MPOEmbedding
 from pympo.nn.weights import find_weights
 
 OPSET = 23

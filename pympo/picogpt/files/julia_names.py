@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pympo.nn.discovery import linear_layers, matrix_of
-from pympo.nn.module import MPOModule
+from pympo.nn.layers import MPOModule
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.model import PicoGPT
 

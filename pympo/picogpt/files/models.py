@@ -11,8 +11,8 @@ from pathlib import Path, PureWindowsPath
 from torch import Tensor
 
 from pympo.errors import InputError
+from pympo.nn.adapters import merged
 from pympo.nn.formats.adapted import adapted_in
-from pympo.nn.merging import merged
 from pympo.picogpt.files import mpo_file, picogpt1
 from pympo.picogpt.files.native import StoredModel, encode_native, read_native
 from pympo.picogpt.model import PicoGPT

@@ -44,7 +44,7 @@ from torch import Tensor
 
 from pympo import limits
 from pympo.nn.formats import MPO, Bands, Dense, MPOFormat, WeightFormat
-from pympo.nn.module import CompactLayer
+from pympo.nn.layers import CompactLayer
 from pympo.picogpt.files.binary import Reader, encode_alphabet, encode_config, encode_integers
 from pympo.picogpt.files.julia_names import Weight, dense_weights, to_numpy, weight_table
 from pympo.picogpt.files.native import StoredModel

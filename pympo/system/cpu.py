@@ -1,25 +1,28 @@
-"""How many threads compute, and how they wait while other programs need the cores.
+"""Tuning a process for the CPU: its OpenMP threads, subnormal numbers and the allocator.
 
-OpenMP's threads spin between two operations. That is fastest on an idle machine, and ruinous on a
-busy one, where they spin for a partner that has no core. Fewer threads would change the rounding.
-So they stay, and sleep instead of spinning for as long as the machine is busy.
+OpenMP's threads spin between two operations. That is fastest on an idle machine, and very slow on a
+busy one, where they wait for a thread that has no core. Fewer threads would change the rounding.
+So their number stays, and they sleep instead of spinning for as long as the machine is busy.
 """
 
+import ctypes
 import os
+import platform
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from threading import Event, Lock, Thread
 
 import torch
 
-from pympo.system.openmp import gnu_openmp, spread_float_modes
-
 _SECONDS_BETWEEN_SAMPLES = 0.25
 _TOLERATED_CORES = 0.25  # that others may take from ours
 _CPU_TIMES = Path("/proc/stat")
 _watching = Lock()
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @contextmanager
@@ -94,3 +97,53 @@ def _without_spinning(spare_cores: int) -> Iterator[None]:
     finally:
         leave.set()
         keeper.join()
+
+
+@contextmanager
+def subnormals_flushed() -> Iterator[None]:
+    """In this block, float32 values below 1.2e-38 count as zero.
+
+    Sharp attention produces many such subnormal numbers, and a CPU is slow at them.
+    """
+    already = sys.float_info.min / 2 == 0  # torch has no getter
+    _flush(True)
+    try:
+        yield
+    finally:
+        _flush(already)
+
+
+def _flush(flush: bool) -> None:
+    """Torch sets only the calling thread, and threads that it then starts would flush for good."""
+    torch.set_flush_denormal(flush)
+    spread_float_modes(torch.get_num_threads())
+
+
+def keep_freed_memory() -> None:
+    """Have this process reuse freed activations, rather than hand them back to the system.
+
+    Otherwise every step faults the same pages in again. Other C libraries are left as they are.
+    It cannot be undone, so only the commands do it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)  # the most that it accepts
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**30)
+
+
+@cache
+def gnu_openmp() -> ctypes.CDLL | None:
+    """A handle to GNU's OpenMP and the C library, if torch is linked with them."""
+    if sys.platform != "linux":
+        return None
+    native = ctypes.CDLL(torch._C.__file__)
+    needed = ("GOMP_parallel", "fegetenv", "fesetenv")
+    return native if all(hasattr(native, name) for name in needed) else None
+
+
+def spread_float_modes(threads: int) -> None:
+    """Give this thread's floating-point modes to its team, which starts if it has not yet."""
+    if threads > 1 and (native := gnu_openmp()) is not None:
+        modes = ctypes.create_string_buffer(256)  # room for any platform's fenv_t
+        native.fegetenv(modes)
+        native.GOMP_parallel(native.fesetenv, modes, threads, 0)

@@ -4,11 +4,10 @@ import torch
 from torch import nn
 
 from pympo.errors import InputError
-from pympo.nn.arguments import copy_model, require_loaded
+from pympo.nn.checks import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
-from pympo.nn.embedding import MPOEmbedding
 from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, MPOFormat, WeightFormat
-from pympo.nn.module import CompactLayer, decomposed_mpo
+from pympo.nn.layers import CompactLayer, MPOEmbedding, decomposed_mpo
 from pympo.nn.weights import Model, Weight, find_weights, has_replaced_forward, replace
 from pympo.system.devices import in_float64
 from pympo.tensor.canonical import move_centre

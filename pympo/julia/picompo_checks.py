@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from pympo.julia.checks import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
 from pympo.julia.models import GREEDY_TOKENS, exported, greedy_prompt, random_batch, to_julia
-from pympo.julia.network import has_mpo_layers
+from pympo.julia.picogpt_checks import has_mpo_layers
 from pympo.julia.reference import Reference
+from pympo.julia.report import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
 from pympo.nn.entanglement import bond_entropies
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
 from pympo.picogpt.files.models import read_model

@@ -5,8 +5,8 @@ from threading import Event
 import pytest
 import torch
 
-from pympo.system import threads
-from pympo.system.openmp import gnu_openmp
+from pympo.system import cpu
+from pympo.system.cpu import gnu_openmp
 
 pytestmark = pytest.mark.skipif(gnu_openmp() is None, reason="torch has no GNU OpenMP here")
 
@@ -26,17 +26,17 @@ def test_threads_stop_spinning_only_while_others_need_the_cores(monkeypatch):
             seen.append(spinning[0])
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2})
-    monkeypatch.setattr(threads, "_foreign_loads", loads)
-    monkeypatch.setattr(threads, "_without_spinning", without_spinning)
-    threads._watch(2, Event())
+    monkeypatch.setattr(cpu, "_foreign_loads", loads)
+    monkeypatch.setattr(cpu, "_without_spinning", without_spinning)
+    cpu._watch(2, Event())
     assert seen == [True, True, False, False, True, False] and spinning[0]
 
 
 def test_the_sleeping_team_changes_no_result():
     matrix = torch.randn(300, 300)
-    with threads.using_threads(2):
+    with cpu.using_threads(2):
         expected = (matrix @ matrix).sum()
-        with threads._without_spinning(0):
+        with cpu._without_spinning(0):
             assert (matrix @ matrix).sum() == expected
 
 
@@ -44,6 +44,6 @@ def test_the_sleeping_team_changes_no_result():
 def test_a_users_own_policy_wins(monkeypatch, variable):
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    assert threads._may_watch()
+    assert cpu._may_watch()
     os.environ[variable] = "1"
-    assert not threads._may_watch()
+    assert not cpu._may_watch()
