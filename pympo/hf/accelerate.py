@@ -1,6 +1,6 @@
 """Models that accelerate has spread over devices, or offloaded. It hooks a module's `forward`.
 
-A compressed model can be offloaded without any help from here: see `formats.base.CallsForward`.
+A compressed model can be offloaded without any help from here: see `formats.base.Offloadable`.
 """
 
 from collections.abc import Mapping

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 from pympo.nn.computed import ComputedTensor, name_of
 from pympo.nn.layers import CompactLayer
 
-_DESCRIPTIONS = {
+_METADATA = {
     *("shape", "size", "ndim", "dim", "numel", "nelement", "__len__", "dtype", "element_size"),
     *("is_floating_point", "is_complex", "device", "is_cpu", "is_cuda", "is_meta", "layout"),
     *("requires_grad", "data_ptr", "__hash__"),
@@ -34,16 +34,16 @@ class LazyWeight(Tensor):
 
     @staticmethod
     def of(layer: CompactLayer) -> Tensor:
-        return _Deferred.apply(layer, layer.form.shape, *layer.holders())
+        return _Deferred.apply(layer, layer.form.shape, *layer.weight_parameters())
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(func), kwargs or {}
         if name in ("requires_grad_", "set requires_grad"):
-            for holder in args[0].layer.holders():
-                func(holder, *args[1:], **kwargs)
+            for parameter in args[0].layer.weight_parameters():
+                func(parameter, *args[1:], **kwargs)
             return args[0] if name == "requires_grad_" else None
-        if name in _DESCRIPTIONS:
+        if name in _METADATA:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
         args, kwargs = tree_map_only(
@@ -63,17 +63,19 @@ class _Deferred(torch.autograd.Function):
     """Makes a `LazyWeight` whose gradient, should a custom function give it one, is not lost."""
 
     @staticmethod
-    def forward(ctx: Any, layer: CompactLayer, shape: tuple[int, int], *holders: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, layer: CompactLayer, shape: tuple[int, int], *parameters: Tensor
+    ) -> Tensor:
         weight = Tensor._make_wrapper_subclass(
-            LazyWeight, shape, dtype=holders[0].dtype, device=holders[0].device
+            LazyWeight, shape, dtype=parameters[0].dtype, device=parameters[0].device
         )
         weight.layer = ctx.layer = layer
         return weight
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        holders = ctx.layer.holders()
+        parameters = ctx.layer.weight_parameters()
         with torch.enable_grad():
-            trained = [holder for holder in holders if holder.requires_grad]
+            trained = [parameter for parameter in parameters if parameter.requires_grad]
             found = iter(torch.autograd.grad(ctx.layer.matrix(), trained, grad))
-        return None, None, *(next(found) if holder.requires_grad else None for holder in holders)
+        return None, None, *(next(found) if p.requires_grad else None for p in parameters)

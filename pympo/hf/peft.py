@@ -20,6 +20,8 @@ from pympo.tensor.plan import is_traced
 
 
 class Hosted(CompactLayer):
+    """A compact layer inside a transformers or PEFT model, whose `weight` is a `LazyWeight`."""
+
     _is_hf_initialized = True
 
     @property
@@ -102,7 +104,7 @@ def _transpose_adapters(wrapper: nn.Module) -> None:
 
 
 def _same_parameters(a: CompactLayer, b: CompactLayer) -> bool:
-    return list(map(id, a.holders())) == list(map(id, b.holders()))
+    return list(map(id, a.weight_parameters())) == list(map(id, b.weight_parameters()))
 
 
 PLUGIN = Peft()

@@ -87,14 +87,14 @@ METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_k
 
 @cache
 def _wrap_save_pretrained(base: Any) -> None:
-    theirs = base.save_pretrained
+    original = base.save_pretrained
 
-    @wraps(theirs)
-    def either(model: Any, *args: Any, **kwargs: Any) -> Any:
+    @wraps(original)
+    def dispatch(model: Any, *args: Any, **kwargs: Any) -> Any:
         is_ours = is_compressed(model) and not saves_peft_adapter(model)
-        return (save_pretrained if is_ours else theirs)(model, *args, **kwargs)
+        return (save_pretrained if is_ours else original)(model, *args, **kwargs)
 
-    base.save_pretrained = either
+    base.save_pretrained = dispatch
 
 
 class Transformers(Plugin):
@@ -107,13 +107,16 @@ class Transformers(Plugin):
         return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
 
     def is_plain_linear(self, module: nn.Module) -> bool:
-        return _own_name(type(module).forward) in ("Conv1D.forward", "FalconLinear.forward")
+        return _name_in_transformers(type(module).forward) in (
+            "Conv1D.forward",
+            "FalconLinear.forward",
+        )
 
     def is_quantised(self, module: nn.Module) -> bool:
         return comes_from(module, _MODELS) and bool(getattr(module, "is_quantized", False))
 
     def is_harmless(self, hook: Callable[..., Any]) -> bool:
-        return _own_name(hook).endswith(_HARMLESS_HOOKS)
+        return _name_in_transformers(hook).endswith(_HARMLESS_HOOKS)
 
     def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
         for module in model.modules():
@@ -121,7 +124,7 @@ class Transformers(Plugin):
                 _patch(for_peft(module))
 
 
-def _own_name(function: Any) -> str:
+def _name_in_transformers(function: Any) -> str:
     """Its qualified name if transformers defines it, and otherwise nothing."""
     is_theirs = (getattr(function, "__module__", None) or "").startswith("transformers.")
     return getattr(function, "__qualname__", "") if is_theirs else ""

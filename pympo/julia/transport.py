@@ -168,13 +168,13 @@ def start_julia(
     except JuliaError as error:
         program, unusable = "", str(error)
     offline = bool(_offline_setting())
-    held_back = transport == "auto" and bool(program) and not offline
+    download_blocked = transport == "auto" and bool(program) and not offline
 
     failures = {}
     for name in ("juliacall", "subprocess") if transport == "auto" else (transport,):
         try:
             if name == "juliacall":
-                return _start_juliacall(functions, timeout, offline or held_back)
+                return _start_juliacall(functions, timeout, offline or download_blocked)
             if not program:
                 raise JuliaError(unusable)
             server = JULIA_PACKAGE / "bridge" / "serve.jl"
@@ -185,7 +185,7 @@ def start_julia(
             failures[name] = str(error).rstrip(".")
             continue
         if failures:
-            julia.fallback = _explain_fallback(failures["juliacall"], held_back)
+            julia.fallback = _explain_fallback(failures["juliacall"], download_blocked)
             remark(julia.fallback)
         return julia
     causes = "; ".join(f"{name}: {cause}" for name, cause in failures.items())
@@ -224,7 +224,7 @@ def _find_program() -> str:
 
 
 def _start_juliacall(functions: Path, timeout: float, offline: bool) -> Julia:
-    # Unbuffered, or juliapkg's news would arrive at exit, after the error that it would then hide.
+    # Unbuffered, or juliapkg's messages would arrive at exit and hide the error before them.
     environment = os.environ | {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
     command = [sys.executable, "-P", "-m", "pympo.julia.juliacall_worker", str(functions)]
     environment.setdefault("PYTHON_JULIACALL_OPTIMIZE", _OPTIMISATION)
@@ -270,7 +270,7 @@ def _offline_setting() -> str:
 
 
 def _announce(line: str) -> None:
-    """Pass on juliapkg's news. The start of a download is told even where progress is hidden."""
+    """Show juliapkg's messages. The start of a download is shown even where progress is hidden."""
     news = line.removeprefix("[juliapkg]").strip().removeprefix("WARNING: ")
     if news == "Installing packages:":
         news = "Downloading Julia's package registry, and PythonCall.jl with its dependencies"
@@ -280,9 +280,9 @@ def _announce(line: str) -> None:
         remark(f"juliacall: {news}")
 
 
-def _explain_fallback(cause: str, held_back: bool) -> str:
+def _explain_fallback(cause: str, download_blocked: bool) -> str:
     reason = f"Using the `julia` program, because juliacall did not start ({cause})."
-    if held_back:
+    if download_blocked:
         reason += f" {option('transport', 'juliacall')} lets it download what it lacks."
     return reason
 
@@ -298,7 +298,7 @@ def _cause(lines: list[str]) -> str:
 
 
 def describe_exit(status: int | None) -> str:
-    """Names a signal, since an embedded Julia may die of one without a word."""
+    """Names a signal, since an embedded Julia may die of one without printing anything."""
     if status is None:
         return "sent something that is no reply"
     if status in _WINDOWS_CRASHES:

@@ -26,16 +26,16 @@ from pympo.tensor.networks.description import ADAPTERS, STACK, Network
 from pympo.tensor.networks.wiring import rms
 
 
-class _Start(NamedTuple):
+class _InitScale(NamedTuple):
     """Adam moves each entry by about its rate, so these decide how fast an update changes."""
 
     node_size: float
     """The RMS of the nodes."""
-    reach: float
+    relative_norm: float
     """‖s ΔW‖ / ‖W₀‖, if the node that starts at zero were drawn like the others."""
 
 
-_MPO_START, _NETWORK_START = _Start(0.1, 0.1), _Start(0.03, 0.01)
+_MPO_INIT, _NETWORK_INIT = _InitScale(0.1, 0.1), _InitScale(0.03, 0.01)
 
 
 def add_adapter(
@@ -160,7 +160,7 @@ def _adaptable(model: nn.Module, targets: str | Sequence[str] | None) -> list[We
 
 
 def _in_blocks(weights: list[Weight]) -> list[Weight]:
-    """Those with a number in their names, or else all.
+    """The weights with a number in their names, or all if there are none.
 
     A leading number counts only if there is no other. It may be a stage of a pipeline, such as the
     last linear layer of a `SentenceTransformer`.
@@ -179,9 +179,9 @@ def _mpo(weight: Weight, chi: int, layout: Layout | None) -> tuple[WeightFormat,
     """ΔW and s. An MPO's update has its modes, so that the two merge into one MPO."""
     layout = layout or (weight.layout if weight.kind == "mpo" else choose_layout(*weight.shape))
     shapes = layout.core_shapes(layout.clamp(chi))
-    cores = [_MPO_START.node_size * torch.randn(shape, device="cpu") for shape in shapes]
+    cores = [_MPO_INIT.node_size * torch.randn(shape, device="cpu") for shape in shapes]
     update = MPO(cores, weight.shape)
-    scale = _scale(weight, update, _MPO_START)
+    scale = _scale(weight, update, _MPO_INIT)
     nn.init.zeros_(update[len(cores) // 2])
     return update, scale
 
@@ -192,11 +192,11 @@ def _slices(
     """ΔW and s for each weight that the network gives."""
     updates: dict[Weight, tuple[WeightFormat, Tensor]] = {}
     for wiring, places in plan_stacks(weights, network, chi):
-        nodes, _ = wiring.balance(wiring.draw(), _NETWORK_START.node_size)
+        nodes, _ = wiring.balance(wiring.draw(), _NETWORK_INIT.node_size)
         stack = Stack(wiring, [node.float() for node in nodes])
         for weight, place in places.items():
             update = NetworkSlice(stack, place, torch.ones((), device="cpu"))
-            updates[weight] = update, _scale(weight, update, _NETWORK_START)
+            updates[weight] = update, _scale(weight, update, _NETWORK_INIT)
         nn.init.zeros_(stack.nodes[_starts_at_zero(network)])
     return updates
 
@@ -209,9 +209,9 @@ def _starts_at_zero(network: Network) -> int:
 
 
 @torch.no_grad()
-def _scale(weight: Weight, update: WeightFormat, start: _Start) -> Tensor:
+def _scale(weight: Weight, update: WeightFormat, init: _InitScale) -> Tensor:
     size = rms(weight.matrix()) or weight.shape[1] ** -0.5
-    return torch.tensor(start.reach * size / rms(update.matrix()), device="cpu")
+    return torch.tensor(init.relative_norm * size / rms(update.matrix()), device="cpu")
 
 
 def merge_adapter(model: Model) -> Model:
@@ -245,16 +245,16 @@ def merge_adapter(model: Model) -> Model:
             f"{grown[0].name or 'this one'}. Compress the result again; or leave the adapter "
             "unmerged, for it saves and exports at the small size."
         )
-    return _thawed(replace(model, forms))
+    return _unfrozen(replace(model, forms))
 
 
 def merged(model: Model, *, dense_only: bool = False) -> Model:
-    """`merge_adapter` for any model, and silently. `dense_only` spares compressed weights."""
+    """`merge_adapter` without its errors and warning. `dense_only` skips compressed weights."""
     forms = _merged_forms(model, dense_only)
-    return _thawed(replace(model, forms)) if forms else model
+    return _unfrozen(replace(model, forms)) if forms else model
 
 
-def _thawed(model: Model) -> Model:
+def _unfrozen(model: Model) -> Model:
     for parameter in model.parameters():
         parameter.requires_grad = parameter.is_floating_point()
     return model

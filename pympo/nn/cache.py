@@ -1,4 +1,4 @@
-"""The one cache of contracted weights, for formats whose matrix is dear to form again."""
+"""The cache of contracted weights, for formats whose matrix is expensive to compute."""
 
 import ctypes
 from collections import defaultdict
@@ -15,9 +15,9 @@ from pympo.tensor.plan import is_traced
 class DenseWeightCache:
     """A format's matrix W, held while the format's tensors stay the same.
 
-    Inside `cached_weights` the caller promises that they do, and W is `pinned`. In inference nobody
-    does, so `get` compares their bytes on every use. Version counters would be cheaper, but fused
-    optimisers and writes through `.data` do not move them. Copies and pickles are empty.
+    Inside `cached_weights` no parameter may change, so W is `pinned` and used unchecked. In
+    inference, `get` compares the tensors' bytes on every use. Version counters would be cheaper,
+    but fused optimisers and writes through `.data` do not bump them. Copies and pickles are empty.
     """
 
     def __init__(self) -> None:
@@ -75,8 +75,8 @@ def cached_weights(
 ) -> Iterator[None]:
     """Contract weights once for all the passes in this block, in which no parameter may change.
 
-    Gradients gather on the dense weights, and go on to the parameters when the block ends. A format
-    takes part by having a `cache`, a `cache_group` (None opts out) and `contract_group`.
+    Gradients accumulate on the dense weights, and reach the parameters when the block ends. A
+    format takes part by having a `cache`, a `cache_group` (None opts out) and `contract_group`.
 
     Contracted under `autocast`, the weights come out in its dtype, and no layer casts its own.
     Their gradients then add up in that dtype too, so it suits a single pass.

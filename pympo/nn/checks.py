@@ -1,4 +1,4 @@
-"""Checking and copying a live model, so that what cannot be handled is refused in one line."""
+"""Checking and copying a user's model, with a clear error for one that cannot be handled."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -54,7 +54,7 @@ def require_compressible(model: nn.Module, *, as_a_whole: bool) -> None:
 def copy_model(model: Model, stand_ins: dict[nn.Module, nn.Module] | None = None) -> Model:
     """`deepcopy`, also of pruned and weight-normalised layers, whose weight is no parameter.
 
-    The copy has the `stand_ins` in place of the modules that they are given for.
+    In the copy, each module that is a key of `stand_ins` is replaced by its value.
     """
     require_loaded(model)
     computed = (

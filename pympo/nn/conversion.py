@@ -1,4 +1,4 @@
-"""Changing how all the weights of a model are held, while it computes the same function."""
+"""Converting all the weights of a model between dense, plain MPO and gauge-fixed formats."""
 
 import torch
 from torch import nn
@@ -93,7 +93,7 @@ def decompose_layers(model: nn.Module, chi: int) -> None:
 
 
 def _by_padding(weight: Weight) -> list[Weight]:
-    """Part the layers that see different matrices: an `MPOEmbedding` zeroes its padding row."""
+    """Split up the layers that see different matrices: an `MPOEmbedding` zeroes its padding row."""
     parts: dict[int | None, dict] = {}
     for name, layer in weight.users.items():
         zeroed = layer.padding_idx if isinstance(layer, MPOEmbedding) else None

@@ -35,10 +35,10 @@ class CompactLayer(nn.Module):
 
     def __init__(self, form: WeightFormat) -> None:
         nn.Module.__init__(self)  # the other bases of a subclass would make weights of their own
-        self.hold(form)
+        self.set_format(form)
         watch_registrations()
 
-    def hold(self, form: WeightFormat) -> None:
+    def set_format(self, form: WeightFormat) -> None:
         """Take another format of the same shape."""
         self._modules.pop("form" if isinstance(form, MPO) else "cores", None)
         self._modules["cores" if isinstance(form, MPO) else "form"] = form
@@ -48,7 +48,7 @@ class CompactLayer(nn.Module):
         modules: Any = self._modules
         return modules["form"] if "form" in modules else modules["cores"]
 
-    def holders(self) -> list[Tensor]:
+    def weight_parameters(self) -> list[Tensor]:
         """The parameters that hold the weight."""
         return list(self.form.parameters())
 
@@ -180,7 +180,7 @@ class CompactLinear(CompactLayer):
         """An independent `nn.Linear` that computes the same function."""
         linear = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
         weight = self.matrix().detach().clone(memory_format=torch.contiguous_format)
-        linear.weight = nn.Parameter(weight, any(p.requires_grad for p in self.holders()))
+        linear.weight = nn.Parameter(weight, any(p.requires_grad for p in self.weight_parameters()))
         linear.register_parameter("bias", _copy(self.bias))
         return linear.train(self.training)
 
@@ -236,8 +236,8 @@ class MPOLinear(MPOModule, CompactLinear):
         dtype: torch.dtype | None = None,
     ) -> None:
         layout = choose_layout(out_features, in_features, out_modes, in_modes)
-        offset = nn.Parameter(torch.empty(out_features, device=device, dtype=dtype))
-        super().__init__(empty_mpo(layout, chi, device, dtype), offset if bias else None)
+        b = nn.Parameter(torch.empty(out_features, device=device, dtype=dtype))
+        super().__init__(empty_mpo(layout, chi, device, dtype), b if bias else None)
         self.path = path
         self.reset_parameters()
 
@@ -270,16 +270,16 @@ class MPOLinear(MPOModule, CompactLinear):
     ) -> Self:
         """The TT-SVD of a layer, with the cores rescaled to equal size for further training."""
         form = decomposed_mpo(linear.weight, chi, tol, out_modes, in_modes)
-        return cls._around(form, _copy(linear.bias)).train(linear.training)
+        return cls._from_format(form, _copy(linear.bias)).train(linear.training)
 
     @classmethod
-    def _around(cls, form: MPOFormat, bias: nn.Parameter | None) -> Self:
-        """A layer around these very parameters."""
+    def _from_format(cls, form: MPOFormat, bias: nn.Parameter | None) -> Self:
+        """A layer that uses the format's own parameters, without copying them."""
         (rows, columns), layout = form.shape, form.layout
         layer = cls(
             columns, rows, 1, out_modes=layout.out_modes, in_modes=layout.in_modes, device="meta"
         )
-        layer.hold(form)
+        layer.set_format(form)
         layer.bias = bias
         return layer
 
@@ -292,18 +292,19 @@ class MPOLinear(MPOModule, CompactLinear):
 
 
 def joint_product(layers: Sequence[nn.Module], x: Tensor) -> Tensor:
-    """The layers' outputs side by side, (…, Σ out). In training that is one product if it can be.
+    """The layers' outputs concatenated, (…, Σ out), as for a fused q, k, v projection.
 
-    It can be if each layer has a bias and a matrix at hand, and calling it would do nothing else.
+    In training it is one matrix product, if each layer has a bias, no hooks, and a weight that is
+    dense or cached.
     """
-    weights: list[Any] = [_matrix_at_hand(layer, x) for layer in layers]
+    weights: list[Any] = [_available_weight(layer, x) for layer in layers]
     if any(weight is None for weight in weights) or not torch.is_grad_enabled():
         return torch.cat([layer(x) for layer in layers], -1)
     biases: list[Any] = [layer.bias for layer in layers]
     return F.linear(x, torch.cat(weights), torch.cat(biases))
 
 
-def is_intercepted(module: nn.Module) -> bool:
+def is_hooked(module: nn.Module) -> bool:
     """Whether a call of this module would run hooks, or a `forward` that is not its class's."""
     everywhere = nn.modules.module
     return "forward" in vars(module) or bool(
@@ -318,8 +319,8 @@ def is_intercepted(module: nn.Module) -> bool:
     )
 
 
-def _matrix_at_hand(layer: Any, x: Tensor) -> Tensor | None:
-    is_plain = type(layer) in (nn.Linear, CompactLinear, MPOLinear) and not is_intercepted(layer)
+def _available_weight(layer: Any, x: Tensor) -> Tensor | None:
+    is_plain = type(layer) in (nn.Linear, CompactLinear, MPOLinear) and not is_hooked(layer)
     if not is_plain or layer.bias is None:
         return None
     if isinstance(layer, nn.Linear):
@@ -427,14 +428,14 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
         if embedding.max_norm is not None:
             raise InputError("An MPO cannot renormalise single rows; set max_norm to None first.")
         form = decomposed_mpo(embedding.weight, chi, tol, out_modes, in_modes)
-        return cls._around(form, embedding.padding_idx).train(embedding.training)
+        return cls._from_format(form, embedding.padding_idx).train(embedding.training)
 
     @classmethod
-    def _around(cls, form: MPO, padding_idx: int | None) -> Self:
-        """A layer around these very parameters."""
+    def _from_format(cls, form: MPO, padding_idx: int | None) -> Self:
+        """A layer that uses the format's own parameters, without copying them."""
         outs, ins = form.layout.out_modes, form.layout.in_modes
         layer = cls(*form.shape, 1, padding_idx, out_modes=outs, in_modes=ins, device="meta")
-        layer.hold(form)
+        layer.set_format(form)
         return layer
 
     def extra_repr(self) -> str:

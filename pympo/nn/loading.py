@@ -65,7 +65,7 @@ def load_state_dict(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
 def _changes(
     model: nn.Module, state: Mapping[str, Tensor], copy: bool
 ) -> dict[Weight, WeightFormat]:
-    """How to hold the weights that are compact, in the model or in the state."""
+    """The new format of each weight that is compact in the model or in the state."""
     changes: dict[Weight, WeightFormat] = {}
     forms: dict[Hashable, WeightFormat] = {}
     stacks: list[tuple[Tensors, Stack]] = []
@@ -76,7 +76,7 @@ def _changes(
                 changes[part] = deepcopy(mpo) if copy else mpo
             elif stored := under("form.", tensors):
                 key = frozenset(
-                    (n, _memory(t))
+                    (n, _memory_key(t))
                     for n, t in stored.items()
                     if t.is_floating_point() and t.numel()
                 )
@@ -85,17 +85,17 @@ def _changes(
                     forms[key] = form = deepcopy(form) if copy else form
                     _share_stacks(form, stored, stacks)
                 changes[part] = forms[key]
-            elif isinstance(part.layers[0], CompactLayer):  # its values come with the others
+            elif isinstance(part.layers[0], CompactLayer):  # load_state_dict fills it later
                 changes[part] = Dense(torch.empty(part.shape, dtype=part.dtype, device=part.device))
     return changes
 
 
 def _share_stacks(form: WeightFormat, stored: Tensors, stacks: list[tuple[Tensors, Stack]]) -> None:
-    """Equal networks are one network. `stacks` gathers those that have been seen."""
+    """Make slices with equal networks share one. `stacks` collects the networks seen so far."""
     for name, part in list(form.named_modules()):
         if isinstance(part, NetworkSlice):
             stacks.append((own := under(f"{name}.stack.".lstrip("."), stored), part.stack))
-            part.stack = next(stack for known, stack in stacks if _agree(known, own))
+            part.stack = next(stack for known, stack in stacks if _all_equal(known, own))
 
 
 def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Tensors]]:
@@ -110,7 +110,7 @@ def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Te
     for name, layer in weight.users.items() if given else ():
         tensors = given.get(layer) or next(iter(given.values()))
         for users, known in parts:
-            if _agree(known, tensors):
+            if _all_equal(known, tensors):
                 users[name] = layer
                 break
         else:
@@ -148,7 +148,7 @@ def _tie(model: nn.Module, state_dict: Mapping[str, Tensor], assign: bool) -> Te
             values = state[name]
             if not isinstance(old, nn.Parameter) or not _fits(values, old):
                 continue
-            if (memory := _memory(values)) not in owners:
+            if (memory := _memory_key(values)) not in owners:
                 owners[memory] = old
                 if assign or values is not first:
                     data = values.detach() if assign else torch.empty_like(old)
@@ -169,16 +169,18 @@ def _set_parameter(model: nn.Module, name: str, parameter: nn.Parameter) -> None
     model.get_submodule(owner)._parameters[attribute] = parameter
 
 
-def _memory(tensor: Tensor) -> Hashable:
-    """Equal for tensors that are the same view of the same memory."""
+def _memory_key(tensor: Tensor) -> Hashable:
+    """A key that is equal for tensors that are the same view of the same memory."""
     if type(tensor) not in (Tensor, nn.Parameter) or tensor.is_sparse or not tensor.data_ptr():
         return id(tensor)
     return tensor.device, tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
-    return _memory(a) == _memory(b) or (a.dtype == b.dtype and (a.is_meta or torch.equal(a, b)))
+    return _memory_key(a) == _memory_key(b) or (
+        a.dtype == b.dtype and (a.is_meta or torch.equal(a, b))
+    )
 
 
-def _agree(a: Tensors, b: Tensors) -> bool:
+def _all_equal(a: Tensors, b: Tensors) -> bool:
     return a.keys() == b.keys() and all(_equal(a[name], b[name]) for name in a)

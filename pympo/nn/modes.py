@@ -57,7 +57,7 @@ class ModeRule(NamedTuple):
         return any(matches(name, self.pattern) for name in weight.names)
 
     def layout(self, weight: Weight) -> Layout:
-        """Padding must be less than the weight's own size, or the modes were meant for another."""
+        """Modes that would double a side are refused: they were meant for another layer."""
 
         def fit(products: Sequence[int]) -> bool:
             return all(n <= held < 2 * n for held, n in zip(products, weight.shape, strict=True))
@@ -95,7 +95,7 @@ def stated_layouts(
 ) -> dict[Weight, Layout]:
     """The layouts of the weights that `modes` names, and with `sites` those of the others too.
 
-    `weights` are those that are to become MPOs. Every pattern has to match one of them.
+    `weights` are the ones that will become MPOs. Every pattern has to match one of them.
     """
     require_sites(sites)
     rules: dict[Weight, ModeRule] = {}

@@ -31,7 +31,7 @@ from pympo.tensor.cores import require_real_and_finite
 from pympo.tensor.layout import Layout, choose_layout
 
 _PLAIN = (nn.Linear, nn.Embedding, CompactLinear, CompactEmbedding)
-_TRANSPOSED = "_transposed_class"  # a compact layer's note of the class to turn back into
+_TRANSPOSED = "_transposed_class"  # the attribute with the class that `decompress` restores
 _HOOKS = re.compile(r"_(forward|backward|is_full_backward)(_pre)?_hook")
 
 
@@ -45,11 +45,11 @@ class Weight:
     users: Mapping[str, Layer]
     """Every layer that uses it, under each of its dotted names, in the model's order."""
     obstacle: str | None = None
-    """Why no other layers can take the place of its own, if none can."""
+    """Why its layers cannot be replaced, or None if they can."""
 
     @property
     def skip_reason(self) -> str | None:
-        """Why it must keep its format, if it must."""
+        """Why it must keep its format, or None if it need not."""
         if isinstance(self.form, Adapted):
             return "has an adapter"
         return "its nodes stay as they are" if _is_sliced(self.form) else self.obstacle
@@ -83,7 +83,7 @@ class Weight:
     def parameters(self) -> int:
         """How many numbers hold it. Biases and indices are not counted."""
         if self.form is None:
-            return sum(holder.numel() for holder in _holders(self._layer))
+            return sum(parameter.numel() for parameter in _weight_parameters(self._layer))
         return self.form.parameter_count
 
     @property
@@ -103,7 +103,7 @@ class Weight:
 
     @property
     def layout(self) -> Layout:
-        """Its own, or else the default for its shape."""
+        """Its format's layout, or else the default for its shape."""
         return self.form.layout if isinstance(self.form, MPOFormat) else choose_layout(*self.shape)
 
     @property
@@ -112,15 +112,15 @@ class Weight:
 
     @property
     def dtype(self) -> torch.dtype:
-        return _holders(self._layer)[0].dtype
+        return _weight_parameters(self._layer)[0].dtype
 
     @property
     def device(self) -> torch.device:
-        return _holders(self._layer)[0].device
+        return _weight_parameters(self._layer)[0].device
 
     @property
     def requires_grad(self) -> bool:
-        return any(holder.requires_grad for holder in _holders(self._layer))
+        return any(parameter.requires_grad for parameter in _weight_parameters(self._layer))
 
     def matrix(self) -> Tensor:
         """W, detached and in at least float32. It may be the layer's own: do not write to it."""
@@ -132,16 +132,16 @@ class Weight:
         """Refuse a weight that is not loaded, not real or not finite."""
         if is_quantised(self._layer):
             raise InputError(f"{self.name or 'The layer'} is quantised; compress the original.")
-        for holder in _holders(self._layer):
-            require_real_and_finite(f"The weight of {self.name or 'the layer'}", holder)
-            if holder.is_meta:
+        for parameter in _weight_parameters(self._layer):
+            require_real_and_finite(f"The weight of {self.name or 'the layer'}", parameter)
+            if parameter.is_meta:
                 raise InputError(
                     f"{self.name or 'The layer'} is on the meta device; load its weights first."
                 )
 
     @property
     def _layer(self) -> Layer:
-        """A linear one if there is any, for an `MPOEmbedding` hides its padding row."""
+        """A linear layer if there is one, because an `MPOEmbedding` zeroes its padding row."""
         return (self.linears or self.layers)[0]
 
     def __repr__(self) -> str:
@@ -160,8 +160,8 @@ def find_weights(model: nn.Module) -> list[Weight]:
 
     weights = []
     for users in groups.values():
-        holders = _holders(next(iter(users.values())))
-        others = {n: m for h in holders for n, m in sharers.get(h, {}).items() if n not in users}
+        parameters = _weight_parameters(next(iter(users.values())))
+        others = {n: m for p in parameters for n, m in sharers.get(p, {}).items() if n not in users}
         weights.append(Weight(users, _obstacle(list(users.values()), others)))
     return weights
 
@@ -184,7 +184,7 @@ def replace(model: Model, changes: Mapping[Weight, WeightFormat]) -> Model:
         if weight.device.type != "meta":
             form.to(weight.dtype).to(weight.device)
         form.requires_grad_(weight.requires_grad)
-        new.update(zip(weight.layers, layers_around(form, weight.layers), strict=True))
+        new.update(zip(weight.layers, _build_layers(form, weight.layers), strict=True))
     return swap(model, new)
 
 
@@ -204,7 +204,7 @@ def matches(name: str, pattern: str) -> bool:
 
 
 def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> list[str]:
-    """Those that any pattern `matches`; None means every name."""
+    """The names that match any of the patterns. None matches every name."""
     if not names:
         raise InputError("The model has no nn.Linear, Conv1D or MPOLinear layer to compress.")
     if patterns is None:
@@ -224,7 +224,7 @@ def matching_names(names: list[str], patterns: str | Sequence[str] | None) -> li
 
 
 def matching_weights(weights: list[Weight], patterns: str | Sequence[str] | None) -> list[Weight]:
-    """Those that have one of the `matching_names`."""
+    """The weights with a name that matches any of the patterns."""
     names = set(matching_names([name for weight in weights for name in weight.names], patterns))
     return [weight for weight in weights if names.intersection(weight.names)]
 
@@ -240,10 +240,10 @@ def _form_of(module: nn.Module) -> WeightFormat | None:
     return module.form if isinstance(module, CompactLayer) else None
 
 
-def _holders(layer: Layer) -> list[Tensor]:
+def _weight_parameters(layer: Layer) -> list[Tensor]:
     """The parameters that hold its weight."""
     if isinstance(layer, CompactLayer):
-        return layer.holders()
+        return layer.weight_parameters()
     if "weight" in layer._parameters:
         return [layer.weight]
     # Reading a parametrised weight can change it, as spectral_norm does while training.
@@ -265,13 +265,14 @@ def _is_computed(layer: Layer) -> bool:
 
 
 def _identity(layer: Layer) -> object:
-    """Equal for layers with the same matrix."""
+    """A key that is equal for layers that share a weight."""
     if _is_computed(layer):
         return layer
     if _is_sliced(form := _form_of(layer)):
         return form  # its parameters serve other matrices too
-    holders = form.cores() if isinstance(form, MPO) else _holders(layer)  # a core may repeat
-    return is_transposed(layer), shape_of(layer), *map(id, holders)
+    # `cores` lists a core as often as it repeats, and `parameters` only once.
+    parameters = form.cores() if isinstance(form, MPO) else _weight_parameters(layer)
+    return is_transposed(layer), shape_of(layer), *map(id, parameters)
 
 
 def _is_sliced(form: WeightFormat | None) -> bool:
@@ -280,7 +281,7 @@ def _is_sliced(form: WeightFormat | None) -> bool:
 
 
 def _obstacle(layers: list[Layer], others: Mapping[str, nn.Module]) -> str | None:
-    if reason := next(filter(None, map(peculiarity, layers)), None):
+    if reason := next(filter(None, map(extra_behaviour, layers)), None):
         return reason
     for name, module in () if _is_sliced(_form_of(layers[0])) else others.items():
         is_partial = isinstance(module, CompactLayer)
@@ -294,8 +295,8 @@ def has_replaced_forward(layer: nn.Module) -> bool:
     return forward != MethodType(type(layer).forward, layer)
 
 
-def peculiarity(layer: Layer) -> str | None:
-    """What a layer does beyond x Wᵀ + b or W[ids], which another in its place would not do."""
+def extra_behaviour(layer: Layer) -> str | None:
+    """What a layer does beyond x Wᵀ + b or W[ids], which replacing it would lose."""
     is_plain = any(type(layer).forward is plain.forward for plain in _PLAIN)
     if _is_computed(layer) or not (is_plain or any(p.is_plain_linear(layer) for p in plugins())):
         return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
@@ -312,13 +313,13 @@ def peculiarity(layer: Layer) -> str | None:
     return None
 
 
-def layers_around(form: WeightFormat, layers: Sequence[Layer]) -> list[nn.Module]:
-    """A new layer for each of these, all around one format. `Dense` gives torch's own layers."""
+def _build_layers(form: WeightFormat, layers: Sequence[Layer]) -> list[nn.Module]:
+    """A new layer for each of these, all sharing one format. `Dense` gives torch's own layers."""
     built = _dense(form, layers) if isinstance(form, Dense) else [_compact(form, x) for x in layers]
     for old, new in zip(layers, built, strict=True):
         new.train(old.training)
         if "weight" not in vars(old):  # or else a hook computes the old weight, as pruning does
-            # The very dictionaries, so that the hooks' handles still remove them.
+            # Share the same dictionaries, so that the hooks' handles still remove them.
             vars(new).update(item for item in vars(old).items() if _HOOKS.match(item[0]))
     return built
 
@@ -326,11 +327,11 @@ def layers_around(form: WeightFormat, layers: Sequence[Layer]) -> list[nn.Module
 def _compact(form: WeightFormat, old: Layer) -> nn.Module:
     if isinstance(old, Embedding):
         if isinstance(form, MPO):
-            return MPOEmbedding._around(form, old.padding_idx)
+            return MPOEmbedding._from_format(form, old.padding_idx)
         return CompactEmbedding(form, old.padding_idx)
     layer: CompactLinear
     if isinstance(form, MPOFormat):
-        layer = MPOLinear._around(form, old.bias)
+        layer = MPOLinear._from_format(form, old.bias)
         if isinstance(old, MPOLinear):
             layer.path = old.path
     else:

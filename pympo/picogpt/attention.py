@@ -1,4 +1,4 @@
-"""Causal attention, with a way of its own for CPUs on which tiny products are slow.
+"""Causal attention, with a blockwise version for CPUs on which tiny products are slow.
 
 Torch's fused CPU kernel makes many of them. That is as fast as anything with MKL on Intel, but
 slower on AMD, and several times slower with oneDNN or in bfloat16. Taking the queries in blocks,

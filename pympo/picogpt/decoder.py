@@ -1,4 +1,8 @@
-"""PicoGPT's forward pass for sampling: one sequence, a key-value cache, the last logits only."""
+"""PicoGPT's forward pass for sampling: one sequence, a key-value cache, the last logits only.
+
+It is apart from `PicoGPT.forward` for speed. For one token of so small a model, going through its
+modules adds so much overhead that sampling is markedly slower.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,20 +13,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.nn.discovery import Embedding, Linear, is_linear, matrix_of
-from pympo.nn.layers import is_intercepted
-from pympo.nn.weights import peculiarity
+from pympo.nn.layers import is_hooked
+from pympo.nn.weights import extra_behaviour
 from pympo.picogpt.model import MLP, Attention, Block, PicoGPT, positional_code
 from pympo.system.modes import without_dropout
 
 _LARGEST_CONTRACTED_WEIGHT = 2**20  # entries; a larger compact layer keeps its memory saving
 
 
-def decoder_for(model: PicoGPT) -> "Decoder | _Rerunner":
+def decoder_for(model: PicoGPT) -> "Decoder | _UncachedDecoder":
     """The fast decoder, unless the model has hooks or modules that it would bypass."""
-    return Decoder(model) if _is_as_built(model) else _Rerunner(model)
+    return Decoder(model) if _is_unmodified(model) else _UncachedDecoder(model)
 
 
-def _is_as_built(model: PicoGPT) -> bool:
+def _is_unmodified(model: PicoGPT) -> bool:
     """Whether each module computes what PicoGPT's own does there, in whatever weight format."""
     blocks: Any = model.blocks
     if not all(_is(b, Block) and _is(b.attention, Attention) and _is(b.mlp, MLP) for b in blocks):
@@ -37,15 +41,15 @@ def _is_as_built(model: PicoGPT) -> bool:
         and all(_is(norm, nn.LayerNorm) for norm in norms)
         and all(map(is_linear, linears))
         and isinstance(model.embedding, Embedding)
-        and not any(map(peculiarity, [model.embedding, *linears]))
+        and not any(map(extra_behaviour, [model.embedding, *linears]))
     )
 
 
 def _is(module: nn.Module, kind: type) -> bool:
-    return type(module) is kind and not is_intercepted(module)
+    return type(module) is kind and not is_hooked(module)
 
 
-class _Rerunner:
+class _UncachedDecoder:
     """`Decoder` for any model: it calls the model itself on the whole window."""
 
     def __init__(self, model: PicoGPT) -> None:
@@ -63,8 +67,7 @@ class _Rerunner:
 class Decoder:
     """Gives `model(tokens[-T:])[-1]` for a growing sequence of tokens.
 
-    A single token costs little more than the calls that it makes, so this is the model with its
-    modules unwrapped, its small weights contracted once, and q, k and v in one product.
+    It calls no modules, contracts small weights once, and computes q, k and v in one product.
     """
 
     @torch.inference_mode()

@@ -1,4 +1,4 @@
-"""A fresh model, drawn as a recipe asks."""
+"""Initialising a new PicoGPT, as the paper does or with a bias towards local attention."""
 
 import torch
 from torch import nn
@@ -32,7 +32,7 @@ def fresh_model(
         if chi is not None and placement != Placement():
             _place(model, chi, placement)
         if recipe.initialisation == "paper":
-            _draw_like_the_paper(model, chi)
+            _init_like_the_paper(model, chi)
         else:
             _attend_nearby(model, chi, placement.low_rank)
     return model
@@ -41,7 +41,7 @@ def fresh_model(
 def _with_network(model: PicoGPT, network: Network, chi: int | None, recipe: Recipe) -> PicoGPT:
     """Draw a network, add `_attend_nearby`'s bias to its weights, and refit it to the sum."""
     if recipe.initialisation == "paper":
-        _draw_like_the_paper(model, None)
+        _init_like_the_paper(model, None)
         return to_network(model, network, chi, fit=False)
     model = decompress(to_network(model, network, chi, fit=False))
     _attend_nearby(model, None, low_rank=False)
@@ -83,7 +83,7 @@ def _attend_nearby(model: PicoGPT, chi: int | None, low_rank: bool) -> None:
                 model.set_submodule(name, refitted)
 
 
-def _draw_like_the_paper(model: PicoGPT, chi: int | None) -> None:
+def _init_like_the_paper(model: PicoGPT, chi: int | None) -> None:
     """Cores get σ = N_in^(−1/4) · χ^(−(L−1)/(2L)); the embedding and dense weights get 0.02."""
     nn.init.normal_(model.embedding.weight, std=0.02)
     for layer in linear_layers(model).values():

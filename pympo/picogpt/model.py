@@ -106,7 +106,7 @@ class PicoGPT(nn.Module):
     """The text that it was trained on, which `load` and `save` keep."""
     adapter_base: Path | None = None
     """The file that it was loaded from, or that adapter's base. An adapter is saved against it."""
-    _kept_code: tuple[object, Tensor] | None = None
+    _cached_positions: tuple[object, Tensor] | None = None
 
     returns_logits = True
 
@@ -138,13 +138,13 @@ class PicoGPT(nn.Module):
         return self.head(self.final_norm(h))
 
     def _positional_code(self, length: int, like: Tensor) -> Tensor:
-        """Kept between calls, since sending it to a device would wait for that device."""
+        """Cached between calls, since sending it to a device would wait for that device."""
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return positional_code(length, self.config.width, like)
-        kind, kept = (type(like), like.dtype, like.device), self._kept_code
-        if kept is None or kept[0] != kind or len(kept[1]) < length:
-            self._kept_code = kept = kind, positional_code(length, self.config.width, like)
-        return kept[1][:length]
+        kind, cached = (type(like), like.dtype, like.device), self._cached_positions
+        if cached is None or cached[0] != kind or len(cached[1]) < length:
+            self._cached_positions = cached = kind, positional_code(length, self.config.width, like)
+        return cached[1][:length]
 
     def reset_parameters(self) -> None:
         """PicoGPT.jl 0.2's scales. Cores are drawn so that their contraction has the same scale.
@@ -171,7 +171,7 @@ class PicoGPT(nn.Module):
     @classmethod
     def _without_values(cls, config: GPTConfig, alphabet: Alphabet | str) -> Self:
         """A dense model on the meta device."""
-        with torch.device("meta"), _WithoutDrawing():
+        with torch.device("meta"), _SkipNormalInit():
             return cls(config, alphabet)
 
     @classmethod
@@ -187,7 +187,7 @@ class PicoGPT(nn.Module):
         return model
 
 
-class _WithoutDrawing(TorchFunctionMode):
+class _SkipNormalInit(TorchFunctionMode):
     """Skips `nn.init.normal_`, whose first call on the meta device spends seconds on imports."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""The PicoGPT with a network that spends a budget of parameters."""
+"""Choosing the sizes of a PicoGPT with a tensor network, to fit a budget of parameters."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping

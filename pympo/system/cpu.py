@@ -19,7 +19,7 @@ from threading import Event, Lock, Thread
 import torch
 
 _SECONDS_BETWEEN_SAMPLES = 0.25
-_TOLERATED_CORES = 0.25  # that others may take from ours
+_TOLERATED_CORES = 0.25  # the load of other processes on our cores that is ignored
 _CPU_TIMES = Path("/proc/stat")
 _watching = Lock()
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
@@ -27,7 +27,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 @contextmanager
 def using_threads(count: int | None = None) -> Iterator[None]:
-    """Compute with so many threads, or torch's present number, and give way to other programs."""
+    """Compute with so many threads, or torch's present number, and yield to other programs."""
     with ExitStack() as stack:
         if count is not None and count != torch.get_num_threads():
             stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -55,7 +55,7 @@ def _may_watch() -> bool:
 def _watch(threads: int, done: Event) -> None:
     cores = os.sched_getaffinity(0)
     spare = max(0, len(cores) - threads)
-    loads = _foreign_loads(cores, done)
+    loads = _other_loads(cores, done)
     for load in loads:
         if load > spare + _TOLERATED_CORES:
             with _without_spinning(spare):
@@ -64,7 +64,7 @@ def _watch(threads: int, done: Event) -> None:
                         break
 
 
-def _foreign_loads(cores: set[int], done: Event) -> Iterator[float]:
+def _other_loads(cores: set[int], done: Event) -> Iterator[float]:
     """How many of these cores other processes kept busy, from one sample to the next."""
 
     def sample() -> tuple[float, float]:

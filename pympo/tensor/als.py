@@ -19,15 +19,15 @@ from pympo.tensor.decompose import deinterleave, interleave
 from pympo.tensor.layout import Layout
 
 _STEPS_PER_CORE = 4
-_LEAST_GAIN = 2e-3  # of the error, for another sweep to be worth its time
-_MOST_MULTIPLICATIONS = 4e12  # about a minute of a CPU; the first sweeps bring most of the gain
+_MIN_IMPROVEMENT = 2e-3  # of the error, for another sweep to be worth its time
+_MAX_MULTIPLICATIONS = 4e12  # about a minute of a CPU; the first sweeps bring most of the gain
 
 
 def affordable_sweeps(layout: Layout) -> int:
     """How many sweeps under a metric stay within the work allowed for one layer. At least one."""
     steps = 2 * max(1, layout.sites - 1) * _STEPS_PER_CORE
     each = steps * layout.out_features * layout.in_features**2
-    return max(1, int(_MOST_MULTIPLICATIONS / each))
+    return max(1, int(_MAX_MULTIPLICATIONS / each))
 
 
 def als(
@@ -48,7 +48,7 @@ def als(
             cores[site] = cores[site] + fit.improve(cores, site).view(cores[site].shape)
             move_centre(cores, site, following)
         errors.append(fit.error())
-        if errors[-1] >= (1 - _LEAST_GAIN) * errors[-2]:
+        if errors[-1] >= (1 - _MIN_IMPROVEMENT) * errors[-2]:
             break
     return cores, errors
 
@@ -67,7 +67,7 @@ class _Fit:
         return max(0.0, _dot(self._residual, self._weighted))
 
     def improve(self, cores: Sequence[Tensor], site: int) -> Tensor:
-        """A change (left bond, out · in, right bond) to one core, and account for it."""
+        """Return an update (left bond, out · in, right bond) for one core, and apply it to E."""
         left, right = _environments(cores, site)
         curvature = _project(self._diagonal, left.square(), right.square())  # Jacobi, from diag C
         curvature = curvature.clamp(min=max(1e-6 * float(curvature.max()), 1e-30))
@@ -80,10 +80,10 @@ class _Fit:
             direction = descent + (size / previous) * direction
             moved = _expand(direction, left, right)
             weighted = self._weigh(moved)
-            bend = _dot(moved, weighted)
-            if size <= 0 or bend <= 0:
+            second_derivative = _dot(moved, weighted)
+            if size <= 0 or second_derivative <= 0:
                 break
-            length, previous = _dot(gradient, direction) / bend, size
+            length, previous = _dot(gradient, direction) / second_derivative, size
             change.add_(direction, alpha=length)
             self._residual.sub_(moved, alpha=length)
             self._weighted.sub_(weighted, alpha=length)

@@ -52,7 +52,7 @@ def multiply(
     cores: Sequence[Tensor], x: Tensor, bias: Tensor | None, out_features: int, path: Path = "auto"
 ) -> Tensor:
     """x Wᵀ + bias by the cheapest plan on this path."""
-    sweep = choose_sweep(cores, x, path, kept=False)
+    sweep = choose_sweep(cores, x, path, cached=False)
     if sweep is None:
         return F.linear(x, to_matrix(cores, (out_features, x.shape[-1])), bias)
     return contract(cores, sweep, x, bias, out_features)

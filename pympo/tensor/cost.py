@@ -32,7 +32,7 @@ _TALL_READ = 0.73  # the operands of a step's gradient, whose long sum is hard t
 _COPY = 0.77  # a copy or a sum
 _TRANSPOSE = 1.8  # a permuting copy, divided by the length of its contiguous runs
 _PAGE_FAULT = 2.1  # a result so large that the allocator maps it afresh
-_COMPARE = 0.3  # the cores, to see that a kept matrix is current
+_COMPARE = 0.3  # the cores, to see that a cached matrix is current
 
 _LANES = 16  # a product's columns are computed this many at a time
 _MAPPED_ELEMENTS = 2**23
@@ -99,10 +99,10 @@ class CostModel:
         kernels = self.cheapest_merge(shapes)[0] * (1 + backward * _MERGE_BACKWARD)
         return kernels + self._calls(6 * (len(shapes) - 1) + 1, backward)
 
-    def dense_cost(self, shapes: Shapes, rows: int, backward: bool, kept: bool) -> float:
-        """Build the matrix, or check the one that is `kept`, and multiply the rows by it."""
+    def dense_cost(self, shapes: Shapes, rows: int, backward: bool, cached: bool) -> float:
+        """Build the matrix, or check the one that is `cached`, and multiply the rows by it."""
         _, m, k, _ = merged_shape(shapes)
-        if kept:
+        if cached:
             cost = sum(self.launch * _CALL + self.memory * _COMPARE * prod(s) for s in shapes)
         else:
             cost = self.merge_cost(shapes, backward)

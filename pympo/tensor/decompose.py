@@ -119,7 +119,7 @@ def require_tolerance(tol: float | None) -> None:
 
 
 class Truncation:
-    """Splits off one site after another, and keeps account of what it discards.
+    """Splits off one site after another, and tracks the weight that it discards.
 
     Bond k keeps at most `max_bonds[k]` singular values, and never those that are rounding noise in
     `dtype`. With `tol`, the whole sweep may discard a squared weight of (tol · norm)², and each

@@ -68,10 +68,12 @@ def merge_order(cores: Sequence[Tensor]) -> Tree:
     return _merge_order(tuple([core.shape for core in cores]))
 
 
-def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> Sweep | None:
-    """The sweep for an input (…, in), or None for the dense path, whose matrix may be `kept`."""
+def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, cached: bool) -> Sweep | None:
+    """The sweep for an input (…, in), or None for the dense path, whose matrix may be `cached`."""
     rows = x.numel() // x.shape[-1]
-    if path == "dense" or (kept and path == "auto" and rows <= 16):  # quicker than asking the model
+    if path == "dense" or (
+        cached and path == "auto" and rows <= 16
+    ):  # quicker than asking the model
         return None
     backward = torch.is_grad_enabled()
     if is_traced():
@@ -85,7 +87,7 @@ def choose_sweep(cores: Sequence[Tensor], x: Tensor, path: Path, kept: bool) -> 
     if rows > 16:  # four significant bits, so that similar batches share a plan
         rows -= rows % (1 << rows.bit_length() - 4)
     shapes, limits = tuple([core.shape for core in cores]), CPU_LIMITS if x.is_cpu else LARGE_LIMITS
-    return _cheapest(shapes, rows or 1, path, backward, kept, limits, x.is_cuda)
+    return _cheapest(shapes, rows or 1, path, backward, cached, limits, x.is_cuda)
 
 
 def _concrete_shapes(cores: Sequence[Tensor]) -> Shapes:
@@ -118,12 +120,18 @@ def _merge_order(shapes: Shapes) -> Tree:
 
 @lru_cache(maxsize=4096)
 def _cheapest(
-    shapes: Shapes, rows: int, path: Path, backward: bool, kept: bool, limits: Limits, on_gpu: bool
+    shapes: Shapes,
+    rows: int,
+    path: Path,
+    backward: bool,
+    cached: bool,
+    limits: Limits,
+    on_gpu: bool,
 ) -> Sweep | None:
     require_chain(shapes)
     model = cost.GPU if on_gpu else cost.CPU
     direct, sweep = min(sweeps(shapes, rows, backward, limits, model), key=lambda option: option[0])
-    if path == "direct" or direct < model.dense_cost(shapes, rows, backward, kept):
+    if path == "direct" or direct < model.dense_cost(shapes, rows, backward, cached):
         return sweep
     return None
 

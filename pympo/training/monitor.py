@@ -72,7 +72,7 @@ def trainable_entropies(model: nn.Module) -> Metrics:
                 for bond, entropy in enumerate(bond_entropies(cores), 1):
                     found[f"entropy/{layer}/bond {bond}"] = entropy
         elif isinstance(module, Stack) and all(p.requires_grad for p in module.parameters()):
-            for side, (end, rest) in module.at_its_ends().items():
+            for side, (end, rest) in module.shared_factors().items():
                 if end.isfinite().all() and rest.isfinite().all():
                     (entropy,) = bond_entropies(as_cores(end, rest))
                     found[f"entropy/{name.partition('.form.')[0]}/bond {side + 1}"] = entropy

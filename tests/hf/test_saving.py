@@ -149,7 +149,9 @@ def test_save_pretrained_is_for_pympo_and_makes_transformers_raise(tiny, in_form
     restored = pympo.load_state_dict(tiny("GPT2LMHeadModel"), state)
     for opened in (pympo.load("out"), restored, resumed):
         assert_close(opened(IDS).logits, model(IDS).logits)
-        assert opened.lm_head.holders()[0] is opened.transformer.wte.holders()[0]
+        assert (
+            opened.lm_head.weight_parameters()[0] is opened.transformer.wte.weight_parameters()[0]
+        )
 
 
 def test_a_compressed_sentence_transformer_saves(tiny, letters):

@@ -53,7 +53,12 @@ def x():
     return torch.randn(7, 24)
 
 
-@pytest.mark.parametrize("base", ["dense", "network", *sorted(EXAMPLES.keys() - {"adapted"})])
+BASES = ["network", *sorted(EXAMPLES.keys() - {"adapted"})]
+PAIRS = [(base, kind) for base in BASES for kind in ("mpo", "shared")]  # an update's two formats
+PAIRS += [("dense", kind) for kind in KINDS] + [("low rank", "lora")]
+
+
+@pytest.mark.parametrize(("base", "kind"), PAIRS, indirect=["kind"])
 def test_it_starts_as_the_model_learns_alone_and_merges(base, kind, x, recwarn):
     model = blocks(hidden=54)
     if base == "network":

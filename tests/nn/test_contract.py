@@ -260,6 +260,17 @@ def test_offloading(model, ids, buffers):
         assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
 
 
+TRACED = ["cores", "wide", "bands", "bands in order", "factored", "adapted"]
+TRACED += ["network", "network of low rank"]
+"""Tracing is slow. Between them, these contain every format."""
+
+
+def test_every_format_is_traced():
+    parts = {type(part) for name in TRACED for part in MAKERS[name](ROWS, WIDTH).modules()}
+    assert parts >= set(FORMATS.values())
+
+
+@pytest.mark.parametrize("kind", TRACED, indirect=True)
 def test_export_with_free_sizes(model):
     free = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length")}
     program = torch.export.export(model, (torch.randint(ROWS, (3, 5)),), dynamic_shapes=(free,))
@@ -268,6 +279,7 @@ def test_export_with_free_sizes(model):
         assert_close(program.module()(ids), model(ids), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("kind", TRACED, indirect=True)
 def test_compiles_as_one_graph(model, ids):
     torch.compiler.reset()
     compiled = torch.compile(model, backend="eager", fullgraph=True)

@@ -26,7 +26,7 @@ def test_threads_stop_spinning_only_while_others_need_the_cores(monkeypatch):
             seen.append(spinning[0])
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2})
-    monkeypatch.setattr(cpu, "_foreign_loads", loads)
+    monkeypatch.setattr(cpu, "_other_loads", loads)
     monkeypatch.setattr(cpu, "_without_spinning", without_spinning)
     cpu._watch(2, Event())
     assert seen == [True, True, False, False, True, False] and spinning[0]

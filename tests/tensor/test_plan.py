@@ -11,7 +11,7 @@ from pympo.tensor.plan import LARGE_LIMITS, choose_sweep, sweeps
 def plan(out_modes, in_modes, chi, rows, path="auto"):
     layout = Layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
     cores = [torch.empty(shape) for shape in layout.core_shapes(layout.clamp(chi))]
-    return choose_sweep(cores, torch.empty(()).expand(rows, prod(in_modes)), path, kept=False)
+    return choose_sweep(cores, torch.empty(()).expand(rows, prod(in_modes)), path, cached=False)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 256, 8192])
@@ -28,7 +28,7 @@ def test_a_gpu_saves_launches_where_a_cpu_saves_arithmetic():
     shapes = ((1, 24, 48, 4), (4, 32, 64, 1))
     on_cpu, on_gpu = (
         min(sweeps(shapes, 256, False, LARGE_LIMITS, model))[0]
-        / model.dense_cost(shapes, 256, False, kept=False)
+        / model.dense_cost(shapes, 256, False, cached=False)
         for model in (CPU, GPU)
     )
     assert on_cpu < 0.5 and on_gpu > 2 * on_cpu

@@ -1,4 +1,4 @@
-"""What every weight format can do."""
+"""The interface of a weight format, and the base classes of those with an MPO's cores."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -18,23 +18,23 @@ FORMATS: dict[str, type["WeightFormat"]] = {}
 """Every format, by the name of the tensor that marks it."""
 
 
-class CallsForward(nn.Module):
-    """A module whose methods go through its `forward`, once someone has wrapped that.
+class Offloadable(nn.Module):
+    """A module whose methods go through its `forward` once that is wrapped, as accelerate does.
 
     Offloading keeps a module's tensors elsewhere, and wraps `forward` to fetch them for each call.
-    A format is not called but asked for products and rows, so it would compute without its tensors.
+    A layer calls its format's `multiply` or `rows`, which would otherwise bypass that wrapper.
     Until `forward` is wrapped, this costs nothing.
     """
 
     _METHODS = ("matrix", "multiply", "rows", "cores", "tensors")
 
     def forward(self, method: str, *args: Any, **kwargs: Any) -> Any:
-        """While the tensors are here, the methods call each other directly."""
-        detours = {name: vars(self).pop(name) for name in self._METHODS if name in vars(self)}
+        """Call the method. Its tensors are loaded now, so nested calls skip the wrapper."""
+        wrappers = {name: vars(self).pop(name) for name in self._METHODS if name in vars(self)}
         try:
             return getattr(self, method)(*args, **kwargs)
         finally:
-            vars(self).update(detours)
+            vars(self).update(wrappers)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -43,14 +43,14 @@ class CallsForward(nn.Module):
             vars(self).update((method, partial(value, method)) for method in methods)
 
 
-class Parameters(CallsForward, nn.ParameterList):
+class Parameters(Offloadable, nn.ParameterList):
     """A list of parameters inside a format. Read it with `tensors`, so that it can be offloaded."""
 
     def tensors(self) -> list[Tensor]:
         return list(self)
 
 
-class WeightFormat(CallsForward):
+class WeightFormat(Offloadable):
     """A matrix W, held compactly. The tensors of its `state_dict` describe it in full.
 
     A format is declared as `class Name(WeightFormat, mark="name")`, with a name in its
@@ -90,7 +90,7 @@ class WeightFormat(CallsForward):
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        """This format, around the tensors of its `state_dict`."""
+        """Build this format from the tensors of its `state_dict`, without copying them."""
         raise NotImplementedError
 
     @classmethod
@@ -103,7 +103,7 @@ class WeightFormat(CallsForward):
 
     @staticmethod
     def restore(tensors: Mapping[str, Tensor]) -> "WeightFormat":
-        """The format that these tensors of a `state_dict` describe, around them."""
+        """Build whichever format these tensors of a `state_dict` describe."""
         kind = next((kind for mark, kind in FORMATS.items() if mark in tensors), None)
         if kind is None:
             raise damaged(f"no kind of weight is made of {', '.join(sorted(tensors)) or 'nothing'}")
@@ -129,7 +129,7 @@ class WeightFormat(CallsForward):
 
 
 class MPOFormat(WeightFormat):
-    """A format that has the cores of an MPO. A linear layer around it is an `MPOLinear`."""
+    """A format that has the cores of an MPO. A linear layer with it is an `MPOLinear`."""
 
     layout: Layout
     bonds: tuple[int, ...]
@@ -140,7 +140,7 @@ class MPOFormat(WeightFormat):
         raise NotImplementedError
 
     def draw(self, weight_std: float) -> None:
-        """Take on normal cores, with which W has this standard deviation."""
+        """Draw the cores from a normal distribution, so that W has this standard deviation."""
         raise PympoError("These cores cannot be drawn anew; call pympo.free_gauge(model) first.")
 
     def matrix(self) -> Tensor:

@@ -54,14 +54,14 @@ class MPO(MPOFormat, nn.ParameterList, mark="0"):
         return tuple(core.shape[0] for core in self.cores())[1:]
 
     def cores(self) -> list[Tensor]:
-        """`list(self)`, which would cost as much as a small layer's product."""
+        """A faster `list(self)`, which alone would cost as much as a small layer's product."""
         if tuple(self._parameters) == self._names:  # unless one is pruned or parametrised
             return list(self._parameters.values())  # type: ignore[arg-type]
         return list(self)
 
     def draw(self, weight_std: float) -> None:
         for core in self.cores():
-            if not core.is_meta:  # there the first draw would spend seconds on imports
+            if not core.is_meta:  # the first normal_ on meta spends seconds on imports
                 nn.init.normal_(core, std=core_std(weight_std, self.bonds))
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -88,7 +88,7 @@ class MPO(MPOFormat, nn.ParameterList, mark="0"):
         return to_matrices([form.cores() for form in group], self.shape).unbind()
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):  # a part of the chain is no MPO
+        if isinstance(index, slice):  # a slice of the cores is not an MPO
             return nn.ParameterList(self.cores()[index])
         return super().__getitem__(index)
 
@@ -99,7 +99,7 @@ class MPO(MPOFormat, nn.ParameterList, mark="0"):
         return super()._apply(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """Take on the bonds of the incoming cores; torch copies them, or reports a mismatch."""
+        """Resize the cores to the incoming bonds. torch then copies them, or reports a mismatch."""
         self.cache.clear()
         incoming = [state_dict.get(f"{prefix}{site}") for site in range(len(self))]
         shapes = [core.shape for core in incoming if isinstance(core, Tensor)]

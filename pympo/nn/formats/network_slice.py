@@ -45,7 +45,7 @@ class Stack(nn.Module):
         with in_own_dtype(nodes[0].device):
             return self.wiring.contract(nodes, **parts)
 
-    def at_its_ends(self) -> dict[int, tuple[Tensor, Tensor]]:
+    def shared_factors(self) -> dict[int, tuple[Tensor, Tensor]]:
         """For the rows (0) and the columns (1), all the tiles as (that side, r) · (r, all else).
 
         A side is left out unless all the blocks share its `Network.end`.

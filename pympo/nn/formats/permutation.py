@@ -52,7 +52,7 @@ def _gather(parts: Sequence[Tensor], index: Tensor) -> Tensor:
 
 
 class _LargePermutation(torch.autograd.Function):
-    """Joins the parts a cacheful at a time, and saves only the index.
+    """Permutes in chunks of rows that fit in the CPU's cache, and saves only the index.
 
     Its gradient is the inverse permutation, where a gather's would be a sum into zeros.
     """

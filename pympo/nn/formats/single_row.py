@@ -19,7 +19,7 @@ _LARGEST_ON_ONE_THREAD = 2**18  # elements of M
 
 def addmm(added: Tensor | None, x: Tensor, matrix: Tensor) -> Tensor:
     """added + x M, for x (n, k) and M (k, m)."""
-    if not _suits_a_bag(x, matrix):
+    if not _can_use_embedding_bag(x, matrix):
         return torch.mm(x, matrix) if added is None else torch.addmm(added, x, matrix)
     (k, m), weights, matrix = matrix.shape, x[0], matrix.detach()
     bags = 1 if k * m <= _LARGEST_ON_ONE_THREAD else gcd(m, torch.get_num_threads())
@@ -29,7 +29,7 @@ def addmm(added: Tensor | None, x: Tensor, matrix: Tensor) -> Tensor:
     return y if added is None else y.add_(added)
 
 
-def _suits_a_bag(x: Tensor, matrix: Tensor) -> bool:
+def _can_use_embedding_bag(x: Tensor, matrix: Tensor) -> bool:
     return (
         x.dtype is matrix.dtype is torch.bfloat16
         and not (torch.is_grad_enabled() or is_traced() or torch.is_autocast_enabled("cpu"))

@@ -1,4 +1,4 @@
-"""What a network is made of, before it has sizes; and the networks that have names."""
+"""The graph of a tensor network, without sizes, and the built-in networks."""
 
 from dataclasses import dataclass, field
 from math import inf
@@ -58,7 +58,7 @@ class Network:
 
     @property
     def indices(self) -> list[list[str]]:
-        """Of each node."""
+        """The indices of each node."""
         return [indices.split() for indices in self.nodes.values()]
 
     @property
@@ -157,7 +157,7 @@ class AdapterKind(NamedTuple):
     network: Network | None
     """None stands for an MPO on each layer."""
     chi: int
-    """The default."""
+    """The default bond size."""
 
 
 _SHARED_TRAIN = Network(

@@ -9,8 +9,8 @@ from pympo.errors import InputError
 from pympo.tensor.networks.tree import is_tree, split_leaves
 from pympo.tensor.networks.wiring import Wiring, einsum
 
-_MOST_SWEEPS = 50
-_LEAST_PROGRESS = 1e-4  # of ‖W‖², in one sweep
+_MAX_SWEEPS = 50
+_MIN_IMPROVEMENT = 1e-4  # of ‖W‖², in one sweep
 _LARGEST_SYSTEM = 2**27  # entries of one node's normal equations
 _DAMPING = 1e-9
 
@@ -28,11 +28,11 @@ def fit(wiring: Wiring, W: Tensor) -> list[Tensor]:
         nodes[network.is_gain.index(False)].zero_()
         return nodes
     target, before = wiring.unfold(W), inf
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         for number in sorted(range(len(nodes)), key=network.is_gain.__getitem__):
             nodes[number] = _best_node(wiring, nodes, number, target)
         error = float((target - einsum(nodes, network.indices, wiring.output)).square().sum())
-        if before - error <= _LEAST_PROGRESS * target.square().sum():
+        if before - error <= _MIN_IMPROVEMENT * target.square().sum():
             break
         before = error
     return nodes

@@ -48,7 +48,7 @@ class Wiring:
         return cls(network, sizes, shape)
 
     def require_sizes(self) -> None:
-        """For one that was read from a file."""
+        """Validate a wiring that was read from a file."""
         network, sizes = self.network, self.sizes
         is_whole = sizes.keys() == {*network.open_indices, *network.bond_indices}
         if not is_whole or min(*sizes.values(), *self.shape) < 1:
@@ -59,7 +59,7 @@ class Wiring:
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        """Of the nodes."""
+        """The shape of each node."""
         return [tuple(self.sizes[index] for index in node) for node in self.network.indices]
 
     @property

@@ -163,7 +163,7 @@ def _terms(shapes: Shapes, rows: int, backward: bool) -> list[list[float]]:
     units = [CostModel(*row) for row in np.eye(len(fields(CostModel))).tolist()]
     return [
         [direct_costs(unit)[chosen] for unit in units],
-        [unit.dense_cost(shapes, rows, backward, kept=False) for unit in units],
+        [unit.dense_cost(shapes, rows, backward, cached=False) for unit in units],
     ]
 
 
