@@ -1,4 +1,4 @@
-# This workflow has never been run. docs/julia.md says what has.
+# This workflow has never been run. docs/tested.md says what has.
 name: Parity with Julia
 
 on:
