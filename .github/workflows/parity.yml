@@ -37,7 +37,7 @@ jobs:
       - run: julia --project=julia -e "using Pkg; Pkg.test()"
       - run: pympo parity --transport juliacall
       - run: python examples/compare_with_julia.py "$PICOGPT_JL"
-      - run: pytest parity_tests tests/bridge
+      - run: pytest parity_tests tests/julia
 
   # conda-forge's Python can have the OpenSSL that the current Julia needs.
   julia-current:
@@ -66,7 +66,7 @@ jobs:
           set -o pipefail
           pympo parity --transport juliacall --json | tee report.json
           test "$(jq -r .julia report.json)" = "$(julia -e 'print(VERSION)')"
-      - run: pytest parity_tests tests/bridge
+      - run: pytest parity_tests tests/julia
 
   # The whole suite, with the commands that work in any shell.
   other-systems:

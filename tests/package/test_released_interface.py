@@ -137,7 +137,7 @@ def test_each_break_is_deliberate_and_in_the_changelog():
     found = set()
     for record in (json.loads(path.read_bytes()) for path in RECORDS):
         found |= {*library_breaks(record["library"]), *command_breaks(record["commands"])}
-    assert found - DELIBERATE_BREAKS.keys() == set()
+    assert found == DELIBERATE_BREAKS.keys()
     changelog = CHANGELOG.read_text("utf-8")
     assert [each for each in found if DELIBERATE_BREAKS[each] not in changelog] == []
 
