@@ -3,8 +3,9 @@
 import pytest
 from click.testing import CliRunner
 
+import pympo
+from pympo.api.models import open_task
 from pympo.cli import main
-from pympo.tasks import open_task
 
 
 def test_an_embedder_gives_the_vectors_of_its_own_library():
@@ -15,8 +16,7 @@ def test_an_embedder_gives_the_vectors_of_its_own_library():
     found = task.wrap(task.network)(**batch.convert_to_tensors("pt")).detach().numpy()
     live = library.SentenceTransformer(task.network.name_or_path, device="cpu")
     assert found == pytest.approx(live.encode(texts), abs=1e-5)
-    task.note_original()
-    assert task.result(task.network, None, healed=False).original.name == name
+    assert pympo.compress(name, bits=8, device="cpu").config.pympo_original == name
 
 
 def test_a_chat_model_answers():

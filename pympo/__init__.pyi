@@ -4,10 +4,10 @@ from .api.export import export as export
 from .api.finetune import finetune as finetune
 from .api.generate import generate as generate
 from .api.heal import heal as heal
+from .api.models import load as load
+from .api.models import save as save
 from .errors import InputError as InputError
 from .errors import PympoError as PympoError
-from .hf.models import load as load
-from .hf.models import save as save
 from .hf.peft import for_peft as for_peft
 from .julia.parity import parity as parity
 from .julia.reference import Reference as Reference

@@ -11,12 +11,13 @@ import torch
 from benchmarks import report
 
 import pympo
+from pympo.api.models import open_task
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
 from pympo.data.windows import spread
 from pympo.errors import PympoError
-from pympo.tasks import fidelity, open_task
+from pympo.tasks import fidelity
 from pympo.tasks.embedder import neighbour_recall
 
 NAME, MODEL, SIZE = "compress-narrow", "sentence-transformers/all-MiniLM-L6-v2", "10MB"

@@ -8,25 +8,27 @@ import torch
 
 from pympo.api.compressed_file import CompressedFile, OriginalSize
 from pympo.api.compression_job import CompressionJob
-from pympo.api.destination import claimed, require_room_for
+from pympo.api.destination import claimed
 from pympo.api.healing_folder import HealingFolder
+from pympo.api.models import device_for, open_model
 from pympo.api.verdict import comment_on
 from pympo.arguments.base import verb
 from pympo.arguments.compress import CompressArguments
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import ANY_SIZE, require_possible
 from pympo.compression.size import parse_size
+from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError, PympoError, option
-from pympo.hf.models import base_of
 from pympo.hf.text_models import reads_text
 from pympo.nn.adapters import merged
 from pympo.nn.checks import copy_model
 from pympo.nn.formats.adapted import adapted_in
-from pympo.store.adapter import require_apart
+from pympo.store.adapter import refuse_overwriting_base
+from pympo.store.base import Store
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, running
 from pympo.system.progress import remark
-from pympo.tasks import Task, device_for, open_task
+from pympo.tasks import Task, task_for
 from pympo.tasks.base import HuggingFaceModel
 from pympo.tasks.encoder import TextEncoder
 from pympo.training.inputs import as_iterable, prepared
@@ -74,17 +76,18 @@ def compress(asked: CompressArguments) -> Any:
             require_destination(
                 out, is_folder=out.is_dir(), replace=asked.overwrite or was_cut_short
             )
-        task, original = _open(asked, out, workers)
+        task, store, original = _open(asked, out, workers)
         needs_work = not (asked.dry_run or original.fits_in(config.size))
         if needs_work:
             require_possible(task.network, config)
         heals = asked.heals and needs_work
-        inputs = _inputs(asked, task, config, heals, needs_work)
+        inputs = _inputs(asked, task, store, config, heals, needs_work)
         rounds_file = asked.bits is not None and asked.size is None
         file = CompressedFile(out, config, original, rounds_file) if out else None
         job = CompressionJob(
             asked,
             task,
+            store,
             config,
             workers,
             *inputs,
@@ -97,11 +100,13 @@ def compress(asked: CompressArguments) -> Any:
             return job.estimate()
         with workers.leader_first():
             if job.folder and workers.is_leader:
-                job.folder.prepare(task.source, resume=asked.resume, overwrite=asked.overwrite)
+                job.folder.prepare(store.source, resume=asked.resume, overwrite=asked.overwrite)
+        if job.folder:
+            job.data = data_to_resume(job.data, job.folder.start_file)
         if heals:
             small = job.compress_and_heal()
         else:
-            is_ours = task.source is not None or asked.inplace
+            is_ours = store.source is not None or asked.inplace
             small = job.compress(task.network if is_ours else copy_model(task.network))
         if workers.is_leader and (job.uses_task or out):
             comment_on(job.stages, config)
@@ -129,27 +134,35 @@ def _goal(asked: CompressArguments) -> CompressionConfig:
 
 def _open(
     asked: CompressArguments, out: Path | None, workers: Workers
-) -> tuple[Task, OriginalSize]:
+) -> tuple[Task, Store, OriginalSize]:
     """The model, with any adapter merged."""
-    task = open_task(asked.model, workers.device, asked.tokenizer)
-    if is_adapter := bool(adapted_in(task.network)):
+    network, store = open_model(asked.model, workers.device, asked.tokenizer)
+    task = task_for(network, asked.tokenizer)
+    if is_adapter := bool(adapted_in(network)):
         if out:
-            require_apart(out, base_of(task.network))
-        is_ours = task.source is not None or asked.inplace
-        task = task.holding(merged(task.network if is_ours else copy_model(task.network)))
+            refuse_overwriting_base(out, store.base_of(network))
+        is_ours = store.source is not None or asked.inplace
+        task = task.holding(merged(network if is_ours else copy_model(network)))
     if out:
-        require_room_for(task, out)
-    return task, OriginalSize.of(task.network, None if is_adapter else task.source)
+        store.require_room(task.network, out)
+    return task, store, OriginalSize.of(task.network, None if is_adapter else store.source)
 
 
 def _inputs(
-    asked: CompressArguments, task: Task, config: CompressionConfig, heals: bool, needs_work: bool
+    asked: CompressArguments,
+    task: Task,
+    store: Store,
+    config: CompressionConfig,
+    heals: bool,
+    needs_work: bool,
 ) -> tuple[bool, Any, list[Any] | None]:
     """Whether the task supplies batches and scores, its data, and the caller's own batches."""
     data, batches = asked.data, None
     if asked.calibration is not None:
         batches = [prepared(batch, task.network) for batch in as_iterable(asked.calibration)]
-    elif data is None and (heals or any(asked.reading.values()) or _wants_data(task, config)):
+    elif data is None and (
+        heals or any(asked.reading.values()) or _wants_data(task, store, config)
+    ):
         data = "auto"
     if uses_task := data is not None:
         data = _read_data(task, data, asked.reading, heals and not batches, config.sweeps > 0)
@@ -182,15 +195,15 @@ def _require_fair_calibration(task: Task, config: CompressionConfig, data: Any) 
         )
 
 
-def _wants_data(task: Task, config: CompressionConfig) -> bool:
+def _wants_data(task: Task, store: Store, config: CompressionConfig) -> bool:
     """Whether to use the model's own corpus or samples, though no data were named.
 
     A model that is given by name always does, as on the command line.
     """
-    if config.size or config.bits or task.source is not None:
+    if config.size or config.bits or store.source is not None:
         return True
     calibrates_budget = config.budget is not None and config.method == "als"
-    return calibrates_budget and task.can_sample and task.is_folder
+    return calibrates_budget and task.can_sample and isinstance(task, HuggingFaceModel)
 
 
 def _read_data(

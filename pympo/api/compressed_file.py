@@ -13,8 +13,8 @@ from pympo.hf.folder_files import readable_weights
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import count_bytes
 from pympo.nn.weights import find_weights, matching_weights
+from pympo.store.base import Store
 from pympo.store.container import contents_of, pack
-from pympo.tasks import Task
 
 _CLEARLY_SMALLER = 0.9  # a file may leave out a few small tensors, without having rounded any
 
@@ -75,9 +75,9 @@ class CompressedFile:
             "original."
         )
 
-    def write(self, result: Task) -> int:
+    def write(self, store: Store, network: nn.Module) -> int:
         """Returns the bytes of the weights."""
-        result.save(self.path, 8 if self.rounds else None, self._rounded(result.network))
+        store.write(network, self.path, 8 if self.rounds else None, self._rounded(network))
         written, size = weights_bytes(self.path), self.config.size
         if size is not None and written > size:
             raise PympoError(

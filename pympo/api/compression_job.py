@@ -25,6 +25,7 @@ from pympo.compression.estimates import Estimate
 from pympo.compression.pipeline import estimate, keep, require_possible, shrink, undone_on_error
 from pympo.compression.size import as_argument
 from pympo.compression.summary import LayerReport, compared
+from pympo.data.scoring import score_line
 from pympo.errors import InputError, PympoError, option
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
@@ -32,6 +33,7 @@ from pympo.nn.loading import load_state_dict
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.run import open_run
+from pympo.store.base import Store
 from pympo.store.checkpoint import Checkpoint, read_checkpoint
 from pympo.system.atomic import write_atomically
 from pympo.system.devices import Workers
@@ -51,6 +53,7 @@ _SCORED_BATCHES = 4  # of a caller's, where there are no data to score on
 class CompressionJob:
     asked: CompressArguments
     task: Task
+    store: Store
     config: CompressionConfig
     workers: Workers
     uses_task: bool
@@ -81,12 +84,13 @@ class CompressionJob:
 
     def compress(self, network: nn.Module) -> nn.Module:
         """Compress `network`, the task's own or a copy of it, in place."""
-        self.task.note_original()
+        self.store.note_original(self.task.network)
         return self._finished(network, lambda: self._compressed(network, self.config))
 
     def compress_and_heal(self) -> nn.Module:
         """A stage in the folder is not repeated."""
         task = self.task
+        self.store.note_original(task.network)
         steps = self.asked.heal_steps or task.default_healing_steps(self._healing_data)
         rounds_last = self.config.budget is not None and self.config.bits is not None
         config, budget = replace(self.config, defer_rounding=rounds_last), 0
@@ -128,7 +132,7 @@ class CompressionJob:
                 raise RuinedError(f"{error} {self._remedy()}") from None
 
         small = self._by_leader(network, finish)
-        self._with_origin(small)
+        self._record_origin(small)
         vars(small)["compression_stages"] = self.stages
         return small
 
@@ -150,7 +154,8 @@ class CompressionJob:
             return network
         if folder is not None:
             write_atomically(folder.saving, b"")
-        written = file.write(self._with_origin(network))
+        self._record_origin(network)
+        written = file.write(self.store, network)
         if stored is not network:
             network.load_state_dict(stored.state_dict())
             last["bytes"] = written
@@ -160,12 +165,10 @@ class CompressionJob:
                 folder.clear()
         return network
 
-    def _with_origin(self, network: nn.Module) -> Task:
+    def _record_origin(self, network: nn.Module) -> None:
         """Let `network` record the corpus or the original that it came from."""
-        result = self.task.result(network, self.data, healed="healed" in self.stages)
-        if result.corpus is not None:
-            vars(network)["corpus"] = result.corpus
-        return result
+        self.task.record_data(network, self.data, trained="healed" in self.stages)
+        self.store.record_original(network)
 
     def _remedy(self) -> str:
         """Names a size that does not ruin the model, which it finds by compressing again."""
@@ -176,7 +179,7 @@ class CompressionJob:
             remark(f"Trying {as_argument(size)}.")
             if (scores := self._scores_at(size)) is not None:
                 alone = "" if config.size and not config.bits else " alone"
-                summary = " ".join(self.task.summary(scores).replace("   ", ", ").split())
+                summary = score_line(scores, ", ")
                 advice = f"{option('size', as_argument(size))}{alone} would do"
                 advice += f" ({summary})" if summary else ""
                 break
@@ -251,7 +254,7 @@ class CompressionJob:
             **options,
         )
         plan = None if is_rounded(small) else self._training_plan(small, steps)
-        may_run = task.source and self.config.targets is None  # a run trains every layer
+        may_run = self.store.source and self.config.targets is None  # a run trains every layer
         if plan and isinstance(small, PicoGPT) and folder:
             start = None
             if may_run and not (folder.is_run or folder.checkpoint_file.exists()):
@@ -261,7 +264,11 @@ class CompressionJob:
                 folder.run.write_start(StoredModel(small, data.record))
             if start or folder.is_run:
                 training = TrainArguments(
-                    start_from=start, teacher=task.source, out=folder.path, resume=True, **options
+                    start_from=start,
+                    teacher=self.store.source,
+                    out=folder.path,
+                    resume=True,
+                    **options,
                 )
                 healer = Healer(asked, task.network, plan, budget, workers, self.monitor)
                 with open_run(folder.run, training, lambda _: data, workers) as run:

@@ -5,13 +5,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from pympo.errors import InputError, option
-from pympo.hf.huggingface import require_room_in
-from pympo.hf.models import require_no_run, require_savable
-from pympo.picogpt.files.models import MODEL_FILE, require_model_file
+from pympo.errors import option
 from pympo.system.atomic import cannot_write, require_destination
 from pympo.system.locks import holding_lock
-from pympo.tasks import Task
 
 
 @contextmanager
@@ -36,27 +32,6 @@ def claimed(out: Path, needs_parent: bool = False) -> Iterator[None]:
             if needs_parent:
                 raise cannot_write(place.parent, error) from error
         yield
-
-
-def require_room_for(task: Task, out: Path) -> None:
-    """Refuse now a model, or a kind of destination, that saving would refuse at the end."""
-    require_savable(task.network)
-    require_destination(out, is_folder=task.is_folder, replace=True)
-    require_no_run(out)
-    require_not_input(task, out)
-    if task.is_folder:
-        require_room_in(out, task.network, getattr(task, "preprocessor", None))
-    else:
-        require_model_file(out)
-
-
-def require_not_input(task: Task, out: Path) -> None:
-    """Refuse to write over the model that a job reads. Its data are safe as any user's file is."""
-    read = [task.source, task.source / MODEL_FILE] if task.source and out.exists() else []
-    if any(path.exists() and path.samefile(out) for path in read):
-        raise InputError(
-            f"{out} is the model that this job reads, and would be lost; choose another name."
-        )
 
 
 def _is_writable(folder: Path) -> bool:

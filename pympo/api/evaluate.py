@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pympo.api.models import device_for, open_model, open_task
 from pympo.arguments.base import verb
 from pympo.arguments.inference import EvaluateArguments
 from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
-from pympo.tasks import device_for, open_task
+from pympo.tasks import task_for
 
 _TOKENS_TO_COMPARE = 2**16  # the outputs of both models are held in memory
 
@@ -64,12 +65,14 @@ def evaluate(asked: EvaluateArguments) -> Evaluation:
     (36, True)
     """
     with showing(asked.progress), using_threads(asked.threads):
-        task = open_task(asked.model, device_for(asked.model, asked.device), asked.tokenizer)
+        device = device_for(asked.model, asked.device)
+        network, store = open_model(asked.model, device, asked.tokenizer)
+        task = task_for(network, asked.tokenizer)
         data, split = task.read_data(asked.data, **asked.reading), asked.split or task.default_split
         can_score, original = task.can_score(data), asked.original
         scores: dict[str, Any] = {"loss": None, "accuracy": None}
-        if original is None and not can_score and task.original is not None:
-            original = task.original.open(task.network).to(task.device)
+        if original is None and not can_score:
+            original = store.open_original(network, task.device)
         if original is not None:
             other = open_task(original, task.device, asked.tokenizer)
             scores |= task.compare(other, data, split, _TOKENS_TO_COMPARE)

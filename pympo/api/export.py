@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,23 +9,25 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from pympo.api.destination import require_not_input
+from pympo.api.models import open_model
 from pympo.errors import InputError, PympoError, option
 from pympo.exporters.hf_compact import write_hf_compact
 from pympo.exporters.lora import write_lora
-from pympo.hf.models import base_of, require_no_run
+from pympo.hf.huggingface import read_tokenizer
+from pympo.hf.store import HuggingFaceStore
 from pympo.nn.adapters import merged
 from pympo.nn.checks import copy_model
 from pympo.nn.conversion import decompress
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.networked import network_in
 from pympo.picogpt.files.export import export_model
-from pympo.picogpt.files.models import Name
-from pympo.store.adapter import require_apart
+from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import PicoGPTStore
+from pympo.store.adapter import refuse_overwriting_base
+from pympo.store.base import Store, refuse_overwriting_run
+from pympo.store.names import Name
 from pympo.system.atomic import require_destination
 from pympo.system.progress import Progress, showing
-from pympo.tasks import CharacterModel, open_task
-from pympo.tasks.base import HuggingFaceModel, Task
 
 
 def export(
@@ -76,60 +77,63 @@ def export(
             f'pip install ".[{format}]"'
         )
     require_destination(path, is_folder=chosen.is_folder, replace=overwrite)
-    require_no_run(path)
+    refuse_overwriting_run(path)
     with showing(progress):
-        task = open_task(model, tokenizer=tokenizer)
-        require_not_input(task, path)
+        network, store = open_model(model, tokenizer=tokenizer)
+        store.refuse_overwriting_source(path)
         is_live = isinstance(model, nn.Module)
-        if not isinstance(task, chosen.tasks):
+        if not isinstance(store, chosen.families):
             name = f"This {type(model).__name__}" if is_live else model
-            wanted = " or ".join(_MODELS[kind] for kind in chosen.tasks)
+            wanted = " or ".join(_FAMILIES[kind] for kind in chosen.families)
             raise InputError(
                 f"{name} is not {wanted}, and {option('format', format)} takes {wanted}; "
                 "choose another format."
             )
-        if adapted_in(task.network):
-            require_apart(path, base_of(task.network))
+        if adapted_in(network):
+            refuse_overwriting_base(path, store.base_of(network))
         if chosen.is_dense:
-            task = task.holding(decompress(task.network, inplace=not is_live))
-        elif chosen.merge and adapted_in(task.network):
-            task = task.holding(chosen.merge(copy_model(task.network) if is_live else task.network))
-        chosen.write(task, path)
+            network = decompress(network, inplace=not is_live)
+        elif chosen.merge and adapted_in(network):
+            network = chosen.merge(copy_model(network) if is_live else network)
+        chosen.write(store, network, path)
     return path
 
 
-def _write_file(format: str, task: CharacterModel, path: Path) -> None:
-    if format == "mpo" and network_in(task.network):
+def _write_file(format: str, store: PicoGPTStore, model: Any, path: Path) -> None:
+    if format == "mpo" and network_in(model):
         raise InputError(
             f"The mpo format cannot hold a network; {option('format', 'picogpt')} and "
             f"{option('format', 'npz')} hold it contracted, and {option('format', 'onnx')} "
             "and pympo's own model file at its small size."
         )
-    export_model(path, replace(task.stored, model=task.network), format)
+    export_model(path, StoredModel(model, model.corpus, store.step, store.optimiser), format)
 
 
-def _write_onnx(task: Task, path: Path) -> None:
+def _write_onnx(store: Store, model: Any, path: Path) -> None:
     from pympo.exporters.onnx.folder import write_folder
 
-    try:
-        tokenizer = task.tokenizer
-    except InputError:  # a model that is fed ids needs none
-        tokenizer = None
-    write_folder(path, task.network, tokenizer)
+    tokenizer = store.tokenizer
+    if isinstance(tokenizer, Path):
+        try:
+            tokenizer = read_tokenizer(tokenizer)
+        except InputError:  # a model that is fed ids needs none
+            tokenizer = None
+    write_folder(path, model, tokenizer)
 
 
-def _write_hf_compact(task: HuggingFaceModel, path: Path) -> None:
-    write_hf_compact(path, task.network, task.preprocessor)
+def _write_hf_compact(store: Store, model: Any, path: Path) -> None:
+    write_hf_compact(path, model, store.tokenizer)
 
 
-def _write_lora(task: HuggingFaceModel, path: Path) -> None:
-    write_lora(path, task.network, task.preprocessor)
+def _write_lora(store: Store, model: Any, path: Path) -> None:
+    write_lora(path, model, store.tokenizer)
 
 
 class Format(NamedTuple):
-    write: Callable[[Any, Path], None]
-    tasks: tuple[type[Task], ...]
-    """The kinds of model that it takes."""
+    write: Callable[[Any, Any, Path], None]
+    """It takes the model's store, the model and the path."""
+    families: tuple[type[Store], ...]
+    """The stores of the models that it takes."""
     is_folder: bool = False
     is_dense: bool = False
     """Whether the model is decompressed before `write` gets it."""
@@ -143,16 +147,16 @@ _merged_if_dense = partial(merged, dense_only=True)
 FORMATS = {
     "onnx": Format(
         _write_onnx,
-        (CharacterModel, HuggingFaceModel),
+        (PicoGPTStore, HuggingFaceStore),
         is_folder=True,
         packages=("onnx", "onnx_ir", "onnxruntime", "onnxscript"),
         merge=_merged_if_dense,
     ),
-    "hf-compact": Format(_write_hf_compact, (HuggingFaceModel,), True, merge=_merged_if_dense),
-    "hf": Format(lambda task, path: task.save(path), (HuggingFaceModel,), True, is_dense=True),
-    "lora": Format(_write_lora, (HuggingFaceModel,), is_folder=True, merge=None),
-    "picogpt": Format(partial(_write_file, "picogpt"), (CharacterModel,)),
-    "mpo": Format(partial(_write_file, "mpo"), (CharacterModel,)),
-    "npz": Format(partial(_write_file, "npz"), (CharacterModel,)),
+    "hf-compact": Format(_write_hf_compact, (HuggingFaceStore,), True, merge=_merged_if_dense),
+    "hf": Format(HuggingFaceStore.write, (HuggingFaceStore,), True, is_dense=True),
+    "lora": Format(_write_lora, (HuggingFaceStore,), is_folder=True, merge=None),
+    "picogpt": Format(partial(_write_file, "picogpt"), (PicoGPTStore,)),
+    "mpo": Format(partial(_write_file, "mpo"), (PicoGPTStore,)),
+    "npz": Format(partial(_write_file, "npz"), (PicoGPTStore,)),
 }
-_MODELS = {CharacterModel: "a PicoGPT", HuggingFaceModel: "a Hugging Face model"}
+_FAMILIES = {PicoGPTStore: "a PicoGPT", HuggingFaceStore: "a Hugging Face model"}

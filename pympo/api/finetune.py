@@ -7,24 +7,26 @@ from typing import Any
 import torch
 from torch import nn
 
-from pympo.api.destination import claimed, require_room_for
+from pympo.api.destination import claimed
+from pympo.api.models import device_for, open_model
 from pympo.arguments.base import verb
 from pympo.arguments.finetune import FinetuneArguments
+from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError, option
 from pympo.hf.heads import takes_new_head, untrained_head, with_new_head
-from pympo.hf.models import base_of
 from pympo.nn.adapters import add_adapter, describe_adapter, resolve_kind
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import fingerprint
 from pympo.nn.formats.adapted import adapted_in
-from pympo.store.adapter import require_apart
+from pympo.store.adapter import refuse_overwriting_base
+from pympo.store.base import Store
 from pympo.store.checkpoint import Checkpoint
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, running
 from pympo.system.modes import seeded
 from pympo.system.products import has_native_bfloat16
 from pympo.system.progress import remark, warn
-from pympo.tasks import Task, TextClassifier, device_for, open_task
+from pympo.tasks import Task, TextClassifier, task_for
 from pympo.tasks.classifier import read_rows
 from pympo.tasks.streams import FinetuningPlan
 from pympo.tensor.networks.description import Network
@@ -72,7 +74,7 @@ def finetune(asked: FinetuneArguments) -> Any:
             folder.require_room(resume=asked.resume, overwrite=asked.overwrite)
             require_destination(out, is_folder=out.is_dir(), replace=asked.overwrite)
         with seeded(torch.device("cpu"), asked.seed):
-            task, data, plan, request = _prepare(asked, workers)
+            task, store, data, plan, request = _prepare(asked, folder, workers)
         network, start = task.network, Checkpoint()
         if folder:
             with workers.leader_first():
@@ -87,11 +89,9 @@ def finetune(asked: FinetuneArguments) -> Any:
         )
         if not workers.is_leader:
             return network
-        if not task.is_folder:  # a PicoGPT remembers its corpus
-            task = task.result(network, data, healed=True)
-            vars(network)["corpus"] = task.corpus
+        task.record_data(network, data, trained=True)
         if folder:
-            task.save(out)
+            store.write(network, out)
             folder.clear()
         before, after = start.notes["before"], task.held_out_score(network, data)
         if after["loss"] > before["loss"]:
@@ -142,20 +142,22 @@ def train_adapter(
 
 
 def _prepare(
-    asked: FinetuneArguments, workers: Workers
-) -> tuple[Task, Any, FinetuningPlan, dict[str, Any]]:
+    asked: FinetuneArguments, folder: JobFolder | None, workers: Workers
+) -> tuple[Task, Store, Any, FinetuningPlan, dict[str, Any]]:
     """The model with its adapter, its data and their batches, and with `out` the whole request."""
-    task = open_task(asked.model, workers.device, asked.tokenizer)
-    is_live, request = task.source is None, {}
+    network, store = open_model(asked.model, workers.device, asked.tokenizer)
+    task, is_live, request = task_for(network, asked.tokenizer), store.source is None, {}
     if asked.out:
-        request = {"model": fingerprint(task.network), "tokenizer": task.tokenizer_digest()}
-        require_room_for(task, asked.out)
-        require_apart(asked.out, base_of(task.network))
+        request = {"model": fingerprint(network), "tokenizer": task.tokenizer_digest()}
+        store.require_room(network, asked.out)
+        refuse_overwriting_base(asked.out, store.base_of(network))
     if is_live:
-        task = task.holding(copy_model(task.network))
+        task = task.holding(copy_model(network))
     task, data, new_head = _with_data(task, asked.data, asked.reading, asked.tokenizer)
     if is_live and isinstance(task, TextClassifier) and not adapted_in(task.network):
         new_head = new_head or untrained_head(task.network)
+    if folder and asked.resume:
+        data = data_to_resume(data, folder.checkpoint_file)
     plan = task.finetuning_plan(data, asked.batch_size, asked.context, asked.seed, workers)
     _add_adapter(task.network, asked)
     for parameter in new_head:
@@ -163,7 +165,8 @@ def _prepare(
     stated = {
         name: value for name, value in asked.request().items() if name not in _ADAPTER_ARGUMENTS
     }
-    return task, data, plan, request | plan.request | _adapter_record(task.network, asked) | stated
+    request |= plan.request | _adapter_record(task.network, asked) | stated
+    return task, store, data, plan, request
 
 
 def _add_adapter(network: nn.Module, asked: FinetuneArguments) -> None:

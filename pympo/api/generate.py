@@ -2,12 +2,13 @@
 
 import torch
 
+from pympo.api.models import device_for, open_task
 from pympo.arguments.base import verb
 from pympo.arguments.inference import GenerateArguments
 from pympo.errors import InputError
 from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
-from pympo.tasks import CharacterModel, LanguageModel, device_for, open_task
+from pympo.tasks import CharacterModel, LanguageModel
 
 
 @verb(GenerateArguments)

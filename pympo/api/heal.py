@@ -9,15 +9,17 @@ import torch
 from torch import nn
 
 from pympo.api.healer import Healer
+from pympo.api.models import device_for, open_task
 from pympo.api.user_batches import UserBatches
 from pympo.arguments.base import verb
 from pympo.arguments.compress import HealArguments
 from pympo.compression.budget import budget_in_parameters
+from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError
 from pympo.nn.discovery import count_parameters, fingerprint
 from pympo.store.checkpoint import Checkpoint, require_same_request
 from pympo.system.devices import Workers, running
-from pympo.tasks import Task, device_for, open_task
+from pympo.tasks import Task
 from pympo.tasks.streams import HealingPlan
 from pympo.training.distillation import is_rounded
 from pympo.training.folder import JobFolder
@@ -73,6 +75,8 @@ def distil(
             "name the model that the student was made from."
         )
     data = task.read_data(asked.data, **asked.reading) if asked.has_data else None
+    if folder is not None:
+        data = data_to_resume(data, folder.checkpoint_file)
     own = None if asked.batches is None else UserBatches(asked.batches, task.network)
     budget, start = 0, Checkpoint()
     if asked.budget is not None:
@@ -128,4 +132,4 @@ def _start(folder: JobFolder, request: dict[str, Any], batches: UserBatches | No
         require_same_request({"batches": digest}, start.request, str(folder.checkpoint_file))
     if start.request.get("batches") != digest:
         start.notes.pop("before", None)  # which was measured on other batches
-    return replace(start, request=request | {"batches": digest})
+    return replace(start, request=start.request | request | {"batches": digest})

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pympo.errors import InputError, option
 from pympo.picogpt.folder import RunFolder
-from pympo.store.migrations import upgrade_healing_folder
+from pympo.store.checkpoint import migrate_healing_folder
 from pympo.training.folder import JobFolder
 
 
@@ -35,7 +35,7 @@ class HealingFolder(JobFolder):
             raise InputError(
                 f"Healing would replace the model in {self.path}; choose another {option('out')}."
             )
-        upgrade_healing_folder(self.path)
+        migrate_healing_folder(self.path)
         if self.is_run:
             self.run.require_room(resume=resume, overwrite=overwrite, keyword="overwrite")
         steps = self.run.files if self.is_run else [self.checkpoint_file]

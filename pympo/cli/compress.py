@@ -58,20 +58,20 @@ def _print_estimates(rows: list[Any], as_json: bool) -> None:
 def _print(model: Any, teacher: str, out: str) -> None:
     from pympo.cli.layers import print_layers
     from pympo.compression.size import megabytes
-    from pympo.tasks import open_task
+    from pympo.data.scoring import score_line
     from pympo.training.distillation import is_rounded
 
-    task, stages = open_task(model), model.compression_stages
+    stages = model.compression_stages
     print_layers(model.compression_report)
     say()
     for name, stage in stages.items():
         line = f"{name:<10} {stage['parameters']:>13,} parameters"
         line += f" {megabytes(stage['bytes']):>10}" if "bytes" in stage else ""
-        if summary := task.summary(stage):
+        if summary := score_line(stage):
             line += f"   {stage.get('scored_on', 'held-out')} {summary}"
         say(line)
     say(f"Wrote {out}.")
-    if not task.is_folder and "healed" not in stages and not is_rounded(model):
+    if isinstance(model, pympo.PicoGPT) and "healed" not in stages and not is_rounded(model):
         command = ["pympo", "train", "--from", out, "--teacher", teacher, "--steps", "2000"]
-        command += [] if task.corpus else ["--data", "FILE"]
+        command += [] if model.corpus else ["--data", "FILE"]
         say(f"Next: {shell_command(*command)}")

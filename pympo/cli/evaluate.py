@@ -18,7 +18,7 @@ def evaluate(asked: EvaluateArguments, as_json: bool) -> None:
     Language models and classifiers get a loss and an accuracy. An embedder is compared with its
     original, by cosine and neighbour recall, on a file with one text a line.
     """
-    from pympo.tasks.base import formatted
+    from pympo.data.scoring import formatted
 
     score = pympo.evaluate(**vars(asked))
     if as_json:

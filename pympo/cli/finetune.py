@@ -25,8 +25,9 @@ def finetune(asked: FinetuneArguments, as_json: bool) -> None:
     if (out := asked.out) is None:
         raise click.UsageError("Missing option '--out'.")
     remark(f"Opening {asked.model}")
+    from pympo.data.scoring import score_line
     from pympo.nn.adapters import describe_adapter
-    from pympo.tasks import LanguageModel, open_task
+    from pympo.tasks import LanguageModel, task_for
 
     keep_freed_memory()
     model = pympo.finetune(**vars(asked))
@@ -39,10 +40,9 @@ def finetune(asked: FinetuneArguments, as_json: bool) -> None:
         sizes = {"bytes": size, "trained_parameters": trained}
         print_json({"out": str(out), **sizes, "adapter": adapter, **scores})
         return
-    task = open_task(model)
     for stage, score in scores.items():
-        say(f"{stage:<7} validation {task.summary(score)}")
+        say(f"{stage:<7} validation {score_line(score)}")
     say(f"Trained {trained:,} parameters, and wrote {size:,} bytes to {out}.")
-    if isinstance(task, LanguageModel):
+    if isinstance(task_for(model), LanguageModel):
         command = "pympo", "generate", str(out), "--prompt", "The", "--tokens", "100"
         say(f"Next: {shell_command(*command)}")

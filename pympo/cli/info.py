@@ -16,8 +16,8 @@ from pympo.errors import option
 from pympo.system.progress import remark
 
 if TYPE_CHECKING:
+    from pympo.store.base import Store
     from pympo.study.spectra import ModelSpectra
-    from pympo.tasks import Task
 
 _USUAL_TOLERANCE = 0.1
 
@@ -56,12 +56,12 @@ def info(model: str, spectra: bool, as_json: bool, **given: Any) -> None:
     """Show a model's parameters, bytes, config and layers, or whether MPOs suit it."""
     if not spectra and (first := next((name for name in given if given[name]), None)):
         raise click.UsageError(f"{option(first)} concerns the spectra; add --spectra.")
-    from pympo.tasks import open_task
+    from pympo.api.models import open_model
 
     if spectra:
         _show_spectra(model, as_json, **given)
     else:
-        _show_model(open_task(model), as_json)
+        _show_model(*open_model(model), as_json)
 
 
 def _show_spectra(
@@ -75,7 +75,7 @@ def _show_spectra(
     force: bool,
 ) -> None:
     from pympo.api.destination import claimed
-    from pympo.hf.models import load
+    from pympo.api.models import load
     from pympo.nn.modes import checked_modes
     from pympo.study.spectra import measure_spectra, require_figure_path
 
@@ -106,21 +106,20 @@ def _print_spectra(found: "ModelSpectra") -> None:
     say(f"\n{fill(key, 100)}\n\n{fill(found.verdict(), 100)}")
 
 
-def _show_model(model: "Task", as_json: bool) -> None:
+def _show_model(model: Any, store: "Store", as_json: bool) -> None:
     from pympo.cli.layers import print_layers, print_networks
     from pympo.compression.size import megabytes
     from pympo.compression.summary import summarise
-    from pympo.hf.models import base_of
     from pympo.nn.adapters import describe_adapter
     from pympo.nn.discovery import count_bytes, count_parameters
     from pympo.nn.networked import describe_networks
 
-    layers = summarise(model.network)
-    parameters, size = count_parameters(model.network), count_bytes(model.network)
+    layers = summarise(model)
+    parameters, size = count_parameters(model), count_bytes(model)
     dense = parameters + sum(prod(layer.shape) - layer.parameters for layer in layers)
-    facts, networks = model.describe(), describe_networks(model.network)
-    if adapter := describe_adapter(model.network):
-        base = base_of(model.network)
+    facts, networks = store.describe(model), describe_networks(model)
+    if adapter := describe_adapter(model):
+        base = store.base_of(model)
         facts["adapter"] = adapter = adapter | {"base": base and base.name}
     if as_json:
         sizes = {"parameters": parameters, "dense_parameters": dense, "bytes": size}

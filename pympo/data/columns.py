@@ -93,7 +93,7 @@ def listed(columns: Sequence[str], most: int = 20) -> str:
 
 
 def _usual_texts(columns: Sequence[str]) -> tuple[str, ...] | None:
-    """None if they are ambiguous. A text is never parted from its query or its other half."""
+    """Return None if the names are ambiguous. One column of a pair is never taken alone."""
     for pair in _PAIRS:
         first, second = (_among(columns, [name]) for name in pair)
         if len(first) == len(second) == 1:

@@ -1,12 +1,18 @@
-"""Which corpus a workflow works on."""
+"""Which data a job works on."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pympo.data.corpus import Corpus, CorpusRecord, read_corpus, reopen_corpus
 from pympo.data.download import Unavailable
+from pympo.data.labelled import LabelledTexts
 from pympo.data.sources import PYTHON_DOCS, SHAKESPEARE, Names
 from pympo.errors import InputError, option
+from pympo.store import migrations
+from pympo.store.checkpoint import read_request
 from pympo.system.progress import remark, warn
 
 Data = Names | Corpus | None
@@ -34,7 +40,7 @@ def find_corpus(
         return data
     if data is not None:
         corpus = read_corpus(data, encoding, raw, text_field, remembered=remembered)
-        _disclose(corpus)
+        _report_reading(corpus)
         return corpus
     if encoding is not None or raw or text_field is not None:
         raise InputError(
@@ -61,7 +67,24 @@ def read_texts(data: Data, **reading: Any) -> tuple[str, Iterable[str]]:
     return corpus.name, corpus.texts()
 
 
-def _disclose(corpus: Corpus) -> None:
+def data_to_resume(data: Any, checkpoint: Path) -> Any:
+    """Return the data with the text and the split on which the checkpoint's job began.
+
+    If the files have changed, the hash of the result differs, and the checkpoint refuses it.
+    """
+    if not migrations.began_on_earlier_data(request := read_request(checkpoint)):
+        return data
+    if isinstance(data, LabelledTexts):
+        return replace(data, fixed_held_out=migrations.held_out_rows(len(data.texts)))
+    if not isinstance(data, Corpus):
+        return data
+    if isinstance(sha256 := request.get("data"), str) and sha256 != data.sha256:
+        with suppress(InputError):
+            data = reopen_corpus(replace(data.record, sha256=sha256))
+    return replace(data, records=(), plain=[range(data.length)])
+
+
+def _report_reading(corpus: Corpus) -> None:
     if corpus.skipped:
         warn(f"Left out as binary files or as tables without texts: {_some(corpus.skipped)}.")
     for each in corpus.remarks[:_MOST_NAMED]:

@@ -2,6 +2,7 @@
 
 import glob
 import hashlib
+import io
 import json
 import os
 import sys
@@ -21,7 +22,6 @@ from pympo import limits
 from pympo.data import download, windows
 from pympo.data.alphabet import Alphabet, code_points
 from pympo.data.chats import Chat
-from pympo.data.legacy import legacy_readers
 from pympo.data.reader import Reader
 from pympo.data.sources import (
     PYTHON_DOCS,
@@ -33,14 +33,16 @@ from pympo.data.sources import (
     find_documents,
     require_room_for_run,
 )
+from pympo.data.tables import is_json, read_json
 from pympo.errors import InputError, option
+from pympo.store import migrations
 from pympo.system.atomic import write_atomically
 from pympo.system.locations import is_absolute, known_locations
 
 
 @dataclass(frozen=True)
 class CorpusRecord:
-    """What a model remembers of its corpus: enough to find it again and to know it."""
+    """What a model remembers of its corpus: enough to find it again and to verify it."""
 
     name: str
     """A built-in corpus, or the absolute path of a file, a folder or a pattern.
@@ -48,14 +50,14 @@ class CorpusRecord:
     A model's file has it `without_paths`, and `seen_from` finds the paths again.
     """
     sha256: str
-    """Of the cleaned text in UTF-8, so the same whichever way the file was saved."""
+    """The hash of the cleaned text in UTF-8, which does not depend on the file's encoding."""
     encoding: str | None = None
     """The one that the user named, if any."""
     raw: bool = False
     text_field: str | None = None
     """The column of its tables that the user named, if any."""
     sources: tuple[str, ...] = ()
-    """Where several were named. `name` then only describes them."""
+    """The paths, if several were named. `name` then only describes them."""
     piped: bool = False
     """The text cannot be read twice, so a run keeps a copy, and `name` is that copy."""
 
@@ -207,17 +209,18 @@ def read_corpus(
         if sources == remembered.paths:
             encoding = encoding or remembered.encoding
 
+    named = migrations.stated_text_field(remembered.text_field if remembered else None)
+    reader = Reader(encoding, raw, text_field or named)
+
     def as_remembered() -> Corpus | None:
         if remembered is None or encoding not in (None, remembered.encoding):
             return None
         if text_field not in (None, remembered.text_field):
             return None
-        return _read_again(sources, documents, replace(remembered, raw=raw))
+        return _read_as_recorded(sources, documents, replace(remembered, raw=raw))
 
-    # Every release stored "text" for the default, which would now hide the other usual names.
-    named = remembered.text_field if remembered and remembered.text_field != "text" else None
     try:
-        corpus = _read(sources, documents, Reader(encoding, raw, text_field or named))
+        corpus = _read(sources, documents, reader, reader.read(documents))
     except InputError:
         if former := as_remembered():
             return former
@@ -233,13 +236,13 @@ def read_corpus(
 
 
 def reopen_corpus(record: CorpusRecord) -> Corpus:
-    """The very text that a model was trained on."""
+    """Read the text that a model was trained on, and check it against the recorded hash."""
     remedy = f"name the text to use with {option('data')}"
     if record.piped and not Path(record.name).is_file():
         raise InputError(f"The model's corpus was piped in, and no copy is beside it; {remedy}.")
     if not all(map(_exists, record.paths)):
         raise InputError(f"Cannot read or find the model's corpus ({record.name}); {remedy}.")
-    corpus = _read_again(record.paths, _documents(record.paths), record)
+    corpus = _read_as_recorded(record.paths, _documents(record.paths), record)
     if corpus is None:
         raise InputError(
             f"{record.name} has changed since the model was trained on it, or cannot be read; "
@@ -248,16 +251,39 @@ def reopen_corpus(record: CorpusRecord) -> Corpus:
     return replace(corpus, record=record)
 
 
-def _read_again(
+def _read_as_recorded(
     sources: tuple[str, ...], documents: list[Document], record: CorpusRecord
 ) -> Corpus | None:
-    """The text that has the record's hash, read as now or as an earlier release did, or None."""
-    how = record.encoding, record.raw, record.text_field
-    for reader in [Reader(*how), *legacy_readers(*how, len(documents))]:
-        with suppress(InputError):
-            if (corpus := _read(sources, documents, reader)).sha256 == record.sha256:
-                return corpus
+    """Return the text that has the record's hash, or None if no reading of the files gives it."""
+    options = record.encoding, record.raw, record.text_field
+    with suppress(InputError):
+        reader = Reader(*options)
+        if (
+            found := _read(sources, documents, reader, reader.read(documents))
+        ).sha256 == record.sha256:
+            return found
+    with suppress(InputError, LookupError):  # a file cannot be read, or the encoding is unknown
+        files = [migrations.CorpusFile(d.name, d.read(), d.is_named, d.is_piped) for d in documents]
+        for texts in migrations.corpus_readings(files, record.encoding, record.text_field, _json):
+            with suppress(InputError):
+                reader = Reader(*options)
+                found = _read(sources, documents, reader, reader.join(texts))
+                if found.sha256 == record.sha256:
+                    return replace(
+                        found, record=replace(found.record, text_field=record.text_field)
+                    )
     return None
+
+
+def _json(file: migrations.CorpusFile, text: str, field: str) -> list[str] | None:
+    """The texts in one field of a JSON file, or None if it is no JSON."""
+    if not is_json(stream := io.StringIO(text), file.name):
+        return None
+    try:
+        rows = read_json(stream, file.name, field).rows
+        return [row.text(field) for row in rows if row.fields.get(field, "") is not None]
+    except InputError:
+        return []  # such as settings beside the texts
 
 
 def _documents(sources: Iterable[str]) -> list[Document]:
@@ -293,13 +319,16 @@ def _shakespeare() -> bytes:
     )
 
 
-def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -> Corpus:
+def _read(
+    sources: tuple[str, ...], documents: list[Document], reader: Reader, texts: Iterable[str]
+) -> Corpus:
+    """Build the corpus from the `texts` that `reader` yields for these documents."""
     piped = any(document.is_piped for document in documents)
     name = documents[0].name if piped else sources[0]
     name += f" and {len(sources) - 1} more" if sources[1:] else ""
     seen = np.zeros(sys.maxunicode + 1, dtype=bool)
     digest, pieces = hashlib.sha256(), []
-    for text in _gathered(reader.read(documents)):
+    for text in _gathered(texts):
         seen[code_points(text)] = True
         pieces.append(text.encode())
         digest.update(pieces[-1])
@@ -317,8 +346,8 @@ def _read(sources: tuple[str, ...], documents: list[Document], reader: Reader) -
         sources=sources if sources[1:] else (),
         piped=piped,
     )
-    met = reader.records, reader.plain, reader.skipped, reader.remarks
-    return Corpus(record, Alphabet(characters), reader.length, pieces, *met)
+    found = reader.records, reader.plain, reader.skipped, reader.remarks
+    return Corpus(record, Alphabet(characters), reader.length, pieces, *found)
 
 
 def _gathered(texts: Iterable[str], least: int = 2**16) -> Iterator[str]:

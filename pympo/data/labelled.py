@@ -36,6 +36,8 @@ class LabelledTexts:
     """The names that the labels number."""
     columns: Sequence[str] = ()
     """All that the file has."""
+    fixed_held_out: list[int] | None = None
+    """The rows of `val`, for a resumed job that began with others than `held_out` would draw."""
 
     @property
     def sha256(self) -> str:
@@ -49,6 +51,8 @@ class LabelledTexts:
     @cached_property
     def held_out(self) -> list[int]:
         """The rows of `val`: a fixed random tenth of each class, or none if the rows are few."""
+        if self.fixed_held_out is not None:
+            return self.fixed_held_out
         count = len(self.texts)
         return held_out_rows(self.labels or [0] * count) if count >= _FEWEST_ROWS else []
 

@@ -16,7 +16,7 @@ _PIECE = 2**18  # characters that are decoded at once, so that memory stays smal
 
 @dataclass
 class Reader:
-    """How to read, and what was met on the way."""
+    """The options for reading, and what reading has found besides the text."""
 
     encoding: str | None = None
     raw: bool = False
@@ -38,24 +38,21 @@ class Reader:
         for document in documents:
             data = document.read()
             require_size(size := size + len(data), "the corpus")
-            encoding = self.encoding_of(data)
-            if self.leaves_out(document, data, encoding):
+            if document.is_named:
+                require_text(data, document.name, self.encoding)
+            elif is_binary(data, self.encoding):
                 self.skipped.append(document.name)
                 continue
-            with open_text(data, document.name, encoding, self.raw) as stream:
+            with open_text(data, document.name, self.encoding, self.raw) as stream:
                 yield from self._read_document(document, stream)
 
-    def encoding_of(self, data: bytes) -> str | None:
-        return self.encoding
+    def join(self, texts: Iterable[str]) -> Iterator[str]:
+        """Yield texts that are already decoded as one plain text, each starting on a new line."""
+        for text in texts:
+            yield from self._passage([self._clean(text)])
+        self.plain.append(range(self.length))
 
-    def leaves_out(self, document: Document, data: bytes, encoding: str | None) -> bool:
-        """A binary file is left out of a folder, and is refused if it was named."""
-        if document.is_named:
-            require_text(data, document.name, encoding)
-            return False
-        return is_binary(data, encoding)
-
-    def records_of(self, document: Document, stream: TextIO) -> Iterator[str | Chat] | None:
+    def _records_of(self, document: Document, stream: TextIO) -> Iterator[str | Chat] | None:
         """None for plain text, which a .txt file always is."""
         name = document.name
         if has_suffix(name, ".txt"):
@@ -72,7 +69,7 @@ class Reader:
 
     def _read_document(self, document: Document, stream: TextIO) -> Iterator[str]:
         try:
-            records = self.records_of(document, stream)
+            records = self._records_of(document, stream)
             first = list(islice(records or (), 1))
         except InputError:
             if document.is_named or has_suffix(document.name, *JSON_LINES):
@@ -104,7 +101,7 @@ class Reader:
         return text if self.raw else normalise(text)
 
     def _pieces(self, stream: TextIO) -> Iterator[str]:
-        """Each is normalised up to a space or a line's end, where no accent can follow."""
+        """Normalise piece by piece, cutting at whitespace so that no letter loses its accent."""
         waiting: list[str] = []
         while piece := stream.read(_PIECE):
             if (cut := max(piece.rfind(" "), piece.rfind("\n"))) >= 0:

@@ -1,7 +1,8 @@
 """Next-token loss and accuracy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +15,8 @@ from pympo.system.modes import without_dropout
 from pympo.system.products import in_own_dtype, true_float32
 
 _LOGITS_PER_PASS, _LOGITS_IN_FLOAT64 = 2**26, 2**22  # 268 MB of float32, and 34 MB
+_PERCENTAGES = ("accuracy", "agreement", "neighbour_recall")
+_COUNTS = ("parameters", "bytes", "tokens", "rows")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,20 @@ class Score:
     accuracy: float
     """The share of the tokens that had the largest logit."""
     tokens: int
+
+
+def formatted(scores: Mapping[str, Any]) -> dict[str, str]:
+    """Format the measurements among `scores`, as in {"accuracy": "91.06%"}."""
+    return {
+        name.replace("_", " "): f"{value:.2%}" if name in _PERCENTAGES else f"{value:.4f}"
+        for name, value in scores.items()
+        if isinstance(value, float) and name not in _COUNTS
+    }
+
+
+def score_line(scores: Mapping[str, Any], separator: str = "   ") -> str:
+    """Format the measurements as one line, which is empty if there are none."""
+    return separator.join(f"{name} {value}" for name, value in formatted(scores).items())
 
 
 def tokens_per_pass(device: torch.device, vocabulary: int = 1) -> int:

@@ -25,7 +25,7 @@ STANDARD_INPUT = "-"
 Name = str | os.PathLike[str]
 Names = Name | Sequence[Name]
 
-_DESCRIPTORS = "/dev/stdin", "/dev/fd/", "/proc/self/fd/"  # each is another file next time
+_DESCRIPTORS = "/dev/stdin", "/dev/fd/", "/proc/self/fd/"  # they cannot be read again later
 _RUN_FILES = re.compile(
     r"(run|summary)\.json|metrics\.jsonl|curves\.png|.*\.safetensors|corpus-[0-9a-f]{12}\.txt"
 )
@@ -39,10 +39,10 @@ class Document:
 
     name: str
     content: bytes | None = field(default=None, repr=False)
-    """Of what is not a file."""
+    """The bytes of a pipe or a built-in corpus. A file is read when it is needed."""
     is_piped: bool = False
     is_named: bool = True
-    """By the user, rather than found in a folder or by a pattern."""
+    """Whether the user named it, rather than a folder or a pattern that includes it."""
 
     def read(self) -> bytes:
         """The bytes, unpacked if they are gzip."""
@@ -103,7 +103,7 @@ def absolute_sources(data: Names) -> tuple[str, ...]:
 
 
 def find_documents(source: str) -> list[Document]:
-    """Of one absolute source. A folder's or a pattern's files are sorted by path, on any system."""
+    """List the documents of one absolute source, in the same order on every system."""
     if source == STANDARD_INPUT:
         return [Document("standard input", _read_standard_input(), is_piped=True)]
     path = Path(source)
@@ -175,7 +175,7 @@ def _is_pattern(name: str) -> bool:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Without hidden entries, links to folders, and runs, which change as they train."""
+    """Yield the files, skipping hidden ones, links to folders, and training runs."""
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
     except OSError as error:

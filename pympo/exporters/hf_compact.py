@@ -32,8 +32,8 @@ from pympo.hf.huggingface import (
 from pympo.nn.discovery import Embedding
 from pympo.nn.formats import decoding
 from pympo.nn.layers import CompactLayer
-from pympo.picogpt.files.models import FOLDER_WEIGHTS
 from pympo.store.container import Packed, contents_of, pack, read_packed, with_settings
+from pympo.store.names import FOLDER_WEIGHTS
 from pympo.store.verification import require_opens
 
 _ADVICE = "pympo compressed this model: open it with an Auto class and trust_remote_code=True"

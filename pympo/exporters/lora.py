@@ -17,7 +17,7 @@ from pympo.hf.huggingface import huggingface_base, read_huggingface
 from pympo.hf.sentence_transformers import live_transformer
 from pympo.nn.formats import MPO, Adapted, Dense, NetworkSlice
 from pympo.nn.weights import find_weights, was_transposed
-from pympo.store.adapter import find_loans
+from pympo.store.adapter import match_base_tensors
 from pympo.tensor.layout import low_rank_layout
 
 _WEIGHTS = "adapter_model.safetensors"
@@ -111,7 +111,7 @@ def _whole_modules(model: Any, base: Any | None) -> list[str]:
         for name, parameter in model.named_parameters(remove_duplicate=False)
         if ".form.update." not in name
     }
-    unchanged = own if base is None else find_loans(own, base.state_dict(keep_vars=True))
+    unchanged = own if base is None else match_base_tensors(own, base.state_dict(keep_vars=True))
     changed = (name for name, p in own.items() if p.requires_grad or name not in unchanged)
     modules = {name.removesuffix(".base.entries").rpartition(".")[0] for name in changed}
     if text_models.is_text_classifier(model):

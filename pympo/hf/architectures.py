@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.nn.discovery import is_layer
 from pympo.nn.loading import load_state_dict
+from pympo.store.migrations import with_tied_weights
 
 LOCAL_KERNELS = {"attn_implementation": None, "experts_implementation": None}
 """Arguments that overrule a config which names kernels to be fetched from the hub."""
@@ -63,9 +64,9 @@ def building() -> Iterator[None]:
 
 
 def build(kind: Any, config: Any, tensors: dict[str, Tensor], *, renamed: bool) -> Any:
-    """The model that owns these tensors. Its dense weights are never allocated.
+    """Build a model around these tensors, without allocating its dense weights.
 
-    They are a `state_dict`, or else `renamed` by the `save_pretrained` of pympo 0.1.
+    They are a `state_dict`, or else `renamed` by transformers' own `save_pretrained`.
     """
     from accelerate import init_empty_weights
     from transformers.initialization import no_init_weights
@@ -73,14 +74,14 @@ def build(kind: Any, config: Any, tensors: dict[str, Tensor], *, renamed: bool) 
     with init_empty_weights(include_buffers=False), no_init_weights():
         model = kind._from_config(deepcopy(config), **LOCAL_KERNELS)
     if renamed:
-        tensors = _with_ties(model, _in_own_names(model, tensors))
+        tensors = with_tied_weights(_in_own_names(model, tensors), model.all_tied_weights_keys)
     if not any(name.startswith("pooler.") for name in tensors):
         drop_pooler(model)
     return load_state_dict(model, tensors)
 
 
 def build_as_saved(config: Any, tensors: dict[str, Tensor], *, renamed: bool) -> Any:
-    """As the first class that the tensors fit, for version 1 did not record it."""
+    """Build the first class that the tensors fit, since a config need not name one."""
     problems = []
     for kind in likely_classes(config):
         try:
@@ -97,10 +98,10 @@ def drop_pooler(model: Any) -> None:
 
 
 def _in_own_names(model: Any, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Undo the renaming, splitting and joining of tensors in a folder of pympo 0.1.
+    """Undo the renaming, splitting and joining of tensors by transformers' `save_pretrained`.
 
-    Only such folders need these internals of transformers. Its public hook, a registered quantiser,
-    would not spare them: it must replace the layers before it is told their tensors' own names.
+    This needs internals of transformers. Its public hook, a registered quantiser, would not avoid
+    them, because it must replace the layers before it is told their tensors' own names.
     """
     from transformers import core_model_loading as loading
     from transformers.conversion_mapping import get_model_conversion_mapping
@@ -126,21 +127,3 @@ def _in_own_names(model: Any, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         for name, made in converter.convert(first, model=model, config=model.config).items():
             result[name] = made[0] if isinstance(made, list) else made
     return result
-
-
-def _with_ties(model: Any, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """`save_pretrained` keeps a tied tensor under one of its names."""
-    tensors = dict(tensors)
-    pairs = list(model.all_tied_weights_keys.items())
-    for absent, present in [*(pair[::-1] for pair in pairs), *pairs]:
-        ours, theirs = absent.removesuffix("weight"), present.removesuffix("weight")
-        if not _parts(tensors, ours):
-            tensors |= {ours + part: tensors[theirs + part] for part in _parts(tensors, theirs)}
-    return tensors
-
-
-def _parts(tensors: dict[str, Tensor], prefix: str) -> list[str]:
-    """How the names of a layer's tensors end, its bias apart."""
-    return [
-        n.removeprefix(prefix) for n in tensors if n.startswith(prefix) and n != f"{prefix}bias"
-    ]

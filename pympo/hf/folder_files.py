@@ -17,9 +17,9 @@ from typing import Any
 import safetensors
 
 from pympo.errors import InputError, PympoError, option
-from pympo.picogpt.files.models import FOLDER_WEIGHTS
 from pympo.store.adapter import base_named_in
-from pympo.store.container import not_ours, read_header
+from pympo.store.container import foreign_file, read_header
+from pympo.store.names import FOLDER_WEIGHTS
 from pympo.store.records import reading
 from pympo.system.atomic import cannot_write
 from pympo.system.locations import is_absolute
@@ -191,15 +191,15 @@ def require_no_clash(folder: Path, staged: Path, ours: Collection[str]) -> None:
     for name in sorted({*names_in(staged), *_names(misleading, folder)}.difference(ours)):
         old, new = folder / name, staged / name
         if os.path.lexists(old) and not (new.exists() and _same_content(old, new)):
-            raise not_ours(old)
+            raise foreign_file(old)
         if file := next(filter(Path.is_file, old.parents), None):
-            raise not_ours(file)
+            raise foreign_file(file)
 
 
 def written_by_pympo(folder: Path) -> dict[str, str]:
     """Map each file that is as pympo wrote it to its SHA-256.
 
-    The configs count even if they were edited, for they mean nothing without the weights.
+    The configs count even if they were edited, because they are useless without the weights.
     """
     listed = read_manifest(folder) or _listed_by_weights(folder)
     settings = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG)
@@ -207,7 +207,7 @@ def written_by_pympo(folder: Path) -> dict[str, str]:
 
 
 def _listed_by_weights(folder: Path) -> dict[str, str]:
-    """Earlier releases wrote no manifest, but a compressed model's weights list its other files."""
+    """For a folder without a manifest: a compressed model's weights list its other files too."""
     for weights in _matching(folder, (FOLDER_WEIGHTS, PLAIN_WEIGHTS)):
         if header := read_header(weights):
             files = [weights, *_matching(folder, (CONFIG, GENERATION_CONFIG))]
@@ -234,7 +234,7 @@ def unchanged_files(folder: Path, header: Mapping[str, Any]) -> list[Path]:
 
 
 def digest(file: Path) -> str:
-    """Line ends do not count, for git may convert them."""
+    """Hash a file with CRLF read as LF, because git may convert line ends."""
     return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
 
 

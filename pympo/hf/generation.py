@@ -46,7 +46,7 @@ def sample_windows(
     assert keyword is not None
     generator = torch.Generator().manual_seed(seed)
     ids = torch.empty(passages, passage, dtype=torch.int64)
-    ids[:, 0] = _opening(config, passages, generator) if bos is None else bos
+    ids[:, 0] = _first_tokens(config, passages, generator) if bos is None else bos
     steps = [(rows, position) for rows in groups for position in range(1, passage)]
     for rows, position in track(steps, "Sampling text"):
         if position == 1:
@@ -78,8 +78,8 @@ def _finite(logits: Tensor) -> Tensor:
     return logits
 
 
-def _opening(config: Any, count: int, generator: torch.Generator) -> Tensor:
-    """The token that stands before a document, or else any."""
+def _first_tokens(config: Any, count: int, generator: torch.Generator) -> Tensor:
+    """Return the BOS or EOS token, or random tokens if the model has neither."""
     for name in ("bos_token_id", "eos_token_id"):
         if isinstance(token := getattr(config, name, None), int) and token < config.vocab_size:
             return torch.tensor(token)
@@ -87,22 +87,26 @@ def _opening(config: Any, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _cache(model: Any, length: int) -> Any:
-    """transformers' own cache, except that its plain layers do not copy themselves to grow."""
+    """Return a `DynamicCache` whose plain layers are allocated once, for `length` tokens."""
     from transformers.cache_utils import DynamicCache, DynamicLayer
 
-    class RoomyLayer(DynamicLayer):
+    class PreallocatedLayer(DynamicLayer):
         def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
             start = self.get_seq_length()
             if not start:
                 self.lazy_initialization(keys, values)
-                self.room = [t.new_empty(*t.shape[:2], length, t.shape[3]) for t in (keys, values)]
+                self.storage = [
+                    t.new_empty(*t.shape[:2], length, t.shape[3]) for t in (keys, values)
+                ]
             end = start + keys.shape[2]
-            self.room[0][:, :, start:end], self.room[1][:, :, start:end] = keys, values
-            self.keys, self.values = (room[:, :, :end] for room in self.room)
+            self.storage[0][:, :, start:end], self.storage[1][:, :, start:end] = keys, values
+            self.keys, self.values = (each[:, :, :end] for each in self.storage)
             return self.keys, self.values
 
     cache = DynamicCache(config=model.config)
-    cache.layers = [RoomyLayer() if type(each) is DynamicLayer else each for each in cache.layers]
+    cache.layers = [
+        PreallocatedLayer() if type(each) is DynamicLayer else each for each in cache.layers
+    ]
     return cache
 
 

@@ -10,7 +10,7 @@ from pympo.hf.architectures import LOCAL_KERNELS
 from pympo.hf.huggingface import huggingface_base, quietly, read_huggingface
 from pympo.hf.text_models import reads_text
 from pympo.nn.loading import load_state_dict
-from pympo.store.adapter import find_loans
+from pympo.store.adapter import match_base_tensors
 
 
 def takes_new_head(network: Any) -> bool:
@@ -58,6 +58,8 @@ def untrained_head(classifier: Any) -> list[nn.Parameter]:
     kept = set(body.parameters()) - set(pooler.parameters() if pooler else ())
     head = {name: p for name, p in classifier.named_parameters() if p not in kept}
     base = huggingface_base(classifier)
-    loans = find_loans(head, read_huggingface(base.path).state_dict(keep_vars=True)) if base else {}
-    drawn = {name.rpartition(".")[0] for name in head if name not in loans}  # a zero bias may match
+    stored = read_huggingface(base.path).state_dict(keep_vars=True) if base else {}
+    unchanged = match_base_tensors(head, stored)
+    # A layer is new if any of its tensors is, since a new zero bias may match by chance.
+    drawn = {name.rpartition(".")[0] for name in head if name not in unchanged}
     return [parameter for name, parameter in head.items() if name.rpartition(".")[0] in drawn]

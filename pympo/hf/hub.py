@@ -40,11 +40,11 @@ def may_be_hub_name(name: str) -> bool:
 def fetch(name: str, local_names: Iterable[str], revision: str | None = None) -> Path:
     """The model's folder in the cache, brought up to date if the hub may be asked and answers.
 
-    A name that looks like a slip for one of `local_names` never leaves the machine.
+    A name that looks like a typo of one of `local_names` never leaves the machine.
     """
     nothing = f"There is no model at {name}"
     folder = _cached(name)
-    if not folder and (meant := _meant(name, local_names)):
+    if not folder and (meant := _suggestion(name, local_names)):
         raise InputError(f"{nothing}; did you mean {meant}? A model of the hub goes by OWNER/NAME.")
     if not find_spec("huggingface_hub"):
         raise InputError(f'{nothing}, and hub names need the extra hf: pip install ".[hf]"')
@@ -94,7 +94,7 @@ def snapshot_of(model: nn.Module, name: str) -> Path | None:
     return snapshots[0] if snapshots else None
 
 
-def lasting_name(folder: Path) -> str:
+def portable_name(folder: Path) -> str:
     """The hub's name for a folder of its cache, which holds on any machine, or else the path."""
     kind, *name = folder.parent.parent.name.split("--")
     is_cached = kind == "models" and name and folder.parent.name == "snapshots"
@@ -164,8 +164,8 @@ def _distance(model: Any, folder: Path) -> float:
     return fmean(differences) if differences else inf
 
 
-def _meant(name: str, local_names: Iterable[str]) -> str | None:
-    """The local model that this name is probably a slip for."""
+def _suggestion(name: str, local_names: Iterable[str]) -> str | None:
+    """Return the local model of which this name is probably a typo."""
     first, _, rest = name.partition("/")
     near = get_close_matches(first, local_names, cutoff=0.8)
     if rest:

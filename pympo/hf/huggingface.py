@@ -3,12 +3,12 @@
 Nothing is downloaded, no code from the folder is run, and weights are read from safetensors only.
 
 A compressed or 8-bit model is in pympo.safetensors, a container whose own key is `files`: the
-SHA-256 of each file saved with it, with CRLF read as LF. Version 1 has just `version` and
-`aliases`. save_pretrained.py writes the same container as model.safetensors, with no `files`.
-A model with an adapter leaves out its base's tensors, as files/adapter.py says, and its tokenizer.
+SHA-256 of each file saved with it, with CRLF read as LF. save_pretrained.py writes the same
+container as model.safetensors, with no `files`. A model with an adapter leaves out its base's
+tensors, as store/adapter.py describes, and its tokenizer.
 
 `tokenizer` is a `_TokenizerRecord` of the tokenizer that was saved with the weights, and
-`base_tokenizer` is one of the base's. Earlier releases wrote neither.
+`base_tokenizer` is one of the base's. Both are optional.
 """
 
 import hashlib
@@ -52,16 +52,17 @@ from pympo.hf.folder_files import (
 from pympo.hf.sentence_transformers import live_transformer
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats.adapted import adapted_in
-from pympo.picogpt.files.models import FOLDER_WEIGHTS, is_huggingface
 from pympo.store.adapter import (
     AdapterRecord,
     Base,
-    borrow,
-    require_apart,
+    load_base_tensors,
+    refuse_overwriting_base,
     restore_adapter,
     without_base,
 )
 from pympo.store.container import Contents, Packed, pack, read_header, read_tensors, unpack
+from pympo.store.migrations import is_bare_compressed_state
+from pympo.store.names import FOLDER_WEIGHTS, is_huggingface
 from pympo.store.records import from_json, reading, require_version
 from pympo.store.verification import require_finite, require_opens
 from pympo.system.progress import warn
@@ -93,16 +94,17 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
         )
     if (folder / "model.onnx").exists() and not readable_weights(folder):
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
-    ours = _read_ours(file) if (file := _container_in(folder)) else None
-    borrowed = borrow(ours, partial(_bases, folder, base), read_huggingface) if ours else None
-    origin = borrowed.base if borrowed and not has_preprocessor(folder) else folder
-    if ours:
-        _require_tokenizer(origin, ours, "tokenizer" if origin == folder else "base_tokenizer")
+    container = _read_container(file) if (file := _container_in(folder)) else None
+    candidates = partial(_bases, folder, base)
+    from_base = load_base_tensors(container, candidates, read_huggingface) if container else None
+    origin = from_base.path if from_base and not has_preprocessor(folder) else folder
+    if container:
+        _require_tokenizer(origin, container, "tokenizer" if origin == folder else "base_tokenizer")
     with _transformers(folder) as transformers, architectures.building():
         config = _read_config(transformers, folder)
-        if ours:
-            with ours.building():
-                tensors = ours.tensors | (borrowed.tensors if borrowed else {})
+        if container:
+            with container.building():
+                tensors = container.tensors | (from_base.tensors if from_base else {})
                 model = architectures.build_as_saved(config, tensors, renamed=False)
         elif tensors := _compressed_by_save_pretrained(folder):
             with reading(folder):
@@ -112,7 +114,7 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
         if model.can_generate() and (folder / GENERATION_CONFIG).exists():
             model.generation_config = type(model.generation_config).from_pretrained(folder)
     require_finite(model, folder)
-    restore_adapter(model, borrowed)
+    restore_adapter(model, from_base)
     model.name_or_path = model.config.name_or_path = str(origin.absolute())
     return model.eval()
 
@@ -130,7 +132,7 @@ def huggingface_base(model: Any) -> Base | None:
     path = vars(model).get("adapter_base") or origin_of(model)
     if path is None or not readable_weights(path):
         return None
-    name = hub.lasting_name(path)
+    name = hub.portable_name(path)
     return Base(path, name, None if Path(name).is_absolute() else path.name)
 
 
@@ -139,7 +141,7 @@ def own_tensors(
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """What `without_base` gives for a model that is to be saved in `folder`."""
     base = huggingface_base(model) if adapted_in(model) else None
-    require_apart(folder, base)
+    refuse_overwriting_base(folder, base)
     tensors, settings = without_base(model, state, base, read_huggingface, folder)
     if base is not None:
         settings["base_tokenizer"] = _record_tokenizer(base.path)
@@ -176,7 +178,7 @@ def _record_tokenizer(folder: Path) -> dict[str, Any] | None:
 
 
 def _has_tokens(folder: Path, record: _TokenizerRecord) -> bool:
-    """Tokens may have been added since. Where no tokenizer opens, none can give wrong ids."""
+    """Whether the tokenizer starts with the recorded tokens. A missing one gives no wrong ids."""
     with suppress(InputError):
         return _files_sha256(folder) == record.files or (
             tokens_sha256(tokens_by_id(read_tokenizer(folder))[: record.size]) == record.tokens
@@ -201,7 +203,7 @@ def _files_sha256(folder: Path) -> str:
 def _container_in(folder: Path) -> Path | None:
     """The file that holds the weights, if pympo wrote it.
 
-    Every pympo removes transformers' weights when it saves, so any beside its own came later.
+    Saving removes transformers' weights, so any beside pympo's own were written later.
     """
     ours, plain = folder / FOLDER_WEIGHTS, plain_weights(folder)
     if not plain:
@@ -215,7 +217,7 @@ def _container_in(folder: Path) -> Path | None:
 
 
 def _read_config(transformers: Any, folder: Path) -> Any:
-    """Without the entries that speak to `from_pretrained`, which no later save may inherit."""
+    """Read the config without pympo's notes to `from_pretrained`, which a save must not copy."""
     config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
     if getattr(config, "quantization_config", None):
         raise InputError(f"{folder} is quantised; use its floating-point original.")
@@ -226,12 +228,12 @@ def _read_config(transformers: Any, folder: Path) -> Any:
     return config
 
 
-def _read_ours(path: Path) -> Contents:
-    """The weights mean nothing under another config. The other files are the user's to edit."""
+def _read_container(path: Path) -> Contents:
+    """Read pympo's weights. An edited config.json is refused, and other edits get a warning."""
     contents, folder = unpack(path), path.parent
     require_version(path, contents.settings.get("hf_compact", 1), COMPACT_VERSION)
     with contents.building():
-        recorded = dict(contents.settings["files"]) if contents.version > 1 else {}
+        recorded = dict(contents.settings.get("files", {}))
     for name, sha256 in recorded.items():
         file = folder / Path(name).name
         if file.is_file() and digest(file) == sha256:
@@ -283,10 +285,10 @@ def _read_plain(folder: Path, config: Any) -> Any:
 
 
 def _compressed_by_save_pretrained(folder: Path) -> dict[str, Tensor]:
-    """The tensors that `save_pretrained` wrote up to pympo 0.1, if the model was compressed."""
+    """Return the tensors of transformers' own files if they are compressed, and else none."""
     files = {p: safetensors.safe_open(p, "pt", backend="pread") for p in plain_weights(folder)}
     names = (name for file in files.values() for name in file.keys())  # noqa: SIM118 (no dict)
-    if not any(".cores." in name or ".form." in name for name in names):
+    if not is_bare_compressed_state(names):
         return {}
     return {n: t for path, file in files.items() for n, t in read_tensors(path, file).items()}
 
@@ -299,7 +301,7 @@ def origin_of(model: Any) -> Path | None:
 
 @contextmanager
 def with_origin(model: Any) -> Iterator[tuple[Any, Path | None]]:
-    """The transformers model, and a folder with its companions.
+    """Yield the transformers model, and a folder with its tokenizer and pooling modules.
 
     A live SentenceTransformer may have gained modules, so it writes them afresh.
     """
@@ -345,7 +347,7 @@ def write_huggingface(
 
 
 def require_room_in(folder: Path, model: Any, tokenizer: Any | Path | None) -> None:
-    """Refuse now a folder in which `write_huggingface` would find a user's file in its way."""
+    """Raise if `write_huggingface` would find a user's file in its way in this folder."""
     finish_commit(folder)
     if folder.is_dir():
         origin = origin_of(model) if architectures.is_transformers_model(model) else None
@@ -419,7 +421,7 @@ def _stamp(folder: Path) -> list[tuple[int, int]]:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without transformers' bars and advice. Its switch for bars would also flip the hub's."""
+    """Hide transformers' bars and warnings. Its `disable_progress_bar` would hide the hub's too."""
     from transformers.utils.logging import set_tqdm_hook
 
     logger = logging.getLogger("transformers")
@@ -435,7 +437,7 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def _transformers(folder: Path) -> Iterator[Any]:
-    """The transformers module, with its many kinds of complaint about a folder made one line."""
+    """Yield the transformers module, and turn whatever it raises about a folder into one line."""
     if not (find_spec("transformers") and find_spec("accelerate")):
         raise PympoError(
             f'{folder} is a Hugging Face model, which needs the extra hf: pip install ".[hf]"'

@@ -4,7 +4,7 @@
     pympo_original_sha256    The `fingerprint` of its weights
     pympo_original_revision  Its revision on the hub
 
-Earlier releases wrote the first key alone, with a local folder's absolute path.
+Only the first key is required, and it may also be an absolute path.
 """
 
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from pympo.hf import hub
 from pympo.hf.folder_files import ORIGINAL
 from pympo.hf.huggingface import origin_of, read_huggingface
 from pympo.nn.discovery import fingerprint
-from pympo.picogpt.files.models import is_huggingface
+from pympo.store.names import is_huggingface
 from pympo.system.locations import is_absolute, likely_paths, remember_location
 from pympo.system.progress import remark
 
@@ -33,7 +33,7 @@ class Original:
     @classmethod
     def of(cls, model: Any, folder: Path) -> Self:
         """Describe a model that was loaded from `folder`, with the weights that it has now."""
-        name, sha256 = hub.lasting_name(folder), fingerprint(model)
+        name, sha256 = hub.portable_name(folder), fingerprint(model)
         if not is_absolute(name):
             return cls(name, sha256, folder.name)
         remember_location(sha256, [str(folder.resolve())])
@@ -51,7 +51,7 @@ class Original:
         for folder in self._candidates(origin_of(compressed)):
             model = read_huggingface(folder)
             if self._describes(model):
-                remark(f"Comparing with {hub.lasting_name(folder)}.")
+                remark(f"Comparing with {hub.portable_name(folder)}.")
                 return model
             problem = f"but {folder} holds other weights than it had"
         raise InputError(
@@ -60,7 +60,7 @@ class Original:
         )
 
     def _describes(self, model: Any) -> bool:
-        """Without a hash, all that shows is a compressed model saved over its own original."""
+        """Without a hash, only a compressed model that was saved over its original is detected."""
         if self.sha256 is None:
             return self.recorded_in(model.config) != self
         return fingerprint(model) == self.sha256

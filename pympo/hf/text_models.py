@@ -29,6 +29,10 @@ def is_text_classifier(network: nn.Module) -> bool:
     return reads_text(network) and any(name.endswith("ForSequenceClassification") for name in names)
 
 
+def class_names(classifier: Any) -> list[str]:
+    return [str(name) for _, name in sorted(classifier.config.id2label.items())]
+
+
 def chooses_one_class(classifier: Any) -> bool:
     """Rather than several, or a number."""
     config = classifier.config

@@ -10,7 +10,7 @@ from filelock import FileLock
 
 from pympo.data.download import is_offline
 from pympo.errors import InputError, PympoError, option
-from pympo.system.atomic import rename_patiently
+from pympo.system.atomic import rename_with_retries
 from pympo.system.locations import cache_folder
 from pympo.system.progress import remark
 
@@ -75,7 +75,7 @@ def clone(folder: Path, generation: str) -> Checkout:
         partial = Path(scratch, "checkout")
         _git("clone", "--quiet", "--no-checkout", "--", REPOSITORY, str(partial))
         _git("-C", str(partial), "checkout", "--quiet", "--detach", PINNED[generation])
-        rename_patiently(partial, folder)
+        rename_with_retries(partial, folder)
     return open_checkout(folder)
 
 

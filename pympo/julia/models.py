@@ -17,9 +17,10 @@ from pympo.julia import JULIA_PACKAGE
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.files.export import export_model
 from pympo.picogpt.files.julia_names import weight_table
-from pympo.picogpt.files.models import Name, read_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
+from pympo.store.names import Name
 
 Model = PicoGPT | Name
 """A live model, a run folder, a model file, or the name of a shipped model."""

@@ -25,8 +25,8 @@ from pympo.nn.discovery import linear_layers
 from pympo.nn.layers import MPOLinear
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.files.julia_names import dense_weights, from_theta, to_theta, weight_table
-from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.picogpt1 import encode_picogpt1
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import generate
 from pympo.training.objectives import NextToken

@@ -13,9 +13,9 @@ from pympo.julia.reference import Reference
 from pympo.julia.report import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
 from pympo.nn.entanglement import bond_entropies
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
-from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.mpo_file import mpo_tensors
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import generate
 from pympo.tensor.canonical import round_mpo

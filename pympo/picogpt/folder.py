@@ -15,12 +15,14 @@ from typing import BinaryIO
 from pympo.data.alphabet import Alphabet
 from pympo.errors import InputError, on_command_line, option
 from pympo.picogpt.curves import plot_curves
-from pympo.picogpt.files.models import MODEL_FILE, write_model
 from pympo.picogpt.files.native import StoredModel, settings_of
+from pympo.picogpt.files.store import write_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.settings import FORMAT_VERSION, RunSettings
+from pympo.store import migrations
 from pympo.store.checkpoint import Checkpoint
-from pympo.store.container import not_ours
+from pympo.store.container import foreign_file
+from pympo.store.names import MODEL_FILE
 from pympo.store.records import read_record, reading
 from pympo.system.atomic import cannot_write, write_atomically
 from pympo.system.terminal import shell_command
@@ -56,7 +58,7 @@ class RunFolder(JobFolder):
                 f"choose another {option('out')}."
             )
         if self.is_used() and b'"recipe_name"' not in self.settings_file.read_bytes():
-            raise not_ours(self.settings_file)
+            raise foreign_file(self.settings_file)
         super().require_room(resume=resume, overwrite=overwrite, keyword=keyword)
 
     def holds(self, model: Path) -> bool:
@@ -64,7 +66,7 @@ class RunFolder(JobFolder):
         return model.resolve() in (path.resolve() for path in (self.path, *self.files))
 
     def read_settings(self) -> RunSettings:
-        return read_record(RunSettings, self.settings_file, FORMAT_VERSION)
+        return read_record(RunSettings, self.settings_file, FORMAT_VERSION, migrations.run_settings)
 
     def read_metrics(self, up_to_step: int) -> list[Metrics]:
         """The lines up to a checkpoint's step. Later ones may be torn, and will be run again."""

@@ -12,8 +12,8 @@ from pympo.nn.conversion import decompress, free_gauge
 from pympo.nn.discovery import count_parameters
 from pympo.nn.networked import network_in, to_network
 from pympo.picogpt.batches import CorpusWindows, require_trainable
-from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.settings import (
     RunSettings,

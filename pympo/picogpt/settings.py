@@ -15,13 +15,13 @@ from pympo.nn.discovery import linear_layers
 from pympo.nn.layers import MPOLinear
 from pympo.nn.networked import network_in
 from pympo.picogpt.config import GPTConfig
-from pympo.picogpt.files.models import locate, portable
 from pympo.picogpt.initialisation import fresh_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.placement import Placement
 from pympo.picogpt.sizing import sizes_within
 from pympo.picogpt.teacher import TeacherRecord, record_teacher
 from pympo.store.checkpoint import require_same_request
+from pympo.store.names import locate, portable
 from pympo.system.products import has_native_bfloat16
 from pympo.tensor.networks.description import Network
 from pympo.training.recipes import Recipe, default_recipe
@@ -51,14 +51,11 @@ class RunSettings:
     version: int = FORMAT_VERSION
 
     def with_precision_for(self, device: torch.device) -> "RunSettings":
-        """At today's version, with a definite precision. Version 1 began in float32 on any CPU."""
+        """Replace "auto" by the precision that the recipe gets on this device."""
         if self.precision != "auto":
-            return replace(self, version=FORMAT_VERSION)
-        wanted = self.recipe.bfloat16 and (self.version > 1 or device.type == "cuda")
-        in_bfloat16 = wanted and has_native_bfloat16(device)
-        return replace(
-            self, precision="bfloat16" if in_bfloat16 else "float32", version=FORMAT_VERSION
-        )
+            return self
+        in_bfloat16 = self.recipe.bfloat16 and has_native_bfloat16(device)
+        return replace(self, precision="bfloat16" if in_bfloat16 else "float32")
 
     def fresh_model(self, alphabet: Alphabet) -> PicoGPT:
         return fresh_model(

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from pympo.errors import InputError, option
 from pympo.nn.discovery import fingerprint
-from pympo.picogpt.files.models import locate, portable, read_model
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
+from pympo.store.names import locate, portable
 
 
 @dataclass(frozen=True)

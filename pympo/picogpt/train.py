@@ -12,8 +12,8 @@ from pympo.arguments.train import TrainArguments
 from pympo.data.corpora import find_corpus
 from pympo.data.scoring import Score
 from pympo.nn.discovery import fingerprint
-from pympo.picogpt.files.models import write_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import write_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.run import Run, open_run

@@ -3,8 +3,6 @@
 It is the container that would hold the whole model, less those tensors, and with the key `adapter`,
 which is an `AdapterRecord`. Tensors are matched by their values. So whatever else has changed since
 the base was loaded, such as a new head, is stored too.
-
-Version 1 has a local base's absolute path in `base`, and its plain relative path in `relative`.
 """
 
 import glob
@@ -23,7 +21,9 @@ from pympo.errors import InputError, PympoError
 from pympo.nn.adapters import freeze_base
 from pympo.nn.discovery import digest_of
 from pympo.nn.formats.adapted import adapted_in
+from pympo.store import migrations
 from pympo.store.container import DTYPES, Contents, dtype_name, read_header
+from pympo.store.names import FOLDER_WEIGHTS, MODEL_FILE
 from pympo.store.records import from_json, require_version
 from pympo.system.locations import likely_paths, remember_location
 from pympo.system.progress import warn
@@ -35,14 +35,14 @@ _NOTABLE_SHARE = 0.05  # of the base's bytes
 _MOST_WILDCARDS = 2  # more could search a whole disk
 
 
-class Loan(NamedTuple):
+class BaseTensorRef(NamedTuple):
     """How to make a tensor from one of the base's."""
 
     source: str
     transposed: bool
     dtype: str
 
-    def taken_from(self, base: Mapping[str, Tensor]) -> Tensor:
+    def resolve(self, base: Mapping[str, Tensor]) -> Tensor:
         tensor = base[self.source].detach()
         return (tensor.T if self.transposed else tensor).to(DTYPES[self.dtype]).contiguous()
 
@@ -67,24 +67,25 @@ class AdapterRecord:
     It has * for each folder on the way, so that it names none.
     """
     sha256: str
-    """Of the borrowed tensors' bytes, in the order of their names."""
-    loans: dict[str, Loan]
+    """Of the bytes of the tensors that come from the base, in the order of their names."""
+    loans: dict[str, BaseTensorRef]
+    """For each tensor that is left out, where the base has it."""
     trainable: list[str]
     """The parameters that train beside the adapter's own."""
 
     def local_paths(self, folder: Path) -> list[Path]:
         """Where a local base may be, for an adapter in `folder`."""
         folder, relative = folder.resolve(), self.relative or ""
-        if self.version == 1:
-            return likely_paths(self.sha256, [Path(self.base), folder / relative])
         matches = sorted(glob.glob(relative, root_dir=folder, include_hidden=True))  # noqa: PTH207
         beside = [folder / self.base, folder.parent / self.base]
         return likely_paths(self.sha256, [*(folder / match for match in matches), *beside])
 
 
-class Borrowed(NamedTuple):
+class BaseTensors(NamedTuple):
+    """The tensors that an adapter's file leaves out, and where its base was found."""
+
     tensors: Tensors
-    base: Path
+    path: Path
     trainable: list[str]
 
 
@@ -108,23 +109,24 @@ def without_base(
     trained = {n for n, p in model.named_parameters(remove_duplicate=False) if p.requires_grad}
     updates = tuple(f"{name}.update" for name in adapted_in(model))
     others = {name: t for name, t in state.items() if not name.startswith(updates)}
-    loans = find_loans({name: t for name, t in others.items() if name not in trained}, theirs)
-    changed = sum(t.nbytes for name, t in others.items() if not (name in loans or name in trained))
+    frozen = {name: t for name, t in others.items() if name not in trained}
+    refs = match_base_tensors(frozen, theirs)
+    changed = sum(t.nbytes for name, t in frozen.items() if name not in refs)
     if changed > _NOTABLE_SHARE * sum(tensor.nbytes for tensor in theirs.values()):
         warn(
             f"{changed:,} bytes of frozen weights are not those of {base.name}, and are saved with "
             "the adapter. To avoid that, save the changed model, load it, and add the adapter then."
         )
-    digest = digest_of(state[name] for name in sorted(loans))
+    digest = digest_of(state[name] for name in sorted(refs))
     base_name, relative = base.name, None
     if Path(base.name).is_absolute():
         base_name, relative = base.path.resolve().name, _pattern_for(base.path, folder)
         remember_location(digest, [str(base.path.resolve())])
     trainable = sorted(trained & others.keys())
     record = AdapterRecord(
-        ADAPTER_VERSION, base_name, base.revision, relative, digest, loans, trainable
+        ADAPTER_VERSION, base_name, base.revision, relative, digest, refs, trainable
     )
-    return {name: t for name, t in state.items() if name not in loans}, {KEY: asdict(record)}
+    return {name: t for name, t in state.items() if name not in refs}, {KEY: asdict(record)}
 
 
 def _pattern_for(base: Path, folder: Path) -> str:
@@ -136,26 +138,33 @@ def _pattern_for(base: Path, folder: Path) -> str:
     return "/".join([*(way if way.count("*") <= _MOST_WILDCARDS else ()), glob.escape(base.name)])
 
 
-def find_loans(ours: Mapping[str, Tensor], base: Mapping[str, Tensor]) -> dict[str, Loan]:
-    """Each tensor of the base is lent once, so that only what was tied comes back tied."""
-    unlent: dict[tuple[int, ...], dict[int, str]] = defaultdict(dict)
+def match_base_tensors(
+    ours: Mapping[str, Tensor], base: Mapping[str, Tensor]
+) -> dict[str, BaseTensorRef]:
+    """Find those of our tensors that the base has too, by their values.
+
+    Each of the base's is matched once, so that only tensors that were tied are tied after loading.
+    """
+    unused: dict[tuple[int, ...], dict[int, str]] = defaultdict(dict)
     for name, tensor in base.items():
-        unlent[tuple(sorted(tensor.shape))].setdefault(id(tensor), name)
-    found: dict[tuple[object, ...], Loan | None] = {}
-    loans = {}
+        unused[tuple(sorted(tensor.shape))].setdefault(id(tensor), name)
+    found: dict[tuple[object, ...], BaseTensorRef | None] = {}
+    refs = {}
     for name, tensor in ours.items():
         memory = tensor.data_ptr(), tensor.shape, tensor.dtype
         if memory not in found and tensor.numel() and not tensor.is_meta:
-            sources = unlent[tuple(sorted(tensor.shape))]
-            found[memory] = loan = next(_matches(tensor, sources.values(), base), None)
-            if loan:
-                del sources[id(base[loan.source])]
-        if loan := found.get(memory):
-            loans[name] = loan
-    return loans
+            sources = unused[tuple(sorted(tensor.shape))]
+            found[memory] = ref = next(_matches(tensor, sources.values(), base), None)
+            if ref:
+                del sources[id(base[ref.source])]
+        if ref := found.get(memory):
+            refs[name] = ref
+    return refs
 
 
-def _matches(tensor: Tensor, sources: Iterable[str], base: Mapping[str, Tensor]) -> Iterator[Loan]:
+def _matches(
+    tensor: Tensor, sources: Iterable[str], base: Mapping[str, Tensor]
+) -> Iterator[BaseTensorRef]:
     values = tensor.detach().cpu()
     corner = (slice(4),) * values.ndim
     for source in sources:
@@ -164,7 +173,7 @@ def _matches(tensor: Tensor, sources: Iterable[str], base: Mapping[str, Tensor])
             if theirs.shape == values.shape and all(
                 _same_bytes(values[part], theirs[part].to(values.dtype)) for part in (corner, ...)
             ):
-                yield Loan(source, transposed, dtype_name(source, values))
+                yield BaseTensorRef(source, transposed, dtype_name(source, values))
 
 
 def _same_bytes(a: Tensor, b: Tensor) -> bool:
@@ -172,32 +181,35 @@ def _same_bytes(a: Tensor, b: Tensor) -> bool:
     return torch.equal(*(t.contiguous().flatten().view(torch.uint8) for t in (a, b)))
 
 
-def borrow(
+def load_base_tensors(
     contents: Contents,
     candidates: Callable[[AdapterRecord], Iterable[Path]],
     read: Callable[[Path], nn.Module],
-) -> Borrowed | None:
-    """What the contents lack, from the first candidate that has it. None if they are whole."""
+) -> BaseTensors | None:
+    """Load the tensors that an adapter leaves out, from the first candidate base that has them.
+
+    Return None if the file holds a whole model.
+    """
     if KEY not in contents.settings:
         return None
     with contents.building():
         version = contents.settings[KEY]["version"]
     require_version(contents.path, version, ADAPTER_VERSION)
     with contents.building():
-        record = from_json(AdapterRecord, contents.settings[KEY])
+        record = from_json(AdapterRecord, migrations.adapter_record(contents.settings[KEY]))
     problem = "which cannot be found"
     try:
         for path in candidates(record):
             problem = f"and the weights at {path} are not the ones that it was trained on"
             try:
-                tensors = None if base_named_in(path) else _lent(record, read(path))
+                tensors = None if base_named_in(path) else _referenced_tensors(record, read(path))
             except InputError as error:
                 problem = f"and {path} does not open ({str(error).rstrip('.')})"
                 continue
             if tensors is not None:
                 if record.relative:
                     remember_location(record.sha256, [str(path.resolve())])
-                return Borrowed(tensors, path, record.trainable)
+                return BaseTensors(tensors, path, record.trainable)
     except PympoError as error:
         raise InputError(f"Cannot open the base of the adapter {contents.path}. {error}") from None
     raise InputError(
@@ -206,37 +218,37 @@ def borrow(
     )
 
 
-def restore_adapter(model: nn.Module, borrowed: Borrowed | None) -> None:
+def restore_adapter(model: nn.Module, from_base: BaseTensors | None) -> None:
     """Let a model that has just been built remember its base, and train what it trained before."""
     if adapted_in(model):
         freeze_base(model)
-    if borrowed:
-        vars(model)["adapter_base"] = borrowed.base
+    if from_base:
+        vars(model)["adapter_base"] = from_base.path
         for name, parameter in model.named_parameters():
-            parameter.requires_grad |= name in borrowed.trainable
+            parameter.requires_grad |= name in from_base.trainable
 
 
-def _lent(record: AdapterRecord, base: nn.Module) -> Tensors | None:
+def _referenced_tensors(record: AdapterRecord, base: nn.Module) -> Tensors | None:
     state = base.state_dict()
     try:
-        made = {loan: loan.taken_from(state) for loan in set(record.loans.values())}
+        made = {ref: ref.resolve(state) for ref in set(record.loans.values())}
     except (KeyError, RuntimeError):
         return None
-    tensors = {name: made[loan] for name, loan in sorted(record.loans.items())}
+    tensors = {name: made[ref] for name, ref in sorted(record.loans.items())}
     return tensors if digest_of(tensors.values()) == record.sha256 else None
 
 
 def base_named_in(path: Path) -> str | None:
     """The name of the base, if the model's file or folder holds an adapter alone."""
-    in_folder = [path / "model.safetensors", path / "pympo.safetensors"]
+    in_folder = [path / MODEL_FILE, path / FOLDER_WEIGHTS]
     for file in in_folder if path.is_dir() else [path]:
         with suppress(TypeError, KeyError):
             return str(read_header(file)[KEY]["base"])
     return None
 
 
-def require_apart(path: Path, base: Base | None) -> None:
-    """Nothing that is made from an adapter may be written over the model that it needs."""
+def refuse_overwriting_base(path: Path, base: Base | None) -> None:
+    """An adapter is useless without its base, so nothing made from it may replace that."""
     if base is not None and path.resolve() == base.path.resolve():
         raise InputError(
             f"{path} holds the model that the adapter adds to, and would be lost; "

@@ -20,8 +20,9 @@ from torch import Tensor
 
 from pympo.errors import InputError, option
 from pympo.nn.formats.decoding import under
-from pympo.store.container import pack, unpack
-from pympo.store.migrations import upgrade_checkpoint
+from pympo.store import migrations
+from pympo.store.container import pack, read_header, unpack
+from pympo.store.records import reading
 from pympo.system.atomic import write_atomically
 
 OPTIMISER = "optimiser/"
@@ -45,7 +46,7 @@ class Checkpoint:
         """`settings` take the place of the request and the notes."""
         tensors = self.weights | {OPTIMISER + name: t for name, t in self.optimiser.items()}
         own = settings or {"checkpoint": _VERSION, "request": self.request, "notes": self.notes}
-        write_atomically(path, safetensors.torch.save(*pack(tensors, {**own, "step": self.step})))
+        _write(path, ({**own, "step": self.step}, tensors))
 
 
 def split_tensors(tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
@@ -58,7 +59,7 @@ def read_checkpoint(path: Path, request: Mapping[str, Any] | None = None) -> Che
     """With a `request`, a checkpoint of any other is refused."""
     contents = unpack(path)
     with contents.building():
-        settings, tensors = upgrade_checkpoint(contents.settings, contents.tensors)
+        settings, tensors = migrations.checkpoint(contents.settings, contents.tensors)
     if "checkpoint" not in settings:
         raise InputError(f"{path} is no checkpoint of healing or fine-tuning; name another file.")
     if settings["checkpoint"] != _VERSION:
@@ -68,6 +69,25 @@ def read_checkpoint(path: Path, request: Mapping[str, Any] | None = None) -> Che
     require_same_request(request or {}, stored, str(path))
     weights, optimiser = split_tensors(tensors)
     return Checkpoint(stored, weights, notes, step, optimiser)
+
+
+def read_request(path: Path) -> dict[str, Any]:
+    """Return a checkpoint's request from its header alone, or {} if there is no checkpoint."""
+    with reading(path):
+        return dict(migrations.checkpoint(read_header(path), {})[0].get("request", {}))
+
+
+def migrate_healing_folder(folder: Path) -> None:
+    def read(path: Path) -> migrations.Stored:
+        contents = unpack(path)
+        return contents.settings, contents.tensors
+
+    migrations.healing_folder(folder, read, _write)
+
+
+def _write(path: Path, stored: migrations.Stored) -> None:
+    settings, tensors = stored
+    write_atomically(path, safetensors.torch.save(*pack(tensors, settings)))
 
 
 def require_same_request(

@@ -4,7 +4,7 @@ It is safetensors with a JSON header, and knows tensors only. A kind of weight d
 the names and shapes of its tensors, so a new kind needs no new version.
 
 The header is under the metadata key `pympo`. Beside `version` and the format's own keys, it has
-these; version 1 has at most `aliases`:
+these:
 
     aliases    Each further name of a shared tensor → the name under which it is stored
     quantised  Each tensor that is stored in 8 bits → the dtype in which it loads
@@ -29,6 +29,7 @@ from pympo.errors import InputError, option
 from pympo.nn.formats.bands import is_band_coefficients
 from pympo.nn.formats.decoding import from_eight_bits
 from pympo.store.eight_bits import EightBits, to_eight_bits
+from pympo.store.migrations import container_lacks_checksum
 from pympo.store.records import reading, require_version
 
 _START = re.compile(rb'\{"__metadata__":\{("format":"pt",)?"pympo":')
@@ -46,19 +47,20 @@ Packed = tuple[dict[str, Tensor], dict[str, str]]
 @dataclass(frozen=True)
 class Contents:
     path: Path
-    version: int
+    is_verified: bool
+    """Whether the file has a checksum, which then matched."""
     settings: dict[str, Any]
     tensors: dict[str, Tensor]
     """The names of a shared tensor all give one object."""
 
     @contextmanager
     def building(self) -> Iterator[None]:
-        """Report contents that make no model. Where the checksum held, damage is not the cause."""
+        """Report contents from which no model can be built. If verified, they are not damaged."""
         try:
             with reading(self.path):
                 yield
         except InputError as error:
-            if self.version == 1 or error.__cause__ is None:
+            if not self.is_verified or error.__cause__ is None:
                 raise
             raise InputError(
                 f"{self.path} is intact, but makes no model: {str(error.__cause__).rstrip('.')}. "
@@ -71,10 +73,10 @@ def require_container(path: Path) -> None:
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as stream:
             if not _START.match(stream.read(64), 8):
-                raise not_ours(path)
+                raise foreign_file(path)
 
 
-def not_ours(path: Path) -> InputError:
+def foreign_file(path: Path) -> InputError:
     return InputError(
         f"{path} is in the way, and pympo replaces only the files that it wrote, even with "
         f"{option('overwrite', True)}; move or delete it, or choose another name."
@@ -121,16 +123,18 @@ def pack(
         else:
             stored[name] = values.contiguous()
     _separate(stored)
-    return _sealed(stored, {**settings, "aliases": aliases, "quantised": quantised})
+    return _with_checksum(stored, {**settings, "aliases": aliases, "quantised": quantised})
 
 
 def with_settings(packed: Packed, settings: Mapping[str, Any]) -> Packed:
     """The same stored tensors under other settings, so that nothing is rounded a second time."""
     stored, old = packed[0], json.loads(packed[1]["pympo"])
-    return _sealed(stored, {**settings, **{k: old.get(k, {}) for k in ("aliases", "quantised")}})
+    return _with_checksum(
+        stored, {**settings, **{k: old.get(k, {}) for k in ("aliases", "quantised")}}
+    )
 
 
-def _sealed(stored: dict[str, Tensor], header: dict[str, Any]) -> Packed:
+def _with_checksum(stored: dict[str, Tensor], header: dict[str, Any]) -> Packed:
     header = {"version": FORMAT_VERSION, **header}
     return stored, {"pympo": json.dumps(header | {"sha256": _checksum(header, stored)})}
 
@@ -157,7 +161,7 @@ def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str])
     """The inverse of `pack`. It uses `stored` up, so that codes are freed as they are expanded."""
     header = _checked_header(path, metadata)
     with reading(path):
-        if header["version"] > 1 or header.keys() & {"sha256", "quantised"}:
+        if is_verified := not container_lacks_checksum(header):
             recorded = header.pop("sha256")
             if recorded != _checksum(header, stored):
                 raise ValueError("its checksum does not match its weights and settings")
@@ -165,7 +169,8 @@ def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str])
             codes, groups, channels = map(stored.pop, _part_names(name))
             stored[name] = from_eight_bits(codes, groups, channels, _FLOATS[dtype])
         stored |= {name: stored[first] for name, first in header.pop("aliases", {}).items()}
-    return Contents(path, header.pop("version"), header, stored)
+    del header["version"]
+    return Contents(path, is_verified, header, stored)
 
 
 def read_tensors(path: Path, file: Any) -> dict[str, Tensor]:

@@ -1,7 +1,7 @@
 """Dataclasses from JSON that a user may have damaged, or a later pympo may have written."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import isfinite
 from pathlib import Path
@@ -44,14 +44,20 @@ def reading(path: Path, remedy: str = _RESTORE) -> Iterator[None]:
         raise InputError(f"{path} is damaged: {detail}. {remedy}") from error
 
 
-def read_record(kind: type[Record], path: Path, newest: int, remedy: str = _RESTORE) -> Record:
-    """A JSON file that holds one dataclass, with a `version` of at most `newest`."""
+def read_record(
+    kind: type[Record],
+    path: Path,
+    newest: int,
+    migrate: Callable[[dict[str, Any]], dict[str, Any]],
+    remedy: str = _RESTORE,
+) -> Record:
+    """Read a dataclass from JSON whose `version` is at most `newest`, by way of `migrate`."""
     with reading(path, remedy):
         fields = json.loads(path.read_bytes())
         version = fields["version"]
     require_version(path, version, newest)
     with reading(path, remedy):
-        return from_json(kind, fields)
+        return from_json(kind, migrate(fields))
 
 
 def from_json(kind: type[Record], fields: dict[str, Any]) -> Record:

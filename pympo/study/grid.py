@@ -42,8 +42,6 @@ class Trial:
     """The grid's bond. A baseline or a network has the size of the MPO model with this bond."""
     flags: Flags
     """What sets it apart from the plain recipe, as on the command line."""
-    optional_flags: Flags
-    """All flags with their values, defaults included. Version 1 put any of them in a name."""
     arguments: TrainArguments
     """Those of `pympo.train`, without the corpus, the folder and a model to start from."""
     settings: RunSettings
@@ -53,20 +51,10 @@ class Trial:
     @property
     def name(self) -> str:
         """Its folder, such as tuned-mpo16-lr0.003-seed0."""
-        return "-".join(self._name_parts(self.flags))
-
-    def is_named(self, name: str) -> bool:
-        """Whether a folder is this run's. Version 1 named a run by all flags that were stated."""
-        required = self._name_parts(self.flags)
-        first, *others = self._name_parts(self.optional_flags | self.flags)
-        rest = (f"(?:-{re.escape(part)}){'' if part in required else '?'}" for part in others)
-        return re.fullmatch(re.escape(first) + "".join(rest), name) is not None
-
-    def _name_parts(self, flags: Flags) -> list[str]:
-        words = [f"{flag}{_file_safe(value)}" for flag, value in sorted(flags.items())]
+        words = [f"{flag}{_file_safe(value)}" for flag, value in sorted(self.flags.items())]
         kind = self.settings.network.name if self.settings.network else self.family
         model, seed = f"{kind}{self.chi or ''}", f"seed{self.settings.seed}"
-        return [self.settings.recipe_name, model, *words, seed]
+        return "-".join([self.settings.recipe_name, model, *words, seed])
 
 
 @dataclass(frozen=True)
@@ -138,7 +126,7 @@ class Grid:
             every = all_flags(replace(nominal, recipe=settings.recipe))
             size = None if bond else settings.config.dense_parameters
             distinct = non_default_flags(every, settings.recipe_name, size)
-            return Trial(family, chi, distinct, every, arguments, settings)
+            return Trial(family, chi, distinct, arguments, settings)
 
         dense = trial("dense", None, None)
         workflows = self.workflows if self.mpo else ()
@@ -165,7 +153,6 @@ class Grid:
         recipe = mpo.settings.recipe.adjusted(steps=steps)
         own = {"finetune-steps": str(steps)}
         flags = dense.flags | non_default_flags(mpo.flags | own, mpo.settings.recipe_name, None)
-        optional_flags = dict(mpo.optional_flags.items() & dense.optional_flags.items()) | own
         schedule: dict[str, Any] = {
             "steps": steps,
             "warmup": recipe.warmup,
@@ -173,7 +160,7 @@ class Grid:
         }
         arguments = replace(mpo.arguments, **_NO_LAYOUT, **schedule)
         settings = replace(mpo.settings, recipe=recipe)
-        return Trial("finetuned", mpo.chi, flags, optional_flags, arguments, settings, source=dense)
+        return Trial("finetuned", mpo.chi, flags, arguments, settings, source=dense)
 
 
 def _with_network(name: str, size: int, mpo: Trial, corpus: Corpus) -> Trial:

@@ -8,7 +8,7 @@ from statistics import fmean, stdev
 from typing import get_args
 
 from pympo.errors import InputError
-from pympo.picogpt.files.models import read_model
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.settings import FREE_ON_RESUMING
 from pympo.study.grid import Family

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 
 import torch
@@ -15,13 +16,14 @@ from pympo.data.scoring import tokens_per_pass
 from pympo.errors import InputError, option
 from pympo.nn.weights import find_weights
 from pympo.picogpt.batches import require_trainable
-from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, as_keywords
 from pympo.picogpt.teacher import open_teacher
 from pympo.picogpt.train import train
 from pympo.store.checkpoint import require_same_request
+from pympo.study.flags import all_flags
 from pympo.study.grid import Trial
 from pympo.study.summary import Summary, read_summary, summarise, write_summary
 from pympo.system.devices import Workers, describe_device
@@ -36,7 +38,11 @@ class Runner:
         self, path: Path, trials: Sequence[Trial], corpus: Corpus, device: torch.device
     ) -> None:
         self._path, self._corpus, self._workers = path, corpus, Workers(device)
-        self._folders = sorted(map(RunFolder, path.glob("*/")), key=_by_progress)
+        folders = sorted(map(RunFolder, path.glob("*/")), key=_finished_first)
+        self._stored = {each.path: run for each in folders if (run := _stored(each)) is not None}
+        self._folders: dict[str, RunFolder] = {}
+        for trial in trials:  # a dense run comes before those that start from it
+            self._folders[trial.name] = self._find(trial, trials)
         self._chis = {trial.chi for trial in trials if trial.chi}
         self._seconds_per_window = cache(self._measure_window)
         tokens = corpus.tokens(corpus.alphabet)
@@ -46,8 +52,7 @@ class Runner:
             self._require_same_run(trial)
 
     def folder(self, trial: Trial) -> RunFolder:
-        found = (folder for folder in self._folders if trial.is_named(folder.path.name))
-        return next(found, RunFolder(self._path / trial.name))
+        return self._folders[trial.name]
 
     def is_finished(self, trial: Trial) -> bool:
         return self.folder(trial).summary_file.exists()
@@ -116,30 +121,47 @@ class Runner:
         apply_fits(model, fit_as_planned({w: Plan(layouts[w.name], trial.chi) for w in weights}))
         return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
+    def _find(self, trial: Trial, trials: Sequence[Trial]) -> RunFolder:
+        """Return the folder that stores the trial's settings under any name, or else its own."""
+        own = self._path / trial.name
+        taken = {self._path / other.name for other in trials if other is not trial}
+        taken |= {folder.path for folder in self._folders.values()}
+        free = (path for path in self._stored if path not in taken)
+        return RunFolder(next((p for p in free if p == own or self._holds(p, trial)), own))
+
+    def _holds(self, path: Path, trial: Trial) -> bool:
+        stored, wanted = self._stored[path], trial.settings
+        shared = attrgetter("recipe_name", "seed", "network")
+        if shared(stored) != shared(wanted):
+            return False
+        if isinstance(stored, Summary):
+            label = attrgetter("family", "chi", "flags")
+            return label(stored) == label(trial)
+        if (all_flags(stored), stored.chi) != (all_flags(wanted), wanted.chi):
+            return False
+        if trial.source is None:
+            return stored.started_from is None
+        return _was_compressed_from(
+            RunFolder(path).start_file, self.folder(trial.source).model_file
+        )
+
     def _require_same_corpus(self) -> None:
-        for folder in self._folders:
-            stored = _stored(folder)
-            if stored is not None and stored.corpus.sha256 != self._corpus.record.sha256:
+        for path, stored in self._stored.items():
+            if stored.corpus.sha256 != self._corpus.record.sha256:
                 raise InputError(
-                    f"{folder.path} was trained on another corpus; choose another {option('out')}."
+                    f"{path} was trained on another corpus; choose another {option('out')}."
                 )
 
     def _require_same_run(self, trial: Trial) -> None:
         """A folder of the trial's name may have been trained under other defaults."""
         folder, wanted = self.folder(trial), trial.settings
-        if (stored := _stored(folder)) is None:
+        if (stored := self._stored.get(folder.path)) is None:
             return
         found = asdict(stored.recipe) | asdict(stored.config)
         asked = asdict(wanted.recipe) | asdict(wanted.config)
         fixed = {name: value for name, value in asked.items() if name not in FREE_ON_RESUMING}
-        if wanted.recipe.steps == 1:
-            del fixed["warmup"]  # version 1 gave a single step none
-        require_same_request(
-            as_keywords(fixed),
-            as_keywords(found),
-            str(folder.path),
-            f"choose another {option('out')}",
-        )
+        remedy = f"choose another {option('out')}"
+        require_same_request(as_keywords(fixed), as_keywords(found), str(folder.path), remedy)
 
 
 def stored_corpus(path: Path) -> CorpusRecord | None:
@@ -148,10 +170,16 @@ def stored_corpus(path: Path) -> CorpusRecord | None:
     return next((run.corpus for run in runs if run is not None), None)
 
 
-def _by_progress(folder: RunFolder) -> tuple[bool, bool, int, Path]:
-    """Where a run has several folders, a finished one comes first, and then the plainest name."""
-    files = folder.summary_file, folder.settings_file
-    return not files[0].exists(), not files[1].exists(), len(folder.path.name), folder.path
+def _finished_first(folder: RunFolder) -> tuple[bool, Path]:
+    return not folder.summary_file.exists(), folder.path
+
+
+def _was_compressed_from(start: Path, dense: Path) -> bool:
+    """Compression leaves the layer norms as they are, so they identify the dense run."""
+    if not (start.exists() and dense.exists()):
+        return False
+    ours, theirs = (read_model(file).model.final_norm.weight for file in (start, dense))
+    return torch.equal(ours, theirs)
 
 
 def _stored(folder: RunFolder) -> Summary | RunSettings | None:

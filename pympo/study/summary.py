@@ -1,23 +1,23 @@
-"""All that a report needs of a finished run, in one small file.
-
-It is `Summary` as JSON. Version 1 lacks the families budget, rank and network, and keeps stated
-defaults in `flags`; both are mended on reading. Version 2 lacks the placement's modes.
-"""
+"""All that a report needs of a finished run, in one small file: `Summary` as JSON."""
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from pympo.data.corpus import CorpusRecord
 from pympo.data.scoring import Score
 from pympo.nn.discovery import count_parameters
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.curves import training_curve
-from pympo.picogpt.files.models import portable, read_model
+from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.placement import Placement
 from pympo.picogpt.settings import RunSettings
+from pympo.store import migrations
+from pympo.store.names import portable
 from pympo.store.records import read_record, reading
 from pympo.study.flags import Flags, all_flags, non_default_flags, short_hash
 from pympo.study.grid import Family
@@ -136,20 +136,6 @@ def _flags(settings: RunSettings) -> Flags:
     return non_default_flags(flags, settings.recipe_name, settings.dense_parameters)
 
 
-def _upgraded(old: Summary) -> Summary:
-    """Version 1 kept stated defaults among its flags, and called every run with bonds an MPO."""
-    dense_size = old.config.dense_parameters
-    sizes = [dense_size if old.family in ("dense", "narrow") else None]
-    if old.family == "finetuned" and "from" not in old.flags:
-        sizes.append(dense_size)  # the flags applied to the run that it came from too
-    flags = {
-        k: v for n in sizes for k, v in non_default_flags(old.flags, old.recipe_name, n).items()
-    }
-    is_of_train = not flags.keys().isdisjoint({"low-rank", "budget", "from"})
-    family = _family(old.chi, flags, old.weights) if is_of_train else old.family
-    return replace(old, family=family, flags=flags, version=FORMAT_VERSION)
-
-
 def write_summary(path: Path, summary: Summary) -> None:
     """One line for each field."""
     lines = (f' "{name}": {json.dumps(value)}' for name, value in asdict(summary).items())
@@ -158,6 +144,10 @@ def write_summary(path: Path, summary: Summary) -> None:
 
 def read_summary(path: Path) -> Summary:
     remedy = "Delete it, and repeat the sweep: a run that still has its model is not trained again."
-    summary = read_record(Summary, path, FORMAT_VERSION, remedy)
-    with reading(path, remedy):
-        return _upgraded(summary) if summary.version == 1 else summary
+    migrate = partial(migrations.run_summary, non_default_flags=_non_default_flags)
+    return read_record(Summary, path, FORMAT_VERSION, migrate, remedy)
+
+
+def _non_default_flags(summary: dict[str, Any], is_dense: bool) -> Flags:
+    size = GPTConfig(**summary["config"]).dense_parameters if is_dense else None
+    return non_default_flags(summary["flags"], summary["recipe_name"], size)

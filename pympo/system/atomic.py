@@ -44,7 +44,7 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
                     file.writelines([content] if isinstance(content, bytes) else content)
                     file.flush()
                     os.fsync(file.fileno())
-                rename_patiently(partial, path)
+                rename_with_retries(partial, path)
             finally:
                 partial.unlink(missing_ok=True)
     except OSError as error:
@@ -70,7 +70,7 @@ def copy_permissions(source: Path, target: Path) -> None:
         shutil.copymode(source, target)
 
 
-def rename_patiently(source: Path, target: Path) -> Path:
+def rename_with_retries(source: Path, target: Path) -> Path:
     """Windows refuses to rename a file, or over one, while a reader or a virus scanner holds it."""
     for pause in _PAUSES:
         try:

@@ -29,7 +29,7 @@ def holding_lock(
     finally:
         goes = not stays()
         if goes:
-            with suppress(OSError):  # before releasing, or we could delete the next owner's
+            with suppress(OSError):  # before releasing, or we could delete the next owner's lock
                 file.unlink()
         lock.release()
         with suppress(OSError):
@@ -39,9 +39,9 @@ def holding_lock(
 
 @contextmanager
 def writing_lock(path: Path) -> Iterator[None]:
-    """Wait until nobody else is saving `path`, so that any partial copy of it is a dead one's.
+    """Wait until nobody else is saving `path`, after which any partial copy of it is stale.
 
-    A file system without locks is no reason to lose a save, which then goes without.
+    On a file system without locks, the save goes ahead unlocked.
     """
     file = path.with_name(f".{path.name}.saving")
     with ExitStack() as stack:

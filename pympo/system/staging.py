@@ -26,7 +26,7 @@ from pympo.system.atomic import (
     copy_permissions,
     partial_path,
     remove_partials,
-    rename_patiently,
+    rename_with_retries,
 )
 from pympo.system.locks import writing_lock
 
@@ -90,11 +90,11 @@ def commit(
     for name in added:
         copy_permissions(folder / name, staged / name)
     if not folder.exists():
-        rename_patiently(staged, folder)
+        rename_with_retries(staged, folder)
     elif not (_holds_only(folder, removed) and _exchange(staged, folder)):
         (plan := staged.with_name(_PLAN)).write_text(json.dumps({"remove": removed, "add": added}))
         _flush(plan)
-        rename_patiently(staged.parent, folder / _JOURNAL)
+        rename_with_retries(staged.parent, folder / _JOURNAL)
         _replay(folder)
 
 
@@ -117,13 +117,13 @@ def _replay(folder: Path) -> None:
         waiting = [name for name in added if (journal / _NEW / name).exists()]
         for name in removed if waiting == added else ():
             if os.path.lexists(folder / name):
-                rename_patiently(folder / name, journal / "discarded")
+                rename_with_retries(folder / name, journal / "discarded")
             with suppress(OSError):  # a subfolder that still holds something stays
                 for parent in Path(name).parents[:-1]:
                     (folder / parent).rmdir()
         for name in waiting:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            rename_patiently(journal / _NEW / name, folder / name)
+            rename_with_retries(journal / _NEW / name, folder / name)
     if journal.exists():
         shutil.rmtree(journal)
 
@@ -145,9 +145,9 @@ def _is_inside(folder: Path, name: str) -> bool:
 
 
 def _scratch_stem(folder: Path) -> Path:
-    """Scratch files are named after this: beside the folder if a rename can reach it from there."""
-    is_apart = os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
-    return folder / folder.name if is_apart and folder.is_dir() else folder
+    """Put scratch files beside the folder, or inside it if a rename from there would fail."""
+    is_unreachable = os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
+    return folder / folder.name if is_unreachable and folder.is_dir() else folder
 
 
 def _holds_only(folder: Path, names: Iterable[str]) -> bool:

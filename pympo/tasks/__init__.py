@@ -1,14 +1,9 @@
-"""Whatever MODEL may be, or a live model, behind one interface: `Task`."""
+"""How each kind of model reads its data, batches them and is scored."""
 
 from typing import Any
 
-import torch
 from torch import nn
 
-from pympo.hf.huggingface import read_huggingface
-from pympo.hf.models import locate_or_fetch
-from pympo.picogpt.files.models import Name, is_huggingface, read_model
-from pympo.system.devices import choose_device
 from pympo.tasks.base import HuggingFaceModel, Task
 from pympo.tasks.causal import CausalModel
 from pympo.tasks.character import CharacterModel
@@ -24,8 +19,7 @@ __all__ = [
     "LanguageModel",
     "Task",
     "TextClassifier",
-    "device_for",
-    "open_task",
+    "task_for",
 ]
 
 TASKS: list[type[Task]] = [
@@ -40,27 +34,5 @@ TASKS: list[type[Task]] = [
 """A model belongs to the first task that `matches` it, so the most specific come first."""
 
 
-def open_task(
-    source: nn.Module | Name, device: torch.device | str | None = None, tokenizer: Any = None
-) -> Task:
-    """A live model is not copied. It keeps its mode and its place; a named one goes to `device`."""
-    if isinstance(source, nn.Module):
-        task = _task_for(getattr(source, "_orig_mod", source), tokenizer)  # within torch.compile
-    elif is_huggingface(path := locate_or_fetch(source)):
-        task = _task_for(read_huggingface(path), tokenizer)
-    else:
-        stored = read_model(path, keep_adapter=True)
-        task = CharacterModel(stored.model, stored=stored)
-    task.source = None if isinstance(source, nn.Module) else path
-    if device is not None and task.source is not None:
-        task.network.to(device)
-    return task
-
-
-def device_for(model: nn.Module | Name, device: torch.device | str) -> torch.device:
-    """A live model stays where it is, and a named one goes where `device` says."""
-    return open_task(model).device if isinstance(model, nn.Module) else choose_device(device)
-
-
-def _task_for(network: nn.Module, tokenizer: Any) -> Task:
+def task_for(network: nn.Module, tokenizer: Any = None) -> Task:
     return next(kind for kind in TASKS if kind.matches(network))(network, tokenizer)

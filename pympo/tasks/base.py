@@ -1,12 +1,9 @@
-"""`Task`, the interface between a kind of model and the workflows."""
+"""`Task`, the interface through which the jobs get batches and scores for any model."""
 
-import os
-from collections.abc import Collection, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from math import isfinite
-from pathlib import Path
 from typing import Any, ClassVar, NoReturn, Self
 
 import torch
@@ -18,9 +15,6 @@ from pympo.data.scoring import Score
 from pympo.errors import InputError, option
 from pympo.hf import huggingface, text_models
 from pympo.hf.huggingface import tokens_by_id, tokens_sha256
-from pympo.hf.models import write
-from pympo.hf.original import Original, record_original
-from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
 from pympo.tasks import fidelity, streams
 from pympo.training.batches import Batch
@@ -31,8 +25,6 @@ Scores = dict[str, float]
 _LONGEST_WINDOW = 1_024  # calibration keeps the activations and the logits of a whole window
 _RUINOUS_COSINE = _RUINOUS_AGREEMENT = 0.5
 _RUINOUS_ERROR = 0.7
-_SHARES = ("accuracy", "agreement", "neighbour_recall")
-_COUNTS = ("parameters", "bytes", "tokens", "rows")
 
 
 class Task:
@@ -43,8 +35,6 @@ class Task:
     takes `data`, that is what `read_data` returned, or None for a model that `can_sample`.
     """
 
-    is_folder: ClassVar[bool] = True
-    """Whether `save` writes a folder or a file."""
     default_split: ClassVar[str] = "val"
     counts_rows: ClassVar[bool] = False
     """Whether it makes one prediction for each row of its data, which `tokens` then counts."""
@@ -53,10 +43,6 @@ class Task:
     default_calibration_tokens: ClassVar[int] = 16_384
     held_out_tokens: ClassVar[int] = 2**14
     """The most that `held_out_score` takes."""
-    source: Path | None = None
-    """The file or folder that it was opened from, unless it was given live."""
-    original: Original | None = None
-    """The model that it remembers being made from."""
     corpus: CorpusRecord | None = None
     """The text that it remembers being trained on."""
     positions: int | None = None
@@ -214,38 +200,14 @@ class Task:
             return f"The outputs differ from the original's by {after['relative_error']:.0%}"
         return None
 
-    def summary(self, scores: Scores) -> str:
-        """The scores in one line, which is empty if nothing was measured."""
-        return "   ".join(f"{name} {value}" for name, value in formatted(scores).items())
-
     def holding(self, network: nn.Module) -> Self:
         """The same task, with its tokenizer and corpus, around another network."""
         task = copy(self)
         task.network = network
         return task
 
-    def note_original(self) -> None:
-        """Note, before its weights change, what a `result` needs to know this model again."""
-
-    def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
-        """The task to `save` once `network` has been made from this one's, on `data`."""
-        return self.holding(network)
-
-    def describe(self) -> dict[str, Any]:
-        facts = dict.fromkeys(("alphabet", "config", "corpus", "step"))
-        return {"class": type(self.network).__name__, **facts}
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        bits: int | None = None,
-        only: Collection[Tensor] | None = None,
-    ) -> None:
-        """Replace what is there, so call `require_room_for` before the work.
-
-        `bits` rounds the parameters in `only`, or else all of them.
-        """
-        write(self.network, Path(path), None, bits, only)
+    def record_data(self, network: nn.Module, data: Any, *, trained: bool) -> None:
+        """Let a model that was made from this one remember its corpus, if its kind does."""
 
     def _vocabulary(self) -> object:
         """What two models must have in common to take the same batches."""
@@ -275,16 +237,13 @@ class Task:
 
 
 class HuggingFaceModel(Task):
-    """Any model of transformers. It is saved as a folder, with its tokenizer."""
+    """Any transformers model, with its tokenizer."""
 
     def __init__(self, network: Any, tokenizer: Any = None) -> None:
         super().__init__(network)
         self._given, self._origin = tokenizer, huggingface.origin_of(network)
         self._config = network.config.get_text_config()
         self.positions = text_models.max_positions(network)
-        self.original = Original.recorded_in(network.config)
-        self._as_original: Original | None = None
-        self._was_adapted = bool(adapted_in(network))
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -308,42 +267,6 @@ class HuggingFaceModel(Task):
             raise InputError("The model came without a tokenizer; pass one as tokenizer=.")
         return huggingface.read_tokenizer(self._origin)
 
-    def note_original(self) -> None:
-        """An adapter's origin is its base, which is not the model that a result is made from."""
-        if self._as_original is None and self._origin is not None and not self._was_adapted:
-            self._as_original = Original.of(self.network, self._origin)
-
-    def result(self, network: nn.Module, data: Any, *, healed: bool) -> Self:
-        """Its config records the original, for `evaluate` to compare them."""
-        if network is not self.network:
-            self.note_original()
-        task = self.holding(network)
-        task.original = self._as_original
-        if text_models.is_huggingface_model(network):
-            record_original(task.network.config, task.original)
-        return task
-
-    def describe(self) -> dict[str, Any]:
-        sizes = ("vocab_size", "hidden_size", "num_hidden_layers", "max_position_embeddings")
-        config = {name: getattr(self._config, name, None) for name in ("model_type", *sizes)}
-        return super().describe() | {
-            "config": config,
-            "original": self.original and self.original.name,
-        }
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        bits: int | None = None,
-        only: Collection[Tensor] | None = None,
-    ) -> None:
-        write(self.network, Path(path), self.preprocessor, bits, only)
-
-    @property
-    def preprocessor(self) -> Any:
-        """The tokenizer that was given, or else the folder from which to copy the model's own."""
-        return self._origin if self._given is None else self._given
-
     def _vocabulary(self) -> object:
         return self._config.vocab_size
 
@@ -353,15 +276,6 @@ class HuggingFaceModel(Task):
                 f"The tokenizer gives the id {largest_id}, and the model has {size} tokens; "
                 "use the model's own tokenizer."
             )
-
-
-def formatted(scores: Mapping[str, Any]) -> dict[str, str]:
-    """The measurements among `scores` as they are printed, such as {"accuracy": "91.06%"}."""
-    return {
-        name.replace("_", " "): f"{value:.2%}" if name in _SHARES else f"{value:.4f}"
-        for name, value in scores.items()
-        if isinstance(value, float) and name not in _COUNTS
-    }
 
 
 def require_finite(score: Score) -> Score:

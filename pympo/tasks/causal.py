@@ -40,7 +40,7 @@ _PADDING = -100  # the target that torch's cross-entropy ignores
 class CausalModel(LanguageModel, HuggingFaceModel):
     """If its tokenizer starts every text with BOS, so does every window that the model is given.
 
-    Models such as Llama and Gemma rest their attention on that token, and fail without it.
+    Models such as Llama and Gemma use that token as an attention sink, and fail without it.
 
     The rows of CSV and JSON files are separate records. Each ends with the model's end token, and a
     chat goes through the model's template. Records are fine-tuned on and scored one to a row, and
@@ -108,7 +108,7 @@ class CausalModel(LanguageModel, HuggingFaceModel):
             rows = [text[place.start : place.start + length] for place in places]
         if not rows:
             raise InputError(f"{data.name} is too short; use a longer text.")
-        return self._stacked([self._opened(row)[:length].long() for row in rows])
+        return self._stacked([self._with_bos(row)[:length].long() for row in rows])
 
     def finetuning_plan(
         self, data: Corpus, batch_size: int | None, context: int | None, seed: int, workers: Workers
@@ -116,7 +116,10 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         """Records are shuffled anew for each epoch, and one beyond `context` takes several rows."""
         if not _has_records(data):
             return super().finetuning_plan(data, batch_size, context, seed, workers)
-        length, records = self._fitted(context, _LONGEST_RECORD), self._records(data, "train")
+        length, records = (
+            self._checked_context(context, _LONGEST_RECORD),
+            self._records(data, "train"),
+        )
         if long := sum(len(ids) > length + 1 for ids in records):
             remark(f"Records that are learnt in parts of {length:,} tokens: {long:,}.")
         if not (rows := [window for ids in records for window in self._windows(ids, length)]):
@@ -159,7 +162,7 @@ class CausalModel(LanguageModel, HuggingFaceModel):
             return generation.sample_windows(self.network, tokens, length, seed, self.bos)
 
     def _score_sampled(self, windows: Tensor) -> Score:
-        """Joined, the windows would make the model predict their BOS."""
+        """Score the windows one by one, since joining them would make each BOS a target."""
         if self.bos is None:
             return super()._score_sampled(windows)
         return self._score_rows(list(windows))
@@ -182,15 +185,15 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         return [b for n, g in groups for b in torch.stack([*g]).split(max(1, self.context // n))]
 
     def _windows(self, ids: Tensor, length: int) -> list[Tensor]:
-        """Rows with up to `length` targets. Each token is one, but for BOS or else the first."""
+        """Cut ids into rows of up to `length` targets. Every token but the first is predicted."""
         if len(ids) < 2:
             return []
         if self.bos is None:
             return [row for group in windows.disjoint_windows(ids, length) for row in group]
-        parts = self._opened(ids)[1:].split(length)
-        return [row for part in parts if len(row := self._opened(part)) > 1]
+        parts = self._with_bos(ids)[1:].split(length)
+        return [row for part in parts if len(row := self._with_bos(part)) > 1]
 
-    def _opened(self, ids: Tensor) -> Tensor:
+    def _with_bos(self, ids: Tensor) -> Tensor:
         if self.bos is None or ids[:1].tolist() == [self.bos]:
             return ids
         return F.pad(ids, (1, 0), value=self.bos)
@@ -209,19 +212,18 @@ class CausalModel(LanguageModel, HuggingFaceModel):
         random.Random(0).shuffle(chosen)
         ends, found = text_models.end_tokens(self.network, self.tokenizer), []
         room = limit or sys.maxsize
-        share = max(
-            self.window_length, room // len(chosen)
-        )  # so one long record cannot take it all
+        # One long record must not use up the whole limit.
+        longest = max(self.window_length, room // len(chosen))
         for index in chosen if limit else track(chosen, "Tokenising"):
             ids = text_models.encode_record(self.tokenizer, records[index], self.bos, ends)
             self._require_known(max(ids, default=0))
-            found.append(torch.tensor(ids[: min(share, room)], dtype=torch.int32))
+            found.append(torch.tensor(ids[: min(longest, room)], dtype=torch.int32))
             if not (room := room - len(found[-1])):
                 break
         return found
 
     def _first_tokens(self, corpus: Corpus, span: range, count: int) -> Tensor:
-        """With text to spare after them, so that the cut does not change the last of them."""
+        """Tokenise more text than `count` tokens need, so that cutting it changes none of them."""
         characters = _CHARACTERS_PER_TOKEN * (count + _SPARE_TOKENS)
         while True:
             ids = self._tokenised(corpus.text(span[:characters]))

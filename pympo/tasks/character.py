@@ -1,10 +1,6 @@
 """PicoGPT, whose tokens are characters."""
 
-import os
-from collections.abc import Collection
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,8 +12,6 @@ from pympo.data.sources import normalise
 from pympo.errors import InputError, option
 from pympo.nn.networked import network_in
 from pympo.picogpt.batches import CorpusWindows, require_trainable
-from pympo.picogpt.files.models import write_model
-from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import sample
 from pympo.picogpt.settings import largest_bond
@@ -28,16 +22,12 @@ from pympo.training.recipes import default_recipe
 
 
 class CharacterModel(LanguageModel):
-    is_folder = False
     default_calibration_tokens = 2**15
     held_out_tokens = 2**17  # all of Tiny Shakespeare's validation split
 
-    def __init__(
-        self, network: Any, tokenizer: Any = None, *, stored: StoredModel | None = None
-    ) -> None:
+    def __init__(self, network: Any, tokenizer: Any = None) -> None:
         super().__init__(network)
-        self.stored = stored or StoredModel(network, network.corpus)
-        self.corpus = self.stored.corpus
+        self.corpus = network.corpus
         self.positions = self.context = network.config.context
 
     @classmethod
@@ -67,11 +57,9 @@ class CharacterModel(LanguageModel):
         held_out = text.in_passes(text.probe)
         return streams.HealingPlan(text.after, held_out, recipe=recipe, bond_batches=text.for_bonds)
 
-    def result(self, network: nn.Module, data: Corpus | None, *, healed: bool) -> Self:
-        task = self.holding(network)
-        if data is not None and (healed or self.corpus is None):
-            task.corpus = data.record
-        return task
+    def record_data(self, network: nn.Module, data: Corpus | None, *, trained: bool) -> None:
+        keeps_own = self.corpus is not None and not trained
+        vars(network)["corpus"] = self.corpus if data is None or keeps_own else data.record
 
     def _sample(self, tokens: int, seed: int, length: int) -> Tensor:
         opening = [max(0, self.network.alphabet.characters.find("\n"))]
@@ -111,19 +99,3 @@ class CharacterModel(LanguageModel):
         write(prompt)
         for token in continuation:
             write(alphabet.characters[token])
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {
-            "alphabet": self.network.alphabet.characters,
-            "config": asdict(self.network.config),
-            "corpus": self.corpus and asdict(self.corpus),
-            "step": self.stored.step,
-        }
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        bits: int | None = None,
-        only: Collection[Tensor] | None = None,
-    ) -> None:
-        write_model(Path(path), StoredModel(self.network, self.corpus), bits, only)

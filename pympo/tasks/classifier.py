@@ -39,7 +39,7 @@ class TextClassifier(RowTask):
 
     @property
     def classes(self) -> list[str]:
-        return [str(name) for _, name in sorted(self.network.config.id2label.items())]
+        return text_models.class_names(self.network)
 
     def read_data(self, data: Any, **reading: Any) -> LabelledTexts:
         classes = self.classes if text_models.chooses_one_class(self.network) else ()
@@ -117,16 +117,13 @@ class TextClassifier(RowTask):
         return FinetuningPlan(stream, Classification(), request)
 
     def ruin(self, before: Scores, after: Scores) -> str | None:
-        """Ruined is a model that has lost over half of its lead on guessing, if it had one."""
+        """A classifier is ruined once it loses over half of its margin above chance."""
         chance, name = 1 / len(self.classes), "accuracy" if "accuracy" in after else "agreement"
         if name not in after:
             return super().ruin(before, after)
         if not chance < before[name] or after[name] >= (before[name] + chance) / 2:
             return None
         return f"{name.capitalize()} fell from {before[name]:.1%} to {after[name]:.1%}"
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"classes": self.classes}
 
 
 def read_rows(data: Any, classes: Sequence[str] | None, **reading: Any) -> LabelledTexts:

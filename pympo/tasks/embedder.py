@@ -86,7 +86,7 @@ class SentenceEmbedder(RowTask):
 
     @property
     def _padding_id(self) -> int:
-        return super()._padding_id or 0  # any id serves, for the pooling follows the mask
+        return super()._padding_id or 0  # any id will do, because pooling uses the mask
 
 
 def neighbour_recall(found: Tensor, expected: Tensor) -> float:

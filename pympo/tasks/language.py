@@ -92,7 +92,10 @@ class LanguageModel(Task, ABC):
         self, data: Corpus, batch_size: int | None, context: int | None, seed: int, workers: Workers
     ) -> streams.FinetuningPlan:
         """Windows from random places. A text that is shorter than one is taken whole."""
-        rows, length = batch_size or _FINETUNING_WINDOWS, self._fitted(context, _FINETUNING_CONTEXT)
+        rows, length = (
+            batch_size or _FINETUNING_WINDOWS,
+            self._checked_context(context, _FINETUNING_CONTEXT),
+        )
         text = self.tokens(data, "train")
         if (length := min(length, len(text) - 1)) < 1:
             raise InputError(f"{data.name} is too short; use a longer text.")
@@ -100,7 +103,7 @@ class LanguageModel(Task, ABC):
         def stream(start: int) -> Iterator[list[Batch]]:
             for step in count(start + 1):
                 drawn = random_windows(text, rows, length, (seed, step))
-                windows = torch.stack([self._opened(row)[: length + 1] for row in drawn])
+                windows = torch.stack([self._with_bos(row)[: length + 1] for row in drawn])
                 yield self._in_passes(windows[:, :-1], windows[:, 1:], workers)
 
         request = {"data": data.sha256, "batch_size": rows, "context": length}
@@ -119,7 +122,7 @@ class LanguageModel(Task, ABC):
             return None
         return f"The loss rose from {before['loss']:.2f} to {after['loss']:.2f}"
 
-    def _fitted(self, context: int | None, default: int) -> int:
+    def _checked_context(self, context: int | None, default: int) -> int:
         """The `context` that was asked for, or as much of the default as the model takes."""
         if context and self.positions and context > self.positions:
             raise InputError(
@@ -131,8 +134,8 @@ class LanguageModel(Task, ABC):
         at_once = tokens_per_pass(self.device, getattr(self.network.config, "vocab_size", 1))
         return in_passes((inputs, targets), at_once // inputs.shape[1], workers.count)
 
-    def _opened(self, ids: Tensor) -> Tensor:
-        """A sequence (T,), after the token with which the model needs it to begin, if any."""
+    def _with_bos(self, ids: Tensor) -> Tensor:
+        """Put the BOS token before a sequence (T,), if the model needs one."""
         return ids
 
     def _score_sampled(self, windows: Tensor) -> Score:

@@ -39,7 +39,7 @@ class RowTask(HuggingFaceModel):
     def _held_out_split(self, data: LabelledTexts) -> str:
         if data.held_out:
             return "val"
-        remark(f"{data.name} has too few rows to hold any out, so the score flatters the result.")
+        remark(f"{data.name} has too few rows to hold any out, so the score is too optimistic.")
         return "all"
 
     def _longest(self, length: int | None) -> int:

@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 
 import pympo
+from pympo.api.models import open_task
 from pympo.system.devices import Workers
-from pympo.tasks import open_task
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
 tokenizers = pytest.importorskip("tokenizers", reason="needs the extra hf")

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 import pympo
 from pympo import InputError
-from pympo.tasks import open_task
+from pympo.api.models import open_task
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
 

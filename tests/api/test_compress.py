@@ -79,7 +79,7 @@ def test_resuming_after_a_kill_in_any_write(cli, run, monkeypatch, flags, write,
     monkeypatch.setattr("pympo.picogpt.folder.plot_curves", lambda _: b"")
     cli("compress", run, *flags, "unbroken")
     with monkeypatch.context() as monkeypatch, pytest.raises(Killed):
-        monkeypatch.setattr("pympo.system.atomic.rename_patiently", dying)
+        monkeypatch.setattr("pympo.system.atomic.rename_with_retries", dying)
         cli("compress", run, *flags, "small")
     said = cli("compress", run, *flags, "small", "--resume").stderr
     assert ("Calibrating" in said) + ("Healing:" in said) == repeats

@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 import pympo
+from pympo.api.models import open_task
 from pympo.compression.calibration import Calibration, LongRow, _probe, _RandomSigns
 from pympo.nn.weights import find_weights
-from pympo.tasks import open_task
 from pympo.tasks.coverage import with_coverage
 
 

@@ -10,8 +10,8 @@ from safetensors.torch import save_file
 
 import pympo
 from pympo import InputError
+from pympo.api.models import open_task
 from pympo.hf.sentence_transformers import read_pooling
-from pympo.tasks import open_task
 from pympo.tasks.embedder import SentenceEmbedder, neighbour_recall
 from pympo.tasks.encoder import TextEncoder
 

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError
-from pympo.tasks import open_task
+from pympo.api.models import open_task
 
 EACH_KIND = Path(__file__).parents[1] / "formats" / "model-2"
 

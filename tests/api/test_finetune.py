@@ -11,11 +11,11 @@ import torch
 
 import pympo
 from pympo import InputError
+from pympo.api.models import open_task
 from pympo.nn.adapters import describe_adapter
 from pympo.nn.discovery import fingerprint
 from pympo.nn.formats.adapted import adapted_in
 from pympo.system.devices import Workers
-from pympo.tasks import open_task
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "a", "very"]
 

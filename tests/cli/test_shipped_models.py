@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pympo
-from pympo.picogpt.files.models import locate
+from pympo.store.names import locate
 from pympo.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[2]

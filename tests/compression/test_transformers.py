@@ -5,8 +5,8 @@ import torch
 from torch.testing import assert_close
 
 import pympo
+from pympo.api.models import open_task
 from pympo.hf.generation import sample_windows
-from pympo.tasks import open_task
 from pympo.training.outputs import read_output
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")

@@ -6,7 +6,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "pympo"
-PAPER = ["errors", "limits", "system", "tensor", "nn", "arguments", "data", "store", "training"]
+PAPER = ["errors", "limits", "system", "tensor", "nn", "arguments", "store", "data", "training"]
 PAPER += ["picogpt", "julia"]
 """The paper's system, with what it stands on."""
 ROOMS = [*PAPER, "compression", "hf", "exporters", "tasks", "api", "study", "cli", "__main__"]

@@ -13,7 +13,7 @@ import pytest
 from torch.testing import assert_close
 
 import pympo
-from pympo.picogpt.files.models import read_model, write_model
+from pympo.picogpt.files.store import read_model, write_model
 from pympo.picogpt.folder import RunFolder
 
 STEPS = 60

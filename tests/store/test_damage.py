@@ -10,7 +10,7 @@ import torch
 
 import pympo
 from pympo import InputError
-from pympo.picogpt.files.models import locate
+from pympo.store.names import locate
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SAMPLES = {

@@ -20,8 +20,8 @@ from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.layers import CompactEmbedding
 from pympo.picogpt.files.export import ENCODERS, export_model
 from pympo.picogpt.files.julia_names import dense_weights
-from pympo.picogpt.files.models import read_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import pympo
 from pympo import InputError, MPOLinear, PympoError
 from pympo.nn.weights import find_weights
-from pympo.picogpt.files.models import read_model, write_model
 from pympo.picogpt.files.native import StoredModel
+from pympo.picogpt.files.store import read_model, write_model
 from pympo.store.container import pack, unpack
 
 FORMATS = Path(__file__).parents[1] / "formats"

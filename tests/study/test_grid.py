@@ -85,22 +85,6 @@ def test_a_decay_names_only_the_runs_that_it_changes(corpus):
     ]
 
 
-@pytest.mark.parametrize(
-    ("name", "is_it"),
-    [
-        ("tuned-finetuned4-steps800-seed1", True),
-        ("tuned-finetuned4-finetune-steps200-lr0.006-steps800-warmup10-seed1", True),
-        ("tuned-finetuned4-steps800-weight-decay0.12-seed1", False),
-        ("tuned-finetuned4-lr0.06-steps800-seed1", False),
-        ("tuned-finetuned4-seed1", False),
-        ("tuned-finetuned4-steps800-seed10", False),
-    ],
-)
-def test_a_run_knows_the_names_that_stated_defaults_gave_it(corpus, name, is_it):
-    grid = Grid((4,), workflows=("finetune",), seeds=(1,), flags={"steps": 800})
-    assert grid.trials(corpus)[-1].is_named(name) == is_it
-
-
 def test_a_new_default_shows_in_the_name(corpus, monkeypatch):
     monkeypatch.setitem(RECIPES, "tuned", replace(RECIPES["tuned"], learning_rate=0.01))
     assert names(corpus)[1] == "tuned-mpo16-lr0.01-seed0"

@@ -78,12 +78,23 @@ def test_version_1_runs_are_found_and_grouped_with_new_ones(cli, tiny_flags, sto
     assert (group.setting, [run.seed for run in group.runs]) == ("tuned", [0, 1, 2])
 
 
-def test_an_unfinished_run_resumes_under_its_version_1_name(cli, sweep):
+def test_an_unfinished_run_resumes_under_any_name(cli, sweep):
     (run,) = cli.json(*sweep, "--chi", 2)["runs"]
     old = Path("grid", run["name"]).rename(Path("grid", run["name"].replace("-co", "-clip1.0-co")))
     (old / "summary.json").unlink()
     assert "already finished" in cli(*sweep, "--chi", 2).stderr
     assert list(Path("grid").iterdir()) == [old]
+
+
+def test_a_renamed_fine_tuning_is_found_only_for_its_own_dense_run(cli, tiny_flags):
+    grid = ["sweep", *tiny_flags, "--chi", 2, "--workflow", "finetune", "--finetune-steps", 2]
+    _, run = cli.json(*grid, "--steps", 3, "--out", "grid")["runs"]
+    (Path("grid", run["name"]).rename("grid/renamed") / "summary.json").unlink()
+    assert cli.json(*grid, "--steps", 4, "--out", "grid")["runs"][1]["name"] != "renamed"
+    shutil.rmtree(next(Path("grid").glob("*finetuned2*steps4*")))
+    for steps, is_found in [(3, True), (4, False)]:
+        plan = cli.json(*grid, "--steps", steps, "--out", "grid", "--dry-run")["runs"]
+        assert (plan[1]["name"] == "renamed") == is_found
 
 
 def test_a_sweep_that_read_json_lines_as_plain_text_goes_on_so(cli, tiny_flags):

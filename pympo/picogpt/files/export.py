@@ -9,10 +9,10 @@ import numpy as np
 
 from pympo.data.alphabet import code_points
 from pympo.picogpt.files.julia_names import core_name, dense_weights, plain_cores, to_numpy
-from pympo.picogpt.files.models import require_model_file
 from pympo.picogpt.files.mpo_file import encode_mpo
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.picogpt1 import encode_picogpt1
+from pympo.picogpt.files.store import require_model_file
 from pympo.system.atomic import write_atomically
 
 NPZ_VERSION = 1

@@ -49,6 +49,7 @@ from pympo.picogpt.files.binary import Reader, encode_alphabet, encode_config, e
 from pympo.picogpt.files.julia_names import Weight, dense_weights, to_numpy, weight_table
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.model import PicoGPT
+from pympo.store.migrations import mpo_file_lacks_checksum
 from pympo.store.records import reading, require_version
 
 MAGIC = b"PICOMPO\0"
@@ -152,7 +153,7 @@ def read_mpo(path: Path) -> StoredModel:
         version = Reader(content, len(MAGIC)).integer()
     require_version(path, version, FORMAT_VERSION)
     with reading(path):
-        if version > 1:
+        if not mpo_file_lacks_checksum(version):
             content, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() != checksum:
                 raise ValueError("its checksum does not match, so it is truncated or changed")

@@ -4,9 +4,9 @@
     alphabet  The characters, in the order of their ids
     corpus    name, sha256 of the cleaned text in UTF-8, encoding, raw, text_field, sources and
               piped; or null. A name is a built-in corpus's, a file's without its folder, or "local
-              files". Earlier releases wrote absolute paths.
+              files".
     step      The steps that its run had taken
-    adapter   Only where an adapter is stored without its base; see adapter.py
+    adapter   Only where an adapter is stored without its base; see store/adapter.py
 
 A network is NAME.form.stack.*, stored once for all of its layers: the nodes, and their description
 as the bytes of JSON.
@@ -23,13 +23,13 @@ from torch import Tensor
 from pympo.data.corpus import CorpusRecord
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.model import PicoGPT
-from pympo.store.adapter import KEY, Borrowed, restore_adapter
+from pympo.store.adapter import KEY, BaseTensors, restore_adapter
 from pympo.store.checkpoint import OPTIMISER, split_tensors
 from pympo.store.container import Contents, contents_of, pack, unpack
 from pympo.store.records import from_json
 from pympo.store.verification import require_finite, require_opens
 
-Borrow = Callable[[Contents], Borrowed | None]
+LoadBase = Callable[[Contents], BaseTensors | None]
 """Gives the tensors that an adapter's file lacks."""
 
 
@@ -63,7 +63,7 @@ def encode_native(
     stored: StoredModel,
     bits: int | None,
     own: tuple[dict[str, Tensor], dict[str, Any]],
-    borrow: Borrow,
+    load_base: LoadBase,
     only: Collection[Tensor] | None,
 ) -> bytes:
     """The bytes for the file at `path`. A model that they would not give back is refused.
@@ -75,7 +75,7 @@ def encode_native(
     tensors, metadata = pack(state | optimiser, settings_of(stored) | adapter, bits, only)
 
     def read_back(path: Path) -> PicoGPT:
-        opened = _built(contents_of(path, dict(tensors), metadata), borrow).model
+        opened = _built(contents_of(path, dict(tensors), metadata), load_base).model
         require_finite(opened, path)  # rounding may carry a half-precision weight out of range
         return opened
 
@@ -83,13 +83,13 @@ def encode_native(
     return safetensors.torch.save(tensors, metadata)
 
 
-def read_native(path: Path, borrow: Borrow) -> StoredModel:
-    return _built(unpack(path), borrow)
+def read_native(path: Path, load_base: LoadBase) -> StoredModel:
+    return _built(unpack(path), load_base)
 
 
-def _built(contents: Contents, borrow: Borrow) -> StoredModel:
-    borrowed = borrow(contents)
-    tensors = contents.tensors | (borrowed.tensors if borrowed else {})
+def _built(contents: Contents, load_base: LoadBase) -> StoredModel:
+    from_base = load_base(contents)
+    tensors = contents.tensors | (from_base.tensors if from_base else {})
     weights, optimiser = split_tensors(tensors)
     with contents.building():
         settings = from_json(_Settings, {k: v for k, v in contents.settings.items() if k != KEY})
@@ -97,5 +97,5 @@ def _built(contents: Contents, borrow: Borrow) -> StoredModel:
         if len({tensor.dtype for tensor in floats}) > 1:  # an adapter may be wider
             raise ValueError("its weights have several dtypes")
         model = PicoGPT.from_state_dict(settings.config, settings.alphabet, weights)
-    restore_adapter(model, borrowed)
+    restore_adapter(model, from_base)
     return StoredModel(model, settings.corpus, settings.step, optimiser)

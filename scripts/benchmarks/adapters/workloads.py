@@ -10,13 +10,14 @@ import torch.nn.functional as F
 from torch import nn
 
 from benchmarks.adapters.methods import Roles
+from pympo.api.models import open_task
 from pympo.data import windows
 from pympo.data.corpus import read_corpus
 from pympo.data.labelled import LabelledTexts, read_labelled
 from pympo.hf.heads import with_new_head
 from pympo.nn.discovery import is_transposed, linear_layers, matrix_of
 from pympo.system.devices import Workers
-from pympo.tasks import CausalModel, TextClassifier, open_task
+from pympo.tasks import CausalModel, TextClassifier
 from pympo.tasks.streams import FinetuningPlan
 from pympo.training.batches import Batch
 from pympo.training.precision import exact_inference

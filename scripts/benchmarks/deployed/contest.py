@@ -15,12 +15,12 @@ from benchmarks.deployed.runtime import Session, added_memory, quantise
 from benchmarks.deployed.workloads import Workload
 from benchmarks.pretrained import Row, Workshop
 from benchmarks.timing import in_fresh_process, race
+from pympo.api.models import open_task
 from pympo.cli import main
 from pympo.compression.allocator import SECOND_ROUND
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
-from pympo.tasks import open_task
 
 
 class Contest:

@@ -1,39 +1,28 @@
 """Opening and saving any model: a PicoGPT's file, a Hugging Face folder or a name on the hub."""
 
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from pympo.errors import InputError, option
 from pympo.hf import hub
-from pympo.hf.architectures import is_transformers_model
-from pympo.hf.huggingface import (
-    huggingface_base,
-    read_huggingface,
-    write_huggingface,
-)
-from pympo.hf.sentence_transformers import live_transformer
+from pympo.hf.store import HuggingFaceStore
 from pympo.nn.checks import require_module
-from pympo.picogpt.files.models import (
-    Name,
-    is_huggingface,
-    local_names,
-    locate,
-    picogpt_base,
-    read_model,
-    require_model_file,
-    write_model,
+from pympo.picogpt.files.store import (
+    PicoGPTStore,
 )
-from pympo.picogpt.files.native import StoredModel
-from pympo.picogpt.model import PicoGPT
-from pympo.store.adapter import Base, base_named_in
+from pympo.store.adapter import base_named_in
+from pympo.store.base import Store
 from pympo.store.container import require_bits
-from pympo.system.atomic import require_destination
+from pympo.store.names import Name, is_huggingface, local_names, locate
+from pympo.system.devices import choose_device
 from pympo.system.progress import Progress, showing
+from pympo.tasks import Task, task_for
+
+_STORES: list[type[Store]] = [PicoGPTStore, HuggingFaceStore, Store]
 
 
 def load(
@@ -49,7 +38,7 @@ def load(
         path: A run folder, a model file, a Hugging Face folder, the name of a shipped model, or a
             name on the Hugging Face hub such as "distilbert/distilgpt2". A local path wins over a
             name, and only a `str` is ever sent to the hub.
-        device: Where to put the model.
+        device: Where to put the model. "auto" is CUDA if there is one, and otherwise the CPU.
         base: For an adapter whose base model has moved, where that is now.
         progress: Whether to show a download's progress, or a function like `tqdm` that shows it.
 
@@ -65,15 +54,9 @@ def load(
     >>> pympo.load("shakespeare-chi16").corpus.name
     'shakespeare'
     """
+    place = choose_device(device)
     with showing(progress):
-        path = locate_or_fetch(path)
-        if base is not None and path.exists() and base_named_in(path) is None:
-            raise InputError(f"{path} is a whole model, and no adapter; leave out base.")
-        if is_huggingface(path):
-            model = read_huggingface(path, None if base is None else locate_or_fetch(base))
-        else:
-            model = read_model(path, keep_adapter=True, base=base).model
-    return model.to(device)
+        return open_model(locate_or_fetch(path), place, base=base)[0]
 
 
 def save(
@@ -114,53 +97,51 @@ def save(
     128
     """
     require_module(model)
-    path, model = Path(path), getattr(model, "_orig_mod", model)  # within torch.compile's wrapper
+    path, model = Path(path), _uncompiled(model)
     require_bits(bits)
     if path.exists() and not overwrite:
         raise InputError(
             f"{path} already exists; choose another name, or pass {option('overwrite', True)}."
         )
-    write(model, path, tokenizer, bits)
+    _store_class(model)(tokenizer=tokenizer).write(model, path, bits)
 
 
-def write(
-    model: nn.Module,
-    path: Path,
-    tokenizer: object | None = None,
-    bits: int | None = None,
-    only: Collection[Tensor] | None = None,
-) -> None:
-    """`save` with `overwrite=True`. `bits` rounds the parameters in `only`, or else all."""
-    require_savable(model)
-    require_destination(path, is_folder=not isinstance(model, PicoGPT), replace=True)
-    if isinstance(model, PicoGPT):
-        require_model_file(path)
-        write_model(path, StoredModel(model, model.corpus), bits, only)
-        return
-    require_no_run(path)
-    write_huggingface(path, model, tokenizer, bits, only)
+def open_model(
+    model: nn.Module | Name,
+    device: torch.device | str | None = None,
+    tokenizer: Any = None,
+    base: Name | None = None,
+) -> tuple[Any, Store]:
+    """Return a live or named model, and the store that saves it.
+
+    A live model is not copied. It keeps its mode and its device. A named one goes to `device`.
+    """
+    if isinstance(model, nn.Module):
+        network = _uncompiled(model)
+        return network, _store_class(network).of(network, tokenizer)
+    path = locate_or_fetch(model)
+    if base is not None and path.exists() and base_named_in(path) is None:
+        raise InputError(f"{path} is a whole model, and no adapter; leave out base.")
+    if is_huggingface(path):
+        found = None if base is None else locate_or_fetch(base)
+        network, store = HuggingFaceStore.open(path, tokenizer, found)
+    else:
+        network, store = PicoGPTStore.open(path, base)
+    return (network if device is None else network.to(device)), store
 
 
-def base_of(model: nn.Module) -> Base | None:
-    """The model against which an adapter on this one is saved, if it is known."""
-    if isinstance(model, PicoGPT):
-        return picogpt_base(model)
-    return huggingface_base(model) if is_transformers_model(model) else None
+def device_for(model: nn.Module | Name, device: torch.device | str) -> torch.device:
+    """A live model stays where it is, and a named one goes where `device` says."""
+    return Task(model).device if isinstance(model, nn.Module) else choose_device(device)
 
 
-def require_no_run(folder: Path) -> None:
-    if (folder / "run.json").exists():
-        raise InputError(f"{folder} holds a training run, whose model would be lost; name another.")
-
-
-def require_savable(model: object) -> None:
-    is_peft = hasattr(model, "peft_config") and hasattr(model, "generation_config")
-    is_folder = is_transformers_model(model) or is_peft or live_transformer(model) is not None
-    if not (isinstance(model, PicoGPT) or is_folder):
-        raise InputError(
-            "Only a PicoGPT or a Hugging Face model can be saved. Save another model's "
-            "state_dict, and restore it with pympo.load_state_dict."
-        )
+def open_task(
+    model: nn.Module | Name, device: torch.device | str | None = None, tokenizer: Any = None
+) -> Task:
+    """Return the task of a live or named model, for a job that saves nothing."""
+    if isinstance(model, nn.Module):
+        return task_for(_uncompiled(model), tokenizer)
+    return task_for(open_model(model, device, tokenizer)[0], tokenizer)
 
 
 def locate_or_fetch(name: Name) -> Path:
@@ -169,3 +150,12 @@ def locate_or_fetch(name: Name) -> Path:
     if isinstance(name, str) and not path.exists() and hub.may_be_hub_name(name):
         return hub.fetch(name, local_names())
     return path
+
+
+def _store_class(model: nn.Module) -> type[Store]:
+    return next(kind for kind in _STORES if kind.matches(model))
+
+
+def _uncompiled(model: nn.Module) -> nn.Module:
+    """The model inside torch.compile's wrapper, or else the model itself."""
+    return getattr(model, "_orig_mod", model)

@@ -1,0 +1,95 @@
+"""The store of Hugging Face models, which are folders."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from pympo.hf import huggingface, text_models
+from pympo.hf.architectures import is_transformers_model
+from pympo.hf.original import Original, record_original
+from pympo.hf.sentence_transformers import live_transformer
+from pympo.nn.formats.adapted import adapted_in
+from pympo.store.adapter import Base
+from pympo.store.base import Store, cannot_save, refuse_overwriting_run
+from pympo.system.atomic import require_destination
+
+
+@dataclass
+class HuggingFaceStore(Store):
+    """For a transformers model, alone or inside PEFT's wrapper or a `SentenceTransformer`."""
+
+    origin: Path | None = None
+    """The folder that has the model's own weights. An adapter has none."""
+    original: Original | None = None
+    """What `note_original` found."""
+
+    @classmethod
+    def open(cls, path: Path, tokenizer: Any = None, base: Path | None = None) -> tuple[Any, Self]:
+        model = huggingface.read_huggingface(path, base)
+        return model, cls.of(model, tokenizer, path)
+
+    @classmethod
+    def matches(cls, model: nn.Module) -> bool:
+        return text_models.is_huggingface_model(model) or live_transformer(model) is not None
+
+    @classmethod
+    def of(cls, model: Any, tokenizer: Any = None, source: Path | None = None) -> Self:
+        transformer = live_transformer(model)
+        origin = huggingface.origin_of(model if transformer is None else transformer)
+        if tokenizer is None:
+            tokenizer = origin if transformer is None else model.tokenizer
+        return cls(source, tokenizer, None if adapted_in(model) else origin)
+
+    def write(
+        self,
+        model: Any,
+        path: Path,
+        bits: int | None = None,
+        only: Collection[Tensor] | None = None,
+    ) -> None:
+        _require_writable(model, path)
+        huggingface.write_huggingface(path, model, self.tokenizer, bits, only)
+
+    def require_room(self, model: Any, path: Path) -> None:
+        _require_writable(model, path)
+        self.refuse_overwriting_source(path)
+        huggingface.require_room_in(path, model, self.tokenizer)
+
+    def base_of(self, model: Any) -> Base | None:
+        return huggingface.huggingface_base(model) if is_transformers_model(model) else None
+
+    def note_original(self, model: Any) -> None:
+        if self.original is None and self.origin is not None:
+            self.original = Original.of(model, self.origin)
+
+    def record_original(self, result: Any) -> None:
+        if text_models.is_huggingface_model(result):
+            record_original(result.config, self.original)
+
+    def open_original(self, model: Any, device: torch.device) -> nn.Module | None:
+        transformer = live_transformer(model) or model
+        recorded = Original.recorded_in(transformer.config)
+        return recorded.open(transformer).to(device) if recorded else None
+
+    def describe(self, model: Any) -> dict[str, Any]:
+        text, original = model.config.get_text_config(), Original.recorded_in(model.config)
+        sizes = ("vocab_size", "hidden_size", "num_hidden_layers", "max_position_embeddings")
+        facts = super().describe(model) | {
+            "config": {name: getattr(text, name, None) for name in ("model_type", *sizes)},
+            "original": original and original.name,
+        }
+        if text_models.is_text_classifier(model):
+            facts["classes"] = text_models.class_names(model)
+        return facts
+
+
+def _require_writable(model: Any, folder: Path) -> None:
+    is_peft = hasattr(model, "peft_config") and hasattr(model, "generation_config")
+    if not (is_transformers_model(model) or is_peft or live_transformer(model) is not None):
+        raise cannot_save()
+    require_destination(folder, is_folder=True, replace=True)
+    refuse_overwriting_run(folder)
