@@ -47,7 +47,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 _on_command_line = ContextVar("on_command_line", default=False)
-_FLAGS = {"overwrite": "force", "start_from": "from", "targets": "target"}
+_FLAGS = {"overwrite": "force", "path": "out", "start_from": "from", "targets": "target"}
 
 
 def option(name: str, value: object = None) -> str:

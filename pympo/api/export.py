@@ -1,6 +1,5 @@
 """Writing any model for a program that does not have pympo."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -10,6 +9,8 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from pympo.api.models import open_model
+from pympo.arguments.base import verb
+from pympo.arguments.export import ExportArguments
 from pympo.errors import InputError, PympoError, option
 from pympo.exporters.hf_compact import write_hf_compact
 from pympo.exporters.lora import write_lora
@@ -25,36 +26,13 @@ from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import PicoGPTStore
 from pympo.store.adapter import refuse_overwriting_base
 from pympo.store.base import Store, refuse_overwriting_run
-from pympo.store.names import Name
 from pympo.system.atomic import require_destination
-from pympo.system.progress import Progress, showing
+from pympo.system.progress import showing
 
 
-def export(
-    model: nn.Module | Name,
-    path: str | os.PathLike[str],
-    format: str,
-    *,
-    tokenizer: Any = None,
-    overwrite: bool = False,
-    progress: Progress = None,
-) -> Path:
+@verb(ExportArguments)
+def export(asked: ExportArguments) -> Path:
     """Write a model for a program that does not have pympo.
-
-    Args:
-        model: A live model, which is left unchanged, or anything that `pympo.load` takes.
-        path: The file or folder to write.
-        format: "onnx" is a folder that onnxruntime runs, for a PicoGPT or a Hugging Face text
-            model; its weights keep their small size, and its outputs are checked against the
-            model's. "hf-compact" is a folder at the small size, which transformers opens with
-            `trust_remote_code=True`, and "hf" is a folder of dense weights. A PicoGPT can also be
-            one file: "picogpt" is PicoGPT.jl's dense checkpoint, "mpo" has the cores for
-            PicoMPO.jl, and "npz" is for NumPy. All of these merge an adapter, but the first two
-            keep it beside a compressed weight. "lora" is a shared adapter alone, for PEFT.
-        tokenizer: Written beside a Hugging Face model. By default it is the one in the folder
-            that the model was loaded from.
-        overwrite: Whether to replace a file, or the model in a folder, that is at `path`.
-        progress: Whether to show progress, or a function like `tqdm` that shows it.
 
     Returns:
         `path`, as a `Path`.
@@ -66,20 +44,17 @@ def export(
     ...         arrays["head.weight"].shape
     (65, 128)
     """
-    path = Path(path)
-    if format not in FORMATS:
-        *names, last = FORMATS
-        raise InputError(f"{option('format')} is {', '.join(names)} or {last}, not {format!r}.")
+    model, path, format = asked.model, asked.path, asked.format
     chosen = FORMATS[format]
     if missing := next((name for name in chosen.packages if not find_spec(name)), None):
         raise PympoError(
             f"{option('format', format)} needs {missing}, which comes with the extra {format}: "
             f'pip install ".[{format}]"'
         )
-    require_destination(path, is_folder=chosen.is_folder, replace=overwrite)
+    require_destination(path, is_folder=chosen.is_folder, replace=asked.overwrite)
     refuse_overwriting_run(path)
-    with showing(progress):
-        network, store = open_model(model, tokenizer=tokenizer)
+    with showing(asked.progress):
+        network, store = open_model(model, tokenizer=asked.tokenizer)
         store.refuse_overwriting_source(path)
         is_live = isinstance(model, nn.Module)
         if not isinstance(store, chosen.families):

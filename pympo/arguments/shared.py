@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pympo import limits
 from pympo.arguments.base import ANY, REQUIRED, SWITCH, TEXT, Arguments, Rule, argument, number
+from pympo.system.progress import Progress
 
 if TYPE_CHECKING:
     import torch
@@ -93,6 +94,15 @@ class ReadingForAnyModel(Reading):
         return super().reading | {"label_field": self.label_field}
 
 
+def progress_argument() -> Any:
+    return argument(
+        "Whether to show progress, or a function like tqdm that wraps each long loop. By default "
+        "it shows on a terminal and in a notebook.",
+        Rule("True, False or a function", lambda x: isinstance(x, bool) or callable(x)),
+        has_flag=False,
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Running(Arguments):
     device: str | torch.device = argument(
@@ -109,12 +119,7 @@ class Running(Arguments):
         "The number of CPU threads. Default: OMP_NUM_THREADS, or one for each core.",
         number(int, 1, limits.THREADS),
     )
-    progress: bool | Callable[[Iterable[Any], str], Iterable[Any]] | None = argument(
-        "Whether to show progress, or a function like tqdm that wraps each long loop. By default "
-        "it shows on a terminal and in a notebook.",
-        Rule("True, False or a function", lambda x: isinstance(x, bool) or callable(x)),
-        has_flag=False,
-    )
+    progress: Progress = progress_argument()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,40 +1,22 @@
 """`pympo export`."""
 
-from pathlib import Path
-
 import click
 
-from pympo.cli.options import force_option, json_option, model_argument
+import pympo
+from pympo.arguments.export import ExportArguments
+from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, say
 
 
 @click.command()
 @model_argument
-@click.option(
-    "--format",
-    "file_format",
-    type=click.Choice(["onnx", "hf-compact", "hf", "lora", "picogpt", "mpo", "npz"]),
-    required=True,
-    help="onnx is a folder that onnxruntime runs, at the model's small size. For a Hugging Face "
-    "model, hf-compact is as small and opens in transformers with trust_remote_code=True, hf "
-    "is a dense folder, and lora is a shared adapter alone, for PEFT. The others merge an adapter. "
-    "For a PicoGPT, picogpt is PicoGPT.jl's dense checkpoint, mpo keeps "
-    "the cores for PicoMPO.jl, and npz is for NumPy.",
-)
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    required=True,
-    help="The file or folder to write.",
-)
-@force_option
+@takes(ExportArguments)
 @json_option
-def export(model: str, file_format: str, out: Path, force: bool, as_json: bool) -> None:
+def export(asked: ExportArguments, as_json: bool) -> None:
     """Write a model for onnxruntime, transformers, PEFT, Julia or NumPy."""
-    from pympo.api.export import export
     from pympo.julia.models import next_steps
 
-    export(model, out, file_format, overwrite=force)
+    out, file_format = pympo.export(**vars(asked)), asked.format
     size = sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file())
     check = {}
     if file_format == "onnx":

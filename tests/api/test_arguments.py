@@ -1,0 +1,74 @@
+"""A verb's function and its command take the same arguments, and so give the same result."""
+
+import inspect
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import pympo
+from pympo.cli import main
+
+PYTHON_ONLY = {"calibration", "callback", "inplace", "logits", "progress", "stream", "tokenizer"}
+
+
+@pytest.mark.parametrize(
+    "name", ["train", "compress", "finetune", "evaluate", "generate", "export"]
+)
+def test_every_argument_has_its_flag_and_its_line_in_the_docstring(name):
+    function, command = getattr(pympo, name), main.commands[name.replace("evaluate", "eval")]
+    keywords = inspect.signature(function).parameters.keys()
+    assert {each.name for each in command.params} - {"as_json"} == keywords - PYTHON_ONLY
+    assert all(f"\n    {keyword}: " in function.__doc__ for keyword in keywords)
+    assert not any("`" in (getattr(each, "help", None) or "") for each in command.params)
+
+
+@pytest.mark.parametrize("goal", [{"chi": 3}, {"budget": 0.6}])
+def test_compress_has_the_commands_defaults(cli, run, goal):
+    ((name, value),) = goal.items()
+    report = cli.json(
+        "compress", run, f"--{name}", value, "--calibration-tokens", 256, "--out", "a"
+    )
+    small = pympo.compress(run, **goal, calibration_tokens=256)
+    assert small.compression_stages == report["stages"]
+    assert_close(small.state_dict(), pympo.load("a").state_dict(), rtol=0, atol=0)
+
+
+def test_generate_takes_a_name_or_a_model_and_needs_no_prompt(cli):
+    pieces, name = [], "shakespeare-tiny"
+    text = pympo.generate(name, tokens=np.int64(9), seed=1, stream=pieces.append)
+    assert text == "".join(pieces) == cli("generate", name, "--tokens", 9, "--seed", 1).stdout
+    assert text == pympo.generate(pympo.load(name), "\n", 9, seed=1) and len(text) == 10
+
+
+def test_generate_without_a_seed_follows_torchs_generator():
+    texts = []
+    for seed in (0, 0, 1):
+        torch.manual_seed(seed)
+        texts.append(pympo.generate("shakespeare-tiny", tokens=20))
+    assert texts[0] == texts[1] != texts[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": None}, "model must be given"),
+        ({"model": torch.nn.Linear(2, 2)}, "The model is a Linear"),
+        ({"tokens": 2.5}, "tokens must be a whole number"),
+        ({"temperature": float("nan")}, "temperature must be a finite number"),
+        ({"chat": True}, "chat needs a message"),
+    ],
+)
+def test_a_bad_argument_is_refused_by_name(arguments, message):
+    with pytest.raises(pympo.InputError, match=message):
+        pympo.generate(**{"model": "shakespeare-tiny"} | arguments)
+
+
+def test_force_never_takes_another_programs_run_for_ours(cli, tiny_flags, tmp_path):
+    (tmp_path / "theirs").mkdir()
+    for name in ("run.json", "model.safetensors"):
+        (tmp_path / "theirs" / name).write_text("{}")
+    error = cli.error("train", "--chi", 2, *tiny_flags, "--out", "theirs", "--force")
+    assert "only the files that it wrote" in error
+    assert (tmp_path / "theirs" / "model.safetensors").read_text() == "{}"
