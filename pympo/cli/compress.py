@@ -9,7 +9,6 @@ import pympo
 from pympo.arguments.compress import CompressArguments
 from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, print_table, say
-from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 
@@ -27,6 +26,8 @@ def compress(asked: CompressArguments, as_json: bool) -> None:
     if asked.out is None and not asked.dry_run:
         raise click.UsageError("Missing option '--out'.")
     remark(f"Opening {asked.model}")
+    from pympo.system.cpu import keep_freed_memory
+
     keep_freed_memory()
     result = pympo.compress(**vars(asked))
     if result is None:  # under torchrun, another process reports

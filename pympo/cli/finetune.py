@@ -6,7 +6,6 @@ import pympo
 from pympo.arguments.finetune import FinetuneArguments
 from pympo.cli.options import json_option, model_argument, takes
 from pympo.cli.output import print_json, say
-from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import remark
 from pympo.system.terminal import shell_command
 
@@ -27,6 +26,7 @@ def finetune(asked: FinetuneArguments, as_json: bool) -> None:
     remark(f"Opening {asked.model}")
     from pympo.data.scoring import score_line
     from pympo.nn.adapters import describe_adapter
+    from pympo.system.cpu import keep_freed_memory
     from pympo.tasks import LanguageModel, task_for
 
     keep_freed_memory()

@@ -10,7 +10,6 @@ from pympo.arguments.shared import SITES
 from pympo.arguments.train import NETWORK, TrainArguments
 from pympo.cli.options import flags, json_option, stated
 from pympo.cli.output import print_json, print_table, say
-from pympo.system.cpu import keep_freed_memory
 from pympo.system.progress import clock
 from pympo.system.terminal import shell_command
 from pympo.tensor.networks.description import NETWORKS
@@ -107,6 +106,7 @@ def sweep(out: Path, dry_run: bool, as_json: bool, **options: Any) -> None:
     if not (options["preset"] or options["chis"] or options["dense"]):
         raise click.UsageError("Say what to train: --chi N,N,…, --dense or --preset paper.")
     from pympo.study.sweep import sweep
+    from pympo.system.cpu import keep_freed_memory
 
     keep_freed_memory()
 

@@ -8,7 +8,6 @@ import pympo
 from pympo.arguments.train import TrainArguments
 from pympo.cli.options import json_option, takes
 from pympo.cli.output import print_json, say
-from pympo.system.cpu import keep_freed_memory
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
@@ -20,6 +19,8 @@ if TYPE_CHECKING:
 @json_option
 def train(asked: TrainArguments, as_json: bool) -> None:
     """Train a character GPT, with MPO layers, a tensor network or dense layers."""
+    from pympo.system.cpu import keep_freed_memory
+
     keep_freed_memory()
     result = pympo.train(**vars(asked))
     if result.run.workers.is_leader:
