@@ -122,6 +122,7 @@ def open_model(
     path = locate_or_fetch(model)
     if base is not None and path.exists() and base_named_in(path) is None:
         raise InputError(f"{path} is a whole model, and no adapter; leave out base.")
+    store: Store
     if is_huggingface(path):
         found = None if base is None else locate_or_fetch(base)
         network, store = HuggingFaceStore.open(path, tokenizer, found)

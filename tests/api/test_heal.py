@@ -15,7 +15,7 @@ from pympo.store.checkpoint import read_checkpoint
 from pympo.training.distillation import healing_recipe
 from pympo.training.objectives import divergence
 
-SAMPLE = Path(__file__).parents[1] / "formats" / "healing-2" / "healing.safetensors"
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture
@@ -122,8 +122,9 @@ def test_a_teacher_with_other_tokens_is_refused(tiny_model):
         pympo.heal(tiny_model, pympo.PicoGPT(tiny_model.config, "tuvwxyz"))
 
 
-def test_a_stored_checkpoint_opens():
-    stored = read_checkpoint(SAMPLE)
+@pytest.mark.parametrize("sample", ["healing-2/healing", "healing-3/checkpoint"])
+def test_a_stored_checkpoint_opens(sample):
+    stored = read_checkpoint(FORMATS / f"{sample}.safetensors")
     assert (stored.step, stored.request["steps"]) == (3, 3)
     assert pympo.load_state_dict(nn.Linear(8, 8), stored.weights).bonds == (2,)
     assert stored.optimiser["bias/step"] == 3

@@ -124,7 +124,7 @@ def test_a_processor_goes_through_the_commands(cli):
     assert Path("again/preprocessor_config.json").read_text() == '{"size": 8}'
     assert "ViTForImageClassification" in cli("info", "small").stdout
     assert "is no language model" in cli.error("eval", "small")
-    assert "name a causal" in cli.error("generate", "small", "--prompt", "a")
+    assert "causal language model" in cli.error("generate", "small", "--prompt", "a")
 
 
 def test_saving_leaves_the_model_as_it_was():

@@ -154,6 +154,14 @@ def test_save_pretrained_is_for_pympo_and_makes_transformers_raise(tiny, in_form
         )
 
 
+def test_a_compressed_model_that_transformers_itself_saved_opens():
+    folder = Path(__file__).parents[1] / "formats" / "save-pretrained-1"
+    expected, model = json.loads((folder / "expected.json").read_bytes()), pympo.load(folder)
+    logits = model(torch.tensor([expected["ids"]])).logits[0, -1]
+    assert logits.tolist() == pytest.approx(expected["logits"], abs=1e-5)
+    assert model.get_output_embeddings().weight is model.get_input_embeddings().weight
+
+
 def test_a_compressed_sentence_transformer_saves(tiny, letters):
     library = pytest.importorskip("sentence_transformers", reason="needs sentence-transformers")
     pympo.save(tiny("BertModel"), "encoder", tokenizer=letters())

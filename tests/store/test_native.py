@@ -54,6 +54,13 @@ def test_the_corpus_record_follows_the_model(run):
     assert read_model("again").corpus == record
 
 
+def test_load_chooses_a_device(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert next(pympo.load("shakespeare-tiny", "auto").parameters()).is_cpu
+    with pytest.raises(InputError, match="CUDA is not available"):
+        pympo.load("shakespeare-tiny", "cuda")
+
+
 def test_version_1_opens_whole():
     file = FORMATS / "run-1" / "model.safetensors"
     assert_close(pympo.load(file).state_dict(), safetensors.torch.load_file(file), rtol=0, atol=0)

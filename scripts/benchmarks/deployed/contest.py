@@ -15,12 +15,13 @@ from benchmarks.deployed.runtime import Session, added_memory, quantise
 from benchmarks.deployed.workloads import Workload
 from benchmarks.pretrained import Row, Workshop
 from benchmarks.timing import in_fresh_process, race
-from pympo.api.models import open_task
+from pympo.api.models import open_model, open_task
 from pympo.cli import main
 from pympo.compression.allocator import SECOND_ROUND
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
+from pympo.tasks import task_for
 
 
 class Contest:
@@ -120,10 +121,11 @@ def _export(source: str | Path, folder: Path) -> None:
 
 
 def _round_only(source: str, size: int, data: Path | None, out: Path) -> None:
-    task = open_task(source)
+    network, store = open_model(source)
+    task = task_for(network)
     batches = task.calibration_batches(data and task.read_data(data))
     config = CompressionConfig(size=size, factorises=False)
-    task.holding(shrink(task.network, config, batches, runner=task.wrap(task.network))).save(out)
+    store.write(shrink(network, config, batches, runner=task.wrap(network)), out)
 
 
 def _timed_stages(source: str, budget: int, data: Path | None) -> Row:
