@@ -15,7 +15,7 @@ from click.testing import CliRunner
 
 import pympo
 from pympo.cli import main
-from pympo.julia import JULIA_PACKAGE, live, picompo
+from pympo.julia import JULIA_PACKAGE, picogpt_checks, picompo_checks
 from pympo.julia.models import exported, in_float64
 from pympo.julia.picogpt_checks import compare_network
 from pympo.nn.layers import CompactEmbedding
@@ -61,7 +61,7 @@ def test_every_check_passes_against_a_checkout(shared_julia, checkout, model):
     assert f"PicoGPT.jl {checkout.generation} in {checkout.folder}" in str(report)
     against = [check.against for check in report.checks]
     assert (
-        against.count(live.name_of(checkout.generation))
+        against.count(picogpt_checks.name_of(checkout.generation))
         == {"0.1": 10, "0.2": 15}[checkout.generation]
     )
 
@@ -103,19 +103,24 @@ def compressed(**options):
 )
 def test_every_kind_of_weight_runs_in_picompo(shared_julia, model, build):
     model, julia = in_float64(build(model)), pympo.Reference()
-    checks = [*picompo.check_network(julia, model), *picompo.check_round_trip(julia, model)]
+    checks = [
+        *picompo_checks.check_network(julia, model),
+        *picompo_checks.check_round_trip(julia, model),
+    ]
     assert [check.status for check in checks] == ["passed"] * 4
 
 
 @pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
 def test_a_compact_embedding_passes_against_a_checkout(shared_julia, checkout, model):
-    checks = live.check_network(pympo.Reference(checkout.folder), with_mpo_embedding(model))
+    checks = picogpt_checks.check_network(
+        pympo.Reference(checkout.folder), with_mpo_embedding(model)
+    )
     assert [check.status for check in checks] == ["passed"] * 5
 
 
 def test_picompo_catches_mistakes_without_a_checkout(shared_julia, model, spoil, monkeypatch):
-    monkeypatch.setattr(picompo, "StoredModel", lambda model: StoredModel(spoil(model)))
-    logits, _ = picompo.check_network(pympo.Reference(), model)
+    monkeypatch.setattr(picompo_checks, "StoredModel", lambda model: StoredModel(spoil(model)))
+    logits, _ = picompo_checks.check_network(pympo.Reference(), model)
     assert (logits.name, logits.status) == ("MPO: logits", "failed")
 
 
@@ -135,7 +140,7 @@ def test_a_model_with_networks_passes(shared_julia, checkout):
 
 
 def test_mistakes_are_caught(shared_julia, checkout, model, spoil):
-    seen = live.observe(pympo.Reference(checkout.folder), model)
+    seen = picogpt_checks.observe(pympo.Reference(checkout.folder), model)
     failed = {c.name for c in compare_network(spoil(model), seen) if c.status == "failed"}
     assert failed >= {"MPO: logits", "MPO: loss", "MPO: every gradient"}
 
@@ -144,7 +149,7 @@ def test_a_tt_svd_with_swapped_modes_fails_the_command(parity, monkeypatch):
     def swapped(W, out_modes, in_modes, *truncation):
         return decompose(W, out_modes[::-1], in_modes[::-1], *truncation)
 
-    monkeypatch.setattr(picompo, "decompose", swapped)
+    monkeypatch.setattr(picompo_checks, "decompose", swapped)
     report = parity()
     assert not report["passed"]
     assert "TT-SVD, paper's shapes: contracted matrix" in names(report, "failed")

@@ -22,7 +22,7 @@ from pympo.arguments.train import TrainArguments
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate
-from pympo.compression.pipeline import estimate, keep, require_possible, shrink, undone_on_error
+from pympo.compression.pipeline import estimate, keep, shrink, undone_on_error
 from pympo.compression.size import as_argument
 from pympo.compression.summary import LayerReport, compared
 from pympo.data.scoring import score_line
@@ -193,12 +193,10 @@ class CompressionJob:
         network = sharing_copy(self.task.network)
         with showing(False), warnings.catch_warnings(action="ignore"):
             try:
-                require_possible(network, config)
+                runner = self._runner(network)
+                network = shrink(network, config, self.batches, self.asked.logits, runner)
             except InputError:
                 return None
-            network = shrink(
-                network, config, self.batches, self.asked.logits, self._runner(network)
-            )
             scores, report = self._score(network), vars(network)["compression_report"]
         is_ruined = "harm" in verdict(self.task, self.stages["before"], scores, report)
         return None if is_ruined else scores
