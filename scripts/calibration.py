@@ -1,6 +1,7 @@
 """Calibrate an embedder on short sentences, and write how it does on other texts into the docs."""
 
 import csv
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -26,16 +27,11 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
-def measure(sentences: Path, pairs: Path, wikitext: Path) -> dict[str, Any]:
-    task, alone = open_task(MODEL), open_task(MODEL)
-    batches = task.calibration_batches(task.read_data(sentences))
-    config = CompressionConfig(size=parse_size(SIZE))
-    models = {
-        "The sentences alone": shrink(
-            alone.network, config, batches, None, alone.wrap(alone.network)
-        ),
-        f"`pympo compress --size {SIZE}`": pympo.compress(MODEL, size=SIZE, data=sentences),
-    }
+def measure(sentences: Sequence[Path], pairs: Path, wikitext: Path) -> dict[str, Any]:
+    task, models = open_task(MODEL), {}
+    for file in sentences:
+        models[f"{file.stem} alone"] = _without_coverage(file)
+        models[f"{file.stem}, as pympo extends it"] = pympo.compress(MODEL, size=SIZE, data=file)
     results: dict[str, Any] = {label: {} for label in models}
     encode = partial(task.tokenizer, padding=True, truncation=True, return_tensors="pt")
     for kind, texts in _scored_texts(pairs, wikitext).items():
@@ -49,10 +45,16 @@ def measure(sentences: Path, pairs: Path, wikitext: Path) -> dict[str, Any]:
     return results
 
 
+def _without_coverage(sentences: Path) -> Any:
+    task, config = open_task(MODEL), CompressionConfig(size=parse_size(SIZE))
+    batches = task.calibration_batches(task.read_data(sentences))
+    return shrink(task.network, config, batches, runner=task.wrap(task.network))
+
+
 def _scored_texts(pairs: Path, wikitext: Path) -> dict[str, list[str]]:
     """None is from Python's own installation, from which calibration takes its general text."""
 
-    def passages(files: Any) -> list[str]:
+    def passages(files: Iterable[Path]) -> list[str]:
         text = "\n".join(file.read_text("utf-8") for file in sorted(files))
         spans = spread(range(len(text)), _CHARACTERS, _TEXTS * _CHARACTERS)
         return [text[span.start : span.stop] for span in spans]
@@ -81,10 +83,10 @@ SECTIONS: dict[str, Any] = {NAME: SimpleNamespace(render=render)}
 
 
 @click.command(help=f"{__doc__} Without the three files, only render the stored results.")
-@click.option("--sentences", type=_FILE, help="Short sentences to calibrate on, one a line.")
+@click.option("--sentences", type=_FILE, multiple=True, help="Short texts to calibrate on.")
 @click.option("--pairs", type=_FILE, help="A TSV file of others, in the column `english`.")
 @click.option("--wikitext", type=_FILE, help="WikiText-2's raw test split.")
-def main(**files: Path) -> None:
+def main(**files: Any) -> None:
     if any(files.values()) and not all(files.values()):
         raise click.UsageError("Give all of --sentences, --pairs and --wikitext, or none.")
     section: Any = SimpleNamespace(measure=partial(measure, **files), render=render)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor, nn
 
@@ -97,9 +97,9 @@ def targeted(network: nn.Module, config: CompressionConfig) -> set[Tensor]:
     return {p for weight in weights for layer in weight.layers for p in layer.parameters()}
 
 
-def sharing_copy(network: nn.Module, changes: dict[Tensor, Tensor] | None = None) -> nn.Module:
+def sharing_copy(network: nn.Module, changes: dict[Any, nn.Parameter] | None = None) -> nn.Module:
     """A copy that has the very same parameters, but for the `changes`."""
-    return copy_model(network, {p: p for p in network.parameters()} | (changes or {}))  # type: ignore[arg-type]
+    return copy_model(network, {p: p for p in network.parameters()} | (changes or {}))
 
 
 def weights_bytes(path: Path) -> int:
