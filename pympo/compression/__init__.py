@@ -2,7 +2,7 @@
 
 1. `calibration` runs the data through the model, and gathers each layer's Kronecker-factored Fisher
    information (`fisher`). Both factors get a ridge that grows as the data get fewer. Each group of
-   weights whose statistics fit in about 1.5 GB takes one pass over the data.
+   weights whose statistics fit in the device's memory takes one pass over the data.
 2. `tables` cuts a table of over 4,096 rows into bands of rows that matter alike. A band or a whole
    weight is a block, and gets a format of its own.
 3. Every method in `methods` proposes candidates for every block, each with a cost in parameters or

@@ -28,7 +28,7 @@ from pympo.training.batches import Batch
 ANY_SIZE = 1
 """The `size` of a config for `estimate`, if no size is of special interest."""
 Batches = Sequence[Batch] | None
-_NOTABLE_SHARE = 0.05  # of the weights, for a warning that calibration missed them
+_NOTABLE_SHARE = 0.05  # of the weights, from which it matters that calibration missed them
 
 
 def shrink(
@@ -48,7 +48,7 @@ def shrink(
         model, report = _factorise_and_round(model, config, batches, logits, runner)
     else:
         fits = _fit(model, config, batches, logits, runner)
-        _warn_of_unreached(fits)
+        _check_unreached(fits, config)
         if config.size is not None and any(
             w.kind == "mpo" and fits[w].form is not None for w in fits
         ):
@@ -148,7 +148,7 @@ def _factorise_and_round(
 ) -> tuple[Model, list[LayerReport]]:
     """The factorised model is calibrated again, so that rounding sees the inputs that it gives."""
     fits = _fit(model, config, batches, logits, runner)
-    _warn_of_unreached(fits)
+    _check_unreached(fits, config)
     with undone_on_error(model):
         model = apply_fits(model, fits)
         factorised = report_on(model, fits)
@@ -217,15 +217,19 @@ def _allowance(
     return config.size - fixed
 
 
-def _warn_of_unreached(fits: dict[Weight, Fit]) -> None:
+def _check_unreached(fits: dict[Weight, Fit], config: CompressionConfig) -> None:
+    """A size may cut a weight to nearly nothing, and no score would show that for these."""
     missed = [weight for weight, fit in fits.items() if fit.note == UNREACHED]
     part = sum(prod(w.shape) for w in missed) / sum(prod(w.shape) for w in fits)
-    if part > _NOTABLE_SHARE:
-        warn(
-            f"The calibration data never reached {part:.0%} of the weights, such as "
-            f"{missed[0].name}, so they were compressed without data and no score covers them. "
-            f"Calibrate on inputs that use them, or leave them out of the {option('targets')}."
-        )
+    if part <= _NOTABLE_SHARE:
+        return
+    cause = (
+        f"The calibration data never reached {part:.0%} of the weights, such as {missed[0].name}"
+    )
+    remedy = f"Calibrate on inputs that use them, or leave them out of the {option('targets')}."
+    if config.size is not None:
+        raise InputError(f"{cause}, so a {option('size')} may ruin them unnoticed. {remedy}")
+    warn(f"{cause}, so they were compressed without data and no score covers them. {remedy}")
 
 
 def _warn_of_unused_layouts(fits: dict[Weight, Fit], layouts: dict[Weight, Layout]) -> None:

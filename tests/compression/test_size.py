@@ -204,6 +204,8 @@ def test_weights_that_the_data_miss_are_reported():
             small = pympo.compress(TwoTowers(), calibration=[torch.randn(99, 64)], **goal)
         notes = [layer.note for layer in small.compression_report]
         assert notes == [None, "not reached by the calibration data"]
+    with pytest.raises(InputError, match="such as vision, so a size may ruin them"):
+        pympo.compress(TwoTowers(), size="25kB", calibration=[torch.randn(99, 64)])
 
 
 def test_the_report_has_bits_and_bytes():
