@@ -51,10 +51,10 @@ def require_compressible(model: nn.Module, *, as_a_whole: bool) -> None:
             raise InputError(f"{name} holds NaN or infinite values; replace them first.")
 
 
-def copy_model(model: Model, stand_ins: dict[nn.Module, nn.Module] | None = None) -> Model:
+def copy_model(model: Model, stand_ins: dict[Any, Any] | None = None) -> Model:
     """`deepcopy`, also of pruned and weight-normalised layers, whose weight is no parameter.
 
-    In the copy, each module that is a key of `stand_ins` is replaced by its value.
+    In the copy, each module or parameter that is a key of `stand_ins` is replaced by its value.
     """
     require_loaded(model)
     computed = (
