@@ -216,7 +216,7 @@ def test_a_reranker_gives_the_score_of_its_modules(tokenizer):
     expected = model.predict(
         [*zip(TEXTS, TEXTS[::-1], strict=True)], activation_fn=torch.nn.Identity()
     )
-    assert_close(logits[:, 0], torch.from_numpy(expected))
+    assert_close(logits, torch.from_numpy(expected).view(3, 1))
 
 
 @pytest.mark.parametrize(
