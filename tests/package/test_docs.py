@@ -86,7 +86,6 @@ def test_all_within_reach_runs(page, cli):
     if page in ("compression.md", "julia.md", "networks.md"):  # they go on from training.md
         cli("train", "--dense")
         cli("train", "--chi", 16)
-        cli("export", "runs/dense", "--format", "picogpt", "--out", "step_002000.bin")
     if page == "julia-tutorial.md":  # its Julia code writes this
         cli("export", "shakespeare-best", "--format", "mpo", "--out", "from-julia.mpo")
     for words in lines:
