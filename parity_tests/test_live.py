@@ -112,7 +112,7 @@ def test_every_kind_of_weight_runs_in_picompo(shared_julia, model, build):
 
 @pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
 def test_a_compact_embedding_passes_against_a_checkout(shared_julia, checkout, model):
-    checks = picogpt_checks.check_network(
+    checks = picogpt_checks.check_live_network(
         pympo.Reference(checkout.folder), with_mpo_embedding(model)
     )
     assert [check.status for check in checks] == ["passed"] * 5

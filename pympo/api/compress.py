@@ -178,8 +178,10 @@ def _require_fair_calibration(task: Task, config: CompressionConfig, data: Any) 
     if not isinstance(task, HuggingFaceModel):
         return
     is_coarse = config.size or config.bits == 4 or (config.bits and config.budget)
-    is_seq2seq = getattr(task.network.config, "is_encoder_decoder", False)
-    if is_coarse and is_seq2seq and isinstance(task, TextEncoder):
+    is_seq2seq = isinstance(task, TextEncoder) and getattr(
+        task.network.config, "is_encoder_decoder", False
+    )
+    if is_coarse and is_seq2seq:
         raise InputError(
             "Plain text does not show what a sequence-to-sequence model's decoder would write, "
             f"so pympo cannot tell whether the result works. Use {option('bits', 8)} alone, or "

@@ -55,9 +55,7 @@ class CompressedFile:
         stored, metadata = pack(state, {}, 8, self._rounded(network))
         nbytes, rounded = file_bytes(stored), [n for n in state if f"{n}/codes" in stored]
         values = contents_of(self.path, stored, metadata).tensors
-        changes: dict[Tensor, Tensor] = {
-            state[n]: nn.Parameter(values[n].to(state[n].device)) for n in rounded
-        }
+        changes = {state[n]: nn.Parameter(values[n].to(state[n].device)) for n in rounded}
         return sharing_copy(network, changes) if changes else network, nbytes
 
     def require_no_larger(self, nbytes: int) -> None:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.nn.checks import require_module
 from pympo.picogpt.decoder import decoder_for
 from pympo.picogpt.model import PicoGPT
 
@@ -23,28 +22,7 @@ def generate(
     top_k: int = 0,
     seed: int | None = None,
 ) -> str:
-    """Continue a text with a PicoGPT, drawing each character from softmax(logits / temperature).
-
-    Args:
-        model: A `PicoGPT`, dense or compressed.
-        prompt: At least one character, all of them in the model's alphabet.
-        tokens: How many characters to add.
-        temperature: Higher is more varied. 0 always takes the likeliest character.
-        top_k: If positive, the logits below the k-th largest are dropped.
-        seed: Makes the text repeatable. Without it, torch's global generator is used.
-
-    Returns:
-        The prompt followed by the new characters.
-
-    Example:
-        >>> import pympo
-        >>> text = pympo.generate(pympo.load("shakespeare-tiny"), "ROMEO:", 20, seed=0)
-        >>> text[:6], len(text)
-        ('ROMEO:', 26)
-    """
-    require_module(model)
-    if not isinstance(model, PicoGPT):
-        raise InputError("generate takes a PicoGPT; a Hugging Face model has its own `generate`.")
+    """The prompt and so many characters more, each drawn from softmax(logits / temperature)."""
     ids = model.alphabet.encode(prompt)
     new = sample(model, ids, tokens, temperature=temperature, top_k=top_k, seed=seed)
     return prompt + model.alphabet.decode(new)

@@ -6,7 +6,6 @@ OTHER_ARGUMENTS = {
     "decompress": (),
     "for_peft": (),
     "free_gauge": (),
-    "generate": ("ROMEO:", 1),
     "load_state_dict": ({},),
     "save": ("model.safetensors",),
     "to_network": (),

@@ -65,7 +65,7 @@ def test_it_equals_the_command(cli, tiny, tiny_flags, capsys):
         ({"steps": 2.5}, "steps must be a whole"),
         ({"lr": "0.1"}, "lr must be a finite number"),
         ({"clip": float("nan")}, "clip must be a finite number"),
-        ({"recipe": "best"}, "'tuned' or 'paper'"),
+        ({"recipe": "best"}, "tuned or paper"),
         ({"resume": "no"}, "True or False"),
         ({"target": [1]}, "a pattern"),
         ({"teacher": torch.nn.ReLU()}, "a PicoGPT"),

@@ -14,7 +14,7 @@ def test_bidirectional_controls_are_spelled_out_and_scripts_are_not():
 
 
 def test_no_message_shows_a_name_raw(cli, tiny_flags, text):
-    Path(REVERSED).write_bytes(text.encode("cp1252"))
+    Path(REVERSED).write_bytes(text.encode())
     train = ["train", "--dense", *tiny_flags[2:], "--steps", 1]
     outputs = [
         cli(*train, "--data", REVERSED, "--out", f"{REVERSED}-run").output,
