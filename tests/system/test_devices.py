@@ -4,7 +4,7 @@ import torch.distributed as dist
 
 import pympo
 from pympo.system.devices import join_workers
-from pympo.system.modes import seeded
+from pympo.system.modes import deterministic, seeded
 
 CPU = torch.device("cpu")
 
@@ -38,3 +38,14 @@ def test_training_on_the_cpu_reseeds_no_gpu(monkeypatch, corpus_file):
     sizes = {"width": 8, "heads": 1, "layers": 1, "context": 8}
     pympo.train(2, data=corpus_file, steps=1, device="cpu", **sizes)
     assert seeds == []
+
+
+@pytest.mark.parametrize("kind", ["cpu", "cuda"])
+def test_only_cuda_is_made_deterministic_and_only_within_the_block(kind):
+    def settings():
+        fills = torch.utils.deterministic.fill_uninitialized_memory
+        return torch.are_deterministic_algorithms_enabled(), fills
+
+    with deterministic(torch.device(kind)):
+        assert settings() == (kind == "cuda", kind != "cuda")
+    assert settings() == (False, True)
