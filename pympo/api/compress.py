@@ -45,10 +45,12 @@ def compress(asked: CompressArguments) -> Any:
         `compression_stages` maps "before", "compressed" and, where they happen, "healed" and
         "rounded" to the `parameters`, the `bytes` and any scores. The last stage also has the
         `verdict`: "sound", "unscored", or "ruined" with the `harm`. Under torchrun, every process
-        makes the same call. The first compresses and saves, and the others return its model, or
-        with `out` None. A dry run returns a list of rows
-        instead, each with a `label`, a `size` in bytes and a `loss_increase`: the KL divergence if
-        `in_nats`, and otherwise the relative squared error of the output.
+        makes the same call, and the first one compresses and saves. The others return the same
+        model, or None if `out` is given.
+
+        A dry run returns a list of rows instead, each with a `label`, a `size` in bytes and a
+        `loss_increase`: the KL divergence if `in_nats`, and otherwise the relative squared error
+        of the output.
 
     Raises:
         InputError: If `size` or `bits` ruins the model by its own score; the message names a size

@@ -22,7 +22,7 @@ from pympo.arguments.train import TrainArguments
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate
-from pympo.compression.pipeline import estimate, keep, shrink, undone_on_error
+from pympo.compression.pipeline import advice_for_cores, estimate, keep, shrink, undone_on_error
 from pympo.compression.size import as_argument
 from pympo.compression.summary import LayerReport, compared
 from pympo.data.scoring import score_line
@@ -185,7 +185,8 @@ class CompressionJob:
                 break
         if config.budget is not None:
             return f"{advice}. For a start for training, leave out {option('bits')}."
-        return f"{advice}."
+        has_cores = config.size and any(w.kind == "mpo" for w in config.weights(original))
+        return f"{advice}. {advice_for_cores()}" if has_cores else f"{advice}."
 
     def _scores_at(self, size: int) -> dict[str, Any] | None:
         """Those of the original at that size, or None if it is impossible or ruins the model."""
@@ -238,7 +239,10 @@ class CompressionJob:
         return keep(network, config)
 
     def _heal(self, small: nn.Module, steps: int, budget: int) -> nn.Module:
-        """In a run, if it has a folder and can find its teacher again. The steps are the same."""
+        """A PicoGPT with a corpus, `out` and a teacher on disk heals in a run folder.
+
+        That takes the same steps as `distil`, and keeps the metrics and the model too.
+        """
         task, workers, folder, data = self.task, self.workers, self.folder, self._healing_data
         options: dict[str, Any] = {"steps": steps, "budget": budget or None}
         options |= {"lr": self.asked.lr, "bfloat16": self.asked.bfloat16}
@@ -361,7 +365,7 @@ class CompressionJob:
         }
 
     def _require_size_of(self, small: nn.Module, config: CompressionConfig) -> None:
-        """For a start that records no goal, the number of its parameters has to agree."""
+        """A migrated start may not record its goal, so compare the number of its parameters."""
         teacher, size = self.task.network, count_parameters(small)
         if config.budget is None:
             like = shrink(copy_model(teacher), replace(config, method="svd"), None)

@@ -41,7 +41,7 @@ def larger_sizes(ruined: int, eight_bits: int, whole: int) -> Iterator[int]:
     """Sizes of two digits to try, below the `whole` model's.
 
     Each try is a whole compression, so each goes half of the way, in ratio, to the size at which
-    all weights have `eight_bits`. That size nearly always does.
+    all weights have `eight_bits`. Hardly any model is ruined at that size.
     """
     size = ruined
     while True:

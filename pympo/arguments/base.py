@@ -77,7 +77,7 @@ PATTERNS = Rule(
 @dataclass(frozen=True)
 class Argument:
     help: str
-    """For the docstring and for --help, which shows `another` argument as its flag."""
+    """For the docstring and for --help, where a name in backticks becomes that flag."""
     rule: Rule
     has_flag: bool
     stored: bool | str
@@ -141,15 +141,20 @@ def verb(
     """Makes a function of one `Arguments` into one that takes their fields, and documents those."""
 
     def decorate(body: Callable[[Verb], Result]) -> Callable[Keywords, Result]:
-        @wraps(body)
-        def function(*args: Keywords.args, **kwargs: Keywords.kwargs) -> Result:
-            return body(kind(*args, **kwargs))
-
         declared = dict(kind.declared())  # type: ignore[attr-defined]
         parameters = inspect.signature(kind).parameters
         ordered = sorted(map(parameters.__getitem__, declared), key=lambda each: each.kind)
-        bare = [each.replace(annotation=each.empty) for each in ordered]
-        function.__signature__ = inspect.Signature(bare)  # type: ignore[attr-defined]
+        signature = inspect.Signature([each.replace(annotation=each.empty) for each in ordered])
+
+        @wraps(body)
+        def function(*args: Keywords.args, **kwargs: Keywords.kwargs) -> Result:
+            try:
+                signature.bind(*args, **kwargs)
+            except TypeError as error:  # which would otherwise name the dataclass
+                raise TypeError(f"{body.__name__}(): {error}") from None
+            return body(kind(*args, **kwargs))
+
+        function.__signature__ = signature  # type: ignore[attr-defined]
         lines = (
             textwrap.fill(
                 f"{name}: {each.help}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8

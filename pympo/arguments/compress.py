@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
 from typing import Any
 
 from pympo.arguments.base import (
-    ANY,
     PATH,
     PATTERNS,
     POSITIVE,
@@ -15,6 +15,7 @@ from pympo.arguments.base import (
     SWITCH,
     YES_OR_NO,
     Arguments,
+    Rule,
     argument,
     number,
     one_of,
@@ -30,7 +31,9 @@ from pympo.arguments.shared import (
 )
 from pympo.errors import InputError, option
 
-_BUDGET = replace(ANY, flag={"type": float, "metavar": "N"})
+# The compression checks their ranges. A budget keeps its type, since 1 is a count and 1.0 is all.
+_NUMBER = Rule("a number", lambda x: isinstance(x, Real), flag={"type": float, "metavar": "X"})
+_BITS = Rule("4 or 8", lambda x: isinstance(x, Integral), int, {"type": int, "metavar": "4|8"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +68,8 @@ class HealArguments(_Distilling, ReadingForAnyModel, Watching, Running):
     steps: int = argument("The number of updates.", POSITIVE, 64, stored=True)
     budget: float | None = argument(
         "The most parameters to end with, or a fraction of the teacher's. The bonds are pruned to "
-        "it on the way."
+        "it on the way.",
+        _NUMBER,
     )
     _: KW_ONLY
     data: Any = data_argument(
@@ -74,7 +78,8 @@ class HealArguments(_Distilling, ReadingForAnyModel, Watching, Running):
     )
     loss: Callable[[Any, Any], Any] | None = argument(
         "It maps the student's output and the teacher's to a scalar. The default is the KL "
-        "divergence for logits, and the squared error for any other output."
+        "divergence for logits, and the squared error for any other output.",
+        Rule("a function of two outputs", callable),
     )
     checkpoint: Any = argument(
         "A file to save to, now and then and on Ctrl-C. The same call resumes from it, and any "
@@ -101,15 +106,14 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     chi: int | None = argument("The largest bond of every linear layer.", POSITIVE, stored=True)
     tol: float | None = argument(
         "The relative error of TT-SVD that sets each layer's bonds.",
+        _NUMBER,
         stored=True,
-        type=float,
-        metavar="E",
     )
     budget: float | None = argument(
         "The most parameters of the whole model, or a fraction of them such as 0.5. Each weight, "
         "embeddings too, becomes an MPO, low rank or dense, whichever raises the loss least. "
         "A layer that `modes` or `sites` names becomes such an MPO, or stays as it is.",
-        _BUDGET,
+        _NUMBER,
         stored=True,
     )
     calibration: Iterable[Any] | None = argument(
@@ -131,8 +135,7 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     bits: int | None = argument(
         "4 or 8. Alone it rounds every weight, with `budget` it rounds the factors too, and with "
         "`size` it fixes the precision. With `chi` or `tol`, 8 rounds the saved file.",
-        type=int,
-        metavar="4|8",
+        _BITS,
     )
     method: str | None = argument(
         "svd is the paper's TT-SVD, and als goes on to fit the cores. Default: svd with `chi` or "

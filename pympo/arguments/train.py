@@ -49,7 +49,7 @@ _PICOGPT = Rule(
 
 @dataclass(frozen=True)
 class TrainArguments(Layouts, Reading, Watching, Running):
-    """A stored one is a field of `GPTConfig`, `Recipe` or `Placement`, and overrides that."""
+    """Each stored argument overrides a field of `GPTConfig`, `Recipe` or `Placement`."""
 
     chi: int | None = argument("Make every linear layer an MPO with bonds of this size.", POSITIVE)
     _: KW_ONLY

@@ -34,12 +34,9 @@ def flags(
             if only is None or name in only:
                 flag = spelt[name] + f"/--no-{spelt[name][2:]}" * (each.rule is YES_OR_NO)
                 help = re.sub(r"`(\w+)`", lambda found: spelt.get(found[1], found[1]), each.help)
-                settings: dict[str, Any] = (
-                    {"default": None, "help": help} | each.rule.flag | each.flag
-                )
-                command = click.option(flag, *_OTHER_SPELLINGS.get(name, ()), name, **settings)(
-                    command
-                )
+                settings: dict[str, Any] = {"help": help} | each.rule.flag | each.flag
+                spellings = flag, *_OTHER_SPELLINGS.get(name, ())
+                command = click.option(*spellings, name, **settings)(command)
         return command
 
     return decorate

@@ -35,8 +35,6 @@ class CompressionConfig:
     sites: int | None = None
     defer_rounding: bool = False
     """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
-    mpos: bool = True
-    """Whether a budget may choose true MPOs. Benchmarks measure what they add."""
     factorises: bool = True
     """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
 

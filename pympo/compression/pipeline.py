@@ -52,9 +52,7 @@ def shrink(
         if config.size is not None and any(
             w.kind == "mpo" and fits[w].form is not None for w in fits
         ):
-            warn(
-                f"Some MPO layers had to give up their cores to reach that size. {_keeping_cores()}"
-            )
+            warn(f"Some MPO layers gave up their cores to reach that size. {advice_for_cores()}")
         model = apply_fits(model, fits)
         report = report_on(model, fits)
     return _with_report(model, config, report)
@@ -211,7 +209,7 @@ def _allowance(
         raise InputError(
             f"A size of {megabytes(config.size)} is impossible. The weights need at least "
             f"{megabytes(smallest - fixed)}, and {megabytes(fixed)} more go to the file's "
-            f"structure and to {where}. {_keeping_cores() + ' ' if has_cores else ''}"
+            f"structure and to {where}. {advice_for_cores() + ' ' if has_cores else ''}"
             f"The smallest possible size is {ceil(smallest / 1_000)}kB."
         )
     return config.size - fixed
@@ -242,7 +240,7 @@ def _warn_of_unused_layouts(fits: dict[Weight, Fit], layouts: dict[Weight, Layou
         )
 
 
-def _keeping_cores() -> str:
+def advice_for_cores() -> str:
     return (
         f"Cores have no packed format, but {option('bits', 8)} alone stores them in a quarter of "
         "the bytes, and is likely to do better."

@@ -29,6 +29,7 @@ _DESCRIPTORS = "/dev/stdin", "/dev/fd/", "/proc/self/fd/"  # they cannot be read
 _RUN_FILES = re.compile(
     r"(run|summary)\.json|metrics\.jsonl|curves\.png|.*\.safetensors|corpus-[0-9a-f]{12}\.txt"
 )
+_LONGEST_FILE_NAME = 255
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
@@ -61,6 +62,11 @@ class Document:
 def open_text(data: bytes, name: str, encoding: str | None, raw: bool = False) -> Iterator[TextIO]:
     """Decode as UTF-8 or `encoding`, without a byte-order mark. Only `raw` keeps \\r."""
     codec = _codec(encoding)
+    if data.startswith(codecs.BOM_UTF8) and not codecs.lookup(codec).name.startswith("utf-8"):
+        raise InputError(
+            f"{name} is marked as UTF-8, and {option('encoding', encoding)} would garble it; "
+            f"save all the files as UTF-8, and leave {option('encoding')} out."
+        )
     content = io.BytesIO(data.removeprefix("\ufeff".encode(codec, "ignore")))
     try:
         yield io.TextIOWrapper(content, codec, newline="" if raw else None)
@@ -68,7 +74,8 @@ def open_text(data: bytes, name: str, encoding: str | None, raw: bool = False) -
         cause = str(error)
         if isinstance(error, UnicodeDecodeError):
             before = error.object[: error.start].decode(codec, "ignore")[-30:]
-            cause = f"the byte 0x{error.object[error.start]:02X} after {before!r}"
+            place = f"after {before!r}" if before else "at its start"
+            cause = f"the byte 0x{error.object[error.start]:02X} {place}"
         raise InputError(f"{name} is not valid {codec} ({cause}); {_encoding_advice()}.") from error
 
 
@@ -95,11 +102,18 @@ def require_text(data: bytes, name: str, encoding: str | None) -> None:
 def absolute_sources(data: Names) -> tuple[str, ...]:
     """The names, written so that they mean the same from any working directory."""
     names = data if isinstance(data, Sequence) and not isinstance(data, str) else [data]
-    if not names or not all(isinstance(name, str | os.PathLike) and name != "" for name in names):
+    if not names or not all(map(_may_be_path, names)):
         raise InputError(
             f"{option('data')} takes the names of files, folders or patterns, not {data!r:.60}."
         )
     return tuple(dict.fromkeys(map(_absolute, names)))
+
+
+def _may_be_path(name: object) -> bool:
+    """A text that is given in place of its file's name is usually too long to be one."""
+    if not isinstance(name, str | os.PathLike) or name == "":
+        return False
+    return all(len(part) <= _LONGEST_FILE_NAME for part in Path(name).parts)
 
 
 def find_documents(source: str) -> list[Document]:

@@ -57,8 +57,9 @@ class RunFolder(JobFolder):
                 f"{self.path} holds a model or metrics but no run.json; "
                 f"choose another {option('out')}."
             )
-        if self.is_used() and b'"recipe_name"' not in self.settings_file.read_bytes():
-            raise foreign_file(self.settings_file)
+        for file in (self.settings_file, self.summary_file):
+            if file.exists() and b'"recipe_name"' not in file.read_bytes():
+                raise foreign_file(file)
         super().require_room(resume=resume, overwrite=overwrite, keyword=keyword)
 
     def holds(self, model: Path) -> bool:

@@ -21,7 +21,9 @@ _SUFFIXES = (".safetensors", ".mpo", ".bin")
 def locate(name: Name) -> Path:
     """Return the path as given if it exists, or else the shipped model of that name, if any."""
     if not isinstance(name, str | os.PathLike):
-        raise InputError(f"A model is named by a string or a path, not by a {type(name).__name__}.")
+        raise InputError(
+            f"A model is a module, or its name or path, and not of the type {type(name).__name__}."
+        )
     finish_commit(path := Path(name))
     return path if path.exists() else shipped_models().get(str(path), path)
 

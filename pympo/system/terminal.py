@@ -21,7 +21,12 @@ def printable(text: str) -> str:
 
 
 def shell_command(*words: object) -> str:
-    """A command to suggest, quoted so that the user's shell takes each word as it is."""
+    """A command to suggest, quoted so that the user's shell takes each word as it is.
+
+    scripts/pympo says in PYMPO_COMMAND how it was called, since `pympo` is then not on the PATH.
+    """
+    if words[0] == "pympo":
+        words = (os.environ.get("PYMPO_COMMAND", "pympo"), *words[1:])
     is_posix = sys.platform != "win32" or "MSYSTEM" in os.environ  # which Git Bash sets
     return " ".join(map(shlex.quote if is_posix else _quote_for_windows, map(str, words)))
 

@@ -44,6 +44,7 @@ class JobFolder:
 
         Folders that were made for a job that never started are removed again.
         """
+        require_destination(self.path, is_folder=True, replace=True)
         lock, existed = self.path / ".lock", self.path.exists()
         if_taken = f"Another run is using {self.path}; stop it, or choose another {option('out')}."
         with ExitStack() as stack:

@@ -1,6 +1,7 @@
 """A verb's function and its command take the same arguments, and so give the same result."""
 
 import inspect
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,6 +64,44 @@ def test_generate_without_a_seed_follows_torchs_generator():
 def test_a_bad_argument_is_refused_by_name(arguments, message):
     with pytest.raises(pympo.InputError, match=message):
         pympo.generate(**{"model": "shakespeare-tiny"} | arguments)
+
+
+@pytest.mark.parametrize("wrong", [{"budget": "50%"}, {"tol": "0.1"}, {"bits": 8.0}])
+def test_a_goal_of_the_wrong_type_is_refused_by_name(wrong):
+    with pytest.raises(pympo.InputError, match=f"{next(iter(wrong))} must be"):
+        pympo.compress(torch.nn.Linear(4, 4), **wrong)
+
+
+def test_other_slips_name_what_was_meant(cli, corpus_file):
+    assert "Missing option '--out'" in cli.error("export", "shakespeare-tiny", "--format", "mpo")
+    assert "Missing option '--format'" in cli.failure("export", "shakespeare-tiny", "--out", "a")
+    with pytest.raises(pympo.InputError, match="not a folder"):
+        pympo.train(2, out=corpus_file)
+    with pytest.raises(TypeError, match=r"^train\(\): .*'overwrite'"):
+        pympo.train(2, overwrite=True)
+    with pytest.raises(pympo.InputError, match="data takes the names of files"):
+        pympo.train(2, data="To be, or not to be. " * 50)
+
+
+def test_an_encoding_never_garbles_a_file_that_is_marked_as_utf_8(
+    cli, tiny_flags, corpus_file, text
+):
+    corpus_file.write_bytes(text.encode("utf-8-sig"))
+    assert "marked as UTF-8" in cli.error("train", "--dense", *tiny_flags, "--encoding", "cp1252")
+
+
+def test_a_hint_names_the_command_as_it_was_called(cli, tiny_flags, monkeypatch):
+    monkeypatch.setenv("PYMPO_COMMAND", "scripts/pympo")
+    said = cli("train", "--dense", *tiny_flags, "--steps", 1).stdout
+    assert "Next: scripts/pympo generate" in said
+
+
+def test_force_keeps_a_users_summary_in_a_run(cli, run, tiny_flags):
+    Path(run, "summary.json").write_text("mine")
+    assert "summary.json is in the way" in cli.error(
+        "train", "--dense", *tiny_flags, "--out", run, "--force"
+    )
+    assert Path(run, "summary.json").read_text() == "mine"
 
 
 def test_force_never_takes_another_programs_run_for_ours(cli, tiny_flags, tmp_path):

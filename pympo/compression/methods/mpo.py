@@ -43,7 +43,7 @@ class AlternatingLeastSquares(Method):
 
     @classmethod
     def applies(cls, config: CompressionConfig) -> bool:
-        return config.budget is not None and config.mpos
+        return config.budget is not None
 
     def costs(self, slot: Slot) -> Iterator[int]:
         return (_size(layout, 1) for layout in _layouts(slot))
