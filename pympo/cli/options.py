@@ -35,6 +35,8 @@ def flags(
                 flag = spelt[name] + f"/--no-{spelt[name][2:]}" * (each.rule is YES_OR_NO)
                 help = re.sub(r"`(\w+)`", lambda found: spelt.get(found[1], found[1]), each.help)
                 settings: dict[str, Any] = {"help": help} | each.rule.flag | each.flag
+                if each.rule is YES_OR_NO:
+                    settings["default"] = None  # click's own is False, which would be a choice
                 spellings = flag, *_OTHER_SPELLINGS.get(name, ())
                 command = click.option(*spellings, name, **settings)(command)
         return command

@@ -2,6 +2,7 @@
 
 import inspect
 from pathlib import Path
+from typing import get_type_hints
 
 import numpy as np
 import pytest
@@ -23,6 +24,29 @@ def test_every_argument_has_its_flag_and_its_line_in_the_docstring(name):
     assert {each.name for each in command.params} - {"as_json"} == keywords - PYTHON_ONLY
     assert all(f"\n    {keyword}: " in function.__doc__ for keyword in keywords)
     assert not any("`" in (getattr(each, "help", None) or "") for each in command.params)
+
+
+@pytest.mark.parametrize(
+    ("line", "keywords"),
+    [
+        ("train --chi 2", {"chi": 2}),
+        ("train --chi 2 --no-bfloat16", {"chi": 2, "bfloat16": False}),
+        ("compress m --chi 2 --out o", {"model": "m", "chi": 2, "out": "o"}),
+        ("finetune m --out o", {"model": "m", "out": "o"}),
+        ("eval m", {"model": "m"}),
+        ("export m --format mpo --out o", {"model": "m", "format": "mpo", "path": "o"}),
+    ],
+)
+def test_a_flag_that_is_left_out_is_the_functions_default(cli, monkeypatch, line, keywords):
+    def note(**given):
+        seen.update(given)
+        raise pympo.PympoError("Noted.")
+
+    seen, name = {}, line.split()[0].replace("eval", "evaluate")
+    kind = get_type_hints(inspect.unwrap(getattr(pympo, name)))["asked"]
+    monkeypatch.setattr(pympo, name, note)
+    assert "Noted" in cli.error(*line.split())
+    assert seen == vars(kind(**keywords))
 
 
 @pytest.mark.parametrize("goal", [{"chi": 3}, {"budget": 0.6}])
