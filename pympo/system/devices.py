@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import TypeVar
 
@@ -184,6 +185,9 @@ def join_workers(device: torch.device) -> Iterator[Workers]:
         yield Workers(device)
         return
     if not joined:
+        # This module keeps the group that is open at its import as a default argument, and torch
+        # imports it on demand. The group's threads would then outlive it, and can abort the exit.
+        import_module("torch.distributed.nn")
         if device.type == "cuda":
             torch.cuda.set_device(device)
         with_nccl = device.type == "cuda" and dist.is_nccl_available()

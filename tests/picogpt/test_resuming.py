@@ -27,7 +27,6 @@ TORCHRUN += [
     "--local-addr",
     "127.0.0.1",
 ]
-TORCHRUN += ["-m", "pympo"]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and the interface `lo`")
 
 
@@ -138,13 +137,14 @@ def test_two_processes_follow_one_even_after_a_worker_is_killed(cli, train, monk
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     train = [*train, "--batch-size", "5", "--micro-batch", "2", "--lr", "1e-3"]  # uneven shares
     train += ["--no-bfloat16"]
-    with under_way([*TORCHRUN, *train], "two") as launcher:
+    torchrun = [*TORCHRUN, "-m", "pympo"]
+    with under_way([*torchrun, *train], "two") as launcher:
         children = Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children").read_text().split()
         os.kill(int(children[-1]), signal.SIGKILL)
         launcher.communicate(timeout=60)
     assert read_model(Path("two")).step < STEPS
 
-    resume = [*TORCHRUN, "train", "--resume", "--out", "two", "--device", "cpu", "--json"]
+    resume = [*torchrun, "train", "--resume", "--out", "two", "--device", "cpu", "--json"]
     assert json.loads(subprocess.check_output(resume, timeout=120))["steps"] == STEPS
     cli(*train, "--out", "one")
     assert metrics("two", "step") == metrics("one", "step")
@@ -152,6 +152,26 @@ def test_two_processes_follow_one_even_after_a_worker_is_killed(cli, train, monk
     two, one = (RunFolder(Path(name)).read_metrics(STEPS)[-1] for name in ("two", "one"))
     assert two["val_tokens"] == one["val_tokens"]
     assert two["val_loss"] == pytest.approx(one["val_loss"], abs=1e-4)
+
+
+TRAIN_AND_LIST_THREADS = """
+import os, sys, pathlib, pympo
+sizes = {"width": 8, "heads": 1, "layers": 1, "context": 8}
+pympo.train(2, data=sys.argv[1], steps=2, device="cpu", **sizes)
+names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+pathlib.Path("threads-" + os.environ["RANK"]).write_text("".join(names))
+"""
+
+
+@on_linux
+def test_no_thread_of_the_process_group_outlives_a_run(corpus_file, tmp_path, monkeypatch):
+    """One that is still running as Python exits can abort a run that has succeeded."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    script = tmp_path / "script.py"
+    script.write_text(TRAIN_AND_LIST_THREADS)
+    subprocess.run([*TORCHRUN, script, corpus_file], cwd=tmp_path, check=True, timeout=120)
+    for rank in range(2):
+        assert "gloo" not in (tmp_path / f"threads-{rank}").read_text()
 
 
 def test_a_renamed_optimiser_key_is_refused_by_name(cli, train):
