@@ -1,5 +1,6 @@
 """Where training runs: one device, or one for each process that torchrun started."""
 
+import itertools
 import os
 import platform
 import re
@@ -21,6 +22,7 @@ from pympo.system.progress import Progress, showing
 
 Item = TypeVar("Item")
 _BUCKET_BYTES = 2**25
+_GROUP_NUMBERS = itertools.count()
 
 
 def choose_device(name: str | torch.device) -> torch.device:
@@ -185,13 +187,7 @@ def join_workers(device: torch.device) -> Iterator[Workers]:
         yield Workers(device)
         return
     if not joined:
-        # This module keeps the group that is open at its import as a default argument, and torch
-        # imports it on demand. The group's threads would then outlive it, and can abort the exit.
-        import_module("torch.distributed.nn")
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        with_nccl = device.type == "cuda" and dist.is_nccl_available()
-        dist.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
+        _open_group(device)
     elif dist.get_world_size() > 1 and "cpu:" not in dist.get_backend_config():
         raise InputError(
             'The process group has no backend for the CPU; open it with "cpu:gloo,cuda:nccl".'
@@ -207,3 +203,20 @@ def join_workers(device: torch.device) -> Iterator[Workers]:
     finally:
         if not joined:
             dist.destroy_process_group()
+
+
+def _open_group(device: torch.device) -> None:
+    # This module keeps the group that is open at its import as a default argument, and torch
+    # imports it on demand. The group's threads would then outlive it, and can abort the exit.
+    import_module("torch.distributed.nn")
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    with_nccl = device.type == "cuda" and dist.is_nccl_available()
+    store, rank, world_size = next(dist.rendezvous("env://"))
+    dist.init_process_group(
+        "cpu:gloo,cuda:nccl" if with_nccl else "gloo",
+        # torchrun's store still holds the addresses of the script's earlier groups.
+        store=dist.PrefixStore(f"pympo/{next(_GROUP_NUMBERS)}", store),
+        rank=rank,
+        world_size=world_size,
+    )

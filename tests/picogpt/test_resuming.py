@@ -157,15 +157,16 @@ def test_two_processes_follow_one_even_after_a_worker_is_killed(cli, train, monk
 TRAIN_AND_LIST_THREADS = """
 import os, sys, pathlib, pympo
 sizes = {"width": 8, "heads": 1, "layers": 1, "context": 8}
-pympo.train(2, data=sys.argv[1], steps=2, device="cpu", **sizes)
+for run in range(6):
+    pympo.train(2, data=sys.argv[1], steps=2, device="cpu", out=f"run-{run}", **sizes)
 names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
 pathlib.Path("threads-" + os.environ["RANK"]).write_text("".join(names))
 """
 
 
 @on_linux
-def test_no_thread_of_the_process_group_outlives_a_run(corpus_file, tmp_path, monkeypatch):
-    """One that is still running as Python exits can abort a run that has succeeded."""
+def test_runs_follow_each_other_and_leave_no_thread_behind(corpus_file, tmp_path, monkeypatch):
+    """A thread of gloo that is still running as Python exits can abort a finished run."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     script = tmp_path / "script.py"
     script.write_text(TRAIN_AND_LIST_THREADS)
