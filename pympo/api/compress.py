@@ -79,7 +79,7 @@ def compress(asked: CompressArguments) -> Any:
                 out, is_folder=out.is_dir(), replace=asked.overwrite or was_cut_short
             )
         task, store, original = _open(asked, out, workers)
-        needs_work = not (asked.dry_run or original.fits_in(config.size))
+        needs_work = not (asked.dry_run or original.fits_in(config))
         if needs_work:
             require_possible(task.network, config)
         heals = asked.heals and needs_work

@@ -35,8 +35,8 @@ class OriginalSize:
         has_fewer_bits = stored < _CLEARLY_SMALLER * count_bytes(network)  # as from save(bits=8)
         return cls(stored, stored if has_fewer_bits else estimated)
 
-    def fits_in(self, size: int | None) -> bool:
-        return size is not None and self.stored <= size
+    def fits_in(self, config: CompressionConfig) -> bool:
+        return config.size is not None and self.stored + config.reserved <= config.size
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class CompressedFile:
     def require_no_larger(self, nbytes: int) -> None:
         if nbytes <= self.original.estimated:
             return
-        if self.original.fits_in(self.config.size):
+        if self.original.fits_in(self.config):
             raise InputError(
                 f"The model's own file has {megabytes(self.original.stored)}, and already fits in "
                 f"that {option('size')}; use it as it is."
@@ -77,9 +77,9 @@ class CompressedFile:
         """Returns the bytes of the weights."""
         store.write(network, self.path, 8 if self.rounds else None, self._rounded(network))
         written, size = weights_bytes(self.path), self.config.size
-        if size is not None and written > size:
+        if size is not None and (total := written + self.config.reserved) > size:
             raise PympoError(
-                f"The weights in {self.path} take {written:,} bytes, which is over the "
+                f"{self.path} takes {total:,} bytes, which is over the "
                 f"{megabytes(size)} asked for; ask for a little less."
             )
         return written

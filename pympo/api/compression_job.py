@@ -173,9 +173,10 @@ class CompressionJob:
     def _remedy(self) -> str:
         """Names a size that does not ruin the model, which it finds by compressing again."""
         config, original = self.config, self.task.network
-        ruined = config.size or [*self.stages.values()][-1]["bytes"]
+        ruined = config.size or [*self.stages.values()][-1]["bytes"] + config.reserved
+        eight_bits = count_parameters(original) + config.reserved
         advice = "No size that was tried would do; keep the original"
-        for size in larger_sizes(ruined, count_parameters(original), self.original.stored):
+        for size in larger_sizes(ruined, eight_bits, self.original.stored + config.reserved):
             remark(f"Trying {as_argument(size)}.")
             if (scores := self._scores_at(size)) is not None:
                 alone = "" if config.size and not config.bits else " alone"
@@ -190,7 +191,9 @@ class CompressionJob:
 
     def _scores_at(self, size: int) -> dict[str, Any] | None:
         """Those of the original at that size, or None if it is impossible or ruins the model."""
-        config = CompressionConfig(targets=self.config.targets, size=size)
+        config = CompressionConfig(
+            targets=self.config.targets, size=size, reserved=self.config.reserved
+        )
         network = sharing_copy(self.task.network)
         with showing(False), warnings.catch_warnings(action="ignore"):
             try:
@@ -232,7 +235,7 @@ class CompressionJob:
 
     def _compressed(self, network: nn.Module, config: CompressionConfig) -> nn.Module:
         self._record("before", self.task.network)
-        if not self.original.fits_in(config.size):
+        if not self.original.fits_in(config):
             return self._shrink("compressed", network, config)
         remark(f"The model already fits in that {option('size')}, so it stays as it is.")
         self.stages["compressed"] = dict(self.stages["before"])

@@ -37,6 +37,8 @@ class CompressionConfig:
     """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
     factorises: bool = True
     """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
+    reserved: int = 0
+    """The bytes of `size` that a folder's other files take, such as its tokenizer."""
 
     def __post_init__(self) -> None:
         goals = [self.is_uniform, self.budget is not None, self.size is not None]

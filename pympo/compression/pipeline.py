@@ -104,9 +104,8 @@ def estimate(
     if asked is not None:  # refuse an impossible size as compressing would
         _allowance(model, config, weights, allocator, runner)
     with _exact_and_fast(model):
-        return estimates(
-            allocator, calibration, model_bytes(model, runner) - allocator.cost(), asked
-        )
+        fixed = config.reserved + model_bytes(model, runner) - allocator.cost()
+        return estimates(allocator, calibration, fixed, asked)
 
 
 def _with_report(model: Model, config: CompressionConfig, report: list[LayerReport]) -> Model:
@@ -204,15 +203,17 @@ def _allowance(
     if config.size is None:
         return 0
     fixed = model_bytes(model, runner) - allocator.cost()
-    if config.size < (smallest := fixed + allocator.smallest()):
+    if config.size < (smallest := config.reserved + fixed + allocator.smallest()):
+        if config.reserved:
+            where += f". The tokenizer and the settings take {megabytes(config.reserved)}"
         has_cores = any(weight.kind == "mpo" for weight in weights)
         raise InputError(
             f"A size of {megabytes(config.size)} is impossible. The weights need at least "
-            f"{megabytes(smallest - fixed)}, and {megabytes(fixed)} more go to the file's "
+            f"{megabytes(allocator.smallest())}, and {megabytes(fixed)} more go to the file's "
             f"structure and to {where}. {advice_for_cores() + ' ' if has_cores else ''}"
             f"The smallest possible size is {ceil(smallest / 1_000)}kB."
         )
-    return config.size - fixed
+    return config.size - config.reserved - fixed
 
 
 def _check_unreached(fits: dict[Weight, Fit], config: CompressionConfig) -> None:

@@ -108,6 +108,17 @@ def test_quality_rises_with_the_size_down_to_the_smallest():
     assert errors[-1] < 0.01
 
 
+def test_reserved_bytes_stay_free_and_count_in_the_smallest_size():
+    def smallest(reserved):
+        with pytest.raises(InputError, match="smallest possible size") as caught:
+            shrink(mlp(), CompressionConfig(size=2_000, reserved=reserved), None)
+        return parse_size(str(caught.value).split()[-1].rstrip("."))
+
+    assert smallest(50_000) == smallest(0) + 50_000
+    small = shrink(mlp(), CompressionConfig(size=110_000, reserved=50_000), None)
+    assert 45_000 < model_bytes(small) <= 60_000
+
+
 @pytest.mark.parametrize("size", [130_000, 400_000])
 def test_a_size_bounds_the_file(size):
     model = pympo.decompress(pympo.load("shakespeare-tiny"))
