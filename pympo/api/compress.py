@@ -1,6 +1,7 @@
 """`pympo.compress`: a smaller copy of any model. The command of that name calls it."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from pympo.arguments.base import verb
 from pympo.arguments.compress import CompressArguments
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import ANY_SIZE, require_possible
-from pympo.compression.size import parse_size
+from pympo.compression.size import megabytes, parse_size
 from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError, PympoError, option
+from pympo.hf.store import HuggingFaceStore
 from pympo.hf.text_models import reads_text
 from pympo.nn.adapters import merged
 from pympo.nn.checks import copy_model
@@ -79,6 +81,7 @@ def compress(asked: CompressArguments) -> Any:
                 out, is_folder=out.is_dir(), replace=asked.overwrite or was_cut_short
             )
         task, store, original = _open(asked, out, workers)
+        config = _with_reserve(config, task, store)
         needs_work = not (asked.dry_run or original.fits_in(config))
         if needs_work:
             require_possible(task.network, config)
@@ -148,6 +151,20 @@ def _open(
     if out:
         store.require_room(task.network, out)
     return task, store, OriginalSize.of(task.network, None if is_adapter else store.source)
+
+
+def _with_reserve(config: CompressionConfig, task: Task, store: Store) -> CompressionConfig:
+    """A size bounds a whole folder, so the tokenizer and the settings take their share first."""
+    if not (isinstance(store, HuggingFaceStore) and (config.size or config.bits)):
+        return config
+    reserved = store.reserve(task.network, config.size)
+    if config.size and ANY_SIZE != config.size <= reserved:
+        raise InputError(
+            f"The {option('size')} bounds the whole folder, and the tokenizer and the settings "
+            f"alone take {megabytes(reserved)}; ask for that much more than the weights should "
+            "have."
+        )
+    return replace(config, reserved=reserved)
 
 
 def _inputs(

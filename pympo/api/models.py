@@ -9,6 +9,7 @@ from torch import nn
 
 from pympo.errors import InputError, option
 from pympo.hf import hub
+from pympo.hf.sentence_transformers import refuse_static
 from pympo.hf.store import HuggingFaceStore
 from pympo.nn.checks import require_module
 from pympo.picogpt.files.store import (
@@ -117,9 +118,9 @@ def open_model(
     A live model is not copied. It keeps its mode and its device. A named one goes to `device`.
     """
     if isinstance(model, nn.Module):
-        network = _uncompiled(model)
+        refuse_static(network := _uncompiled(model))
         return network, _store_class(network).of(network, tokenizer)
-    path = locate_or_fetch(model)
+    refuse_static(path := locate_or_fetch(model))
     if base is not None and path.exists() and base_named_in(path) is None:
         raise InputError(f"{path} is a whole model, and no adapter; leave out base.")
     store: Store

@@ -128,8 +128,9 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     )
     _: KW_ONLY
     size: str | int | None = argument(
-        "The most bytes of the weights' file and of its ONNX export, such as 30MB. Rank and "
-        "precision are chosen together for each weight. A model that already fits stays as it is.",
+        "The most bytes of the result and of its ONNX folder, such as 30MB, with the tokenizer and "
+        "the settings. Rank and precision are chosen together for each weight. A model that "
+        "already fits stays as it is.",
         metavar="BYTES",
     )
     bits: int | None = argument(

@@ -2,6 +2,7 @@
 
 A model has its settings, its weights and its companions: the files of its tokenizer or processor,
 and of its sentence-transformers modules. pympo copies companions as they are, but for local paths.
+Only a model that records a `SIZE` gets its tokenizer in the compact form of tokenizer_files.py.
 """
 
 import filecmp
@@ -34,6 +35,8 @@ SHARD_INDEX = "model.safetensors.index.json"
 COMPACT_CODE = "modeling_compact.py"
 ORIGINAL = "pympo_original"
 """The key in config.json that names the model from which a compressed one was made."""
+SIZE = "pympo_size"
+"""The key in config.json with the bytes that were asked for, which bound the whole folder."""
 
 PREPROCESSOR_FILES = (
     *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),

@@ -6,7 +6,7 @@ layers and a normalisation. pympo opens the transformer, and that library opens 
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -89,6 +89,22 @@ def live_transformer(network: Any) -> Any:
     """The transformers model inside a live SentenceTransformer, or None for any other module."""
     is_live = any(kind.__name__ == "SentenceTransformer" for kind in type(network).__mro__)
     return getattr(network[0], "auto_model", None) if is_live and len(network) > 1 else None
+
+
+def refuse_static(model: nn.Module | Path) -> None:
+    """A static embedder averages the rows of one table, which is no layer that pympo replaces."""
+    name, kinds = "The model" if isinstance(model, nn.Module) else model, []
+    if isinstance(model, nn.Module):
+        kinds = [type(each).__name__ for each in model.children()]
+    else:
+        with suppress(*_DAMAGE):  # most models list no modules, and damage is reported later
+            kinds = [*map(_kind, json.loads((model / "modules.json").read_bytes()))]
+    if kinds[:1] == ["StaticEmbedding"]:
+        raise InputError(
+            f"{name} is a static embedder, which is one table without a transformer, and pympo "
+            "does not take those. To shrink it, lower its dimensions or its precision with "
+            "model2vec."
+        )
 
 
 def live_settings(network: Any) -> TextSettings:

@@ -1,21 +1,31 @@
 """The store of Hugging Face models, which are folders."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from pympo.errors import InputError
 from pympo.hf import huggingface, text_models
 from pympo.hf.architectures import is_transformers_model
+from pympo.hf.folder_files import SIZE, write_companions
 from pympo.hf.original import Original, record_original
 from pympo.hf.sentence_transformers import live_transformer
+from pympo.hf.tokenizer_files import compact_tokenizer
+from pympo.nn.checks import copy_model
 from pympo.nn.formats.adapted import adapted_in
 from pympo.store.adapter import Base
 from pympo.store.base import Store, cannot_save, refuse_overwriting_run
 from pympo.system.atomic import require_destination
+from pympo.system.staging import names_in
+
+_NOTES_BYTES = 1_500  # for what a save or an export adds to the settings
+_MANIFEST_BYTES = 120  # for a file's line in the folder's manifest
 
 
 @dataclass
@@ -26,6 +36,8 @@ class HuggingFaceStore(Store):
     """The folder that has the model's own weights. An adapter has none."""
     original: Original | None = None
     """What `note_original` found."""
+    size: int | None = None
+    """That of `reserve`, which the result records."""
 
     @classmethod
     def open(cls, path: Path, tokenizer: Any = None, base: Path | None = None) -> tuple[Any, Self]:
@@ -69,6 +81,24 @@ class HuggingFaceStore(Store):
     def record_original(self, result: Any) -> None:
         if text_models.is_huggingface_model(result):
             record_original(result.config, self.original)
+        config = (live_transformer(result) or result).config
+        vars(config).pop(SIZE, None)
+        if self.size is not None:
+            setattr(config, SIZE, self.size)
+
+    def reserve(self, model: Any, size: int | None) -> int:
+        """Return the bytes that all but the weights take, in the result's folder or its export."""
+        self.size = size
+        transformer = live_transformer(model) or model
+        if transformer is not model:  # it saves itself, which edits its config
+            model = copy_model(model, {p: p for p in model.parameters()})
+        configs = transformer.config, getattr(transformer, "generation_config", None)
+        settings = _NOTES_BYTES + sum(len(each.to_json_string()) for each in configs if each)
+        with huggingface.with_origin(model) as (_, origin), huggingface.quietly():
+            # An export takes the files that a live tokenizer came from, if it is still the same.
+            tokenizers = [self.tokenizer]
+            tokenizers += [self.origin] if self.origin not in (None, self.tokenizer) else []
+            return settings + max(_companion_bytes(origin, each) for each in tokenizers)
 
     def open_original(self, model: Any, device: torch.device) -> nn.Module | None:
         transformer = live_transformer(model) or model
@@ -85,6 +115,14 @@ class HuggingFaceStore(Store):
         if text_models.is_text_classifier(model):
             facts["classes"] = text_models.class_names(model)
         return facts
+
+
+def _companion_bytes(origin: Path | None, tokenizer: Any) -> int:
+    with TemporaryDirectory() as scratch:
+        write_companions(folder := Path(scratch), origin, tokenizer)
+        with suppress(InputError):  # it has no tokenizer
+            compact_tokenizer(folder, huggingface.read_tokenizer(folder))
+        return sum(_MANIFEST_BYTES + (folder / name).stat().st_size for name in names_in(folder))
 
 
 def _require_writable(model: Any, folder: Path) -> None:

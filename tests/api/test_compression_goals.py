@@ -117,7 +117,7 @@ def test_layers_outside_the_targets_stay_exact(model, goal):
 def test_a_model_that_fits_stays_as_it_is(dtype):
     transformer("BertModel", intermediate_size=64).to(dtype).save_pretrained("bert")
     size = weights_bytes(Path("bert"))
-    pympo.compress("bert", size=size, heal=True, out="same")
+    pympo.compress("bert", size=size + 3_000, heal=True, out="same")  # with its settings
     assert fingerprint(pympo.load("same")) == fingerprint(pympo.load("bert"))
     assert weights_bytes(Path("same")) == size
 

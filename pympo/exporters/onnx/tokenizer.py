@@ -10,10 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from pympo.errors import InputError
+from pympo.hf.folder_files import CONFIG, SIZE
 from pympo.hf.huggingface import read_tokenizer
-from pympo.store.records import reading
+from pympo.hf.tokenizer_files import (
+    PIPELINE,
+    TOKENIZER_CONFIG,
+    compact_tokenizer,
+    read_json,
+    read_pipeline,
+    write_json,
+)
 
-_PIPELINE, _CONFIG = "tokenizer.json", "tokenizer_config.json"
 _SETTINGS = "special_tokens_map", "chat_template", "padding_side", "truncation_side"
 
 
@@ -34,18 +41,20 @@ def is_stored_in(folder: Path | None, tokenizer: Any) -> bool:
 
 
 def fit_to_model(folder: Path, tokenizer: Any, max_length: int | None, lower_case: bool) -> None:
-    """Edit the files of `tokenizer` in a folder. With a `max_length` of None, nothing is cut."""
-    if max_length and (folder / _CONFIG).is_file():
-        config = _read(folder / _CONFIG)
+    """Edit the files of `tokenizer` in a folder. With a `max_length` of None, nothing is cut.
+
+    If the folder's config.json records a size, they are made compact, as that size assumed.
+    """
+    if (folder / CONFIG).is_file() and SIZE in read_json(folder / CONFIG):
+        compact_tokenizer(folder, tokenizer)
+    if max_length and (folder / TOKENIZER_CONFIG).is_file():
+        config = read_json(folder / TOKENIZER_CONFIG)
         config["model_max_length"] = max_length
         config.pop("max_length", None)  # a stale copy of tokenizer.json's, which fastembed obeys
-        _write(folder / _CONFIG, config)
-    if (file := folder / _PIPELINE).is_file():
-        pipeline = _read(file)
-    elif hasattr(tokenizer, "backend_tokenizer"):  # converted from a vocab.txt or the like
-        pipeline = json.loads(tokenizer.backend_tokenizer.to_str())
-    else:
+        write_json(folder / TOKENIZER_CONFIG, config)
+    if not ((folder / PIPELINE).is_file() or hasattr(tokenizer, "backend_tokenizer")):
         return
+    pipeline = read_pipeline(folder, tokenizer)
     pipeline["truncation"] = max_length and {
         "direction": getattr(tokenizer, "truncation_side", "right").title(),
         "max_length": max_length,
@@ -57,13 +66,4 @@ def fit_to_model(folder: Path, tokenizer: Any, max_length: int | None, lower_cas
     if lower_case:
         steps = filter(None, [{"type": "Lowercase"}, pipeline.get("normalizer")])
         pipeline["normalizer"] = {"type": "Sequence", "normalizers": list(steps)}
-    _write(file, pipeline)
-
-
-def _read(file: Path) -> dict[str, Any]:
-    with reading(Path(file.name)):  # a copy of the model's own
-        return dict(json.loads(file.read_bytes()))
-
-
-def _write(file: Path, content: object) -> None:
-    file.write_text(json.dumps(content, ensure_ascii=False, separators=(",", ":")), "utf-8")
+    write_json(folder / PIPELINE, pipeline)
