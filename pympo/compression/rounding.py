@@ -42,16 +42,20 @@ class ErrorFeedback:
             self._feedback = (root / root.diagonal()).to(self.pivots.dtype).to(like.device)
             self.pivots[self._order] = root.diagonal().square().float().to(like.device)
 
-    def nearest(self, matrix: Tensor, bits: int, row_scales: bool = True) -> Quantised:
+    def nearest(
+        self, matrix: Tensor, bits: int, row_scales: bool = True, in_int8: bool = False
+    ) -> Quantised:
         """The grid for this matrix, with every entry at its nearest level."""
         group = group_for(matrix.shape[1])
         return Quantised.from_matrix(
-            matrix, bits, group, row_scales=row_scales, importance=self.pivots
+            matrix, bits, group, row_scales=row_scales, importance=self.pivots, in_int8=in_int8
         )
 
-    def round(self, matrix: Tensor, bits: int, row_scales: bool = True) -> Quantised:
+    def round(
+        self, matrix: Tensor, bits: int, row_scales: bool = True, in_int8: bool = False
+    ) -> Quantised:
         matrix = matrix.float().to(self.pivots.device)
-        result = self.nearest(matrix, bits, row_scales)
+        result = self.nearest(matrix, bits, row_scales, in_int8)
         if self._order is not None:
             parts = zip(*(t.split(_ROWS_AT_ONCE) for t in (matrix, result.spacing())), strict=True)
             result.store(torch.cat([self._levels(result, *part) for part in parts]))

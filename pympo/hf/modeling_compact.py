@@ -3,9 +3,9 @@
     model = AutoModel.from_pretrained(folder, trust_remote_code=True)
 
 The result is transformers' own class, in which each compressed layer holds its weight W (out, in)
-in one of the formats below. The weights stay packed, and are decoded a block of rows at a time.
-pympo copies this file into the folder, with the source of its decoding functions in place of their
-import, and never runs the copy.
+in one of the formats below. The weights stay packed. Rounded ones go through torch's integer
+products, or are decoded a block of rows at a time. pympo copies this file into the folder, with the
+source of its decoding functions in place of their import, and never runs the copy.
 """
 
 import json
@@ -35,7 +35,9 @@ from pympo.nn.formats.decoding import (
     low_rank_rows,
     mpo_rows,
     numbered,
+    quantised_product,
     quantised_rows,
+    suits_kernels,
     under,
 )
 
@@ -95,6 +97,12 @@ class Quantised(Format):
     def rows(self, ids: Tensor) -> Tensor:
         own = self.stored
         return quantised_rows(own.codes, own.steps, own.scales, self.shape[1], self.bits, ids)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        own = self.stored
+        if suits_kernels(x, own.codes):
+            return quantised_product(x, own.codes, own.steps, own.scales, self.bits)
+        return super().multiply(x)
 
 
 class Codebook(Format):
@@ -303,16 +311,23 @@ class Linear(nn.Module):
 
 
 class Embedding(nn.Module):
-    def __init__(self, form: Format, padding_idx: int | None) -> None:
+    def __init__(self, form: Format, padding_idx: int | None, scale: Tensor | float | None) -> None:
         super().__init__()
-        self.form, self.padding_idx = form, padding_idx
+        self.form, self.padding_idx, self.embed_scale = form, padding_idx, scale
         self.num_embeddings, self.embedding_dim = form.shape
 
     @property
     def weight(self) -> Tensor:
-        return self(self.form.ids())
+        return self._rows(self.form.ids())
 
     def forward(self, ids: Tensor) -> Tensor:
+        """Gemma and BART scale their rows. A scale that is a tensor takes the rows' dtype first."""
+        rows, scale = self._rows(ids), self.embed_scale
+        if scale is None:
+            return rows
+        return rows * (scale.to(rows.dtype) if isinstance(scale, Tensor) else scale)
+
+    def _rows(self, ids: Tensor) -> Tensor:
         if ((ids < 0) | (ids >= self.num_embeddings)).any():
             raise IndexError(f"an id is outside the table's {self.num_embeddings} rows")
         rows = self.form.rows(ids.flatten()).reshape(*ids.shape, self.embedding_dim)
@@ -333,7 +348,8 @@ def replace_layers(model: Any, tensors: Tensors) -> None:
         form = MPO(cores, shape) if cores else restore(stored)
         form = forms.setdefault(frozenset(map(id, (cores | stored).values())), form)
         if isinstance(layer, nn.Embedding):
-            model.set_submodule(name, Embedding(form, layer.padding_idx))
+            scale = getattr(layer, "embed_scale", None)
+            model.set_submodule(name, Embedding(form, layer.padding_idx, scale))
         else:
             model.set_submodule(name, Linear(form, tensors.get(f"{name}.bias")))
 

@@ -6,17 +6,21 @@ pympo. So it may import only torch and the standard library.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count, takewhile
-from math import ceil, prod
+from math import ceil, gcd, prod
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-ZERO_POINTS = {8: 128.0, 4: 8.0, 2: 1.5}
+ZERO_POINTS = {2: 1.5} | {bits: 2.0 ** (bits - 1) for bits in range(3, 9)}
 """The code that stands for 0, by the number of bits."""
 CODEBOOK_UNIT = 2.0**-14
 DISK_GROUP = 64
 """How many numbers share a scale in a tensor that is stored in 8 bits."""
+_FEW_ROWS = 64  # of an input. With more, decoding the matrix is a small part of the product.
+_IN_CACHE = 2**19  # entries of a block of floats
+_KERNEL_COPIES = WeakTensorKeyDictionary()  # by the codes that they were made from
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -117,6 +121,18 @@ def quantised_unit(bits: int) -> float:
     return 2.0 ** -(6 + bits)
 
 
+def unpacked(codes: Tensor, bits: int) -> Tensor:
+    """(…, bytes) → (…, 8 · bytes / bits): the numbers in a stream of bits, the lowest bit first."""
+    if bits == 8:
+        return codes
+    size = bits // gcd(bits, 8)  # the fewest bytes that hold whole numbers
+    words = codes.unflatten(-1, (-1, size))
+    if size > 1:
+        words = (words * 256 ** torch.arange(size, device=codes.device)).sum(-1, keepdim=True)
+    shifts = torch.arange(0, 8 * size, bits, dtype=words.dtype, device=codes.device)
+    return ((words >> shifts) & (2**bits - 1)).flatten(-2)
+
+
 def quantised_rows(
     codes: Tensor, steps: Tensor, scales: Tensor, columns: int, bits: int, ids: Tensor | None = None
 ) -> Tensor:
@@ -127,13 +143,64 @@ def quantised_rows(
     if ids is not None:
         scales = scales if len(scales) == 1 else scales.index_select(0, ids)
         codes, steps = codes.index_select(0, ids), steps.index_select(0, ids)
-    if bits < 8:
-        shifts = torch.arange(0, 8, bits, dtype=torch.uint8, device=codes.device)
-        codes = ((codes[..., None] >> shifts) & (2**bits - 1)).flatten(2)
     wide = torch.promote_types(scales.dtype, torch.float32)
     spacing = steps * (scales.to(wide)[:, None] * quantised_unit(bits))
-    values = codes.to(wide).sub_(ZERO_POINTS[bits]) * spacing[..., None]
+    values = unpacked(codes, bits).to(wide).sub_(ZERO_POINTS[bits]) * spacing[..., None]
     return values.flatten(1)[:, :columns].to(scales.dtype)
+
+
+def suits_kernels(x: Tensor, codes: Tensor) -> bool:
+    """Whether x is for `quantised_product`: a few rows on the CPU that need no gradient."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or type(codes) is not Tensor:
+        return False
+    return x.is_cpu and not x.requires_grad and 0 < x.numel() <= _FEW_ROWS * x.shape[-1]
+
+
+def quantised_product(x: Tensor, codes: Tensor, steps: Tensor, scales: Tensor, bits: int) -> Tensor:
+    """x Wᵀ, from (…, in) to (…, out), through a copy of the codes that is made on first use."""
+    state = x.dtype, None if codes.is_inference() else codes._version
+    known, product = _KERNEL_COPIES.get(codes, (None, None))
+    if known != state:
+        product = _kernel(unpacked(codes, bits), steps * quantised_unit(bits), bits, x.dtype)
+        _KERNEL_COPIES[codes] = state, product
+    # Padding also copies x, and torch's kernels need the alignment of a new tensor.
+    padding = codes.shape[1] * codes.shape[2] * 8 // bits - x.shape[-1]
+    y = product(F.pad(x.reshape(-1, x.shape[-1]), (0, padding)).contiguous())
+    return (y * scales).to(x.dtype).view(*x.shape[:-1], -1)
+
+
+def _kernel(
+    codes: Tensor, spacing: Tensor, bits: int, dtype: torch.dtype
+) -> Callable[[Tensor], Tensor]:
+    """x ↦ x Wᵀ, where W = spacing (rows, groups) · (codes (rows, groups, group) − zero).
+
+    torch's packed products are fast in bfloat16 alone. For another dtype the codes are held as
+    bytes, and become floats one block at a time, so that the result keeps that dtype's precision.
+    """
+    (rows, groups, group), zero, aten = codes.shape, ZERO_POINTS[bits], torch.ops.aten
+    levels = (codes.short() - ceil(zero)).to(torch.int8)  # code − zero − `rest`
+    rest, spacing = ceil(zero) - zero, spacing.float()
+    if dtype == torch.bfloat16 and bits <= 4 and group in (32, 64, 128, 256):
+        extra = 0, 0, 0, -rows % 16
+        nibbles = F.pad(levels.flatten(1).int() + 8, extra)
+        packed = aten._convert_weight_to_int4pack_for_cpu(nibbles, 1)
+        grid = torch.stack([F.pad(each, extra).T for each in (spacing, spacing * rest)], 2)
+        grid = grid.to(dtype).contiguous()
+        return lambda x: aten._weight_int4pack_mm_for_cpu.default(x, packed, group, grid)[:, :rows]
+    if dtype == torch.bfloat16 and not rest and groups == 1 and group % 16 == 0:
+        matrix, sizes = levels.flatten(1), spacing.flatten().to(dtype)
+        return lambda x: aten._weight_int8pack_mm.default(x, matrix, sizes)
+    if rest:
+        levels, spacing = 2 * levels + 1, spacing / 2
+    height = ceil(_IN_CACHE / (groups * group))
+    blocks = list(zip(levels.split(height), spacing[..., None].split(height), strict=True))
+    wide = torch.promote_types(dtype, torch.float32)
+
+    def product(x: Tensor) -> Tensor:
+        parts = [F.linear(x.to(wide), q.to(wide).mul_(s).flatten(1)) for q, s in blocks]
+        return torch.cat(parts, 1)
+
+    return product
 
 
 def codebook_rows(

@@ -1,7 +1,7 @@
-"""A matrix rounded to 8, 4 or 2 bits a number, with a scale for each group of a row."""
+"""A matrix rounded to between 2 and 8 bits a number, with a scale for each group of a row."""
 
 from collections.abc import Mapping
-from math import ceil
+from math import ceil, gcd
 from typing import Self
 
 import torch
@@ -9,10 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pympo.nn.formats.base import WeightFormat, damaged, parameter
-from pympo.nn.formats.decoding import ZERO_POINTS, quantised_rows, quantised_unit
+from pympo.nn.formats.decoding import (
+    ZERO_POINTS,
+    quantised_product,
+    quantised_rows,
+    quantised_unit,
+    suits_kernels,
+)
 
 LARGEST_STEP = 127
-_CLIPPINGS = {8: (1.0,), 4: (1.0, 0.94, 0.88, 0.82, 0.76), 2: (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)}
+INT8_BOUND = 64
+"""Without VNNI, x86 adds each pair of products of a byte and a weight in 16 bits. Weights within
+this bound cannot overflow that sum."""
+_CLIPPINGS = {
+    2: (0.9, 0.8, 0.7, 0.6, 0.5, 0.4),
+    3: (1.0, 0.92, 0.84, 0.76, 0.68, 0.6),
+    4: (1.0, 0.94, 0.88, 0.82, 0.76),
+} | dict.fromkeys((5, 6, 7), (1.0, 0.96, 0.92))
 """The clipping ratios to try, as fractions of a group's largest magnitude."""
 
 
@@ -35,7 +48,8 @@ class Quantised(WeightFormat, mark="grid"):
         self, codes: Tensor, steps: Tensor, scales: Tensor, columns: int, bits: int
     ) -> None:
         super().__init__()
-        if bits not in ZERO_POINTS or codes.ndim != 3 or not codes.numel():
+        is_whole = bits in ZERO_POINTS and codes.ndim == 3 and codes.shape[2] * 8 % bits == 0
+        if not (is_whole and codes.numel()):
             raise damaged(f"codes of {bits} bits have the shape {tuple(codes.shape)}")
         if (codes.dtype, steps.dtype) != (torch.uint8, torch.int8):
             raise damaged(f"codes are {codes.dtype} and their steps {steps.dtype}")
@@ -64,11 +78,13 @@ class Quantised(WeightFormat, mark="grid"):
         *,
         row_scales: bool = True,
         importance: Tensor | None = None,
+        in_int8: bool = False,
     ) -> Self:
         """Round each entry to the nearest level of the grid that suits its group best.
 
         A row is one group at 8 bits, as integer matrix products need. `importance` (columns,)
-        weighs the squared errors. Without `row_scales`, the rows share one float.
+        weighs the squared errors. Without `row_scales`, the rows share one float. With `in_int8`,
+        the steps of a grid of up to 4 bits are so small that it `fits_int8`.
         """
         rows, columns = matrix.shape
         group = columns if bits == 8 else group
@@ -76,11 +92,12 @@ class Quantised(WeightFormat, mark="grid"):
         weights = None if importance is None else _in_groups(importance[None].to(grouped), group)
         spacing = _best_spacing(grouped, bits, weights)
         largest = spacing.abs().amax(1) if row_scales else spacing.abs().max()[None]
+        top = INT8_BOUND // _whole_levels(bits) if in_int8 and bits <= 4 else LARGEST_STEP
         # Each of these scales is a bfloat16, so that a model in half precision holds it exactly.
-        scales = (largest / (LARGEST_STEP * quantised_unit(bits)) * (1 + 2**-8)).bfloat16().float()
+        scales = (largest / (top * quantised_unit(bits)) * (1 + 2**-8)).bfloat16().float()
         ratios = (spacing / (scales[:, None] * quantised_unit(bits))).nan_to_num(0, 0, 0)
         steps = ratios.abs().ceil() if bits == 8 else ratios.abs().round()
-        steps = steps.clamp(1, LARGEST_STEP).copysign(ratios).to(torch.int8)
+        steps = steps.clamp(1, top).copysign(ratios).to(torch.int8)
         codes = steps.new_zeros((rows, steps.shape[1], group * bits // 8), dtype=torch.uint8)
         result = cls(codes, steps, scales, columns, bits)
         result.store(result.nearest(matrix.detach().float() / result.spacing()))
@@ -105,6 +122,11 @@ class Quantised(WeightFormat, mark="grid"):
     def unit(self) -> float:
         return quantised_unit(self.bits)
 
+    @property
+    def fits_int8(self) -> bool:
+        """Whether each row is a float times whole numbers within `INT8_BOUND`."""
+        return int(self.steps.short().abs().max()) * _whole_levels(self.bits) <= INT8_BOUND
+
     def spacing(self) -> Tensor:
         """(rows, columns): the signed distance between two levels at each entry, never zero."""
         spacing = self.steps * (self.scales.detach().float()[:, None] * self.unit)
@@ -117,15 +139,16 @@ class Quantised(WeightFormat, mark="grid"):
 
     def store(self, levels: Tensor) -> None:
         """Replace the codes, given code − zero (rows, columns)."""
-        codes = (_in_groups(levels, self.group) + self.zero_point).to(torch.uint8)
-        shifts = torch.arange(0, 8, self.bits, dtype=torch.uint8, device=self.codes.device)
-        self.codes = (codes.unflatten(2, (-1, len(shifts))) << shifts).sum(3, dtype=torch.uint8)
+        self.codes = packed(_in_groups(levels, self.group) + self.zero_point, self.bits)
 
     def matrix(self) -> Tensor:
         return quantised_rows(self.codes, self.steps, self.scales, self.shape[1], self.bits)
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        return F.linear(x, self.matrix(), bias)
+        if not suits_kernels(x, self.codes):
+            return F.linear(x, self.matrix(), bias)
+        y = quantised_product(x, self.codes, self.steps, self.scales, self.bits)
+        return y if bias is None else y.add_(bias)
 
     def rows(self, ids: Tensor) -> Tensor:
         stored = self.codes, self.steps, self.scales, self.shape[1], self.bits
@@ -133,6 +156,20 @@ class Quantised(WeightFormat, mark="grid"):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, bits={self.bits}, group={self.group}"
+
+
+def packed(codes: Tensor, bits: int) -> Tensor:
+    """The bytes that `unpacked` turns into these whole numbers (…, n)."""
+    size = bits // gcd(bits, 8)
+    dtype = torch.uint8 if size == 1 else torch.int64
+    shifts = torch.arange(0, 8 * size, bits, dtype=dtype, device=codes.device)
+    words = (codes.to(dtype).unflatten(-1, (-1, len(shifts))) << shifts).sum(-1, True, dtype=dtype)
+    return (words >> 8 * torch.arange(size).to(words)).to(torch.uint8).flatten(-2)
+
+
+def _whole_levels(bits: int) -> int:
+    """The largest |code − zero|, doubled at 2 bits, where the levels are halves."""
+    return 3 if bits == 2 else 2 ** (bits - 1)
 
 
 def _nearest(levels: Tensor, bits: int) -> Tensor:
@@ -146,7 +183,7 @@ def _in_groups(matrix: Tensor, group: int) -> Tensor:
 
 
 def _best_spacing(grouped: Tensor, bits: int, weights: Tensor | None) -> Tensor:
-    """(rows, groups). At 4 bits its sign turns the grid's longer end to the largest entry."""
+    """(rows, groups). Its sign turns the grid's longer end to the largest entry."""
     if bits == 8:
         return grouped.abs().amax(2) / 127
     peaks = grouped.gather(2, grouped.abs().argmax(2, keepdim=True))
