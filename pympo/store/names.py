@@ -40,7 +40,10 @@ def local_names() -> list[str]:
 
 def is_huggingface(path: Path) -> bool:
     marks = (path / "config.json", path / "adapter_config.json", path / FOLDER_WEIGHTS)
-    return any(mark.is_file() for mark in marks) and not (path / "run.json").exists()
+    if not any(mark.is_file() for mark in marks):
+        return False
+    run = path / "run.json"  # a PicoGPT's run has no architecture, whatever else is in its folder
+    return not run.is_file() or b'"architecture": "' in run.read_bytes()
 
 
 def portable(path: str) -> str:
