@@ -36,6 +36,7 @@ from pympo.hf.folder_files import (
     COMPACT_CODE,
     CONFIG,
     GENERATION_CONFIG,
+    SIZE,
     all_weights,
     digest,
     digests,
@@ -50,6 +51,7 @@ from pympo.hf.folder_files import (
     written_by_pympo,
 )
 from pympo.hf.sentence_transformers import live_transformer
+from pympo.hf.tokenizer_files import compact_tokenizer
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats.adapted import adapted_in
 from pympo.store.adapter import (
@@ -335,6 +337,9 @@ def write_huggingface(
         with staging(folder, keep=kept) as staged:
             if not (base and base.path == origin and tokenizer in (None, origin)):
                 write_companions(staged, origin, tokenizer, with_tokenizer=not kept)
+            if hasattr(network.config, SIZE):
+                with suppress(InputError):  # it has no tokenizer, or the user's own stays
+                    compact_tokenizer(staged, read_tokenizer(staged))
             if bits or is_compressed(network):
                 write_config(staged, network)
                 settings |= companion_settings(staged)
