@@ -24,10 +24,11 @@ from .nn.networked import to_network as to_network
 from .picogpt.config import GPTConfig as GPTConfig
 from .picogpt.model import PicoGPT as PicoGPT
 from .picogpt.train import train as train
-from .tensor.canonical import round_mpo as round_mpo
-from .tensor.contraction import to_matrix as to_matrix
 from .tensor.decompose import decompose as decompose
 from .tensor.decompose import tt_svd as tt_svd
+from .tensor.mpo import MPO as MPO
+from .tensor.mpo import round_mpo as round_mpo
+from .tensor.mpo import to_matrix as to_matrix
 from .tensor.networks.description import Network as Network
 from .tensor.networks.tree import tree_svd as tree_svd
 

@@ -20,7 +20,8 @@ from pympo.nn.plugins import comes_from
 from pympo.nn.weights import Weight, find_weights, matching_weights, replace
 from pympo.system.devices import in_float64
 from pympo.system.progress import warn
-from pympo.tensor.cores import add_mpos, trainable
+from pympo.tensor.algebra import add_mpos
+from pympo.tensor.cores import trainable
 from pympo.tensor.layout import Layout, choose_layout, low_rank_layout, require_positive_integers
 from pympo.tensor.networks.description import ADAPTERS, STACK, Network
 from pympo.tensor.networks.wiring import rms

@@ -11,24 +11,26 @@ from pympo.nn.checks import require_loaded
 from pympo.nn.discovery import is_layer, matrix_of
 from pympo.nn.formats import MPOFormat, WeightFormat
 from pympo.nn.layers import CompactLayer
-from pympo.tensor.canonical import entropy, schmidt_values
+from pympo.tensor.canonical import entanglement_entropy
 from pympo.tensor.decompose import decompose
 from pympo.tensor.layout import choose_layout
+from pympo.tensor.mpo import MPO, Array
 
 
-def bond_spectra(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:
+def bond_spectra(cores: MPO | Iterable[Array] | Array | nn.Module) -> list[Tensor]:
     """The Schmidt values of an operator: its singular values when it is cut at each bond.
 
     How fast they fall shows how small a bond may be.
 
     Args:
-        cores: An MPO's cores, an (out, in) matrix, or any linear or embedding layer. A layer with
-            cores keeps its modes, so one of low rank gives its singular values. Any other is split,
-            as (out, in), into the modes that `MPOLinear` would choose. For other modes, pass the
-            result of `tt_svd`.
+        cores: An `MPO` or its cores, an (out, in) matrix, or any linear or embedding layer. A layer
+            with cores keeps its modes, so one of low rank gives its singular values. Any other is
+            split, as (out, in), into the modes that `MPOLinear` would choose. For other modes, pass
+            the result of `tt_svd`.
 
     Returns:
-        For each bond, a float64 vector of singular values, largest first.
+        For each bond, a float64 vector of singular values, largest first. Those of an `MPO` are
+        differentiable, and all others are detached, ready to plot.
 
     Example:
         >>> import torch, pympo
@@ -38,25 +40,26 @@ def bond_spectra(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:
         >>> values[:3].round().tolist()
         [4.0, 0.0, 0.0]
     """
+    if isinstance(cores, MPO):
+        return cores.spectra()
     operator: Any = _cores_or_weight(cores) if isinstance(cores, nn.Module) else cores
-    parts = operator if isinstance(operator, list | tuple) else [operator]
-    if any(isinstance(part, Tensor) and part.is_meta for part in parts):
-        raise InputError("A weight on the meta device has no spectrum; load its values first.")
     if getattr(operator, "ndim", None) == 2:
+        if getattr(operator, "is_meta", False):
+            raise InputError("A weight on the meta device has no spectrum; load its values first.")
         layout = choose_layout(*operator.shape)
         return decompose(operator, layout.out_modes, layout.in_modes).singular_values
-    return schmidt_values(operator)
+    return MPO(operator).detach().spectra()
 
 
-def bond_entropies(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[float]:
+def bond_entropies(cores: MPO | Iterable[Array] | Array | nn.Module) -> list[float]:
     """The entanglement entropy −Σ p ln p at each bond, where p = σ² / Σ σ² of its Schmidt values.
 
     Args:
-        cores: An MPO's cores, a matrix or a layer, as for `bond_spectra`.
+        cores: An `MPO` or its cores, a matrix or a layer, as for `bond_spectra`.
 
     Returns:
         For each bond, the entropy in nats. It lies between 0, for a Kronecker product or the zero
-        matrix, and ln χ.
+        matrix, and ln χ. These are plain numbers; for a loss, use `layer.mpo.entropies()`.
 
     Example:
         >>> import torch, pympo
@@ -64,7 +67,9 @@ def bond_entropies(cores: Iterable[Tensor] | Tensor | nn.Module) -> list[float]:
         >>> [round(entropy, 3) for entropy in pympo.bond_entropies(swap)]  # ln 16
         [2.773]
     """
-    return [entropy(spectrum) for spectrum in bond_spectra(cores)]
+    if isinstance(cores, MPO):
+        return cores.detach().entropies().tolist()
+    return [float(entanglement_entropy(spectrum)) for spectrum in bond_spectra(cores)]
 
 
 @torch.no_grad()

@@ -4,21 +4,24 @@
 The arithmetic is the format's: for plain cores, see formats/mpo.py.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self, get_args
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
 from pympo.nn.computed import ComputedTensor
-from pympo.nn.formats import MPO, GaugeFixedFormat, MPOFormat, WeightFormat
+from pympo.nn.formats import MPO as PlainCores
+from pympo.nn.formats import GaugeFixedFormat, MPOFormat, WeightFormat
 from pympo.nn.formats.decoding import under
 from pympo.nn.plugins import watch_registrations
-from pympo.tensor.cores import modes_of, trainable
+from pympo.tensor.cores import as_tensor, modes_of, trainable, whole
 from pympo.tensor.decompose import tt_svd
 from pympo.tensor.layout import Chi, Layout, Modes, choose_layout
+from pympo.tensor.mpo import MPO, Array
 from pympo.tensor.plan import Path, is_traced
 
 _COMPUTED_CORES = (
@@ -40,8 +43,8 @@ class CompactLayer(nn.Module):
 
     def set_format(self, form: WeightFormat) -> None:
         """Take another format of the same shape."""
-        self._modules.pop("form" if isinstance(form, MPO) else "cores", None)
-        self._modules["cores" if isinstance(form, MPO) else "form"] = form
+        self._modules.pop("form" if isinstance(form, PlainCores) else "cores", None)
+        self._modules["cores" if isinstance(form, PlainCores) else "form"] = form
 
     @property
     def form(self) -> WeightFormat:
@@ -60,6 +63,15 @@ class CompactLayer(nn.Module):
     def weight(self) -> Tensor:
         """(out, in), or (rows, width) for an embedding, computed anew and differentiably."""
         return self.matrix()
+
+    @property
+    def mpo(self) -> MPO:
+        """The weight as a `pympo.MPO`, if its format has cores. Gradients reach the parameters."""
+        if not isinstance(self.form, MPOFormat):
+            raise AttributeError("mpo")  # for which nn.Module gives its usual message
+        mpo = MPO(self.form.cores(), self.form.shape)
+        # Of computed cores, some may be parameters, and training would change only those.
+        return mpo if isinstance(self.form, PlainCores) else mpo.clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if is_placeholder(state_dict.get(f"{prefix}weight")):
@@ -81,11 +93,11 @@ class MPOModule(CompactLayer):
     def cores(self) -> Any:
         """The `nn.ParameterList` of plain cores, or a read-only tuple of computed ones."""
         form = self.form
-        if isinstance(form, MPO):
+        if isinstance(form, PlainCores):
             return form
         if is_traced():
             return tuple(form.cores())
-        return tuple(ComputedTensor.of(core.clone(), _COMPUTED_CORES) for core in form.cores())
+        return tuple(whole(ComputedTensor.of(c.clone(), _COMPUTED_CORES) for c in form.cores()))
 
     @property
     def bonds(self) -> tuple[int, ...]:
@@ -107,21 +119,21 @@ class MPOModule(CompactLayer):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cores":
             old = self.form
-            if not isinstance(old, MPO):
+            if not isinstance(old, PlainCores):
                 raise PympoError(_COMPUTED_CORES)
-            if not (isinstance(value, MPO) and value.shape == old.shape):
-                value = MPO(value, old.shape)
+            if not (isinstance(value, PlainCores) and value.shape == old.shape):
+                value = PlainCores(value, old.shape)
                 value.path = old.path
         super().__setattr__(name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Plain cores and gauge-fixed ones load into each other."""
         form = self.form
-        theirs = prefix + ("form." if isinstance(form, MPO) else "cores.")
+        theirs = prefix + ("form." if isinstance(form, PlainCores) else "cores.")
         if stored := under(theirs, state_dict):
             given, converted = WeightFormat.restore(stored), {}
-            if isinstance(form, MPO) and isinstance(given, MPOFormat):
-                converted = MPO(given.cores()).state_dict(prefix=f"{prefix}cores.")
+            if isinstance(form, PlainCores) and isinstance(given, MPOFormat):
+                converted = PlainCores(given.cores()).state_dict(prefix=f"{prefix}cores.")
             elif isinstance(form, GaugeFixedFormat) and _has_modes(given, form.layout):
                 fixed = form.from_cores(list(given.parameters()), form.shape)
                 converted = fixed.state_dict(prefix=f"{prefix}form.")
@@ -132,15 +144,15 @@ class MPOModule(CompactLayer):
 
 
 def _has_modes(form: WeightFormat, layout: Layout) -> bool:
-    return isinstance(form, MPO) and modes_of(form) == (layout.out_modes, layout.in_modes)
+    return isinstance(form, PlainCores) and modes_of(form) == (layout.out_modes, layout.in_modes)
 
 
 def empty_mpo(
     layout: Layout, chi: Chi, device: torch.device | str | None, dtype: torch.dtype | None
-) -> MPO:
+) -> PlainCores:
     shapes = layout.core_shapes(layout.clamp(chi))
     cores = [nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) for shape in shapes]
-    return MPO(cores, (layout.out_features, layout.in_features))
+    return PlainCores(cores, (layout.out_features, layout.in_features))
 
 
 def decomposed_mpo(
@@ -149,14 +161,19 @@ def decomposed_mpo(
     tol: float | None = None,
     out_modes: Sequence[int] | None = None,
     in_modes: Sequence[int] | None = None,
-) -> MPO:
+) -> PlainCores:
     """The TT-SVD of a layer's weight, ready to train if the weight was."""
     if chi is None and tol is None:
         raise InputError("Give chi (the largest bond), tol (the relative error), or both.")
     shape = weight.shape[0], weight.shape[1]
     layout = choose_layout(*shape, out_modes, in_modes)
     cores = trainable(tt_svd(weight, layout.out_modes, layout.in_modes, chi, tol), weight.dtype)
-    return MPO(cores, shape).requires_grad_(weight.requires_grad)
+    return PlainCores(cores, shape).requires_grad_(weight.requires_grad)
+
+
+def copied_mpo(cores: Iterable[Array] | MPO) -> PlainCores:
+    mpo, layout = MPO(cores).detach(), torch.contiguous_format
+    return PlainCores([nn.Parameter(c.clone(memory_format=layout)) for c in mpo.cores], mpo.shape)
 
 
 class CompactLinear(CompactLayer):
@@ -210,6 +227,7 @@ class MPOLinear(MPOModule, CompactLinear):
     Attributes:
         cores: The L cores Aₖ, each of shape (left bond, out mode, in mode, right bond).
         bonds: The sizes of the L − 1 inner bonds.
+        mpo: W as a `pympo.MPO`, for algebra. `from_cores` leads back.
         weight: W (out_features, in_features), computed differentiably on every read.
         path: As above. It can be changed.
 
@@ -271,6 +289,17 @@ class MPOLinear(MPOModule, CompactLinear):
         """The TT-SVD of a layer, with the cores rescaled to equal size for further training."""
         form = decomposed_mpo(linear.weight, chi, tol, out_modes, in_modes)
         return cls._from_format(form, _copy(linear.bias)).train(linear.training)
+
+    @classmethod
+    def from_cores(cls, cores: Iterable[Array] | MPO, bias: Array | None = None) -> Self:
+        """A layer that trains copies of an `MPO`'s cores, and of `bias` (out,) if there is one."""
+        form = copied_mpo(cores)
+        if bias is None:
+            return cls._from_format(form, None)
+        if not isinstance(bias, Array) or bias.shape != form.shape[:1]:
+            raise InputError(f"bias is None or a vector of the {form.shape[0]} outputs.")
+        b = as_tensor(bias).detach().to(form[0], copy=True)
+        return cls._from_format(form, nn.Parameter(b))
 
     @classmethod
     def _from_format(cls, form: MPOFormat, bias: nn.Parameter | None) -> Self:
@@ -378,6 +407,7 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
     Attributes:
         cores: The L cores Aₖ, each of shape (left bond, out mode, in mode, right bond).
         bonds: The sizes of the L − 1 inner bonds.
+        mpo: The table as a `pympo.MPO`, for algebra. `from_cores` leads back.
         weight: The whole table, computed differentiably on every read.
 
     Example:
@@ -414,6 +444,23 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
         table = self.form.matrix()
         return self._with_padding(table, torch.arange(self.num_embeddings, device=table.device))
 
+    @property
+    def mpo(self) -> MPO:
+        """The table. Subtracting its padding row, if it has one, doubles the bonds."""
+        table = super().mpo
+        if self.padding_idx is None:
+            return table
+        digits = np.unravel_index(self.padding_idx, table.out_modes)
+        row = [torch.zeros_like(core) for core in table.cores]
+        for ours, core, digit in zip(row, table.cores, digits, strict=True):
+            ours[:, digit] = core[:, digit]
+        return table - MPO(row, table.shape)
+
+    @classmethod
+    def from_cores(cls, cores: Iterable[Array] | MPO) -> Self:
+        """A table that trains copies of an `MPO`'s cores."""
+        return cls._from_format(copied_mpo(cores), None)
+
     @classmethod
     def from_embedding(
         cls,
@@ -431,7 +478,7 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
         return cls._from_format(form, embedding.padding_idx).train(embedding.training)
 
     @classmethod
-    def _from_format(cls, form: MPO, padding_idx: int | None) -> Self:
+    def _from_format(cls, form: PlainCores, padding_idx: int | None) -> Self:
         """A layer that uses the format's own parameters, without copying them."""
         outs, ins = form.layout.out_modes, form.layout.in_modes
         layer = cls(*form.shape, 1, padding_idx, out_modes=outs, in_modes=ins, device="meta")

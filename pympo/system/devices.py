@@ -69,8 +69,21 @@ def has_float64(device: torch.device) -> bool:
 
 
 def in_float64(tensor: Tensor) -> Tensor:
-    """On its own device, or on the CPU if that has no float64."""
-    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+    """Or in complex128. On its own device, or on the CPU if that has no float64."""
+    tensor = tensor if has_float64(tensor.device) else tensor.cpu()
+    return tensor.cdouble() if tensor.is_complex() else tensor.double()
+
+
+def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse more bytes than the machine has, where it would start to fill them and be killed.
+
+    The allocators of accelerators and of Windows refuse at once, so there the limit is a terabyte.
+    """
+    memory = 10**12
+    if device.type == "cpu" and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if size > memory:
+        raise InputError(f"{what} does not fit in {memory / 1e9:,.0f} GB of memory; {remedy}.")
 
 
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,68 +1,113 @@
-"""Rounding and bond spectra, from the canonical form of an MPO, without forming its matrix."""
+"""Norms, rounding and bond spectra, from the canonical form of an MPO (Oseledets 2011).
 
-from collections.abc import Iterable
+A sweep of QR decompositions from the right writes all that lies right of bond k as Cₖ Qₖ, where Qₖ
+has orthonormal rows. Qₖ changes no norm and no singular value, so the small Cₖ can stand in for it.
+The work is done in double precision, with the scale of W kept apart as a power of two.
+"""
+
+from collections.abc import Sequence
 from math import prod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pympo.errors import InputError
 from pympo.system.devices import in_float64, qr
-from pympo.tensor.cores import cast_cores, checked_cores, modes_of
-from pympo.tensor.decompose import Truncation
-from pympo.tensor.layout import Chi, choose_layout
+from pympo.tensor.cores import drift, exponent_of, modes_of, share_power_of_two, times_power_of_two
+from pympo.tensor.layout import Chi, Layout
+from pympo.tensor.truncation import Truncation, first_order
 
 
-def round_mpo(
-    cores: Iterable[Tensor], chi: Chi | None = None, tol: float | None = None
-) -> list[Tensor]:
-    """Shrink the bonds of an MPO by TT-rounding, without forming its matrix W.
+class _Canonical(NamedTuple):
+    """W = 2^exponent · A₁ ⋯ A_L, with Aₖ₊₁ ⋯ A_L = Cₖ Qₖ for the `factors` C₀ … C_L₋₁."""
 
-    Args:
-        cores: The MPO, each core shaped (left bond, out mode, in mode, right bond).
-        chi: The largest bond, or one limit for each bond.
-        tol: The relative error allowed: ‖W − Ŵ‖_F ≤ tol · ‖W‖_F, unless `chi` cuts deeper.
+    cores: list[Tensor]
+    factors: list[Tensor]
+    exponent: int
 
-    Returns:
-        New cores of the same dtype, for the matrix that `tt_svd` would make of W.
 
-    Example:
-        >>> import torch, pympo
-        >>> cores = pympo.tt_svd(torch.randn(16, 16), (4, 4), (4, 4))
-        >>> [tuple(core.shape) for core in pympo.round_mpo(cores, chi=3)]
-        [(1, 4, 4, 3), (3, 4, 4, 1)]
+def norm(cores: Sequence[Tensor]) -> Tensor:
+    """‖W‖_F = |C₀|. √tr(Wᴴ W) would lose half the digits of ‖A − B‖ where A ≈ B."""
+    _, factors, exponent = _canonical(cores)
+    return times_power_of_two(factors[0].abs()[0, 0], exponent)
+
+
+def round_cores(cores: Sequence[Tensor], chi: Chi | None, tol: float | None = None) -> list[Tensor]:
+    """The cores that TT-SVD would make of W, in the same dtype.
+
+    All but the last are left-orthonormal, and the last holds the norm. If that is extreme for the
+    dtype, the cores share it.
     """
-    return _round(cores, chi, tol)[0]
+    rounded, _, exponent = _truncate(cores, chi, tol)
+    dtype, device, layout = cores[0].dtype, cores[0].device, torch.contiguous_format
+    magnitude = exponent + exponent_of(rounded[-1])
+    shared = magnitude if 2 ** abs(4 * magnitude) > torch.finfo(dtype).max else 0
+    rounded[-1] = times_power_of_two(rounded[-1], exponent - shared)
+    rounded = share_power_of_two(rounded, shared)
+    return [core.to(dtype, memory_format=layout, copy=True).to(device) for core in rounded]
 
 
-def schmidt_values(cores: Iterable[Tensor]) -> list[Tensor]:
-    """For each bond, the float64 singular values of the MPO when it is cut there."""
-    return _round(cores, None, None)[1]
+def spectra(cores: Sequence[Tensor]) -> list[Tensor]:
+    """For each bond, the falling singular values of W when it is cut there."""
+    _, values, exponent = _truncate(cores, None, None)
+    return [times_power_of_two(s, exponent) for s in values]
 
 
-def entropy(spectrum: Tensor) -> float:
-    """−Σ p ln p in nats, with p = σ² / Σ σ². It is 0 if every σ is."""
-    weights = spectrum.square()
-    return float(torch.special.entr(weights / weights.sum()).sum()) if weights.any() else 0.0
+def entropies(cores: Sequence[Tensor]) -> Tensor:
+    """The entropy at each bond, (L − 1,). They do not depend on W's scale, which may overflow."""
+    values = _truncate(cores, None, None)[1]
+    if not values:
+        return in_float64(cores[0].real.flatten()[:0])
+    return torch.stack([entanglement_entropy(s) for s in values])
 
 
-def _round(
-    cores: Iterable[Tensor], chi: Chi | None, tol: float | None
-) -> tuple[list[Tensor], list[Tensor]]:
-    """The rounded cores, and the singular values met at each bond."""
-    chain = checked_cores(cores)
-    out_modes, in_modes = modes_of(chain)
-    dtype, device = chain[0].dtype, chain[0].device
-    layout = choose_layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
-    max_bonds = layout.clamp([len(core) for core in chain[1:]] if chi is None else chi)
+def entanglement_entropy(spectrum: Tensor) -> Tensor:
+    """−Σ p ln p in nats, with p = σ² / Σ σ². A σ of 0 adds 0 to it and to its gradient."""
+    tiny = torch.finfo(spectrum.dtype).tiny
+    weights = (spectrum / spectrum.detach().max().clamp(min=tiny)).square()
+    p = weights / weights.sum().clamp(min=1)
+    return (p * p.clamp(min=tiny).reciprocal().log()).sum()
 
-    chain = [in_float64(core) for core in chain]
-    move_centre(chain, len(chain) - 1, 0)
-    truncation = Truncation(max_bonds, tol, float(chain[0].norm()), dtype)
-    for k in range(len(chain) - 1):
-        basis, remainder = truncation.split(chain[k].flatten(0, 2))
-        chain[k] = basis.unflatten(0, chain[k].shape[:3])
-        chain[k + 1] = torch.tensordot(remainder, chain[k + 1], dims=1)
-    return cast_cores(chain, dtype, device), truncation.singular_values
+
+def _canonical(cores: Sequence[Tensor]) -> _Canonical:
+    if cores[0].is_meta:
+        raise InputError("Cores on the meta device have no values; load them first.")
+    chain = [in_float64(first_order(core)) for core in cores]
+    factors: list[Tensor] = []
+    exponent = 0
+    for k in reversed(range(len(chain))):
+        M = (chain[k] @ factors[0] if factors else chain[k]).flatten(1)
+        if M.requires_grad:
+            # Q is held fixed, which is exact to first order in every singular value and left
+            # singular vector. Unlike the derivative of QR, that needs no inverse of C.
+            C = M @ torch.linalg.qr(M.detach().mH).Q
+        else:
+            C = torch.linalg.qr(M.T, mode="r").R.T
+        if power := drift(C):
+            chain[k], C = times_power_of_two(chain[k], -power), times_power_of_two(C, -power)
+            exponent += power
+        factors.insert(0, C)
+    return _Canonical(chain, factors, exponent)
+
+
+def _truncate(
+    cores: Sequence[Tensor], chi: Chi | None, tol: float | None
+) -> tuple[list[Tensor], list[Tensor], int]:
+    """The rounded cores of W / 2^exponent, the singular values met at each bond, and exponent."""
+    out_modes, in_modes = modes_of(cores)
+    layout = Layout(prod(out_modes), prod(in_modes), out_modes, in_modes)
+    max_bonds = layout.clamp([core.shape[0] for core in cores[1:]] if chi is None else chi)
+    truncation = Truncation(max_bonds, tol, cores[0].dtype)
+    chain, factors, exponent = _canonical(cores)
+    if not factors[0].isfinite():
+        raise InputError("A core holds NaN or infinite values; replace them first.")
+    for k, C in enumerate(factors[1:]):
+        M, following = chain[k].flatten(0, 2), chain[k + 1]
+        U = truncation.basis(M @ C)
+        chain[k] = U.unflatten(0, chain[k].shape[:3])
+        chain[k + 1] = (U.mH @ M @ following.flatten(1)).view(-1, *following.shape[1:])
+    return chain, truncation.singular_values, exponent
 
 
 def move_centre(cores: list[Tensor], start: int, end: int) -> None:
@@ -75,3 +120,14 @@ def move_centre(cores: list[Tensor], start: int, end: int) -> None:
         q, r = qr(cores[k].flatten(1).T)
         cores[k] = q.T.unflatten(1, cores[k].shape[1:])
         cores[k - 1] = cores[k - 1] @ r.T
+
+
+def schmidt_values(cores: Sequence[Tensor]) -> list[Tensor]:
+    return spectra([core.detach() for core in cores])
+
+
+def entropy(spectrum: Tensor) -> float:
+    return float(entanglement_entropy(spectrum))
+
+
+round_mpo = round_cores

@@ -17,23 +17,7 @@ from pympo.tensor.plan import Path, Sweep, choose_sweep, is_symbolic, merge_orde
 
 
 def to_matrix(cores: Iterable[Tensor], shape: tuple[int, int] | None = None) -> Tensor:
-    """Contract an MPO: W[(i₁ … i_L), (j₁ … j_L)] = A₁[:, i₁, j₁, :] ⋯ A_L[:, i_L, j_L, :].
-
-    Args:
-        cores: The MPO, each core shaped (left bond, out mode, in mode, right bond).
-        shape: The (out, in) size to cut the result to, if the modes were padded.
-
-    Returns:
-        The (∏ out modes, ∏ in modes) matrix, or its top left corner of `shape`. Gradients flow
-        back to the cores.
-
-    Example:
-        >>> import torch, pympo
-        >>> W = torch.randn(15, 16)
-        >>> cores = pympo.tt_svd(W, (4, 4), (4, 4))
-        >>> torch.allclose(pympo.to_matrix(cores, W.shape), W, atol=1e-5)
-        True
-    """
+    """W[(i₁ … i_L), (j₁ … j_L)] = A₁[:, i₁, j₁, :] ⋯ A_L[:, i_L, j_L, :], cut to `shape`."""
     cores = list(cores)
     merged = _merge(cores, merge_order(cores))
     matrix = merged.view(merged.shape[1:3])

@@ -1,15 +1,67 @@
 """Checking, drawing and rescaling the cores of an MPO."""
 
 from collections.abc import Iterable, Sequence
-from math import prod
+from functools import reduce
+from itertools import pairwise
+from math import frexp, prod
 from textwrap import shorten
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.system.devices import in_float64
+
+_LARGEST_DRIFT = 64  # in powers of two, of the 1,023 that float64 has on either side
+
+
+def as_tensor(array: Any) -> Tensor:
+    """A tensor as it is, or a copy of an array of numbers."""
+    if isinstance(array, Tensor):
+        return array
+    values = np.array(array, order="C")  # torch takes no read-only or reversed array
+    if values.dtype.kind not in "biufc":
+        raise InputError(
+            f"This {type(array).__name__} holds no numbers; give a tensor or an array."
+        )
+    return torch.from_numpy(values) if isinstance(array, np.ndarray) else torch.tensor(array)
+
+
+def as_cores(cores: Any) -> list[Tensor]:
+    """A user's tensors or arrays, in the floating-point dtype that holds them all."""
+    is_list = isinstance(cores, Iterable) and not isinstance(cores, Tensor | np.ndarray)
+    chain = list(cores) if is_list or getattr(cores, "ndim", 0) == 5 else [cores]
+    for core in chain:
+        if not isinstance(core, Tensor | np.ndarray):
+            raise InputError(
+                f"Cores are tensors or NumPy arrays, not {type(core).__name__}; "
+                "give the result of tt_svd, or a layer's .mpo."
+            )
+    ends = [getattr(core, "ends_an_mpo", False) for core in chain]
+    if any(ends[:-1]) and ends[-1]:
+        raise InputError(
+            "These are the cores of several MPOs, as + and * on lists give. For arithmetic, wrap "
+            "each list in pympo.MPO, which also has kron for the Kronecker product."
+        )
+    chain = [as_tensor(core) for core in chain]
+    if len(devices := {str(core.device) for core in chain}) > 1:
+        raise InputError(f"The cores are on {' and '.join(sorted(devices))}; move them to one.")
+    dtype = reduce(torch.promote_types, (core.dtype for core in chain), torch.bool)
+    if not (dtype.is_floating_point or dtype.is_complex):
+        dtype = torch.get_default_dtype()
+    return [core if core.dtype == dtype else core.to(dtype) for core in chain]
+
+
+def whole(cores: Iterable[Tensor]) -> list[Tensor]:
+    """New cores for a user, marked so that `as_cores` notices if two such lists are "added".
+
+    A subclass of list could refuse the + itself, but `torch.load` would not open it.
+    """
+    chain = list(cores)
+    chain[-1].ends_an_mpo = True  # type: ignore[attr-defined]
+    return chain
 
 
 def require_chain(shapes: Iterable[Sequence[int]]) -> None:
@@ -34,20 +86,6 @@ def modes_of(cores: Iterable[Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]]
     return tuple(shape[1] for shape in shapes), tuple(shape[2] for shape in shapes)
 
 
-def checked_cores(cores: Any) -> list[Tensor]:
-    """A user's cores, detached. They must form a chain, and hold real and finite values."""
-    chain = list(cores) if isinstance(cores, Iterable) and getattr(cores, "ndim", True) else [cores]
-    for core in chain:
-        if not isinstance(core, Tensor):
-            raise InputError(
-                f"Cores are tensors, not {type(core).__name__}; "
-                "give the result of tt_svd, or a layer's .cores."
-            )
-        require_real_and_finite("A core", core)
-    require_chain(core.shape for core in chain)
-    return [core.detach() for core in chain]
-
-
 def require_real_and_finite(name: str, tensor: Tensor) -> None:
     if not tensor.is_floating_point():
         raise InputError(
@@ -55,6 +93,31 @@ def require_real_and_finite(name: str, tensor: Tensor) -> None:
         )
     if not tensor.is_meta and not tensor.isfinite().all():
         raise InputError(f"{name} holds NaN or infinite values; replace them first.")
+
+
+def exponent_of(tensor: Tensor) -> int:
+    """The e with 2^(e − 1) ≤ max |entry| < 2^e. It is 0 for zeros, NaN and infinity."""
+    return 0 if tensor.is_meta else frexp(tensor.detach().abs().max().item())[1]
+
+
+def drift(tensor: Tensor) -> int:
+    """The power of two to take out of a running product before it can overflow; mostly 0."""
+    exponent = exponent_of(tensor)
+    return exponent if abs(exponent) > _LARGEST_DRIFT else 0
+
+
+def times_power_of_two(tensor: Tensor, exponent: int) -> Tensor:
+    """Exactly, and in steps, since 2^exponent may overflow where the product does not."""
+    while exponent:
+        step = max(-1000, min(exponent, 1000))
+        tensor, exponent = tensor * 2.0**step, exponent - step
+    return tensor
+
+
+def share_power_of_two(cores: Sequence[Tensor], exponent: int) -> list[Tensor]:
+    """The MPO times 2^exponent, spread along the chain as evenly as whole powers allow."""
+    remaining = [int(exponent * k / len(cores)) for k in range(len(cores), -1, -1)]
+    return list(map(times_power_of_two, cores, (a - b for a, b in pairwise(remaining))))
 
 
 def core_std(weight_std: float, bonds: Sequence[int]) -> float:
@@ -65,21 +128,9 @@ def core_std(weight_std: float, bonds: Sequence[int]) -> float:
     return (weight_std**2 / prod(bonds)) ** (1 / (2 * (len(bonds) + 1)))
 
 
-def add_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
-    """The cores of the sum of two MPOs with the same modes: [A₁ B₁] diag(A₂, B₂) ⋯ [A_L; B_L]."""
-    cores = []
-    for A, B in zip(first, second, strict=True):
-        core = A.new_zeros(len(A) + len(B), *A.shape[1:3], A.shape[3] + B.shape[3])
-        core[: len(A), ..., : A.shape[3]], core[len(A) :, ..., A.shape[3] :] = A, B
-        cores.append(core)
-    cores[0] = cores[0].sum(0, keepdim=True)
-    cores[-1] = cores[-1].sum(3, keepdim=True)
-    return cores
-
-
 def equalise(cores: Sequence[Tensor]) -> list[Tensor]:
     """The same MPO with every core at the same root mean square, so one learning rate suits all."""
-    scales = torch.stack([core.square().mean().sqrt() for core in cores])
+    scales = torch.stack([core.abs().square().mean().sqrt() for core in cores])
     factors = torch.where((scales > 0).all(), scales.log().mean().exp() / scales, 1.0)
     return [core * factor for core, factor in zip(cores, factors, strict=True)]
 

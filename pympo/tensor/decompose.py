@@ -6,7 +6,7 @@ off one site after another. Rounding uses the same truncation.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, nan, prod, sqrt
+from math import nan, prod
 
 import torch
 import torch.nn.functional as F
@@ -14,8 +14,10 @@ from torch import Tensor
 
 from pympo.errors import InputError
 from pympo.system.devices import has_float64, in_float64
-from pympo.tensor.cores import cast_cores, require_real_and_finite
+from pympo.tensor.cores import as_tensor, cast_cores, require_real_and_finite, whole
 from pympo.tensor.layout import Chi, Layout, choose_layout
+from pympo.tensor.truncation import Truncation, first_order
+from pympo.tensor.truncation import require_tolerance as require_tolerance
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,10 @@ def tt_svd(
 ) -> list[Tensor]:
     """Split a matrix into the cores of an MPO by successive truncated SVDs (TT-SVD).
 
-    The work is done in float64. With neither `chi` nor `tol`, the result is exact.
+    The work is done in double precision. With neither `chi` nor `tol`, the result is exact.
 
     Args:
-        W: The (out, in) matrix.
+        W: The (out, in) matrix, real or complex.
         out_modes: The factors of its row count, one for each site.
         in_modes: The factors of its column count. Modes that multiply to more than W's shape pad
             it with zeros.
@@ -49,7 +51,7 @@ def tt_svd(
 
     Returns:
         The cores, each (left bond, out mode, in mode, right bond), with W's dtype and device and
-        without gradients.
+        without gradients. `MPO.from_matrix` keeps those.
 
     Example:
         >>> import torch, pympo
@@ -88,10 +90,17 @@ def decompose(
         >>> bool(error <= result.error_bound + 1e-9)
         True
     """
-    W = (W if isinstance(W, Tensor) else torch.as_tensor(W)).detach()
+    return split_sites(as_tensor(W).detach(), out_modes, in_modes, chi, tol)
+
+
+def split_sites(
+    W: Tensor, out_modes: Sequence[int], in_modes: Sequence[int], chi: Chi | None, tol: float | None
+) -> Decomposition:
+    """`decompose`, differentiably."""
     if W.ndim != 2:
         raise InputError(f"The weight has shape {tuple(W.shape)}; give an (out, in) matrix.")
-    require_real_and_finite("The weight", W)
+    for part in (W.real, W.imag) if W.is_complex() else (W,):
+        require_real_and_finite("The weight", part)
     layout = choose_layout(W.shape[0], W.shape[1], out_modes, in_modes)
     max_bonds = layout.clamp(prod(layout.out_modes + layout.in_modes) if chi is None else chi)
     if W.is_meta:
@@ -99,64 +108,18 @@ def decompose(
             raise InputError("tol needs the weight's values, which a meta tensor lacks; use chi.")
         return Decomposition([W.new_empty(s) for s in layout.core_shapes(max_bonds)], [], nan)
 
-    remainder = interleave(in_float64(W), layout).reshape(1, -1)
-    truncation = Truncation(max_bonds, tol, float(remainder.norm()), W.dtype)
+    truncation = Truncation(max_bonds, tol, W.dtype)
+    remainder = interleave(in_float64(first_order(W)), layout).reshape(1, -1)
     *leading, last = zip(layout.out_modes, layout.in_modes, strict=True)
     cores = []
     for site in leading:
-        left = len(remainder)
-        basis, remainder = truncation.split(remainder.reshape(left * prod(site), -1))
-        cores.append(basis.reshape(left, *site, -1))
+        unfolding = remainder.reshape(len(remainder) * prod(site), -1)
+        U = truncation.basis(unfolding)
+        cores.append(U.reshape(len(remainder), *site, -1))
+        remainder = U.mH @ unfolding
     cores.append(remainder.reshape(-1, *last, 1))
-    return Decomposition(
-        cast_cores(cores, W.dtype, W.device), truncation.singular_values, sqrt(truncation.discarded)
-    )
-
-
-def require_tolerance(tol: float | None) -> None:
-    if tol is not None and not 0 <= tol < inf:
-        raise InputError(f"tol is a relative error, such as 0.1; it cannot be {tol!r}.")
-
-
-class Truncation:
-    """Splits off one site after another, and tracks the weight that it discards.
-
-    Bond k keeps at most `max_bonds[k]` singular values, and never those that are rounding noise in
-    `dtype`. With `tol`, the whole sweep may discard a squared weight of (tol · norm)², and each
-    bond may spend an equal share of what the earlier ones left.
-    """
-
-    def __init__(
-        self, max_bonds: Sequence[int], tol: float | None, norm: float, dtype: torch.dtype
-    ) -> None:
-        require_tolerance(tol)
-        self._max_bonds = max_bonds
-        self._budget = ((tol or 0.0) * norm) ** 2
-        self._input_eps = min(torch.finfo(dtype).eps, torch.finfo(torch.float32).eps)
-        self.singular_values: list[Tensor] = []
-        self.discarded = 0.0
-        """Σ σ² over all discarded singular values."""
-
-    def split(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """M (m, n) ≈ U (m, r) · R (r, n), where U has orthonormal columns and R = diag(s) Vᵀ."""
-        bond = len(self.singular_values)
-        u, s, vh = thin_svd(matrix)
-        tails = s.square().flip(0).cumsum(0).flip(0)  # tails[r] is what keeping r values discards
-        share = max(0.0, self._budget - self.discarded) / (len(self._max_bonds) - bond)
-        noise = s[0] * max(self._input_eps, torch.finfo(s.dtype).eps * max(matrix.shape))
-        needed = int(((tails > share) & (s > noise)).sum())
-        rank = max(1, min(needed, self._max_bonds[bond]))
-        self.singular_values.append(s)
-        self.discarded += float(s[rank:].square().sum())
-        return u[:, :rank], s[:rank, None] * vh[:rank]
-
-
-def thin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD, taken of the tall orientation, where LAPACK is several times faster."""
-    if matrix.shape[0] >= matrix.shape[1]:
-        return torch.linalg.svd(matrix, full_matrices=False)
-    v, s, uh = torch.linalg.svd(matrix.T, full_matrices=False)
-    return uh.T, s, v.T
+    cores = whole(cast_cores(cores, W.dtype, W.device))
+    return Decomposition(cores, truncation.singular_values, truncation.error)
 
 
 def squared_singular_values(matrix: Tensor) -> Tensor:

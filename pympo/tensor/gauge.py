@@ -4,13 +4,13 @@ Any invertible G on a bond, A G · G⁻¹ B, leaves the matrix as it is, so χ²
 Choosing G to make χ rows of A the identity removes them, as in a cross interpolation.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from pympo.system.devices import in_float64
-from pympo.tensor.cores import checked_cores
+from pympo.tensor.cores import require_real_and_finite
 
 _LARGEST_COEFFICIENT = 1.02
 
@@ -54,13 +54,15 @@ def interpolate(factor: Tensor) -> tuple[Tensor, Tensor]:
     return order, coefficients[others.indices][:, pivots.indices].cpu()
 
 
-def fix_gauge(cores: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor], Tensor]:
+def fix_gauge(cores: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor], Tensor]:
     """The pivots and coefficients of every core but the last, and the last, in float64 on the CPU.
 
     A core is taken as the matrix (left bond · out · in, right bond). The last one comes to hold
     entries of W itself, so nothing overflows where W does not.
     """
-    current, *later = map(in_float64, checked_cores(cores))
+    for core in cores:
+        require_real_and_finite("A core", core)
+    current, *later = (in_float64(core.detach()) for core in cores)
     pivots, coefficients = [], []
     for following in later:
         factor = current.flatten(0, 2)

@@ -10,9 +10,9 @@ from torch import Tensor
 from pympo.errors import InputError
 from pympo.system.devices import in_float64
 from pympo.tensor.cores import require_real_and_finite
-from pympo.tensor.decompose import thin_svd
 from pympo.tensor.networks.description import STACK, Network, network_of
 from pympo.tensor.networks.wiring import Wiring, einsum
+from pympo.tensor.truncation import thin_svd
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,100 @@
+"""Sums, products and inner products of MPOs, from their cores. PicoMPO.jl has the same ones.
+
+Sums add the bonds and products multiply them; canonical.py shrinks them again. The two operands
+have the same dtype and device, and modes that fit each other.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from pympo.system.devices import in_float64
+from pympo.tensor.cores import drift, exponent_of, share_power_of_two, times_power_of_two
+
+_LARGEST_STACKED_CORE = 512  # in elements; copying a larger one costs more than a call saves
+
+
+def add_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    """A + B = [A₁ B₁] diag(A₂, B₂) ⋯ diag(A_L₋₁, B_L₋₁) [A_L; B_L]."""
+    if len(first) == 1:
+        return [first[0] + second[0]]
+    return [
+        torch.cat([first[0], second[0]], 3),
+        *_sitewise(_block_diagonal, first[1:-1], second[1:-1]),
+        torch.cat([first[-1], second[-1]]),
+    ]
+
+
+def multiply_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    """A B, whose cores are C[(a c), i, k, (b d)] = Σⱼ A[a, i, j, b] B[c, j, k, d]."""
+    return _sitewise(_core_product, first, second)
+
+
+def scale_mpo(cores: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
+    """factor · A, for a factor of no dimensions.
+
+    The norm of a long chain is far outside its dtype's range, so no one core could be divided by
+    it. The cores share the factor's power of two, which is exact, and the first takes the rest.
+    """
+    exponent = exponent_of(factor)
+    exponent -= exponent > 0  # towards zero, so that no core grows while another shrinks
+    first, *others = share_power_of_two(cores, exponent)
+    first = first * times_power_of_two(factor, -exponent)
+    return [first, *(core.to(first.dtype, copy=True) for core in others)]
+
+
+def dot_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    """tr(Aᴴ B) in double precision, by carrying the overlap (bond of A, bond of B) along."""
+    overlap, exponent = in_float64(first[0].new_ones(1, 1)), 0
+    for A, B in zip(map(in_float64, first), map(in_float64, second), strict=True):
+        overlap = A.flatten(0, 2).mH @ (overlap @ B.flatten(1)).view(-1, B.shape[3])
+        if power := drift(overlap):
+            overlap, exponent = times_power_of_two(overlap, -power), exponent + power
+    return times_power_of_two(overlap[0, 0], exponent)
+
+
+def projector(modes: Sequence[int], size: int, like: Tensor) -> list[Tensor]:
+    """The diagonal matrix of `size` ones and then zeros, which removes an MPO's padding.
+
+    It compares an index with `size` digit by digit: a bond is 0 while they are equal, and 1 once
+    the index is known to be smaller.
+    """
+    cores: list[Tensor] = []
+    for mode in reversed(modes):
+        size, digit = divmod(size, mode)
+        diagonal = like.new_zeros(2, 2, mode)
+        diagonal[0, 0, digit], diagonal[0, 1, :digit], diagonal[1, 1] = 1, 1, 1
+        cores.insert(0, diagonal.diag_embed(dim1=1, dim2=2))
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][..., 1:]
+    return cores
+
+
+def _block_diagonal(A: Tensor, B: Tensor) -> Tensor:
+    (*_, a, _, _, b), (*_, c, _, _, d) = A.shape, B.shape
+    core = torch.constant_pad_nd(A, (0, d, 0, 0, 0, 0, 0, c))
+    core[..., a:, :, :, b:] = B
+    return core
+
+
+def _core_product(A: Tensor, B: Tensor) -> Tensor:
+    (*stack, a, i, j, b), (*_, c, _, k, d) = A.shape, B.shape
+    product = A.mT.reshape(*stack, -1, j) @ B.transpose(-4, -3).reshape(*stack, j, -1)
+    product = product.view(-1, a, i, b, c, k, d).permute(0, 1, 4, 2, 5, 3, 6)
+    return product.reshape(*stack, a * c, i, k, b * d)
+
+
+def _sitewise(
+    combine: Callable[[Tensor, Tensor], Tensor], first: Sequence[Tensor], second: Sequence[Tensor]
+) -> list[Tensor]:
+    """`map(combine, first, second)`, with one call for each long run of small, like cores."""
+    cores: list[Tensor] = []
+    for _, run in groupby(zip(first, second, strict=True), lambda c: (c[0].shape, c[1].shape)):
+        As, Bs = zip(*run, strict=True)
+        if len(As) > 2 and max(As[0].numel(), Bs[0].numel()) <= _LARGEST_STACKED_CORE:
+            cores += combine(torch.stack(As), torch.stack(Bs)).unbind()
+        else:
+            cores += map(combine, As, Bs)
+    return cores
