@@ -365,7 +365,10 @@ def _copy(parameter: Tensor | None) -> nn.Parameter | None:
 
 
 class CompactEmbedding(CompactLayer):
-    """Ids (…) → rows (…, width). As in `nn.Embedding`, looking up `padding_idx` trains nothing."""
+    """Ids (…) → rows (…, width). As in `nn.Embedding`, looking up `padding_idx` trains nothing.
+
+    If it has an `embed_scale`, as the tables of Gemma and BART do, that multiplies the rows.
+    """
 
     def __init__(self, form: WeightFormat, padding_idx: int | None) -> None:
         super().__init__(form)
@@ -373,17 +376,22 @@ class CompactEmbedding(CompactLayer):
         self.padding_idx = padding_idx
 
     def forward(self, input: Tensor) -> Tensor:
-        return self._with_padding(self.form.rows(input), input)
+        return self._scaled(self._with_padding(self.form.rows(input), input))
 
     def to_embedding(self) -> nn.Embedding:
         """An independent `nn.Embedding` with the same rows."""
-        table = self.matrix().detach().clone(memory_format=torch.contiguous_format)
+        table = self._scaled(self.matrix()).detach().clone(memory_format=torch.contiguous_format)
         frozen = not any(parameter.requires_grad for parameter in self.parameters())
         embedding = nn.Embedding.from_pretrained(table, frozen, self.padding_idx)
         return embedding.train(self.training)
 
     def extra_repr(self) -> str:
         return f"{self.num_embeddings}, {self.embedding_dim}, padding_idx={self.padding_idx}"
+
+    def _scaled(self, rows: Tensor) -> Tensor:
+        if (scale := getattr(self, "embed_scale", None)) is None:
+            return rows
+        return rows * (scale.to(rows.dtype) if isinstance(scale, Tensor) else scale)
 
     def _with_padding(self, rows: Tensor, ids: Tensor) -> Tensor:
         if self.padding_idx is None or not rows.requires_grad:
