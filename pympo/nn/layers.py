@@ -88,6 +88,8 @@ class MPOModule(CompactLayer):
     """The attributes of a layer whose format has cores."""
 
     form: MPOFormat
+    initial_std: float | None = None
+    """The scale at which `reset_parameters` draws the weight, if `to_mpo` has chosen one."""
 
     @property
     def cores(self) -> Any:
@@ -113,8 +115,13 @@ class MPOModule(CompactLayer):
         return self.form.layout.in_modes
 
     def draw_cores(self, weight_std: float) -> None:
-        """Fill the cores with normal values, so that the weight has this standard deviation."""
-        self.form.draw(weight_std)
+        """Fill the cores with normal values, so that the weight has this standard deviation.
+
+        For 0, only the last core is zero. If all were, none would get a gradient.
+        """
+        self.form.draw(weight_std or self.form.shape[1] ** -0.5)
+        if not weight_std:
+            nn.init.zeros_(self.cores[-1])
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cores":
@@ -262,7 +269,7 @@ class MPOLinear(MPOModule, CompactLinear):
     def reset_parameters(self) -> None:
         """Match `nn.Linear`: Var W = 1 / (3 · in_features), b uniform within ±1/√in_features."""
         bound = self.in_features**-0.5
-        self.draw_cores(weight_std=bound / 3**0.5)
+        self.draw_cores(bound / 3**0.5 if self.initial_std is None else self.initial_std)
         if self.bias is not None:
             nn.init.uniform_(self.bias, -bound, bound)
 
@@ -446,7 +453,7 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
 
     def reset_parameters(self) -> None:
         """Match `nn.Embedding`: the table's entries have variance 1."""
-        self.draw_cores(weight_std=1.0)
+        self.draw_cores(1.0 if self.initial_std is None else self.initial_std)
 
     def matrix(self) -> Tensor:
         table = self.form.matrix()
