@@ -41,7 +41,7 @@ def generate(asked: GenerateArguments) -> str:
             asked.tokens,
             write,
             chat=asked.chat,
-            temperature=asked.temperature,
+            temperature=1.0 if asked.temperature is None else asked.temperature,
             top_k=asked.top_k,
             seed=int(torch.randint(2**63 - 1, ())) if asked.seed is None else asked.seed,
         )

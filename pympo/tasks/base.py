@@ -87,6 +87,11 @@ class Task:
         """
         self._refuse_data()
 
+    def require_reads_data(self) -> None:
+        """Refuse a kind of model whose inputs cannot be made from files."""
+        if type(self).read_data is Task.read_data:
+            self._refuse_data()
+
     def can_score(self, data: Any) -> bool:
         """Whether `data` holds right answers. Otherwise a model is compared with its original."""
         return False
@@ -229,10 +234,14 @@ class Task:
         return fidelity.similarity(found, expected)
 
     def _refuse_data(self) -> NoReturn:
+        cause = (
+            f"A {type(self.network).__name__} is no language model, translator, transcriber, text "
+            f"classifier or text encoder, so pympo cannot make its inputs from {option('data')}"
+        )
+        if str(getattr(self.network, "main_input_name", "")).startswith("pixel_values"):
+            cause = "Vision models are out of scope"
         raise InputError(
-            f"A {type(self.network).__name__} is no language model, text classifier or text "
-            f"encoder, so pympo cannot make its inputs from {option('data')}. In Python, "
-            "pympo.compress and pympo.heal take batches of your own."
+            f"{cause}. In Python, pympo.compress and pympo.heal take batches of your own."
         )
 
 
