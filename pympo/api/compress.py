@@ -20,6 +20,7 @@ from pympo.compression.pipeline import ANY_SIZE, require_possible
 from pympo.compression.size import megabytes, parse_size
 from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError, PympoError, option
+from pympo.hf.scripts import scripts_of
 from pympo.hf.store import HuggingFaceStore
 from pympo.hf.text_models import reads_text
 from pympo.nn.adapters import merged
@@ -33,6 +34,7 @@ from pympo.system.progress import remark
 from pympo.tasks import Task, task_for
 from pympo.tasks.base import HuggingFaceModel
 from pympo.tasks.encoder import TextEncoder
+from pympo.tasks.rows import RowTask
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.monitor import Monitor
 
@@ -48,7 +50,8 @@ def compress(asked: CompressArguments) -> Any:
         "rounded" to the `parameters`, the `bytes` and any scores. The last stage also has the
         `verdict`: "sound", "unscored", or "ruined" with the `harm`. Under torchrun, every process
         makes the same call, and the first one compresses and saves. The others return the same
-        model, or None if `out` is given.
+        model, or None if `out` is given. With `scripts`, the model's new tokenizer is in `out`, and
+        `AutoTokenizer.from_pretrained(model.name_or_path)` opens it too.
 
         A dry run returns a list of rows instead, each with a `label`, a `size` in bytes and a
         `loss_increase`: the KL divergence if `in_nats`, and otherwise the relative squared error
@@ -148,9 +151,23 @@ def _open(
             refuse_overwriting_base(out, store.base_of(network))
         is_ours = store.source is not None or asked.inplace
         task = task.holding(merged(network if is_ours else copy_model(network)))
+    if asked.scripts:
+        if not (isinstance(store, HuggingFaceStore) and _is_encoder(task)):
+            raise InputError(
+                f"{option('scripts')} is for embedders, text classifiers and other encoders of "
+                "Hugging Face; leave it out."
+            )
+        task = task_for(store.keep_scripts(task.network, asked.scripts))
     if out:
         store.require_room(task.network, out)
     return task, store, OriginalSize.of(task.network, None if is_adapter else store.source)
+
+
+def _is_encoder(task: Task) -> bool:
+    """Whether it reads text, and writes none."""
+    return isinstance(task, RowTask) or (
+        isinstance(task, TextEncoder) and not task.network.can_generate()
+    )
 
 
 def _with_reserve(config: CompressionConfig, task: Task, store: Store) -> CompressionConfig:
@@ -159,10 +176,12 @@ def _with_reserve(config: CompressionConfig, task: Task, store: Store) -> Compre
         return config
     reserved = store.reserve(task.network, config.size)
     if config.size and ANY_SIZE != config.size <= reserved:
+        remedy = "ask for that much more than the weights should have"
+        if _is_encoder(task) and not scripts_of(task.network):
+            remedy += f", or keep fewer tokens, as with {option('scripts', 'latin')}"
         raise InputError(
             f"The {option('size')} bounds the whole folder, and the tokenizer and the settings "
-            f"alone take {megabytes(reserved)}; ask for that much more than the weights should "
-            "have."
+            f"alone take {megabytes(reserved)}; {remedy}."
         )
     return replace(config, reserved=reserved)
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pympo.api.models import device_for, open_model, open_task
+from pympo.api.models import device_for, open_model, open_task, with_tokens_of
 from pympo.arguments.base import verb
 from pympo.arguments.inference import EvaluateArguments
+from pympo.hf.scripts import scripts_of
 from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
 from pympo.tasks import task_for
@@ -74,7 +75,10 @@ def evaluate(asked: EvaluateArguments) -> Evaluation:
         if original is None and not can_score:
             original = store.open_original(network, task.device)
         if original is not None:
-            other = open_task(original, task.device, asked.tokenizer)
+            tokenizer = None if scripts_of(network) else asked.tokenizer
+            other = open_task(original, task.device, tokenizer)
+            if not task.counts_rows:  # outputs for each token need the same tokens
+                other = with_tokens_of(task, other)
             scores |= task.compare(other, data, split, _TOKENS_TO_COMPARE)
         if can_score or original is None:
             scores |= vars(task.score(data, split))

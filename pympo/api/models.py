@@ -9,6 +9,7 @@ from torch import nn
 
 from pympo.errors import InputError, option
 from pympo.hf import hub
+from pympo.hf.scripts import keep_scripts, scripts_of
 from pympo.hf.sentence_transformers import refuse_static
 from pympo.hf.store import HuggingFaceStore
 from pympo.nn.checks import require_module
@@ -22,6 +23,7 @@ from pympo.store.names import Name, is_huggingface, local_names, locate
 from pympo.system.devices import choose_device
 from pympo.system.progress import Progress, showing
 from pympo.tasks import Task, task_for
+from pympo.tasks.base import HuggingFaceModel
 
 _STORES: list[type[Store]] = [PicoGPTStore, HuggingFaceStore, Store]
 
@@ -144,6 +146,15 @@ def open_task(
     if isinstance(model, nn.Module):
         return task_for(_uncompiled(model), tokenizer)
     return task_for(open_model(model, device, tokenizer)[0], tokenizer)
+
+
+def with_tokens_of(task: Task, original: Task) -> Task:
+    """If `task`'s model kept only some scripts, return its original with just those too."""
+    names = scripts_of(task.network)
+    if not names or scripts_of(original.network) or not isinstance(original, HuggingFaceModel):
+        return original
+    store = HuggingFaceStore.of(original.network)
+    return task_for(keep_scripts(original.network, store.tokenizer, names))
 
 
 def locate_or_fetch(name: Name) -> Path:

@@ -36,6 +36,16 @@ _NUMBER = Rule("a number", lambda x: isinstance(x, Real), flag={"type": float, "
 _BITS = Rule("4 or 8", lambda x: isinstance(x, Integral), int, {"type": int, "metavar": "4|8"})
 
 
+def _names(given: str | Sequence[str]) -> tuple[str, ...]:
+    names = ",".join(PATTERNS.plain(given)).lower().split(",")
+    return tuple(dict.fromkeys(map(str.strip, names)))
+
+
+_SCRIPTS = Rule(
+    "a name or a list of them", PATTERNS.allows, _names, PATTERNS.flag | {"metavar": "NAMES"}
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Distilling(Arguments):
     logits: bool | None = argument(
@@ -138,6 +148,11 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
         "`size` it fixes the precision. With `chi` or `tol`, 8 rounds the saved file.",
         _BITS,
     )
+    scripts: str | Sequence[str] | None = argument(
+        "Keep only the tokens of these Unicode scripts, such as latin,cyrillic, in an encoder's "
+        "table and tokenizer. Ids change, so use the tokenizer that is saved with the result.",
+        _SCRIPTS,
+    )
     method: str | None = argument(
         "svd is the paper's TT-SVD, and als goes on to fit the cores. Default: svd with `chi` or "
         "`tol` and no data, and otherwise als.",
@@ -208,6 +223,11 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
         for name, is_given in for_healing.items():
             if is_given and not self.heals:
                 raise InputError(f"{option(name)} concerns healing; add {option('heal', True)}.")
+        if self.scripts and (self.inplace or self.calibration is not None):
+            raise InputError(
+                "With scripts the ids change, so the result is a copy and is calibrated on text; "
+                "leave inplace and calibration out, and give data."
+            )
         if self.heals and self.inplace:
             raise InputError("Healing needs the original as its teacher; leave inplace out.")
         if self.method == "svd" and self.calibration is not None and not self.heals:

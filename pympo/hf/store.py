@@ -1,6 +1,6 @@
 """The store of Hugging Face models, which are folders."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
-from pympo.hf import huggingface, text_models
+from pympo.hf import huggingface, scripts, text_models
 from pympo.hf.architectures import is_transformers_model
 from pympo.hf.folder_files import SIZE, write_companions
 from pympo.hf.original import Original, record_original
@@ -85,6 +85,14 @@ class HuggingFaceStore(Store):
         vars(config).pop(SIZE, None)
         if self.size is not None:
             setattr(config, SIZE, self.size)
+
+    def keep_scripts(self, model: Any, names: Sequence[str]) -> Any:
+        """Return the model with fewer tokens, which from now on is saved with its new tokenizer."""
+        self.note_original(model)
+        reduced = scripts.keep_scripts(model, self.tokenizer, names)
+        self.origin = None
+        self.tokenizer = huggingface.origin_of(live_transformer(reduced) or reduced)
+        return reduced
 
     def reserve(self, model: Any, size: int | None) -> int:
         """Return the bytes that all but the weights take, in the result's folder or its export."""

@@ -11,10 +11,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from pympo.data.labelled import LabelledTexts
 from pympo.data.scoring import tokens_per_pass
-from pympo.errors import InputError
+from pympo.errors import InputError, option
 from pympo.hf import text_models
+from pympo.hf.scripts import Scripts, scripts_of
 from pympo.system.progress import remark
-from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks import fidelity
+from pympo.tasks.base import HuggingFaceModel, Scores, Task
 
 Encoded = dict[str, list[int]]
 """A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""
@@ -28,6 +30,8 @@ class RowTask(HuggingFaceModel):
     def __init__(self, network: Any, tokenizer: Any = None) -> None:
         super().__init__(network, tokenizer)
         self._padding_side = text_models.padding_side(network)
+        self._scripts = scripts_of(network)
+        self._readable: tuple[LabelledTexts, set[int]] | None = None
 
     def batches(
         self, data: LabelledTexts, tokens: int, length: int | None = None, split: str = "train"
@@ -35,6 +39,39 @@ class RowTask(HuggingFaceModel):
         """A fixed random choice of rows, the shortest first, with masks and without labels."""
         rows = [row for _, row in self._encoded(data, split, tokens, length)]
         return [self._padded([rows[k] for k in chosen]) for chosen in self._by_length(rows)]
+
+    def compare(self, original: Task, data: LabelledTexts, split: str, limit: int) -> Scores:
+        """After `scripts`, each model tokenises for itself, so the score shows what that loses."""
+        is_reduced = self._scripts and not scripts_of(original.network)
+        if not (is_reduced and isinstance(original, type(self))):
+            return super().compare(original, data, split, limit)
+        indices, rows = zip(*original._encoded(data, split, limit, None), strict=True)
+        groups = [[indices[k] for k in chosen] for chosen in self._by_length([*rows])]
+        found, expected = (task._predictions(data, groups) for task in (self, original))
+        ours, theirs = (task.tokenizer.get_vocab().keys() for task in (self, original))
+        if found.shape != expected.shape or not ours <= theirs:
+            return super().compare(original, data, split, limit)  # which refuses them
+        return self._similarity(found, expected)
+
+    def _predictions(self, data: LabelledTexts, groups: list[list[int]]) -> Tensor:
+        longest = self._longest(None)
+        batches = [self._padded([self._row(data, k, longest) for k in group]) for group in groups]
+        return fidelity.predictions(self.wrap(self.network), batches)
+
+    def _in_own_scripts(self, data: LabelledTexts, order: list[int]) -> list[int]:
+        """Texts in dropped scripts would be unknown tokens, which teach and show nothing."""
+        if self._readable is None or self._readable[0] is not data:
+            is_foreign = Scripts(self._scripts).is_mostly_foreign
+            own = {k for k, row in enumerate(data.texts) if not is_foreign(" ".join(row))}
+            self._readable = data, own
+            if left_out := len(data.texts) - len(own):
+                remark(f"Texts in other scripts, which are left out: {left_out:,}.")
+        if rows := [k for k in order if k in self._readable[1]]:
+            return rows
+        raise InputError(
+            f"{data.name} has too few texts in {' or '.join(self._scripts)}; give texts in the "
+            f"model's {option('scripts')}."
+        )
 
     def _held_out_split(self, data: LabelledTexts) -> str:
         if data.held_out:
@@ -63,6 +100,7 @@ class RowTask(HuggingFaceModel):
         order, longest = data.indices(split), self._longest(length)
         if tokens is not None:
             random.Random(0).shuffle(order)
+            order = self._in_own_scripts(data, order) if self._scripts else order
         total = cut = 0
         for k in order:
             ids = (row := self._row(data, k, longest))["input_ids"]
