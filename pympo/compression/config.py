@@ -37,6 +37,8 @@ class CompressionConfig:
     """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
     factorises: bool = True
     """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
+    encoder: frozenset[nn.Module] = frozenset()
+    """The layers whose weights become int8 as an ONNX export loads. The pipeline finds them."""
     reserved: int = 0
     """The bytes of `size` that a folder's other files take, such as its tokenizer."""
 
@@ -93,8 +95,14 @@ class CompressionConfig:
 
     @property
     def precisions(self) -> tuple[int, ...]:
-        """The bits that a rounded matrix may have."""
-        return (8, 4, 2) if self.bits is None else (self.bits,)
+        """The bits that a rounded matrix may have. A language model has no kernel for 3."""
+        if self.bits is not None:
+            return (self.bits,)
+        return (8, 4, 3, 2) if self.encoder else (8, 4, 2)
+
+    def in_int8(self, weight: Weight) -> bool:
+        """Whether its grid has to be exact in int8, which costs a few percent of squared error."""
+        return not self.encoder.isdisjoint(weight.linears) and not weight.embeddings
 
     @property
     def sweeps(self) -> int:

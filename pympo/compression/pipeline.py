@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from math import ceil, prod
+from typing import Any
 
 from torch import nn
 
@@ -178,7 +180,16 @@ def _allocator(
         logits=logits,
         full_inputs=config.counts_bytes,
     )
+    config = replace(config, encoder=_encoder_layers(model))
     return BudgetAllocator(free, calibration, config, layouts), calibration
+
+
+def _encoder_layers(model: nn.Module) -> frozenset[nn.Module]:
+    """Those of a model of transformers that take whole inputs, and not one token at a time."""
+    found: Any = next((each for each in model.modules() if hasattr(each, "can_generate")), None)
+    if found is None or not found.can_generate():
+        return frozenset(() if found is None else model.modules())
+    return frozenset(found.get_encoder().modules() if found.config.is_encoder_decoder else ())
 
 
 def _allowance(

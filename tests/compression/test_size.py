@@ -175,7 +175,7 @@ def test_an_interruption_while_rounding_changes_nothing(monkeypatch):
     model, x = mlp(), torch.randn(500, 128)
     before = model(x)
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(ErrorFeedback, "round", interrupt)

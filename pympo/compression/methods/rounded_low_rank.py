@@ -2,7 +2,7 @@
 
 The right factor is rounded first. The left one is then fitted again by least squares, so that it
 makes up for those errors, and is rounded in its turn. For a table this is transform coding: each
-run of principal directions gets 8, 4, 2 or no bits, by reverse water-filling.
+run of principal directions gets its own number of bits, or none, by reverse water-filling.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from pympo.compression.size import TENSOR_BYTES
 from pympo.nn.formats import Factored, Quantised
 from pympo.system.devices import in_float64
 
-_DISTORTION = {8: 6e-5, 4: 0.0105, 2: 0.125, 0: 1.0}
+_DISTORTION = {8: 6e-5, 4: 0.0105, 3: 0.038, 2: 0.125, 0: 1.0}
 """The squared error of rounding a Gaussian of variance 1 on the grids of `Quantised`."""
 _TRUNCATION_RISK = 3.0
 """A direction that a layer loses is lost for all inputs, and other text than the calibration's may
@@ -57,6 +57,7 @@ class RoundedSVD(Method):
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         source = block.centred if slot.is_table else block
         plans = [*self._uniform(slot), *(self._mixed(slot, source) if slot.is_table else ())]
+        in_int8 = self.config.in_int8(slot.weight)
         noise = _noise_of_right_factor(source)
         for plan in dict.fromkeys(plans):
             losses, start = source.svd.loss_increases, 0
@@ -65,7 +66,7 @@ class RoundedSVD(Method):
             for width, bits in plan.lefts:
                 loss += _DISTORTION[bits] * (losses[start] - losses[start + width])
                 start += width
-            yield Candidate(plan.cost(slot.shape), loss, partial(rounded_factors, plan))
+            yield Candidate(plan.cost(slot.shape), loss, partial(rounded_factors, plan, in_int8))
 
     def _uniform(self, slot: Slot) -> Iterator[Precisions]:
         for bits in (bits for bits in self.config.precisions if bits > 2):
@@ -91,19 +92,19 @@ class RoundedSVD(Method):
             yield Precisions(lefts, 8, is_table=True, centred=True)
 
 
-def rounded_factors(plan: Precisions, block: Block) -> Factored:
+def rounded_factors(plan: Precisions, in_int8: bool, block: Block) -> Factored:
     source = block.centred if plan.centred else block
-    right, left, H = _rounded_right_factor(source, plan.rank, plan.right, plan.is_table)
+    right, left, H = _rounded_right_factor(source, plan.rank, plan.right, plan.is_table, in_int8)
     lefts, start = [], 0
     for width, bits in plan.lefts:
         own = slice(start, start := start + width)
         feedback = ErrorFeedback(H[own, own], block.matrix[:, :width])
-        lefts.append(feedback.round(left[:, own], bits, row_scales=not plan.is_table))
+        lefts.append(feedback.round(left[:, own], bits, not plan.is_table, in_int8))
     return Factored(lefts, right, block.mean_row if plan.centred else None)
 
 
 def _rounded_right_factor(
-    block: Block, rank: int, bits: int, equal_variances: bool
+    block: Block, rank: int, bits: int, equal_variances: bool, in_int8: bool
 ) -> tuple[Quantised, Tensor, Tensor]:
     """R (rank, in), the best left factor (out, rank) for it, and the covariance H of z = R x.
 
@@ -114,7 +115,9 @@ def _rounded_right_factor(
     sizes = left.square().mean(0).sqrt()
     if not equal_variances:
         sizes = (sizes / _variances(block, right).sqrt()).sqrt()
-    rounded = block.feedback.round(right * sizes.nan_to_num(0, 0, 0)[:, None], bits)
+    rounded = block.feedback.round(
+        right * sizes.nan_to_num(0, 0, 0)[:, None], bits, in_int8=in_int8
+    )
     return rounded, *block.left_factor(in_float64(rounded.matrix()))
 
 

@@ -20,13 +20,14 @@ class RoundingAlone(Method):
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         bits, current = self.config.precisions[0], slot.current
+        in_int8 = self.config.in_int8(slot.weight)
         if isinstance(current, Factored | LowRank):
             rank = current.factors()[0].shape[1]
             centred = isinstance(current, Factored) and len(current.offset) > 0
             if rank * sum(slot.shape) < slot.entries:
                 right = 8 if slot.is_table else bits
                 plan = Precisions(((rank, bits),), right, slot.is_table, centred)
-                yield Candidate(plan.cost(slot.shape), 0.0, partial(rounded_factors, plan))
+                yield Candidate(plan.cost(slot.shape), 0.0, partial(rounded_factors, plan, in_int8))
                 return
         if current is None or current.kind != "mpo":
-            yield rounded(slot, block, bits)
+            yield rounded(slot, block, bits, in_int8)
