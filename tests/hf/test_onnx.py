@@ -114,6 +114,8 @@ def test_a_dense_encoder_suits_onnxruntimes_quantisers(cli, tokenizer, batch):
     assert 0 < float(percent[1]) < 1e-3
     assert not names_a_private_folder("o")
     onnx.checker.check_model("o/model.onnx", full_check=True)
+    written = onnx.load("o/model.onnx")
+    assert [each.domain for each in written.opset_import] == [""] and not written.functions
     assert transformers.AutoConfig.from_pretrained("o").hidden_size == WIDTH
     assert transformers.AutoTokenizer.from_pretrained("o")("w7 w9").input_ids == [7, 9]
     batch["token_type_ids"][:, 3:] = 1
@@ -142,7 +144,7 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
     assert (model.training, fingerprint(model)) == (True, before)
     assert logging.root.manager.disable == disabled
     assert operators(file).count("MatMulIntegerToFloat") == 2 * 12  # half are folded
-    assert operators(file).count("Attention0") == 1
+    assert operators(file).count("Attention") == 1
     assert "Transpose" not in operators(file)
     del batch["token_type_ids"]
     logits = run(file, batch)["logits"]

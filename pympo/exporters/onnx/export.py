@@ -64,7 +64,7 @@ def _write(
     skeleton, layers, longest = trace_model(signature)
     if check.longest <= longest < (max_length or 0) - 1:  # where the check cannot see it
         raise InputError(f"its code takes another path for texts of over {longest:,.0f} tokens")
-    suit_onnxruntime(skeleton)
+    suit_onnxruntime(skeleton, any(isinstance(form, Quantised) for form in signature.modules()))
     tracer = FormatTracer()
     next(stages)
 

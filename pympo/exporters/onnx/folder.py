@@ -18,13 +18,14 @@ from pympo.hf.folder_files import (
     staging,
     write_companions,
 )
-from pympo.hf.original import record_original
+from pympo.hf.original import Original, record_original
 from pympo.hf.sentence_transformers import (
     TextSettings,
     live_settings,
     live_transformer,
     read_settings,
 )
+from pympo.nn.discovery import is_compressed
 from pympo.picogpt.model import PicoGPT
 from pympo.system.progress import warn
 
@@ -82,7 +83,9 @@ def _write_huggingface(folder: Path, network: Any, preprocessor: Any) -> None:
 
 def _write_settings(folder: Path, model: Any, check: dict[str, Any]) -> None:
     config = deepcopy(model.config)
-    record_original(config, None)
+    source = huggingface.origin_of(model)
+    if source and not (Original.recorded_in(config) or is_compressed(model)):
+        record_original(config, Original.of(model, source))  # for `evaluate` to compare with
     config.update({"architectures": [type(model).__name__], "dtype": "float32", CHECK: check})
     config.save_pretrained(folder)
     if model.can_generate():

@@ -1,18 +1,26 @@
 """Changes to a traced graph that suit it to onnxruntime, and leave its function as it is."""
 
+from functools import partial
 from typing import Any
 
 import onnx_ir as ir
+import torch
 
 from pympo.exporters.onnx.graph import Builder
+from pympo.exporters.onnx.tracing import PLACEHOLDERS
 
-_FUNCTIONS = "local"  # the domain of the functions in the file
+_MASKED = torch.finfo(torch.float32).min  # with -inf, a row of padding would give NaN
 
 
-def suit_onnxruntime(model: ir.Model) -> None:
+def suit_onnxruntime(model: ir.Model, is_rounded: bool) -> None:
+    """A model that is not rounded yet must suit onnxruntime's quantisers too."""
+    _give_each_expert_its_tokens(model)
     _give_each_text_its_angles(model)
-    _leave_heads_in_place(model)
-    _hide_attention(model)
+    _widen_bfloat16(model)
+    if is_rounded:
+        _leave_heads_in_place(model)
+    else:
+        _write_attention_out(model)
     _keep_residuals_apart(model)
     model.graph.sort()
 
@@ -52,28 +60,75 @@ def _swaps_heads_and_tokens(node: ir.Node | None) -> bool:
     return tuple(node.attributes.get_ints("perm", ())) == (0, 2, 1, 3)
 
 
-def _hide_attention(model: ir.Model) -> None:
-    """Put each Attention node inside a function, which onnxruntime inlines when it loads the file.
+def _write_attention_out(model: ir.Model) -> None:
+    """softmax(scale · Q Kᵀ + mask) V, in place of each Attention node.
 
-    Its `quantize_dynamic` mistakes the standard operator for its own of that name, and ruins it.
+    onnxruntime's `quantize_dynamic` mistakes the standard operator for its own of that name, and
+    ruins it.
     """
-    names: dict[object, str] = {}
+    g = Builder(model.graph, narrow=False)
+    node: Any
     for node in [node for node in model.graph if node.op_type == "Attention"]:
-        key = repr(dict(node.attributes)), *(x is None for x in node.inputs), len(node.outputs)
-        if key not in names:
-            names[key] = f"Attention{len(names)}"
-            inputs = [x and ir.val(f"x{k}") for k, x in enumerate(node.inputs)]
-            inner = ir.node("Attention", inputs, node.attributes, num_outputs=len(node.outputs))
-            given, opsets = [x for x in inputs if x is not None], {"": model.opset_imports[""]}
-            body = ir.Graph(given, inner.outputs, nodes=[inner], opset_imports=opsets)
-            function = ir.Function(_FUNCTIONS, names[key], graph=body, attributes=[])
-            model.functions[function.identifier()] = function
-        given = [x for x in node.inputs if x is not None]
-        call = ir.node(names[key], given, domain=_FUNCTIONS, num_outputs=len(node.outputs))
-        ir.convenience.replace_nodes_and_values(
-            model.graph, node, [node], [call], node.outputs, call.outputs
-        )
-    model.opset_imports[_FUNCTIONS] = 1
+        q, k, v, mask, *past = *node.inputs, *[None] * (4 - len(node.inputs))
+        (_, heads, _, width), groups = q.shape, k.shape[1]
+        if past:
+            k, v = g("Concat", past[0], k, axis=2), g("Concat", past[1], v, axis=2)
+        multiply = partial(g, "MatMul") if heads == groups else partial(_grouped_product, g, groups)
+        scores = multiply(q, g("Transpose", k, perm=[0, 1, 3, 2]))
+        if (scale := node.attributes.get_float("scale", width**-0.5)) != 1:
+            scores = g("Mul", scores, scale)
+        if node.attributes.get_int("is_causal"):
+            mask = g("Trilu", g("Expand", True, g("Shape", scores, start=2)), upper=0)
+            mask.dtype = ir.DataType.BOOL
+        if mask is not None:
+            is_boolean = mask.dtype == ir.DataType.BOOL
+            scores = g("Add", scores, g("Where", mask, 0.0, _MASKED) if is_boolean else mask)
+        _replace(node, multiply(g("Softmax", scores), v), k, v)
+
+
+def _grouped_product(g: Builder, groups: int, a: ir.Value, b: ir.Value) -> ir.Value:
+    """(batch, heads, m, k) times (batch, groups, k, n), without a copy of b for each head."""
+    y = g("MatMul", g("Reshape", a, [0, groups, -1, 0]), b)
+    return g("Reshape", y, g("Concat", g("Shape", a, end=3), [-1], axis=0))
+
+
+def _widen_bfloat16(model: ir.Model) -> None:
+    """Compute in float32 and round the result, as torch does. Falcon's ALiBi is in bfloat16.
+
+    onnxruntime has no arithmetic in bfloat16 on a CPU.
+    """
+    g, narrow = Builder(model.graph, narrow=False), ir.DataType.BFLOAT16
+    value: Any
+    for value in [each for each in model.graph.initializers.values() if each.dtype == narrow]:
+        wide = torch.from_numpy(value.const_value.numpy().astype("float32"))
+        value.replace_all_uses_with(g("Cast", wide, to=narrow))
+        value.const_value = ir.tensor(wide)  # unused now, but read once more
+    for node in [node for node in model.graph if node.op_type in ("Add", "Sub", "Mul", "Div")]:
+        if node.outputs[0].dtype == narrow:
+            _replace(node, g("Cast", g(node.op_type, *map(g.float32, node.inputs)), to=narrow))
+
+
+def _give_each_expert_its_tokens(model: ir.Model) -> None:
+    """Split the tokens, which are sorted by expert, and multiply each run by its expert's layer."""
+    g = Builder(model.graph, narrow=False)
+    node: Any
+    for node in [node for node in model.graph if node.op_type == "Experts"]:
+        names = node.attributes.get_strings("layers")
+        runs = g.split(*node.inputs, len(names), axis=1)
+        products = [
+            ir.node("Multiply", [run], {"layer": name}, domain=PLACEHOLDERS, graph=model.graph)
+            for name, run in zip(names, runs, strict=True)
+        ]
+        _replace(node, g.concat([product.outputs[0] for product in products], axis=1))
+
+
+def _replace(node: ir.Node, *values: ir.Value) -> None:
+    """Remove a node, whose outputs these values take over."""
+    for old, new in zip(node.outputs, values, strict=False):
+        new.name, new.type, new.shape = old.name, old.type, old.shape
+        old.replace_all_uses_with(new, replace_graph_outputs=True)
+    assert node.graph is not None
+    node.graph.remove(node, safe=True)
 
 
 def _keep_residuals_apart(model: ir.Model) -> None:

@@ -2,9 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -96,7 +98,8 @@ class Encoder(Signature):
         return {name: y[kept] if self._is_per_token(name) else y for name, y in outputs.items()}
 
     def _outputs(self, network: Any, inputs: Tensors) -> Tensors:
-        result = network(**inputs, return_dict=True)
+        with _padding_marked(network, inputs) as marked:
+            result = network(**marked, return_dict=True)
         names = ("logits", "start_logits", "end_logits", "last_hidden_state")
         outputs = {name: result[name] for name in names if name in result}
         if not outputs:
@@ -308,6 +311,28 @@ def _require_plain_modules(pipeline: nn.Module) -> None:
             raise InputError("its pooling leaves out a prompt, whose length the graph cannot know")
         if type(module).__name__ == "Router":
             raise InputError("its Router chooses the modules by the kind of text")
+
+
+@contextmanager
+def _padding_marked(network: Any, inputs: Tensors) -> Iterator[Tensors]:
+    """Let a classifier without a pad token find each text's last token by the attention mask.
+
+    transformers looks for the last id that is not the pad token, and without one refuses a batch.
+    So the padding becomes the id -1, which the table reads as 0.
+    """
+    config = transformer_in(network).config.get_text_config()
+    if (
+        not text_models.is_text_classifier(network)
+        or getattr(config, "pad_token_id", 0) is not None
+    ):
+        yield inputs
+        return
+    table = network.get_input_embeddings()
+    with (
+        mock.patch.object(config, "pad_token_id", -1),
+        table.register_forward_pre_hook(lambda _, ids: ids[0].clamp(min=0)),
+    ):
+        yield inputs | {"input_ids": inputs["input_ids"].where(inputs["attention_mask"] != 0, -1)}
 
 
 def _compared(mask: Tensor) -> Tensor:

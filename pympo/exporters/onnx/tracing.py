@@ -28,7 +28,7 @@ from pympo.nn.weights import find_weights
 OPSET = 23
 """The first with an Attention operator."""
 PLACEHOLDERS = "pympo"
-"""The domain of the nodes Multiply and Rows, which stand for the layer that they name."""
+"""The domain of the nodes Multiply, Rows and Experts, which stand for the layers that they name."""
 
 
 class Layer(NamedTuple):
@@ -56,10 +56,14 @@ def trace_model(signature: Signature) -> Trace:
         for name, layer in weight.users.items():
             layers[name] = Layer(form, getattr(layer, "bias", None))
             stand_ins[layer] = _StandIn(name, layer, weight.shape)
+    for name, module in signature.named_modules():
+        if hasattr(module, "has_gate") and hasattr(module, "down_proj"):
+            stand_ins[module] = _Experts(name, module, layers)
     skeleton = copy_model(signature, stand_ins).to("cpu", torch.float32).eval()
     inputs, outputs = signature.example_inputs(), signature.output_axes
     axes = [signature.input_axes[name] for name in inputs]
-    program = _export(skeleton, list(inputs.values()), axes, list(inputs), list(outputs))
+    names = list(inputs), list(outputs)
+    program = _export(skeleton, list(inputs.values()), axes, *names, signature.positions)
     model = program.model
     graph, named = model.graph, signature.input_axes | outputs
     for value in (*graph.inputs, *graph.outputs):
@@ -84,17 +88,19 @@ class _StandIn(nn.Module):
         self._name, self._shape = name, shape
         self._is_linear, self._is_transposed = is_linear(layer), is_transposed(layer)
         self._zero_row = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
+        self._scale = float(getattr(layer, "embed_scale", 1))  # as in Gemma and BART
         self.bias = deepcopy(getattr(layer, "bias", None))
 
     def forward(self, input: Tensor) -> Tensor:
         outputs, inputs = self._shape
         if not self._is_linear:
             rows = self._rows(input.flatten()).view(*input.shape, inputs)
+            rows = rows if self._scale == 1 else rows * self._scale
             if self._zero_row is None:
                 return rows
             return rows.masked_fill((input == self._zero_row)[..., None], 0)
         x = input if input.ndim == 3 else input.reshape(1, -1, inputs)
-        y = self._placeholder("Multiply", x, (*x.shape[:-1], outputs))
+        y = _placeholder("Multiply", [x], (*x.shape[:-1], outputs), layer=self._name)
         return y if input.ndim == 3 else y.view(*input.shape[:-1], outputs)
 
     @property
@@ -104,13 +110,49 @@ class _StandIn(nn.Module):
         return matrix.T if self._is_transposed else matrix
 
     def _rows(self, ids: Tensor) -> Tensor:
-        return self._placeholder("Rows", ids.long(), (ids.shape[0], self._shape[1]))
+        return _placeholder("Rows", [ids.long()], (ids.shape[0], self._shape[1]), layer=self._name)
 
-    def _placeholder(self, operator: str, x: Tensor, shape: Sequence[int]) -> Tensor:
-        name = f"{PLACEHOLDERS}::{operator}"
-        return torch.onnx.ops.symbolic(
-            name, [x], {"layer": self._name}, dtype=torch.float32, shape=shape, version=1
-        )
+
+class _Experts(nn.Module):
+    """Takes the place of transformers' experts, whose matrices are stacked in 3-D parameters.
+
+    Its own code loops over a list that depends on the tokens, or copies a matrix for each token.
+    Here the tokens are sorted by expert, and each expert multiplies its run, which may be empty.
+    """
+
+    def __init__(self, name: str, experts: Any, layers: dict[str, Layer]) -> None:
+        """It adds each expert's two matrices to `layers`."""
+        super().__init__()
+        self._layers, self._widths = [], []
+        for part in ("gate_up_proj" if experts.has_gate else "up_proj", "down_proj"):
+            stack, biases = getattr(experts, part), getattr(experts, f"{part}_bias", None)
+            stack = stack.mT if experts.is_transposed else stack
+            names = [f"{name}.{part}.{k}" for k in range(len(stack))]
+            for k, each in enumerate(names):
+                layers[each] = Layer(Dense(stack[k]), None if biases is None else biases[k])
+            self._layers.append(names)
+            self._widths.append(stack.shape[1])
+        stacks = (each for each in experts.parameters(recurse=False) if each.ndim == 3)
+        self.rest = copy_model(experts, dict.fromkeys(stacks))
+
+    def forward(self, x: Tensor, chosen: Tensor, shares: Tensor) -> Tensor:
+        """x is (tokens, width), and the chosen experts and their shares are (tokens, top k)."""
+        rest, (experts, order) = self.rest, chosen.flatten().sort()
+        counts = (experts[:, None] == torch.arange(len(self._layers[0]))).sum(0)
+        y = self._multiply(0, x[order // chosen.shape[1]], counts)
+        y = self._multiply(1, rest._apply_gate(y) if rest.has_gate else rest.act_fn(y), counts)
+        if getattr(rest, "has_post_expert_norm", False):
+            y = rest._apply_post_expert_norm(y, experts)
+        return (y[order.argsort()].unflatten(0, chosen.shape) * shares[..., None]).sum(1)
+
+    def _multiply(self, part: int, x: Tensor, counts: Tensor) -> Tensor:
+        shape = 1, x.shape[0], self._widths[part]
+        return _placeholder("Experts", [x[None], counts], shape, layers=self._layers[part])[0]
+
+
+def _placeholder(operator: str, inputs: list[Tensor], shape: Sequence[int], **names: Any) -> Tensor:
+    name = f"{PLACEHOLDERS}::{operator}"
+    return torch.onnx.ops.symbolic(name, inputs, names, dtype=torch.float32, shape=shape, version=1)
 
 
 class FormatTracer:
@@ -166,10 +208,13 @@ def _export(
     free_axes: list[dict[int, str]],
     input_names: list[str] | None = None,
     output_names: list[str] | None = None,
+    positions: int | None = None,
 ) -> Any:
     """The `ONNXProgram` of a module whose `forward` takes `*inputs`."""
     # A symbol for each tensor of the cache would make tracing quadratic in the number of blocks.
-    shared, other = {name: Dim(name) for name in (BATCH, PAST)}, Dim.DYNAMIC
+    # torch takes the new tokens to be two or more, and GPT-Neo's mask ends at the last position.
+    past = Dim(PAST, max=positions and max(positions - 2, 5))
+    shared, other = {BATCH: Dim(BATCH), PAST: past}, Dim.DYNAMIC
     free = tuple({k: shared.get(name, other) for k, name in axes.items()} for axes in free_axes)
     with torch.no_grad(), _silently(), _grouped_queries():
         program = torch.export.export(
