@@ -31,6 +31,7 @@ from pympo.hf.huggingface import (
 )
 from pympo.nn.discovery import Embedding
 from pympo.nn.formats import decoding
+from pympo.nn.indirect import IndirectLayer
 from pympo.nn.layers import CompactLayer
 from pympo.store.container import Packed, contents_of, pack, read_packed, with_settings
 from pympo.store.names import FOLDER_WEIGHTS
@@ -109,8 +110,11 @@ def _require_same_layers(model: Any, staged: Path) -> None:
             x = torch.randint(rows, (64,), generator=generator)
             if not isinstance(layer, Embedding):
                 x = torch.randn(4, columns, generator=generator).to(weight.dtype)
-            ours = layer.forward(x.to(weight.device)).cpu().double()
-            theirs = copy.get_submodule(name)(x).double()
+            if isinstance(layer, IndirectLayer):  # both run the same code around their weights
+                ours, theirs = layer.weight, copy.get_parameter(f"{name}.weight").detach()
+            else:
+                ours, theirs = layer.forward(x.to(weight.device)), copy.get_submodule(name)(x)
+            ours, theirs = ours.cpu().double(), theirs.double()
             if not (ours - theirs).norm() <= _tolerance(weight.dtype) * ours.norm():
                 raise InputError(f"hf-compact's code computes {name} differently; {remedy}.")
 

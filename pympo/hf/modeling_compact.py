@@ -342,12 +342,15 @@ def replace_layers(model: Any, tensors: Tensors) -> None:
     for name, layer in list(model.named_modules(remove_duplicate=False)):
         cores, stored = under(f"{name}.cores.", tensors), under(f"{name}.form.", tensors)
         is_conv1d = hasattr(layer, "nf")  # GPT-2's layer, whose weight is (in, out)
-        if not ((cores or stored) and (is_conv1d or isinstance(layer, nn.Linear | nn.Embedding))):
+        if not ((cores or stored) and hasattr(layer, "weight")):
             continue
-        shape = layer.weight.shape[:: -1 if is_conv1d else 1]
+        shape = layer.weight.flatten(1).shape[:: -1 if is_conv1d else 1]
         form = MPO(cores, shape) if cores else restore(stored)
         form = forms.setdefault(frozenset(map(id, (cores | stored).values())), form)
-        if isinstance(layer, nn.Embedding):
+        if hasattr(layer, "kernel_size") or type(layer).__name__.endswith("PositionalEmbedding"):
+            # A convolution or a table of positions is small, and keeps its own code.
+            layer.weight = nn.Parameter(form.matrix().detach().reshape(layer.weight.shape))
+        elif isinstance(layer, nn.Embedding):
             scale = getattr(layer, "embed_scale", None)
             model.set_submodule(name, Embedding(form, layer.padding_idx, scale))
         else:
