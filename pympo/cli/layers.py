@@ -5,33 +5,15 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 from pympo.cli.output import print_table
-from pympo.compression.summary import LayerReport, LayerSummary
+from pympo.compression.summary import TEXT_COLUMNS, LayerSummary, both_modes, layer_table
 
 if TYPE_CHECKING:
     from pympo.study.spectra import LayerSpectra
 
 
 def print_layers(layers: Sequence[LayerSummary]) -> None:
-    columns: dict[str, Callable[..., str]] = {
-        "layer": lambda layer: layer.name,
-        "shape": lambda layer: _join("×", layer.shape),
-        "modes (out × in)": _modes,
-        "bonds": lambda layer: _join(",", layer.bonds),
-        "parameters": lambda layer: f"{layer.parameters:,}",
-        "ratio": lambda layer: f"{layer.compression:.1f}×",
-    }
-    if any(layer.bits for layer in layers):  # then the ratio of parameters says little
-        del columns["ratio"]
-        columns["bits"] = lambda layer: _join(",", layer.bits)
-        columns["bytes"] = lambda layer: f"{layer.nbytes:,}"
-    if reports := [layer for layer in layers if isinstance(layer, LayerReport)]:
-        columns["error"] = lambda layer: f"{layer.error:.3f}"
-        if any(report.output_error is not None for report in reports):
-            columns["on data"] = lambda r: (
-                "-" if r.output_error is None else f"{r.output_error:.3f}"
-            )
-    rows = ([cell(layer) for cell in columns.values()] for layer in layers)
-    print_table(list(columns), rows, text_columns=4)
+    headings, *rows = layer_table(layers)
+    print_table(headings, rows, TEXT_COLUMNS)
 
 
 def print_networks(networks: Sequence[dict[str, Any]]) -> None:
@@ -50,7 +32,7 @@ def print_networks(networks: Sequence[dict[str, Any]]) -> None:
 def print_spectra(layers: Sequence["LayerSpectra"]) -> None:
     columns: dict[str, Callable[[LayerSpectra], str]] = {
         "layer": lambda layer: layer.name,
-        "modes (out × in)": _both_sides,
+        "modes (out × in)": lambda layer: both_modes(layer.out_modes, layer.in_modes),
         "entropies": lambda layer: " ".join(f"{each:.2f}" for each in layer.entropies),
         "if random": lambda layer: " ".join(f"{each:.2f}" for each in layer.random_entropies),
         "χ": lambda layer: str(layer.chi),
@@ -61,20 +43,3 @@ def print_spectra(layers: Sequence["LayerSpectra"]) -> None:
     }
     rows = ([cell(layer) for cell in columns.values()] for layer in layers)
     print_table(list(columns), rows, text_columns=4)
-
-
-def _both_sides(layer: "LayerSummary | LayerSpectra") -> str:
-    return f"{_join('·', layer.out_modes)} × {_join('·', layer.in_modes)}"
-
-
-def _modes(layer: LayerSummary) -> str:
-    if layer.kind == "mpo":
-        return _both_sides(layer)
-    if layer.kind == "adapted" and layer.out_modes:
-        return f"adapted by {_both_sides(layer)}"
-    note = getattr(layer, "note", None)
-    return f"{layer.kind}: {note}" if note else layer.kind
-
-
-def _join(separator: str, sizes: Sequence[int] | None) -> str:
-    return separator.join(map(str, sizes)) if sizes else "-"

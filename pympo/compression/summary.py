@@ -1,7 +1,8 @@
 """A description of each weight, before or after compression."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from html import escape
 from math import prod
 from typing import Any, Self
 
@@ -12,7 +13,11 @@ from pympo.compression.fitting import Fit
 from pympo.nn.discovery import is_linear
 from pympo.nn.formats import MPO, Adapted, Bands, Factored, Quantised, WeightFormat
 from pympo.nn.weights import Weight, find_weights
+from pympo.system.terminal import printable
 from pympo.tensor.layout import Modes
+
+TEXT_COLUMNS = 4
+"""The first columns of `layer_table`, which are set left. The numbers after them are set right."""
 
 
 @dataclass(frozen=True)
@@ -76,23 +81,71 @@ class LayerReport(LayerSummary):
         return cls(**restored)
 
 
+class CompressionReport(list[LayerReport]):
+    """A list with a row for each weight, which shows as a table, also in a notebook."""
+
+    def __repr__(self) -> str:
+        table = layer_table(self)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        sides = "<" * TEXT_COLUMNS + ">" * len(widths)
+        return "\n".join("  ".join(map("{:{}{}}".format, row, sides, widths)) for row in table)
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            sides = ["left"] * TEXT_COLUMNS + ["right"] * len(cells)
+            cell = f'<{tag} style="text-align: {{}}">{{}}</{tag}>'.format
+            return f"<tr>{''.join(map(cell, sides, map(escape, cells)))}</tr>"
+
+        headings, *layers = layer_table(self)
+        body = "".join(row(cells, "td") for cells in layers)
+        return f"<table><thead>{row(headings, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def layer_table(layers: Sequence[LayerSummary]) -> list[list[str]]:
+    """The headings, and then the cells of each layer."""
+    columns: dict[str, Callable[..., str]] = {
+        "layer": lambda layer: layer.name,
+        "shape": lambda layer: _join("×", layer.shape),
+        "modes (out × in)": _modes,
+        "bonds": lambda layer: _join(",", layer.bonds),
+        "parameters": lambda layer: f"{layer.parameters:,}",
+        "ratio": lambda layer: f"{layer.compression:.1f}×",
+    }
+    if any(layer.bits for layer in layers):  # then the ratio of parameters says little
+        del columns["ratio"]
+        columns["bits"] = lambda layer: _join(",", layer.bits)
+        columns["bytes"] = lambda layer: f"{layer.nbytes:,}"
+    if reports := [layer for layer in layers if isinstance(layer, LayerReport)]:
+        columns["error"] = lambda layer: f"{layer.error:.3f}"
+        if any(report.output_error is not None for report in reports):
+            columns["on data"] = lambda r: (
+                "-" if r.output_error is None else f"{r.output_error:.3f}"
+            )
+    rows = ([printable(cell(layer)) for cell in columns.values()] for layer in layers)
+    return [list(columns), *rows]
+
+
+def both_modes(out_modes: Modes | None, in_modes: Modes | None) -> str:
+    return f"{_join('·', out_modes)} × {_join('·', in_modes)}"
+
+
 def summarise(model: nn.Module) -> list[LayerSummary]:
     """Of the linear layers, and of the embeddings that are compressed."""
     return [LayerSummary.of(w) for w in find_weights(model) if w.linears or w.form is not None]
 
 
-def report_on(model: nn.Module, fits: Mapping[Weight, Fit]) -> list[LayerReport]:
+def report_on(model: nn.Module, fits: Mapping[Weight, Fit]) -> CompressionReport:
     """On what these weights have become in `model`."""
     now = {name: weight for weight in find_weights(model) for name in weight.names}
-    return [
+    return CompressionReport(
         LayerReport.of(now[old.name], error=fit.error, output_error=fit.output_error, note=fit.note)
         for old, fit in fits.items()
-    ]
+    )
 
 
 def compared(
     model: nn.Module, notes: Mapping[Weight, str | None], factorised: Sequence[LayerReport] = ()
-) -> list[LayerReport]:
+) -> CompressionReport:
     """On these weights of the original, with the distance that `model`'s now have from them.
 
     Output errors need the original's calibration, so they are those of the `factorised` report.
@@ -106,7 +159,7 @@ def compared(
         )
         fits[weight] = Fit(error=error, note=note)
     report = report_on(model, fits)
-    return [replace(layer, output_error=output_errors.get(layer.name)) for layer in report]
+    return CompressionReport(replace(r, output_error=output_errors.get(r.name)) for r in report)
 
 
 def untouched(model: nn.Module) -> list[LayerReport]:
@@ -134,3 +187,16 @@ def _rank(band: WeightFormat) -> int:
     return (
         band.rank if isinstance(band, Factored) else max(getattr(band, "bonds", [min(band.shape)]))
     )
+
+
+def _modes(layer: LayerSummary) -> str:
+    if layer.kind == "mpo":
+        return both_modes(layer.out_modes, layer.in_modes)
+    if layer.kind == "adapted" and layer.out_modes:
+        return f"adapted by {both_modes(layer.out_modes, layer.in_modes)}"
+    note = getattr(layer, "note", None)
+    return f"{layer.kind}: {note}" if note else layer.kind
+
+
+def _join(separator: str, sizes: Sequence[int] | None) -> str:
+    return separator.join(map(str, sizes)) if sizes else "-"
