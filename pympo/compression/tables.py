@@ -124,6 +124,7 @@ class TableStatistics:
     def observe(self, layer: nn.Module, x: Tensor, y: Tensor) -> Callable[[Tensor | None], None]:
         def add_lookups(g: Tensor | None) -> None:
             assert g is not None
+            g = g * getattr(layer, "embed_scale", 1)  # with respect to the table's own rows
             norms = g.to(self.looked_up.dtype).norm(dim=-1)
             self._gradients.add(g, norms > 0)
             # The sum for each id. Unlike index_add_, this is deterministic on CUDA too.

@@ -1,6 +1,6 @@
 """Compact layers inside a live transformers model. transformers is not imported here.
 
-Three methods take each weight for an `nn.Parameter`, and transformers has no hook in any of them.
+Four methods take each weight for an `nn.Parameter`, and transformers has no hook in any of them.
 A quantiser (`register_quantizer`) is consulted only while loading and saving a folder. So a model
 that has compact layers gets the `METHODS` below on its instance, and loses them with its last one.
 
@@ -21,7 +21,7 @@ from pympo.hf.peft import for_peft
 from pympo.hf.save_pretrained import save_pretrained, saves_peft_adapter
 from pympo.nn.discovery import is_compressed, matrix_of
 from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, WeightFormat
-from pympo.nn.layers import CompactLayer, MPOEmbedding
+from pympo.nn.layers import CompactLayer, MPOEmbedding, MPOModule
 from pympo.nn.plugins import Plugin, comes_from
 from pympo.nn.weights import Weight, find_weights, replace
 
@@ -30,6 +30,9 @@ _HARMLESS_HOOKS = (
     ".make_inputs_require_grads",  # gradient checkpointing leaves it on the embedding
     ".output_capturing_hook",  # for output_hidden_states and its like
 )
+_SCALING = {"super", "forward", "embed_scale", "to", "weight", "dtype"}
+"""The names in a `forward` that only scales its rows. T5Gemma 2's also replaces one of them."""
+_SCALED = "_scaled_class"  # the attribute with the class that `decompress` restores
 
 
 def resize_token_embeddings(model: Any, *args: Any, **kwargs: Any) -> nn.Module:
@@ -82,7 +85,14 @@ def get_expanded_tied_weights_keys(model: Any, *args: Any, **kwargs: Any) -> dic
             layer._parameters.pop("weight", None)
 
 
-METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys)
+def _init_weights(model: Any, module: nn.Module) -> None:
+    """As in transformers. A layer that `to_mpo` made draws its cores in place of its weight."""
+    type(model)._init_weights(model, module)
+    if isinstance(module, MPOModule) and module.initial_std is not None:
+        module.draw_cores(module.initial_std)
+
+
+METHODS = (resize_token_embeddings, save_pretrained, get_expanded_tied_weights_keys, _init_weights)
 
 
 @cache
@@ -112,6 +122,11 @@ class Transformers(Plugin):
             "FalconLinear.forward",
         )
 
+    def is_scaled_table(self, module: nn.Module) -> bool:
+        forward = type(module).forward
+        is_named = _name_in_transformers(forward).endswith("ScaledWordEmbedding.forward")
+        return is_named and _SCALING.issuperset(forward.__code__.co_names)
+
     def is_quantised(self, module: nn.Module) -> bool:
         return comes_from(module, _MODELS) and bool(getattr(module, "is_quantized", False))
 
@@ -119,9 +134,26 @@ class Transformers(Plugin):
         return _name_in_transformers(hook).endswith(_HARMLESS_HOOKS)
 
     def after_replace(self, model: nn.Module, layers: Mapping[nn.Module, nn.Module]) -> None:
+        for old, new in layers.items():
+            if kind := type(old) if self.is_scaled_table(old) else getattr(old, _SCALED, None):
+                _keep_scale(old, new, kind)
         for module in model.modules():
             if comes_from(module, _MODELS):
                 _patch(for_peft(module))
+        for layer in layers.values():
+            if isinstance(layer, MPOModule) and all(p.is_meta for p in layer.parameters()):
+                vars(layer)["_is_hf_initialized"] = False  # `init_weights` is still to come
+
+
+def _keep_scale(old: Any, new: Any, kind: type) -> None:
+    """Let a new table scale its rows as the old one did. A dense one is of its `kind` again."""
+    if isinstance(new, CompactLayer):
+        setattr(new, _SCALED, kind)
+    else:
+        new.__class__ = kind
+    if torch.is_tensor(old.embed_scale):
+        new.register_buffer("embed_scale", old.embed_scale, persistent=False)
+    vars(new).update(item for item in vars(old).items() if item[0].endswith("embed_scale"))
 
 
 def _name_in_transformers(function: Any) -> str:

@@ -26,6 +26,10 @@ class Plugin:
         """Whether its class has a `forward` of its own, which computes only x Wᵀ + b."""
         return False
 
+    def is_scaled_table(self, module: nn.Module) -> bool:
+        """Whether it computes only W[ids] · `embed_scale`, which `after_replace` passes on."""
+        return False
+
     def is_quantised(self, module: nn.Module) -> bool:
         """Whether the library has rounded this module's weights."""
         return False
