@@ -22,7 +22,6 @@ from pympo.data.corpora import data_to_resume
 from pympo.errors import InputError, PympoError, option
 from pympo.hf.scripts import scripts_of
 from pympo.hf.store import HuggingFaceStore
-from pympo.hf.text_models import reads_text
 from pympo.nn.adapters import merged
 from pympo.nn.checks import copy_model
 from pympo.nn.formats.adapted import adapted_in
@@ -31,10 +30,10 @@ from pympo.store.base import Store
 from pympo.system.atomic import require_destination
 from pympo.system.devices import Workers, running
 from pympo.system.progress import remark
-from pympo.tasks import Task, task_for
+from pympo.tasks import Task, TextClassifier, task_for
 from pympo.tasks.base import HuggingFaceModel
+from pympo.tasks.embedder import SentenceEmbedder
 from pympo.tasks.encoder import TextEncoder
-from pympo.tasks.rows import RowTask
 from pympo.training.inputs import as_iterable, prepared
 from pympo.training.monitor import Monitor
 
@@ -165,7 +164,7 @@ def _open(
 
 def _is_encoder(task: Task) -> bool:
     """Whether it reads text, and writes none."""
-    return isinstance(task, RowTask) or (
+    return isinstance(task, TextClassifier | SentenceEmbedder) or (
         isinstance(task, TextEncoder) and not task.network.can_generate()
     )
 
@@ -221,17 +220,15 @@ def _require_fair_calibration(task: Task, config: CompressionConfig, data: Any) 
     )
     if is_coarse and is_seq2seq:
         raise InputError(
-            "Plain text does not show what a sequence-to-sequence model's decoder would write, "
-            f"so pympo cannot tell whether the result works. Use {option('bits', 8)} alone, or "
-            "in Python give calibration batches whose labels are the model's own outputs."
+            f"A {type(task.network).__name__} writes no text, so pympo cannot run its decoder on "
+            f"plain text. Use {option('bits', 8)} alone, or in Python give calibration batches "
+            "with decoder_input_ids."
         )
     if config.size and data is None and not task.can_sample:
-        remedy = f"give typical inputs as {option('data')}"
-        if not reads_text(task.network):
-            remedy = f"{option('data')} is for text, so in Python give batches as calibration"
+        task.require_reads_data()
         raise InputError(
             f"This model cannot sample its own inputs, and a {option('size')} without any may "
-            f"ruin it unnoticed; {remedy}."
+            f"ruin it unnoticed; give typical inputs as {option('data')}."
         )
 
 

@@ -30,6 +30,9 @@ class Evaluation:
             that this one finds too.
         agreement: The share of the predictions that are the same as the original's.
         relative_error: ‖y − y₀‖ / ‖y₀‖, where y₀ is the original's output.
+        bleu: From 0 to 100, of the generated text against the targets.
+        word_error_rate: Of the transcripts against the clips' texts.
+        bleu_to_original, word_error_rate_to_original: The same, against what the original writes.
     """
 
     loss: float | None
@@ -42,6 +45,10 @@ class Evaluation:
     neighbour_recall: float | None = None
     agreement: float | None = None
     relative_error: float | None = None
+    bleu: float | None = None
+    word_error_rate: float | None = None
+    bleu_to_original: float | None = None
+    word_error_rate_to_original: float | None = None
 
 
 @verb(EvaluateArguments)
@@ -50,6 +57,8 @@ def evaluate(asked: EvaluateArguments) -> Evaluation:
 
     Language models, and classifiers whose data have labels, have a loss and an accuracy. Embedders,
     other encoders, and classifiers on texts without labels are compared with their original.
+    Translators have a BLEU and speech models a word error rate, of what they write: against the
+    targets, or else against the original's output.
 
     Returns:
         An object with `loss` (in nats) and `accuracy` over `tokens` predictions, and with `rows`,

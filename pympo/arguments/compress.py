@@ -164,7 +164,8 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
         "Default: 'auto', the model's own corpus or else text that it samples."
     )
     calibration_tokens: int | None = argument(
-        "How much of `data` calibrates. Default: 32,768 for a PicoGPT, and otherwise 16,384.",
+        "How much of `data` calibrates. Default: 32,768 for a PicoGPT, and otherwise 16,384. "
+        "30 seconds of speech count as 256.",
         POSITIVE,
         stored=True,
     )

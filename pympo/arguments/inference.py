@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from pympo.arguments.base import FROM_ZERO, SEED, SWITCH, TEXT, Rule, argument, number, one_of
+from pympo.arguments.base import FROM_ZERO, PATH, SEED, SWITCH, TEXT, Rule, argument, number, one_of
 from pympo.arguments.shared import Model, ReadingForAnyModel, Running, data_argument, model_argument
 from pympo.errors import InputError, option
 
@@ -18,11 +19,12 @@ class EvaluateArguments(ReadingForAnyModel, Running):
         "without dropout, and is left as it was."
     )
     data: Any = data_argument(
-        "An embedder takes one text a line, and a classifier a table. Default: the model's corpus."
+        "An embedder takes one text a line, a classifier a table, a translator sources with or "
+        "without targets, and a speech model clips. Default: the model's corpus."
     )
     split: str | None = argument(
         "val is the tenth that pympo never trains or calibrates on, train is the rest, and all is "
-        "both. Default: all for a classifier, and otherwise val.",
+        "both. Default: all for a classifier, a translator and a speech model, and otherwise val.",
         one_of("val", "train", "all"),
     )
     _: KW_ONLY
@@ -36,22 +38,30 @@ class EvaluateArguments(ReadingForAnyModel, Running):
 @dataclass(frozen=True)
 class GenerateArguments(Running):
     model: Model = model_argument(
-        "A PicoGPT or a causal language model: a live one, or anything that `pympo.load` opens."
+        "A language model, a translator or a speech model: a live one, or anything that "
+        "`pympo.load` opens."
     )
     prompt: str | None = argument(
-        "The text to continue. Default: a line break for a PicoGPT, and otherwise 'The'.",
-        TEXT,
+        "The text to continue or to translate, or the path of a clip to transcribe. Default: a "
+        "line break for a PicoGPT, and 'The' for any other language model.",
+        Rule("a string or a path", PATH.allows, os.fspath),
         metavar="TEXT",
     )
-    tokens: int = argument("The most tokens to add. Default: 500.", number(int, 0), 500)
+    tokens: int = argument(
+        "The most tokens to add, for each 30 seconds of a clip. Default: 500.", number(int, 0), 500
+    )
     _: KW_ONLY
     chat: bool = argument(
         "Give `prompt` as a user's message in the model's chat template, and only the answer back.",
         SWITCH,
         False,
     )
-    temperature: float = argument(
-        "Higher is more varied, and 0 is greedy. Default: 1.", FROM_ZERO, 1.0
+    language: str | None = argument(
+        "The language of the clip, such as en or german. Default: Whisper detects it.", TEXT
+    )
+    temperature: float | None = argument(
+        "Higher is more varied, and 0 is greedy. Default: 1 for a language model, and otherwise 0.",
+        FROM_ZERO,
     )
     top_k: int = argument(
         "Draw from so many of the likeliest tokens. Default: 0, all.", number(int, 0), 0

@@ -22,6 +22,8 @@ def compress(asked: CompressArguments, as_json: bool) -> None:
 
     Without --data, a language model samples its own text to be calibrated and healed on. A text
     classifier takes a CSV or TSV file, and a sentence embedder a file with one text a line.
+    A translator takes one source a line or a table of sources and targets, and a speech model a
+    folder of clips.
     """
     if asked.out is None and not asked.dry_run:
         raise click.UsageError("Missing option '--out'.")

@@ -17,6 +17,8 @@ def evaluate(asked: EvaluateArguments, as_json: bool) -> None:
 
     Language models and classifiers get a loss and an accuracy. An embedder is compared with its
     original, by cosine and neighbour recall, on a file with one text a line.
+    A translator takes one source a line or a table of sources and targets, and a speech model a
+    folder of clips.
     """
     from pympo.data.scoring import formatted
 

@@ -238,7 +238,9 @@ def _reduce_model(model: Any, numbers: Numbers) -> None:
         for name, parameter in module.named_parameters(recurse=False, remove_duplicate=False):
             if parameter in reduced:
                 module.register_parameter(name, reduced[parameter])
-    table.num_embeddings, table.padding_idx = len(numbers), numbers.get(table.padding_idx)
+                if isinstance(module, nn.Embedding):  # BART has three that share the table
+                    module.num_embeddings = len(numbers)
+                    module.padding_idx = module.padding_idx and numbers.get(module.padding_idx)
     for layer in head:
         layer.out_features = len(numbers)
     config = model.config.get_text_config()

@@ -30,7 +30,10 @@ def compact_tokenizer(folder: Path, tokenizer: Any) -> None:
                 file.unlink()
     for file in preprocessor_files(folder):
         if file.suffix == ".json" and file.name != PIPELINE:
-            write_json(file, read_json(file))
+            settings = read_json(file)
+            if settings.get("feature_extractor_type") == "WhisperFeatureExtractor":
+                settings.pop("mel_filters", None)  # which its readers compute
+            write_json(file, settings)
 
 
 def _shorten_scores(unigram: dict[str, Any]) -> None:
