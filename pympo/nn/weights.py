@@ -298,7 +298,10 @@ def has_replaced_forward(layer: nn.Module) -> bool:
 def extra_behaviour(layer: Layer) -> str | None:
     """What a layer does beyond x Wᵀ + b or W[ids], which replacing it would lose."""
     is_plain = any(type(layer).forward is plain.forward for plain in _PLAIN)
-    if _is_computed(layer) or not (is_plain or any(p.is_plain_linear(layer) for p in plugins())):
+    is_plain = is_plain or any(
+        p.is_plain_linear(layer) or p.is_scaled_table(layer) for p in plugins()
+    )
+    if _is_computed(layer) or not is_plain:
         return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
     if has_replaced_forward(layer):
         return "its forward was replaced"
