@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from pympo.api.healer import Healer
-from pympo.api.models import device_for, open_task
+from pympo.api.models import device_for, open_task, with_tokens_of
 from pympo.api.user_batches import UserBatches
 from pympo.arguments.base import verb
 from pympo.arguments.compress import HealArguments
@@ -64,7 +64,7 @@ def distil(
 ) -> nn.Module:
     """`heal`, within a job that is already running."""
     given = open_task(asked.student, workers.device, asked.tokenizer)
-    task = open_task(asked.teacher, workers.device, asked.tokenizer)
+    task = with_tokens_of(given, open_task(asked.teacher, workers.device, asked.tokenizer))
     if task.device != given.device:
         raise InputError(
             f"The student is on {given.device} and the teacher on {task.device}; move one."
