@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 
 
 class PympoError(Exception):
@@ -37,6 +38,11 @@ class InputError(PympoError, ValueError):
         ...     print(type(error).__name__)
         InputError
     """
+
+
+def require_extra(extra: str, job: str, *modules: str) -> None:
+    if not all(map(find_spec, modules)):
+        raise PympoError(f'{job} needs the extra {extra}: pip install ".[{extra}]"')
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -5,6 +5,8 @@ from pympo.errors import InputError
 CORPUS_BYTES = 1_000_000_000
 ALPHABET = 32_768
 """Distinct characters. Token ids then fit in an int16."""
+CLIP_SECONDS = 3 * 3_600
+"""Of one file of speech. In stereo at 48 kHz, it then takes 4 GB while it is read."""
 CONTEXT = 65_536
 LAYERS = 1_024
 DENSE_PARAMETERS = 1_000_000_000

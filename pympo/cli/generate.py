@@ -16,7 +16,11 @@ from pympo.system.terminal import printable
 @model_argument
 @takes(GenerateArguments)
 def generate(asked: GenerateArguments) -> None:
-    """Stream a prompt and the model's continuation of it."""
+    """Stream a prompt and the model's continuation of it.
+
+    A translator writes its translation of the prompt. A speech model takes the path of a clip as
+    the prompt, and writes the transcript.
+    """
     prompt, on_terminal = asked.prompt, sys.stdout.isatty()
     if prompt and sys.getfilesystemencoding() == "ascii":  # the C locale hands UTF-8 on undecoded
         prompt = os.fsencode(prompt).decode(errors="replace")

@@ -44,7 +44,7 @@ def text_columns(
         names = [text_field] if text_field in columns else text_field.split(",")
         if len(names) > 2:
             raise InputError(f"{option('text_field')} names one column or two, not {len(names)}.")
-        named = tuple(_named(file, columns, name.strip(), "text_field") for name in names)
+        named = tuple(named_column(file, columns, name.strip(), "text_field") for name in names)
         if label in named:
             raise InputError(
                 f"{label!r} would be both the text and the label of {file}; "
@@ -63,7 +63,7 @@ def text_columns(
 def label_column(file: str, columns: Sequence[str], label_field: str | None) -> str | None:
     """The one that `label_field` names, or the usual one, or None if there is none."""
     if label_field:
-        return _named(file, columns, label_field, "label_field")
+        return named_column(file, columns, label_field, "label_field")
     found = _among(columns, ["label"]) or _among(columns, _LABELS)
     if len(found) > 1:
         raise InputError(
@@ -108,7 +108,7 @@ def _usual_texts(columns: Sequence[str]) -> tuple[str, ...] | None:
     return (texts[0],) if len(texts) == 1 and not _among(columns, _HALVES) else None
 
 
-def _named(file: str, columns: Sequence[str], name: str, argument: str) -> str:
+def named_column(file: str, columns: Sequence[str], name: str, argument: str) -> str:
     found = [column for column in columns if column == name] or _among(columns, [folded(name)])
     if len(found) != 1:
         raise InputError(

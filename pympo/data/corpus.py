@@ -203,7 +203,7 @@ def read_corpus(
     If it holds the `remembered` corpus, even under another name, it is read as it was then.
     """
     sources = absolute_sources(data)
-    documents = _documents(sources)
+    documents = documents_of(sources)
     if remembered is not None:
         raw = raw or remembered.raw
         if sources == remembered.paths:
@@ -242,7 +242,7 @@ def reopen_corpus(record: CorpusRecord) -> Corpus:
         raise InputError(f"The model's corpus was piped in, and no copy is beside it; {remedy}.")
     if not all(map(_exists, record.paths)):
         raise InputError(f"Cannot read or find the model's corpus ({record.name}); {remedy}.")
-    corpus = _read_as_recorded(record.paths, _documents(record.paths), record)
+    corpus = _read_as_recorded(record.paths, documents_of(record.paths), record)
     if corpus is None:
         raise InputError(
             f"{record.name} has changed since the model was trained on it, or cannot be read; "
@@ -286,7 +286,7 @@ def _json(file: migrations.CorpusFile, text: str, field: str) -> list[str] | Non
         return []  # such as settings beside the texts
 
 
-def _documents(sources: Iterable[str]) -> list[Document]:
+def documents_of(sources: Iterable[str]) -> list[Document]:
     """A file that is named twice is read once, or it could be both trained on and held out."""
     documents: dict[str, Document] = {}
     for source in sources:

@@ -59,9 +59,10 @@ class LabelledTexts:
     def indices(self, split: str) -> list[int]:
         if rows := rows_of_split(split, len(self.texts), self.held_out):
             return rows
+        classes = "" if self.labels is None else ", with two of one class"
         raise InputError(
-            f"{self.name} has too few rows to hold any out, which takes {_FEWEST_ROWS}, "
-            f"with two of one class; add more, or evaluate with {option('split', 'all')}."
+            f"{self.name} has too few rows to hold any out, which takes {_FEWEST_ROWS}{classes}; "
+            f"add more, or evaluate with {option('split', 'all')}."
         )
 
     def missing_labels(self) -> str:

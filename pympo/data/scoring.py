@@ -15,7 +15,7 @@ from pympo.system.modes import without_dropout
 from pympo.system.products import in_own_dtype, true_float32
 
 _LOGITS_PER_PASS, _LOGITS_IN_FLOAT64 = 2**26, 2**22  # 268 MB of float32, and 34 MB
-_PERCENTAGES = ("accuracy", "agreement", "neighbour_recall")
+_PERCENTAGES = ("accuracy", "agreement", "neighbour_recall", "word_error_rate")
 _COUNTS = ("parameters", "bytes", "tokens", "rows")
 
 
@@ -31,10 +31,14 @@ class Score:
 def formatted(scores: Mapping[str, Any]) -> dict[str, str]:
     """Format the measurements among `scores`, as in {"accuracy": "91.06%"}."""
     return {
-        name.replace("_", " "): f"{value:.2%}" if name in _PERCENTAGES else f"{value:.4f}"
+        name.replace("_", " ").replace("bleu", "BLEU"): format(value, _style(name))
         for name, value in scores.items()
         if isinstance(value, float) and name not in _COUNTS
     }
+
+
+def _style(name: str) -> str:
+    return ".2%" if name.startswith(_PERCENTAGES) else ".1f" if name.startswith("bleu") else ".4f"
 
 
 def score_line(scores: Mapping[str, Any], separator: str = "   ") -> str:

@@ -52,12 +52,19 @@ def has_suffix(name: str, *suffixes: str) -> bool:
 
 
 def read_table(
-    stream: TextIO, name: str, text_field: str | None, label_field: str | None = None
+    stream: TextIO,
+    name: str,
+    text_field: str | None,
+    label_field: str | None = None,
+    known: Iterable[str] = (),
 ) -> Table | None:
-    """None for plain text: a file that has no table's suffix, header or JSON."""
+    """None for plain text: a file that has no table's suffix, header or JSON.
+
+    A header is recognised by the usual names, the fields and any `known` names.
+    """
     if is_json(stream, name):
         return read_json(stream, name, text_field or "text")
-    names = usual_names(text_field, label_field)
+    names = usual_names(text_field, label_field, *known)
     head = [stream.readline(2**16) for _ in range(_HEADER_LINES)]
     stream.seek(0)
     if has_suffix(name, ".csv", ".tsv"):

@@ -1,4 +1,4 @@
-"""Text that a Hugging Face language model writes: for a user, or to be calibrated on."""
+"""Text that a Hugging Face model writes: for a user, or to be calibrated on."""
 
 from collections.abc import Callable
 from inspect import signature
@@ -9,12 +9,16 @@ import torch
 from torch import Tensor
 
 from pympo.errors import InputError
-from pympo.hf.text_models import base_model
-from pympo.system.modes import seeded
+from pympo.hf.huggingface import quietly
+from pympo.hf.text_models import base_model, max_positions
+from pympo.system.modes import seeded, without_dropout
+from pympo.system.products import in_own_dtype, true_float32
 from pympo.system.progress import track
+from pympo.training.batches import to_device
 
 _PASSAGE = 256
 """Tokens. Short passages cover more topics than long ones, and attend to less while being drawn."""
+_LONGEST_START = 4  # Whisper's tokens: start, language, task and no timestamps
 _CACHE_BYTES = 1.3e9  # for the keys and values of the passages that are drawn together
 
 
@@ -122,7 +126,7 @@ def stream(
     seed: int,
 ) -> None:
     """Write `echo`, then up to `count` tokens that continue `ids` (1, length), as they come."""
-    from transformers import LogitsProcessorList, TextStreamer
+    from transformers import TextStreamer
 
     # The prompt is decoded too and then dropped. With `skip_prompt`, a SentencePiece tokenizer
     # would lose the space before the first new word.
@@ -136,15 +140,62 @@ def stream(
                 write(echo + (text.rstrip("\ufffd") if stream_end else text))  # half a character
                 echo = ""
 
-    drawing = {"temperature": temperature, "top_k": top_k, "top_p": 1.0}
     with seeded(ids.device, seed):
         model.generate(
             ids,
             attention_mask=torch.ones_like(ids),
-            max_new_tokens=count,
-            num_beams=1,
-            do_sample=temperature > 0,
-            logits_processor=LogitsProcessorList([lambda _ids, logits: _finite(logits)]),
             streamer=Streamer(tokenizer, skip_special_tokens=True),
-            **(drawing if temperature > 0 else {}),
+            **_drawing(count, temperature, top_k),
         )
+
+
+@torch.no_grad()
+def written_ids(
+    model: Any,
+    inputs: dict[str, Tensor],
+    count: int,
+    temperature: float = 0.0,
+    top_k: int = 0,
+    seed: int = 0,
+    **settings: Any,
+) -> list[Tensor]:
+    """What an encoder-decoder writes for each row: ids from its start to its end token, on the CPU.
+
+    They include Whisper's tokens for the language and the task. At most `count` follow those.
+    """
+    config, inputs = model.config.get_text_config(decoder=True), to_device(inputs, model.device)
+    if positions := getattr(config, "max_target_positions", None) or max_positions(model):
+        count = max(1, min(count, positions - _LONGEST_START))
+    with quietly(), without_dropout(model), true_float32(), in_own_dtype(model.device):
+        if hasattr(model, "detect_language"):  # Whisper, which would run its encoder twice
+            inputs = {"encoder_outputs": model.get_encoder()(inputs["input_features"])}
+            settings["force_unique_generate_call"] = True  # which also returns the first tokens
+        try:
+            with seeded(model.device, seed):
+                output = model.generate(**inputs, **settings, **_drawing(count, temperature, top_k))
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            cause = str(error).strip().partition("\n")[0][:200]
+            raise InputError(
+                f"The model cannot generate ({cause}); mend its generation_config.json."
+            ) from error
+    rows = (output if isinstance(output, Tensor) else output["sequences"]).cpu()
+    ends = model.generation_config.eos_token_id
+    is_end = torch.isin(rows[:, 1:], torch.tensor([] if ends is None else ends))
+    lengths = 2 + (is_end.cumsum(1) == 0).sum(1)  # BART starts with its end token too
+    return [row[:length] for row, length in zip(rows, lengths, strict=True)]
+
+
+def _drawing(count: int, temperature: float, top_k: int) -> dict[str, Any]:
+    """The arguments of `generate` for one sequence, which is greedy at a temperature of 0."""
+    from transformers import LogitsProcessorList
+
+    return {
+        "max_new_tokens": count,
+        "num_beams": 1,
+        "num_return_sequences": 1,
+        "do_sample": temperature > 0,
+        "logits_processor": LogitsProcessorList([lambda _ids, logits: _finite(logits)]),
+        **({"temperature": temperature, "top_k": top_k, "top_p": 1.0} if temperature > 0 else {}),
+    }

@@ -22,6 +22,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -94,7 +95,7 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
             "merge_and_unload(), and give pympo the result."
         )
-    if (folder / "model.onnx").exists() and not readable_weights(folder):
+    if any(folder.glob("*model.onnx")) and not readable_weights(folder):
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     container = _read_container(file) if (file := _container_in(folder)) else None
     candidates = partial(_bases, folder, base)
@@ -162,6 +163,16 @@ def read_tokenizer(folder: Path) -> Any:
         if len(tokenizer) > len(set(tokenizer.all_special_ids)) + 1:  # or it found no vocabulary
             return tokenizer
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
+
+
+def read_processor(folder: Path, tokenizer: Any = None) -> Any:
+    """A speech model's, with its `feature_extractor`, and with its own `tokenizer` or this one."""
+    if not any(folder.glob("*processor_config.json")):
+        raise InputError(f"{folder} has no processor; put its preprocessor_config.json there.")
+    tokenizer = read_tokenizer(folder) if tokenizer is None else tokenizer
+    with _transformers(folder) as transformers:
+        extractor = transformers.AutoFeatureExtractor.from_pretrained(folder, **_LOCAL)
+    return SimpleNamespace(feature_extractor=extractor, tokenizer=tokenizer)
 
 
 def tokens_by_id(tokenizer: Any) -> list[tuple[int, str]]:

@@ -24,6 +24,18 @@ def reads_text(network: nn.Module) -> bool:
     return is_huggingface_model(network) and base_model(network).main_input_name == "input_ids"
 
 
+def reads_speech(network: nn.Module) -> bool:
+    is_ours = is_huggingface_model(network)
+    return is_ours and base_model(network).main_input_name in ("input_features", "input_values")
+
+
+def decodes_text(network: nn.Module) -> bool:
+    """Whether it is an encoder and a decoder, with a head that generates tokens."""
+    model = base_model(network)
+    is_pair = getattr(model.config, "is_encoder_decoder", False)
+    return is_pair and model.can_generate() and model.get_output_embeddings() is not None
+
+
 def is_text_classifier(network: nn.Module) -> bool:
     names = (kind.__name__ for kind in type(base_model(network)).__mro__)
     return reads_text(network) and any(name.endswith("ForSequenceClassification") for name in names)
@@ -74,7 +86,7 @@ def padding_side(network: Any) -> str:
 
 
 def with_decoder_inputs(network: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-    """A sequence-to-sequence model is asked to repeat its input. Others need nothing more."""
+    """A decoder that cannot generate is given the encoder's input, as BART gives it itself."""
     if not getattr(network.config, "is_encoder_decoder", False):
         return batch
     shifted = batch["input_ids"].roll(1, dims=1)

@@ -10,13 +10,18 @@ from pympo.tasks.character import CharacterModel
 from pympo.tasks.classifier import TextClassifier
 from pympo.tasks.embedder import SentenceEmbedder
 from pympo.tasks.encoder import TextEncoder
+from pympo.tasks.encoder_decoder import EncoderDecoder
 from pympo.tasks.language import LanguageModel
+from pympo.tasks.seq2seq import Seq2SeqModel
+from pympo.tasks.speech import SpeechModel
 
 __all__ = [
     "TASKS",
     "CausalModel",
     "CharacterModel",
+    "EncoderDecoder",
     "LanguageModel",
+    "SpeechModel",
     "Task",
     "TextClassifier",
     "task_for",
@@ -27,6 +32,8 @@ TASKS: list[type[Task]] = [
     TextClassifier,
     SentenceEmbedder,
     CausalModel,
+    Seq2SeqModel,
+    SpeechModel,
     TextEncoder,
     HuggingFaceModel,
     Task,

@@ -105,19 +105,12 @@ class Task:
 
     def compare(self, original: "Task", data: Any, split: str, limit: int) -> Scores:
         """How closely the network follows `original`, on up to `limit` tokens of a split."""
-        mismatch = InputError(
-            "The two models differ in their kind, tokens or outputs; name the one that this was "
-            f"made from with {option('original')}."
-        )
-        is_alike = type(original) is type(self) and original._vocabulary() == self._vocabulary()
-        if not (is_alike and self.reads_like(original)):
-            raise mismatch
+        self._require_alike(original)
         batches = self.batches(data, limit, None, split)
         found, expected = (
             fidelity.predictions(task.wrap(task.network), batches) for task in (self, original)
         )
-        if found.shape != expected.shape:
-            raise mismatch
+        self._require_alike(original, found.shape == expected.shape)
         return self._similarity(found, expected)
 
     def reads_like(self, other: "Task") -> bool:
@@ -214,6 +207,19 @@ class Task:
     def record_data(self, network: nn.Module, data: Any, *, trained: bool) -> None:
         """Let a model that was made from this one remember its corpus, if its kind does."""
 
+    def _require_alike(self, original: "Task", outputs_fit: bool = True) -> None:
+        is_alike = type(original) is type(self) and original._vocabulary() == self._vocabulary()
+        if not (outputs_fit and is_alike and self.reads_like(original)):
+            raise InputError(
+                "The two models differ in their kind, tokens or outputs; name the one that this "
+                f"was made from with {option('original')}."
+            )
+
+    @property
+    def _text_tokenizer(self) -> Any:
+        """Of a processor, only its tokenizer."""
+        return self.tokenizer
+
     def _vocabulary(self) -> object:
         """What two models must have in common to take the same batches."""
         return getattr(self.network, "alphabet", None)
@@ -223,8 +229,8 @@ class Task:
         if isinstance(alphabet := getattr(self.network, "alphabet", None), Alphabet):
             return list(enumerate(alphabet.characters))
         with suppress(InputError):
-            if hasattr(self.tokenizer, "get_vocab"):
-                return tokens_by_id(self.tokenizer)
+            if hasattr(self._text_tokenizer, "get_vocab"):
+                return tokens_by_id(self._text_tokenizer)
         return []
 
     def _held_out_split(self, data: Any) -> str:

@@ -6,6 +6,8 @@ tokens gain rows of the model's full length, and passages of general text. That 
 documentation and source code, which every installation has.
 """
 
+import random
+import re
 import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -32,6 +34,7 @@ from pympo.training.inputs import blaming_the_batch
 _JOINED_SHARE, _GENERAL_SHARE = 1 / 4, 1 / 4  # of the given tokens
 _LONGEST = 1_024  # tokens, unless the model has learned more positions
 _CHARACTERS_PER_TOKEN = 8  # more than any usual text has
+_PLAIN_SENTENCE = re.compile(r"(?<=\. )[A-Z][A-Za-z ,;-]{30,300}\.(?= )")
 _TEXT_INPUTS = {"input_ids", "attention_mask", "token_type_ids", "labels"}
 
 
@@ -145,9 +148,20 @@ def _general_rows(task: Task, length: int, tokens: float) -> Iterator[Tensor]:
             yield torch.tensor(ids)
 
 
-def _general_passages(count: int, characters: int) -> Iterator[str]:
+def general_sentences() -> list[str]:
+    """Those of the prose that have no code in them, in a fixed random order."""
+    sentences = sorted(set(_PLAIN_SENTENCE.findall(" ".join(_prose().split()))))
+    random.Random(0).shuffle(sentences)
+    return sentences
+
+
+def _prose() -> str:
     docs = read_corpus(PYTHON_DOCS)
-    prose = docs.text(docs.span("all"))
+    return docs.text(docs.span("all"))
+
+
+def _general_passages(count: int, characters: int) -> Iterator[str]:
+    prose = _prose()
     modules = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
     code = "\n".join(module.read_text("utf-8", "replace") for module in modules)
     for k, text in enumerate(islice(cycle([prose, code or prose]), count)):

@@ -85,8 +85,8 @@ def test_a_hub_model_that_cannot_sample_needs_data_for_a_size(cli):
     assert cli.json("compress", "bert", "--bits", 8, "--out", "small")["verdict"] == "unscored"
 
 
-def test_a_translator_is_not_judged_by_copying_its_source():
-    model = transformer("T5ForConditionalGeneration", d_ff=64, decoder_start_token_id=0)
+def test_a_decoder_without_a_head_is_not_judged_by_copying_its_source():
+    model = transformer("T5Model", d_ff=64, decoder_start_token_id=0)
     with pytest.raises(InputError, match="writes no text"):
         pympo.compress(model, bits=4, data="python-docs")
 

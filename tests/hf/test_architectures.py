@@ -123,7 +123,7 @@ def test_a_processor_goes_through_the_commands(cli):
     pympo.save(pympo.load("dense"), "again")
     assert Path("again/preprocessor_config.json").read_text() == '{"size": 8}'
     assert "ViTForImageClassification" in cli("info", "small").stdout
-    assert "is no language model" in cli.error("eval", "small")
+    assert "Vision models are out of scope" in cli.error("eval", "small")
     assert "causal language model" in cli.error("generate", "small", "--prompt", "a")
 
 
