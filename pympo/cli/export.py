@@ -28,10 +28,13 @@ def export(asked: ExportArguments, as_json: bool) -> None:
         return
     say(f"Wrote {size:,} bytes to {out}.")
     if check:
-        model_size = sum(file.stat().st_size for file in out.glob("model.onnx*"))
+        graphs = sum(file.stat().st_size for file in out.glob("*.onnx*"))
+        inputs = f"texts of up to {check['longest']:,} tokens" if "longest" in check else "noise"
         say(
-            f"model.onnx has {model_size:,} of them. On texts of up to {check['longest']:,} "
-            f"tokens, its outputs differ from the model's by {100 * check['error']:.2g}%."
+            f"The ONNX files have {graphs:,} of them. On {inputs}, their outputs differ from the "
+            f"model's by {100 * check['error']:.2g}%."
         )
+    if "same_tokens" in check:
+        say(f"They choose {check['same_tokens']:.1%} of the tokens that the model generates there.")
     if file_format in ("picogpt", "mpo"):
         say("\n" + next_steps(out, file_format))

@@ -110,7 +110,9 @@ def test_a_dense_encoder_suits_onnxruntimes_quantisers(cli, tokenizer, batch):
     model.config.pympo_original = str(Path.cwd())  # as older versions recorded it
     pympo.save(model, "bert", tokenizer=tokenizer)
     printed = cli("export", "bert", "--format", "onnx", "--out", "o").stdout
-    percent = re.search(r"up to 512 tokens, its outputs differ from the model's by (.*)%", printed)
+    percent = re.search(
+        r"up to 512 tokens, their outputs differ from the model's by (.*)%", printed
+    )
     assert 0 < float(percent[1]) < 1e-3
     assert not names_a_private_folder("o")
     onnx.checker.check_model("o/model.onnx", full_check=True)
@@ -340,8 +342,8 @@ def test_a_forward_pass_that_branches_on_values_is_refused_in_one_line(capfd):
 @pytest.mark.parametrize(
     ("name", "sizes", "reason"),
     [
-        ("T5Model", {"d_model": 8, "d_ff": 8, "num_layers": 1, "vocab_size": 9}, "and a decoder"),
-        ("ViTModel", SIZES, "does not read text"),
+        ("T5Model", {"d_model": 8, "d_ff": 8, "num_layers": 1, "vocab_size": 9}, "but no head"),
+        ("ViTModel", SIZES, "vision models are out of scope"),
         ("MambaForCausalLM", SIZES, "not a plain key-value cache"),
     ],
 )

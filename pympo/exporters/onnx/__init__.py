@@ -7,5 +7,8 @@
 5. `export` writes the fastest graph that `check` finds to agree with the model in onnxruntime.
 6. `folder` puts the config and the `tokenizer` beside it.
 
+An encoder-decoder is two graphs. `branches` lets one decoder serve the first step and the later
+ones, and `generation` decodes with it.
+
 Every module but this one needs the extra `onnx`.
 """

@@ -6,19 +6,27 @@ from typing import Any
 
 import onnxruntime
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from pympo.data.corpus import read_corpus
 from pympo.data.sources import PYTHON_DOCS
 from pympo.errors import InputError
-from pympo.exporters.onnx.signatures import Decoder, Signature, Tensors, transformer_in
+from pympo.exporters.onnx.signatures import (
+    Decoder,
+    EncoderDecoder,
+    Signature,
+    Tensors,
+    transformer_in,
+)
 from pympo.picogpt.model import PicoGPT
 
 LONGEST = 1_024
 """The most tokens in a text of the check."""
 _SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), range(12, 36, 3)  # their lengths in tokens
 _CHARACTERS_PER_TOKEN = 12  # more than any tokenizer has, so that each passage is long enough
+_SILENCE = -0.6  # a usual floor of Whisper's log-mel features
 _RANDOM_SHARE = 0.05  # of the tokens, to reach the rare rows of a table
 
 
@@ -28,17 +36,21 @@ class Check:
     def __init__(self, signature: Signature, tokenizer: Any, max_length: int | None) -> None:
         self._signature = signature
         self.longest = min(n for n in (max_length, signature.positions, LONGEST) if n)
-        short = _SHORT_PROMPTS if isinstance(signature, Decoder) else _SHORT_TEXTS
-        texts = _Texts(signature, tokenizer)
-        self._batches = [
-            texts.batch([min(length, self.longest - k % 2) or 1 for k, length in enumerate(short)]),
-            texts.batch([self.longest]),
-        ]
+        self.findings: dict[str, float] = {}
+        """The `longest` text, and the share of generated tokens that the last files chose too."""
+        if shape := isinstance(signature, EncoderDecoder) and signature.encoder.spectrogram:
+            self._batches = [_spectrograms(shape, [0.1, 0.3]), _spectrograms(shape, [1])]
+        else:
+            generates = isinstance(signature, Decoder | EncoderDecoder)
+            short = enumerate(_SHORT_PROMPTS if generates else _SHORT_TEXTS)
+            lengths = [min(length, self.longest - k % 2) or 1 for k, length in short]
+            self._batches = list(map(_Texts(signature, tokenizer).batch, (lengths, [self.longest])))
+            self.findings["longest"] = self.longest
         self._expected = [signature.expected(batch) for batch in self._batches]
         if not all(y.isfinite().all() for outputs in self._expected for y in outputs.values()):
             raise InputError("its own outputs are not finite")
 
-    def error(self, file: Path, is_rounded: bool = False) -> float:
+    def error(self, folder: Path, is_rounded: bool = False) -> float:
         """The largest rms(file's − model's) / rms(model's) of any output in any batch, or NaN.
 
         The divisor is taken over both batches. Where the model predicts one number, its mean may
@@ -47,17 +59,21 @@ class Check:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
         options.log_severity_level = 4  # a failure is raised too
-        session = onnxruntime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
-        names = self._signature.output_axes
-
-        def run(inputs: Tensors) -> Tensors:
-            outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
-            return dict(zip(names, map(torch.from_numpy, outputs), strict=True))
-
+        sessions = [
+            onnxruntime.InferenceSession(folder / file, options, ["CPUExecutionProvider"])
+            for file in self._signature.graphs()
+        ]
+        observed = [self._signature.observed(sessions, batch) for batch in self._batches]
+        if isinstance(self._signature, EncoderDecoder):
+            ours, theirs = (
+                torch.cat([outputs["logits"].argmax(1) for outputs in each])
+                for each in (observed, self._expected)
+            )
+            self.findings["same_tokens"] = int((ours == theirs).sum()) / len(ours)
         errors = []
-        for batch, expected in zip(self._batches, self._expected, strict=True):
-            for name, y in self._signature.observed(run, batch).items():
-                every = torch.cat([outputs[name] for outputs in self._expected])
+        for outputs, expected in zip(observed, self._expected, strict=True):
+            for name, y in outputs.items():
+                every = torch.cat([each[name] for each in self._expected])
                 if is_rounded and every.shape[1:] == (1,):
                     every = every - every.mean()
                 errors.append(_rms(y - expected[name]) / _rms(every).clamp(min=1e-9))
@@ -91,7 +107,8 @@ class _Texts:
 
     def _row(self, length: int, index: int) -> tuple[Tensor, Tensor]:
         """The ids and the token types of one text."""
-        network, vocab_size = self._signature.network, self._signature.vocab_size
+        reader, *_ = self._signature.graphs().values()
+        network, vocab_size = reader.network, reader.vocab_size
         ids, types = torch.full((length,), -1), (torch.arange(length) >= length // 2).long()
         is_kept = torch.rand(length, generator=self._generator) > _RANDOM_SHARE
         passage = self._passage(length)
@@ -102,7 +119,7 @@ class _Texts:
             # A third of an encoder's texts are single, a third follow a query that they answer,
             # and a third follow another.
             queries = [[], [passage], [self._passage(length)]][index % 3]
-            queries = [] if isinstance(self._signature, Decoder) else queries
+            queries = [] if isinstance(self._signature, Decoder | EncoderDecoder) else queries
             texts = [*(query[:length] for query in queries), passage]
             flags = {"return_token_type_ids": True, "return_special_tokens_mask": True}
             row = self._tokenizer(*texts, truncation=True, max_length=length, **flags)
@@ -119,6 +136,15 @@ class _Texts:
         place = int(torch.randint(len(self._text) - 2 * size, (), generator=self._generator))
         start = self._text.rfind(". ", 0, place) + 2
         return self._text[start : start + size]
+
+
+def _spectrograms(shape: tuple[int, int], shares: list[float]) -> Tensors:
+    """Noise that changes as fast as syllables do, in that share of the frames, and then silence."""
+    (bins, frames), generator = shape, torch.Generator().manual_seed(0)
+    coarse = torch.randn(len(shares), 1, bins // 5 + 1, frames // 10 + 1, generator=generator)
+    noise = 0.5 * F.interpolate(coarse, shape, mode="bilinear")[:, 0]
+    is_silent = torch.arange(frames) >= frames * torch.tensor(shares)[:, None, None]
+    return {"input_features": noise.clamp(min=_SILENCE).masked_fill(is_silent, _SILENCE)}
 
 
 def _rms(x: Tensor) -> Tensor:

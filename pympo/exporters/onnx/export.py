@@ -1,5 +1,7 @@
-"""Writing model.onnx, and checking it in onnxruntime against the model."""
+"""Writing a model's graphs, and checking them in onnxruntime against the model."""
 
+import hashlib
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +11,18 @@ from torch import nn
 
 from pympo import __version__
 from pympo.errors import InputError, PympoError
+from pympo.exporters.onnx.branches import nest_branches
 from pympo.exporters.onnx.check import Check
 from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Activations, Lowering
 from pympo.exporters.onnx.rewriting import suit_onnxruntime
 from pympo.exporters.onnx.signatures import Decoder, Signature, signature_of, transformer_in
-from pympo.exporters.onnx.tracing import FormatTracer, trace_model
+from pympo.exporters.onnx.tracing import FormatTracer, Trace, trace_model
 from pympo.hf.original import Original
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
 from pympo.system.progress import track, warn
-
-MODEL_FILE, DATA_FILE = "model.onnx", "model.onnx_data"
 
 _EXACT, _ROUNDED = 1e-4, 0.06
 """The largest `Check.error` with exact products, and with rounded activations.
@@ -29,21 +30,22 @@ _EXACT, _ROUNDED = 1e-4, 0.06
 Float32 alone gives up to 1e-5. Between unit vectors, 0.06 is a cosine of 0.998.
 """
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
+_SMALLEST_DATA, _ALIGNMENT = 1_024, 64  # bytes; shapes and axes must stay in the graph's own file
 
 
 def write_onnx(
     folder: Path, network: nn.Module, tokenizer: Any = None, max_length: int | None = None
 ) -> dict[str, Any]:
-    """Write a PicoGPT or a text model of transformers into a folder. The model is unchanged.
+    """Write a PicoGPT or a model of transformers into a folder. The model is unchanged.
 
     The inputs are those that `tokenizer` gives, for texts of up to `max_length` tokens.
 
     Returns:
-        What the check found: the `error`, the `longest` text, and how `activations` are rounded.
+        The check's `error` and other `Check.findings`, and how `activations` are rounded.
     """
     try:
         with torch.no_grad():
-            return _write(folder / MODEL_FILE, network, tokenizer, max_length)
+            return _write(folder, network, tokenizer, max_length)
     except (MemoryError, OSError):
         raise
     except Exception as error:  # torch's exporter and onnxruntime have dozens of kinds
@@ -54,35 +56,40 @@ def write_onnx(
 
 
 def _write(
-    file: Path, network: nn.Module, tokenizer: Any, max_length: int | None
+    folder: Path, network: nn.Module, tokenizer: Any, max_length: int | None
 ) -> dict[str, Any]:
     stages = iter(track(range(3), "Exporting to ONNX"))
     next(stages)
     signature = signature_of(network, tokenizer)
     check = Check(signature, tokenizer, max_length)
     next(stages)
-    skeleton, layers, longest = trace_model(signature)
-    if check.longest <= longest < (max_length or 0) - 1:  # where the check cannot see it
-        raise InputError(f"its code takes another path for texts of over {longest:,.0f} tokens")
-    suit_onnxruntime(skeleton, any(isinstance(form, Quantised) for form in signature.modules()))
+    traces = {file: trace_model(graph) for file, graph in signature.graphs().items()}
+    for skeleton, _, longest in traces.values():
+        if check.longest <= longest < (max_length or 0) - 1:  # where the check cannot see it
+            raise InputError(f"its code takes another path for texts of over {longest:,.0f} tokens")
+        suit_onnxruntime(skeleton, any(isinstance(form, Quantised) for form in signature.modules()))
     tracer = FormatTracer()
     next(stages)
 
-    def write(activations: Activations) -> None:
-        model = skeleton.clone()
+    def lowered(trace: Trace, activations: Activations) -> ir.Model:
+        model = trace.model.clone()
         builder = Builder(model.graph, narrow=_has_a_size(network))
         builder.shrink_constants()
-        Lowering(builder, tracer, activations).replace_placeholders(layers, signature.vocab_size)
-        _save(model, file)
+        lowering = Lowering(builder, tracer, activations)
+        lowering.replace_placeholders(trace.layers, signature.vocab_size)
+        return model
+
+    def write(activations: Activations) -> None:
+        _save({folder / file: lowered(trace, activations) for file, trace in traces.items()})
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
     write(Activations.EXACT)
-    if not (error := check.error(file)) <= _EXACT:
+    if not (error := check.error(folder)) <= _EXACT:
         raise InputError(f"onnxruntime's outputs differ from the model's by {100 * error:.2g}%")
     chosen, faster = Activations.EXACT, _faster_products(signature)
     for activations in faster:
         write(activations)
-        if (rounded := check.error(file, is_rounded=True)) <= _ROUNDED:
+        if (rounded := check.error(folder, is_rounded=True)) <= _ROUNDED:
             chosen, error = activations, rounded
             break
     if faster and chosen is Activations.EXACT:
@@ -92,7 +99,7 @@ def _write(
         )
         write(chosen)
     next(stages, None)
-    return {"error": error, "longest": check.longest, "activations": chosen.value}
+    return {"error": error, **check.findings, "activations": chosen.value}
 
 
 def _has_a_size(network: Any) -> bool:
@@ -120,12 +127,32 @@ def _faster_products(signature: Signature) -> list[Activations]:
     return [Activations.PER_BLOCK] if is_rounded else []
 
 
-def _save(model: ir.Model, file: Path) -> None:
-    minify(model)
-    model.producer_name, model.producer_version = "pympo", __version__
-    tensors = (value.const_value for value in model.graph.initializers.values())
-    is_large = sum(tensor.nbytes for tensor in tensors if tensor is not None) > _LARGEST_FILE
-    ir.save(model, file, external_data=DATA_FILE if is_large else None)
+def _save(models: dict[Path, ir.Model]) -> None:
+    """A tensor that two graphs use is stored once, in a file of data named after the first graph.
+
+    All tensors go there if they are too large for the graphs' own files.
+    """
+    copies: dict[object, list[Any]] = defaultdict(list)
+    for model in models.values():
+        nest_branches(model)
+        minify(model)
+        model.producer_name, model.producer_version = "pympo", __version__
+        for value in model.graph.initializers.values():
+            if (tensor := value.const_value) is not None and tensor.nbytes >= _SMALLEST_DATA:
+                copies[hashlib.sha256(tensor.tobytes()).digest()].append(value)
+    is_large = sum(first.const_value.nbytes for first, *_ in copies.values()) > _LARGEST_FILE
+    data = Path(f"{next(iter(models))}_data")
+    data.unlink(missing_ok=True)
+    for values in copies.values():
+        if is_large or len({value.graph for value in values}) > 1:
+            with data.open("ab") as file:
+                file.write(bytes(-file.tell() % _ALIGNMENT))
+                place = data.name, file.tell(), file.write(values[0].const_value.tobytes())
+            for value in values:
+                dtype, shape = value.const_value.dtype, value.const_value.shape
+                value.const_value = ir.ExternalTensor(*place, dtype, shape=shape, name=value.name)
+    for path, model in models.items():
+        ir.save(model, path)
 
 
 def _cause(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""The exported folder: model.onnx, with the model's config and its tokenizer or alphabet."""
+"""The exported folder: the graphs, with the model's config and its processor or alphabet."""
 
 import json
 from copy import deepcopy

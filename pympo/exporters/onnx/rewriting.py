@@ -6,6 +6,7 @@ from typing import Any
 import onnx_ir as ir
 import torch
 
+from pympo.exporters.onnx.branches import reuse_cross_attention
 from pympo.exporters.onnx.graph import Builder
 from pympo.exporters.onnx.tracing import PLACEHOLDERS
 
@@ -14,6 +15,7 @@ _MASKED = torch.finfo(torch.float32).min  # with -inf, a row of padding would gi
 
 def suit_onnxruntime(model: ir.Model, is_rounded: bool) -> None:
     """A model that is not rounded yet must suit onnxruntime's quantisers too."""
+    reuse_cross_attention(model.graph)
     _give_each_expert_its_tokens(model)
     _give_each_text_its_angles(model)
     _widen_bfloat16(model)

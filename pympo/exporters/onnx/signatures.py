@@ -2,17 +2,19 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from unittest import mock
 
+import onnxruntime
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
+from pympo.exporters.onnx.generation import DECODER_FILE, ENCODER_FILE, Decoding
 from pympo.hf import text_models
 from pympo.hf.huggingface import origin_of
 from pympo.hf.sentence_transformers import (
@@ -25,10 +27,14 @@ from pympo.nn.checks import copy_model
 from pympo.picogpt.model import PicoGPT
 
 Tensors = dict[str, Tensor]
-Run = Callable[[Tensors], Tensors]
+Sessions = Sequence[onnxruntime.InferenceSession]
 
+MODEL_FILE = "model.onnx"
 BATCH, PAST = "batch_size", "past_sequence_length"
 _TOKENS, _TOTAL = {0: BATCH, 1: "sequence_length"}, f"{PAST} + sequence_length"
+SOURCE, CROSS = "encoder_sequence_length", "past_encoder_sequence_length"
+_SOURCE, _FRESH = {0: BATCH, 1: SOURCE}, {0: "batch_size_out", 2: "encoder_sequence_length_out"}
+_GENERATED = 12, 48  # tokens for each source of a batch, and for a single source
 _COMPARED = 128  # the most positions of a text whose logits are kept, since each is a vocabulary
 
 
@@ -43,6 +49,10 @@ class Signature(nn.Module):
         super().__init__()
         self.network, self.vocab_size, self.positions = network, vocab_size, positions
 
+    def graphs(self) -> dict[str, "Signature"]:
+        """What is traced for each file."""
+        return {MODEL_FILE: self}
+
     def example_inputs(self) -> Tensors:
         """What the model is traced with. No free size is 0 or 1, which torch would fix."""
         raise NotImplementedError
@@ -51,8 +61,8 @@ class Signature(nn.Module):
         """The model's own outputs on a padded batch of tokens, without those at the padding."""
         raise NotImplementedError
 
-    def observed(self, run: Run, batch: Tensors) -> Tensors:
-        """The same outputs as `expected`, from a function that runs the exported graph."""
+    def observed(self, sessions: Sessions, batch: Tensors) -> Tensors:
+        """The same outputs as `expected`, from the exported `graphs`."""
         raise NotImplementedError
 
     def _example_tokens(self, length: int) -> Tensors:
@@ -90,9 +100,12 @@ class Encoder(Signature):
         return {name: tokens[name] for name in self.input_axes}
 
     def expected(self, batch: Tensors) -> Tensors:
-        return self.observed(partial(self._outputs, disposable(self.network)), batch)
+        return self._unpadded(partial(self._outputs, disposable(self.network)), batch)
 
-    def observed(self, run: Run, batch: Tensors) -> Tensors:
+    def observed(self, sessions: Sessions, batch: Tensors) -> Tensors:
+        return self._unpadded(partial(_run, *sessions), batch)
+
+    def _unpadded(self, run: Callable[[Tensors], Tensors], batch: Tensors) -> Tensors:
         outputs = run({name: batch[name] for name in self.input_axes})
         kept = _compared(batch["attention_mask"])
         return {name: y[kept] if self._is_per_token(name) else y for name, y in outputs.items()}
@@ -167,15 +180,13 @@ class Decoder(Signature):
         logits = [self._logits(network, ids[None, own])[0, kept[own]] for ids, own, kept in rows]
         return {"logits": _centred(torch.cat(logits))}
 
-    def observed(self, run: Run, batch: Tensors) -> Tensors:
-        """A prompt, then one token, then the others, each step with the cache of those before."""
+    def observed(self, sessions: Sessions, batch: Tensors) -> Tensors:
         (rows, length), kept = batch["input_ids"].shape, _compared(batch["attention_mask"])
-        past, logits, middle = self._past(rows, length=0), [], 2 * length // 3
-        for start, stop in ((0, middle), (middle, middle + 1), (middle + 1, length)):
-            if start < stop:
-                outputs = run(self._step(batch, slice(start, stop), past))
-                past = {f"past_key_values.{n}": outputs[f"present.{n}"] for n in self._cache}
-                logits.append(outputs["logits"][:, kept.any(0)[start:stop]])
+        past, logits = self._past(rows, length=0), []
+        for new in _steps(length):
+            outputs = _run(sessions[0], self._step(batch, new, past))
+            past = {f"past_key_values.{n}": outputs[f"present.{n}"] for n in self._cache}
+            logits.append(outputs["logits"][:, kept.any(0)[new]])
         return {"logits": _centred(torch.cat(logits, 1)[kept[:, kept.any(0)]])}
 
     def _logits(self, network: Any, ids: Tensor) -> Tensor:
@@ -199,17 +210,14 @@ class CausalDecoder(Decoder):
     """A causal language model of transformers."""
 
     def __init__(self, network: Any) -> None:
-        from transformers.cache_utils import Cache, DynamicLayer
+        from transformers.cache_utils import Cache
 
         config = network.config.get_text_config()
         super().__init__(network, config.vocab_size, text_models.max_positions(network))
         token = torch.zeros(1, 1, dtype=torch.int64)
         result = disposable(network)(token, use_cache=True, return_dict=True)
         caches = (value for value in result.values() if isinstance(value, Cache))
-        layers = getattr(next(caches, None), "layers", [])
-        if not layers or not all(isinstance(layer, DynamicLayer) for layer in layers):
-            raise InputError("its state is not a plain key-value cache")
-        self._declare(_flat(layers), has_positions=_takes(network, "position_ids"))
+        self._declare(_flat(next(caches, None)), has_positions=_takes(network, "position_ids"))
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         from transformers import DynamicCache
@@ -217,9 +225,9 @@ class CausalDecoder(Decoder):
         count = len(inputs) - len(self._cache)
         named, past = dict(zip(self.input_axes, inputs[:count], strict=False)), inputs[count:]
         cache = DynamicCache(zip(past[::2], past[1::2], strict=True))
-        named["cache" if _takes(self.network, "cache") else "past_key_values"] = cache
+        named[_cache_argument(self.network)] = cache
         result = self.network(**named, use_cache=True, return_dict=True)
-        return result.logits, *_flat(cache.layers)
+        return result.logits, *_flat(cache)
 
     def _logits(self, network: Any, ids: Tensor) -> Tensor:
         mask = torch.ones_like(ids)
@@ -266,6 +274,127 @@ class CharacterDecoder(Decoder):
         return network(ids)
 
 
+class EncoderDecoder(Signature):
+    """A model that translates, summarises or transcribes, as two graphs.
+
+    It is compared on the tokens that it generates for each source.
+    """
+
+    def __init__(self, network: Any) -> None:
+        encoder = SourceEncoder(network)
+        decoder = TargetDecoder(network, encoder)
+        super().__init__(network, decoder.vocab_size, encoder.positions)
+        self.encoder, self.decoder = encoder, decoder
+
+    def graphs(self) -> dict[str, Signature]:
+        return {ENCODER_FILE: self.encoder, DECODER_FILE: self.decoder}
+
+    def expected(self, batch: Tensors) -> Tensors:
+        """It adds the `decoder_input_ids` that it generates to the batch, and never ends early."""
+        model = transformer_in(disposable(self.network))
+        sources = {name: batch[name] for name in self.encoder.input_axes}
+        hidden, settings = model.get_encoder()(**sources)[0], model.generation_config
+        start, ends = settings.decoder_start_token_id, settings.eos_token_id
+        ids = [torch.full((len(hidden), 1), settings.bos_token_id if start is None else start)]
+        logits, cache = [], None
+        for _ in range(min(_GENERATED[len(hidden) == 1], self.decoder.positions or math.inf)):
+            result = _decode(model, ids[-1], hidden, sources.get("attention_mask"), cache)
+            logits.append(result.logits)
+            scores, cache = result.logits.clone(), result.past_key_values
+            scores[..., [] if ends is None else ends] = -math.inf
+            ids.append(scores.argmax(-1))
+        batch["decoder_input_ids"] = torch.cat(ids[:-1], 1)
+        return {"logits": _centred(torch.cat(logits, 1).flatten(0, 1))}
+
+    def observed(self, sessions: Sessions, batch: Tensors) -> Tensors:
+        step, ids = Decoding(sessions[0], sessions[1], batch), batch["decoder_input_ids"]
+        logits = [torch.from_numpy(step(ids[:, new].numpy())) for new in _steps(ids.shape[1])]
+        return {"logits": _centred(torch.cat(logits, 1).flatten(0, 1))}
+
+
+class SourceEncoder(Signature):
+    """The first half of an `EncoderDecoder`, which reads tokens or a log-mel spectrogram."""
+
+    def __init__(self, network: Any) -> None:
+        model = transformer_in(network)
+        config, self.spectrogram = model.config, None
+        if text_models.reads_text(model):
+            self.input_axes = dict.fromkeys(["input_ids", "attention_mask"], _SOURCE)
+            self.output_axes = {"last_hidden_state": _SOURCE}
+        else:  # a convolution halves the frames
+            self.spectrogram = config.num_mel_bins, 2 * config.max_source_positions
+            self.input_axes = {"input_features": {0: BATCH}}
+            self.output_axes = {"last_hidden_state": {0: BATCH}}
+        vocab_size = model.get_encoder().config.vocab_size
+        super().__init__(network, vocab_size, text_models.max_positions(model))
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        named = dict(zip(self.input_axes, inputs, strict=True))
+        return (transformer_in(self.network).get_encoder()(**named)[0],)
+
+    def example_inputs(self) -> Tensors:
+        if self.spectrogram:
+            return {"input_features": torch.zeros(2, *self.spectrogram)}
+        tokens = self._example_tokens(min(6, self.positions or 6))
+        return {name: tokens[name] for name in self.input_axes}
+
+
+class TargetDecoder(Signature):
+    """The second half. Each block caches its own keys and values, and those of its cross-attention.
+
+    `forward` always computes the latter, and `branches` lets the graph take them from the cache.
+    """
+
+    def __init__(self, network: Any, encoder: SourceEncoder) -> None:
+        model, sources = transformer_in(disposable(network)), encoder.example_inputs()
+        hidden, mask = model.get_encoder()(**sources)[0], sources.get("attention_mask")
+        result = _decode(model, torch.zeros(2, 3, dtype=torch.int64), hidden, mask, None)
+        positions = getattr(model.config, "max_target_positions", encoder.positions)
+        super().__init__(network, result.logits.shape[-1], positions)
+        self._example = {"input_ids": torch.zeros(2, 4, dtype=torch.int64)}
+        self.input_axes = {"input_ids": _TOKENS}
+        if mask is not None:
+            self._example["encoder_attention_mask"] = mask
+            self.input_axes["encoder_attention_mask"] = _SOURCE
+        self._example["encoder_hidden_states"] = hidden.contiguous()
+        self.input_axes["encoder_hidden_states"] = _SOURCE
+        self.output_axes = {"logits": _TOKENS}
+        for index, tensor in enumerate(_by_block(result.past_key_values)):
+            is_cross, part = index % 4 >= 2, ("key", "value")[index % 2]
+            name = f"{index // 4}.{'encoder' if is_cross else 'decoder'}.{part}"
+            self._example[f"past_key_values.{name}"] = tensor.contiguous()
+            self.input_axes[f"past_key_values.{name}"] = {0: BATCH, 2: CROSS if is_cross else PAST}
+            self.output_axes[f"present.{name}"] = _FRESH if is_cross else {0: BATCH, 2: _TOTAL}
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        from transformers import DynamicCache, EncoderDecoderCache
+
+        named = dict(zip(self.input_axes, inputs, strict=True))
+        past = [tensor for name, tensor in named.items() if ".decoder." in name]
+        own = DynamicCache(zip(past[::2], past[1::2], strict=True))
+        cache = EncoderDecoderCache(own, DynamicCache())
+        given = map(named.get, ("input_ids", "encoder_hidden_states", "encoder_attention_mask"))
+        return _decode(transformer_in(self.network), *given, cache).logits, *_by_block(cache)
+
+    def example_inputs(self) -> Tensors:
+        return self._example
+
+
+def _decode(model: Any, ids: Any, hidden: Any, mask: Any, cache: Any) -> Any:
+    """One step of an encoder-decoder, given its encoder's output and the mask of its sources."""
+    from transformers.modeling_outputs import BaseModelOutput
+
+    sources = {"encoder_outputs": BaseModelOutput(hidden), "attention_mask": mask}
+    targets = {"decoder_input_ids": ids, _cache_argument(model): cache}
+    return model(**sources, **targets, use_cache=True, return_dict=True)
+
+
+def _by_block(cache: Any) -> list[Tensor]:
+    """For each block, the self-attention's keys and values, and then the cross-attention's."""
+    own, cross = (_flat(getattr(cache, f"{n}_attention_cache", None)) for n in ("self", "cross"))
+    return [x for k in range(0, len(own), 2) for x in (*own[k : k + 2], *cross[k : k + 2])]
+
+
 def signature_of(network: Any, tokenizer: Any) -> Signature:
     if isinstance(network, PicoGPT):
         return CharacterDecoder(network)
@@ -278,10 +407,15 @@ def signature_of(network: Any, tokenizer: Any) -> Signature:
         return Pipeline(network, tokenizer, head)
     if text_models.is_causal(network):
         return CausalDecoder(network)
-    if not text_models.reads_text(network):
-        raise InputError("it does not read text")
-    if getattr(network.config, "is_encoder_decoder", False):
-        raise InputError("it has both an encoder and a decoder")
+    model = transformer_in(network)
+    if model.main_input_name == "pixel_values":
+        raise InputError("vision models are out of scope")
+    if not (text_models.reads_text(model) or hasattr(model.config, "max_source_positions")):
+        raise InputError("it reads neither text nor Whisper's spectrograms")
+    if getattr(model.config, "is_encoder_decoder", False):
+        if not model.can_generate():
+            raise InputError("it has an encoder and a decoder, but no head that writes text")
+        return EncoderDecoder(network)
     return Encoder(network, tokenizer)
 
 
@@ -350,5 +484,27 @@ def _takes(network: Any, argument: str) -> bool:
     return argument in inspect.signature(transformer_in(network).forward).parameters
 
 
-def _flat(cache_layers: Iterable[Any]) -> list[Tensor]:
-    return [tensor for layer in cache_layers for tensor in (layer.keys, layer.values)]
+def _cache_argument(network: Any) -> str:
+    return "cache" if _takes(network, "cache") else "past_key_values"
+
+
+def _run(session: onnxruntime.InferenceSession, inputs: Tensors) -> Tensors:
+    outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
+    names = (each.name for each in session.get_outputs())
+    return dict(zip(names, map(torch.from_numpy, outputs), strict=True))
+
+
+def _steps(length: int) -> list[slice]:
+    """A prompt, then one token, then the others, each to be fed with the cache of those before."""
+    edges = sorted({0, 2 * length // 3, 2 * length // 3 + 1, length})
+    return list(map(slice, edges, edges[1:]))
+
+
+def _flat(cache: Any) -> list[Tensor]:
+    """Each block's keys and values."""
+    from transformers.cache_utils import DynamicLayer
+
+    layers = getattr(cache, "layers", [])
+    if not layers or not all(isinstance(layer, DynamicLayer) for layer in layers):
+        raise InputError("its state is not a plain key-value cache")
+    return [tensor for layer in layers for tensor in (layer.keys, layer.values)]

@@ -1,6 +1,7 @@
 """Having torch's exporter trace a model without its weights, and a format without its values."""
 
 import logging
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from torch import Tensor, nn
 from torch.export import Dim
 
 from pympo.exporters.onnx.graph import LARGE
-from pympo.exporters.onnx.signatures import BATCH, PAST, Signature
+from pympo.exporters.onnx.signatures import BATCH, CROSS, PAST, Signature
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import is_linear, is_transposed, matrix_of
 from pympo.nn.formats import Dense, WeightFormat
@@ -69,7 +70,8 @@ def trace_model(signature: Signature) -> Trace:
     for value in (*graph.inputs, *graph.outputs):
         free = named[value.name]
         value.shape = ir.Shape([free.get(axis, size) for axis, size in enumerate(value.shape)])
-    return Trace(model, layers, _longest(program.exported_program))
+    has_mask = any(name.endswith("attention_mask") for name in inputs)
+    return Trace(model, layers, _longest(program.exported_program) if has_mask else math.inf)
 
 
 def _longest(program: torch.export.ExportedProgram) -> float:
@@ -214,7 +216,7 @@ def _export(
     # A symbol for each tensor of the cache would make tracing quadratic in the number of blocks.
     # torch takes the new tokens to be two or more, and GPT-Neo's mask ends at the last position.
     past = Dim(PAST, max=positions and max(positions - 2, 5))
-    shared, other = {BATCH: Dim(BATCH), PAST: past}, Dim.DYNAMIC
+    shared, other = {name: Dim(name) for name in (BATCH, CROSS)} | {PAST: past}, Dim.DYNAMIC
     free = tuple({k: shared.get(name, other) for k, name in axes.items()} for axes in free_axes)
     with torch.no_grad(), _silently(), _grouped_queries():
         program = torch.export.export(
