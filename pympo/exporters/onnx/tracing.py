@@ -23,6 +23,7 @@ from pympo.exporters.onnx.signatures import BATCH, CROSS, PAST, Signature
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import is_linear, is_transposed, matrix_of
 from pympo.nn.formats import Dense, WeightFormat
+from pympo.nn.indirect import is_indirect
 from pympo.nn.layers import MPOEmbedding
 from pympo.nn.weights import find_weights
 
@@ -50,6 +51,11 @@ def trace_model(signature: Signature) -> Trace:
     stand_ins: dict[nn.Module, nn.Module] = {}
     for weight in find_weights(signature):
         form = weight.form
+        if is_indirect(weight.layers[0]):  # it keeps its own code, and only its form is replaced
+            if form is not None:
+                layers[weight.name] = Layer(form, None)
+                stand_ins[form] = _Matrix(weight.name, weight.shape)
+            continue
         if form is None:
             if weight.skip_reason:
                 continue  # its layers may do more than multiply, so torch traces them
@@ -81,13 +87,28 @@ def _longest(program: torch.export.ExportedProgram) -> float:
     return float(length.node.shape_env.bound_sympy(length.node.expr).upper)
 
 
-class _StandIn(nn.Module):
-    """Takes a layer's place while the model is traced, and leaves a placeholder in the graph."""
+class _Matrix(nn.Module):
+    """Takes a format's place while the model is traced, and leaves a placeholder in the graph."""
+
+    def __init__(self, name: str, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self._name, self._shape = name, shape
+
+    def matrix(self) -> Tensor:
+        return self.rows(torch.arange(self._shape[0]))
+
+    def rows(self, ids: Tensor) -> Tensor:
+        flat, width = ids.flatten().long(), self._shape[1]
+        rows = _placeholder("Rows", [flat], (flat.shape[0], width), layer=self._name)
+        return rows.view(*ids.shape, width)
+
+
+class _StandIn(_Matrix):
+    """Takes a whole layer's place."""
 
     def __init__(self, name: str, layer: Any, shape: tuple[int, int]) -> None:
-        super().__init__()
+        super().__init__(name, shape)
         vars(self).update({k: v for k, v in vars(layer).items() if not k.startswith("_")})
-        self._name, self._shape = name, shape
         self._is_linear, self._is_transposed = is_linear(layer), is_transposed(layer)
         self._zero_row = layer.padding_idx if isinstance(layer, MPOEmbedding) else None
         self._scale = float(getattr(layer, "embed_scale", 1))  # as in Gemma and BART
@@ -96,8 +117,7 @@ class _StandIn(nn.Module):
     def forward(self, input: Tensor) -> Tensor:
         outputs, inputs = self._shape
         if not self._is_linear:
-            rows = self._rows(input.flatten()).view(*input.shape, inputs)
-            rows = rows if self._scale == 1 else rows * self._scale
+            rows = self.rows(input) if self._scale == 1 else self.rows(input) * self._scale
             if self._zero_row is None:
                 return rows
             return rows.masked_fill((input == self._zero_row)[..., None], 0)
@@ -108,11 +128,7 @@ class _StandIn(nn.Module):
     @property
     def weight(self) -> Tensor:
         """Models read it mostly for its dtype, and then these nodes are dropped as unused."""
-        matrix = self._rows(torch.arange(self._shape[0]))
-        return matrix.T if self._is_transposed else matrix
-
-    def _rows(self, ids: Tensor) -> Tensor:
-        return _placeholder("Rows", [ids.long()], (ids.shape[0], self._shape[1]), layer=self._name)
+        return self.matrix().T if self._is_transposed else self.matrix()
 
 
 class _Experts(nn.Module):
