@@ -8,7 +8,6 @@ weight is loaded once, and the cached keys and values are never copied.
 from typing import Any
 
 import onnx_ir as ir
-import torch
 from onnx_ir.passes.common import RemoveUnusedNodesPass
 
 from pympo.exporters.onnx.generation import USE_CACHE
@@ -39,7 +38,7 @@ def reuse_cross_attention(graph: ir.Graph) -> None:
         return list(node.outputs)
 
     past = [inputs[value.name.replace("present", "past_key_values")] for value in outputs]
-    empty = [g.constant(torch.zeros(0, y.shape[1], 0, y.shape[3])) for y in outputs]
+    empty = [g("Slice", value, [0], [0], [2]) for value in past]
     cache = dict(zip(choose(empty, outputs), past, strict=True))
     for user in dict.fromkeys(user for value in cache for user in value.consumers()):
         operands = [cache.get(value, value) for value in user.inputs]  # type: ignore[arg-type]
@@ -79,8 +78,4 @@ def _branch(choice: Any, values: list[Any], varying: set[ir.Value]) -> ir.Graph:
             inside.add(node)
             needed.update(node.inputs)
     graph.remove(nodes)
-    copies = {
-        k: ir.node("Identity", [y]) for k, y in enumerate(values) if y.producer() not in inside
-    }
-    outputs = [copies[k].outputs[0] if k in copies else y for k, y in enumerate(values)]
-    return ir.Graph([], outputs, nodes=[*nodes, *copies.values()], name="branch")
+    return ir.Graph([], values, nodes=nodes, name="branch")

@@ -33,7 +33,7 @@ MODEL_FILE = "model.onnx"
 BATCH, PAST = "batch_size", "past_sequence_length"
 _TOKENS, _TOTAL = {0: BATCH, 1: "sequence_length"}, f"{PAST} + sequence_length"
 SOURCE, CROSS = "encoder_sequence_length", "past_encoder_sequence_length"
-_SOURCE, _FRESH = {0: BATCH, 1: SOURCE}, {0: "batch_size_out", 2: "encoder_sequence_length_out"}
+_SOURCE, _FRESH = {0: BATCH, 1: SOURCE}, {0: BATCH, 2: "encoder_sequence_length_out"}
 _GENERATED = 12, 48  # tokens for each source of a batch, and for a single source
 _COMPARED = 128  # the most positions of a text whose logits are kept, since each is a vocabulary
 
