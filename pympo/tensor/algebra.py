@@ -7,13 +7,18 @@ have the same dtype and device, and modes that fit each other.
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pympo.system.devices import in_float64
+from pympo.system.devices import in_float64, require_memory
 from pympo.tensor.cores import drift, exponent_of, share_power_of_two, times_power_of_two
 
-_LARGEST_STACKED_CORE = 512  # in elements; copying a larger one costs more than a call saves
+_SHORTEST_STACK = 4
+# In elements:
+_LARGEST_STACKED_CORE = 1024  # copying a larger one takes longer than a call
+_LARGEST_PLAIN_PRODUCT = 2**20
+_PIECE = 2**16
 
 
 def add_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
@@ -29,7 +34,18 @@ def add_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
 
 def multiply_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
     """A B, whose cores are C[(a c), i, k, (b d)] = Σⱼ A[a, i, j, b] B[c, j, k, d]."""
-    return _sitewise(_core_product, first, second)
+    sizes = [A.numel() * B.numel() // A.shape[2] ** 2 for A, B in zip(first, second, strict=True)]
+    if sum(sizes) <= _LARGEST_PLAIN_PRODUCT:
+        return _sitewise(_core_product, first, second)
+    nbytes = sum(sizes) * first[0].itemsize
+    require_memory(nbytes, first[0].device, "The product", "round its factors to smaller bonds")
+    tracked = torch.is_grad_enabled() and any(core.requires_grad for core in (*first, *second))
+    if tracked or not first[0].is_cpu:
+        return _sitewise(_core_product, first, second)
+    # Most of a large product's time goes to the first touch of each page of memory. NumPy asks the
+    # system for huge pages, which torch does not.
+    memory = torch.from_numpy(np.empty(nbytes, np.uint8))
+    return list(map(_fill_with_product, memory.view(first[0].dtype).split(sizes), first, second))
 
 
 def scale_mpo(cores: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
@@ -80,20 +96,40 @@ def _block_diagonal(A: Tensor, B: Tensor) -> Tensor:
 
 
 def _core_product(A: Tensor, B: Tensor) -> Tensor:
+    (*stack, a, i, _, b), (*_, c, _, k, d) = A.shape, B.shape
+    return _unmerged_product(A, B).reshape(*stack, a * c, i, k, b * d)
+
+
+def _fill_with_product(memory: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """`_core_product`, in pieces that stay in the cache."""
+    (a, i, _, b), (c, _, k, d) = A.shape, B.shape
+    core = memory.view(1, a, c, i, k, b, d)
+    step = max(1, a * _PIECE // len(memory))
+    for piece, rows in zip(core.split(step, 1), A.split(step), strict=True):
+        piece.copy_(_unmerged_product(rows, B))
+    return core.view(a * c, i, k, b * d)
+
+
+def _unmerged_product(A: Tensor, B: Tensor) -> Tensor:
+    """Σⱼ A[…, a, i, j, b] B[…, c, j, k, d], as a view (stack, a, c, i, k, b, d)."""
     (*stack, a, i, j, b), (*_, c, _, k, d) = A.shape, B.shape
     product = A.mT.reshape(*stack, -1, j) @ B.transpose(-4, -3).reshape(*stack, j, -1)
-    product = product.view(-1, a, i, b, c, k, d).permute(0, 1, 4, 2, 5, 3, 6)
-    return product.reshape(*stack, a * c, i, k, b * d)
+    return product.view(-1, a, i, b, c, k, d).permute(0, 1, 4, 2, 5, 3, 6)
 
 
 def _sitewise(
     combine: Callable[[Tensor, Tensor], Tensor], first: Sequence[Tensor], second: Sequence[Tensor]
 ) -> list[Tensor]:
     """`map(combine, first, second)`, with one call for each long run of small, like cores."""
+    if len(first) < _SHORTEST_STACK:
+        return list(map(combine, first, second))
     cores: list[Tensor] = []
     for _, run in groupby(zip(first, second, strict=True), lambda c: (c[0].shape, c[1].shape)):
         As, Bs = zip(*run, strict=True)
-        if len(As) > 2 and max(As[0].numel(), Bs[0].numel()) <= _LARGEST_STACKED_CORE:
+        if (
+            len(As) >= _SHORTEST_STACK
+            and max(As[0].numel(), Bs[0].numel()) <= _LARGEST_STACKED_CORE
+        ):
             cores += combine(torch.stack(As), torch.stack(Bs)).unbind()
         else:
             cores += map(combine, As, Bs)

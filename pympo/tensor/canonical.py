@@ -6,7 +6,7 @@ The work is done in double precision, with the scale of W kept apart as a power 
 """
 
 from collections.abc import Sequence
-from math import prod
+from math import isfinite, prod
 from typing import NamedTuple
 
 import torch
@@ -74,10 +74,9 @@ def _canonical(cores: Sequence[Tensor]) -> _Canonical:
     if cores[0].is_meta:
         raise InputError("Cores on the meta device have no values; load them first.")
     chain = [in_float64(first_order(core)) for core in cores]
-    factors: list[Tensor] = []
-    exponent = 0
+    C, factors, exponent = chain[0].new_ones(1, 1), [], 0
     for k in reversed(range(len(chain))):
-        M = (chain[k] @ factors[0] if factors else chain[k]).flatten(1)
+        M = chain[k].flatten(0, 2).mm(C).view(chain[k].shape[0], -1)
         if M.requires_grad:
             # Q is held fixed, which is exact to first order in every singular value and left
             # singular vector. Unlike the derivative of QR, that needs no inverse of C.
@@ -87,8 +86,8 @@ def _canonical(cores: Sequence[Tensor]) -> _Canonical:
         if power := drift(C):
             chain[k], C = times_power_of_two(chain[k], -power), times_power_of_two(C, -power)
             exponent += power
-        factors.insert(0, C)
-    return _Canonical(chain, factors, exponent)
+        factors.append(C)
+    return _Canonical(chain, factors[::-1], exponent)
 
 
 def _truncate(
@@ -100,14 +99,16 @@ def _truncate(
     max_bonds = layout.clamp([core.shape[0] for core in cores[1:]] if chi is None else chi)
     truncation = Truncation(max_bonds, tol, cores[0].dtype)
     chain, factors, exponent = _canonical(cores)
-    if not factors[0].isfinite():
+    if not isfinite(abs(factors[0].item())):
         raise InputError("A core holds NaN or infinite values; replace them first.")
+    M, rounded = chain[0], []
     for k, C in enumerate(factors[1:]):
-        M, following = chain[k].flatten(0, 2), chain[k + 1]
-        U = truncation.basis(M @ C)
-        chain[k] = U.unflatten(0, chain[k].shape[:3])
-        chain[k + 1] = (U.mH @ M @ following.flatten(1)).view(-1, *following.shape[1:])
-    return chain, truncation.singular_values, exponent
+        M = M.reshape(-1, C.shape[0])  # (left bond · out · in, right bond)
+        U = truncation.basis(M.mm(C))
+        rounded.append(U.view(-1, out_modes[k], in_modes[k], U.shape[1]))
+        M = U.mH.mm(M).mm(chain[k + 1].flatten(1))
+    rounded.append(M.reshape(-1, out_modes[-1], in_modes[-1], 1))
+    return rounded, truncation.singular_values, exponent
 
 
 def move_centre(cores: list[Tensor], start: int, end: int) -> None:

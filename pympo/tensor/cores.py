@@ -97,7 +97,7 @@ def require_real_and_finite(name: str, tensor: Tensor) -> None:
 
 def exponent_of(tensor: Tensor) -> int:
     """The e with 2^(e − 1) ≤ max |entry| < 2^e. It is 0 for zeros, NaN and infinity."""
-    return 0 if tensor.is_meta else frexp(tensor.detach().abs().max().item())[1]
+    return 0 if tensor.is_meta else frexp(tensor.abs().max().item())[1]
 
 
 def drift(tensor: Tensor) -> int:

@@ -101,6 +101,15 @@ def test_any_scalar_scales_from_either_side_and_keeps_the_dtype(factor):
         assert_close(scaled.to_matrix(), 3 * dense(A))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_a_large_product_is_the_same_with_and_without_gradients(dtype):
+    A, B = (random_mpo((2, 3, 2), (2, 3, 2), chi, dtype) for chi in (21, 19))
+    tracked = MPO(trainable(A)).H @ B
+    assert tracked.cores[1].numel() > 2**20 and tracked.cores[1].requires_grad
+    assert_close((A.H @ B).cores, tracked.cores)
+    assert_close(dense(A.H @ B), dense(A).mH @ dense(B), rtol=0, atol=0.01)
+
+
 def test_results_do_not_change_with_their_operands():
     A = random_mpo((2, 2, 2), (2, 2, 2), 2)
     results = [-A, 1 * A, A - A / 2, A @ A, A.round(), A.clone()]
@@ -247,6 +256,7 @@ LONG = random_mpo([2] * 60, [2] * 60, 1)
         (lambda: (SQUARE * torch.nan).round(), "NaN"),
         (lambda: LONG.to_matrix(), r"2\^60 × 2\^60 matrix does not fit"),
         (lambda: pympo.to_matrix(LONG.cores[:20]), "does not fit"),
+        (lambda: (A := random_mpo([2] * 3, [2] * 3, 999, torch.half)) @ A, "round its factors"),
         (lambda: MPOLinear.from_cores(WIDE, torch.ones(9)), "6 outputs"),
     ],
 )
