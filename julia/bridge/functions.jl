@@ -46,10 +46,14 @@ to_matrix(rows, columns, cores...) = Matrix(MPO(collect(cores), (rows, columns))
 
 multiply(rows, X, cores...) = MPO(collect(cores), (rows, size(X, 1))) * X
 
-"The cores are those of two square MPOs of `n` rows, one after the other."
-function algebra(n, factor, chi, tol, cores...)
+"Two MPOs from their cores, which come one after the other."
+function two_mpos(cores, dims = nothing)
     sites = length(cores) ÷ 2
-    A, B = MPO(collect(cores[1:sites]), (n, n)), MPO(collect(cores[sites+1:end]), (n, n))
+    MPO(collect(cores[1:sites]), dims), MPO(collect(cores[sites+1:end]), dims)
+end
+
+function algebra(n, factor, chi, tol, cores...)
+    A, B = two_mpos(cores, (n, n))
     matrix(C::MPO) = Matrix(C)  # and fails if a result is no MPO
     rounded = round_mpo(A; chi), round_mpo(A; tol)
     Any[
@@ -57,11 +61,18 @@ function algebra(n, factor, chi, tol, cores...)
         Any["sum and difference", Any[matrix(A + B), matrix(A - B)]],
         Any["product", matrix(A * B)],
         Any["A' * X", A' * matrix(B)],
-        Any["norm and dot", [norm(A), dot(A, B)]],
+        Any["norm and dot", [norm(A - B), dot(A, B)]],
         Any["rounding's bonds", Any[bonds(rounded[1]), bonds(rounded[2])]],
         Any["rounding's matrix", Any[matrix(rounded[1]), matrix(rounded[2])]],
+        Any["bond spectra", bond_spectra(A)],
         Any["bond entropies", bond_entropies(A)],
     ]
+end
+
+function long_algebra(factor, chi, cores...)
+    A, B = two_mpos(cores)
+    C = round_mpo(factor * A' * B + A; chi)
+    Any[norm(C), dot(C, A), bond_entropies(C)]
 end
 
 function logits_and_greedy_text(file, x, prompt, n)

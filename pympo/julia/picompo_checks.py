@@ -11,23 +11,23 @@ from pympo.julia.models import GREEDY_TOKENS, exported, greedy_prompt, random_ba
 from pympo.julia.picogpt_checks import has_mpo_layers
 from pympo.julia.reference import Reference
 from pympo.julia.report import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
-from pympo.nn.entanglement import bond_entropies
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
 from pympo.picogpt.files.mpo_file import mpo_tensors
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import generate
-from pympo.tensor.canonical import round_mpo
 from pympo.tensor.contraction import to_matrix
 from pympo.tensor.decompose import decompose
-from pympo.tensor.layout import PAPER_MODES, Layout, choose_layout
+from pympo.tensor.layout import PAPER_MODES, Layout, Modes, choose_layout
+from pympo.tensor.mpo import MPO
 
 NAME = "PicoMPO.jl"
 # Singular vectors, and so truncations, move by the rounding error over the gap in the spectrum.
 _TOLERANCES = {
     **dict.fromkeys(["bonds", "rounding's bonds"], 0.0),
     **dict.fromkeys(["contracted matrix", "cores, signs fixed", "rounding's matrix"], 1e-10),
+    "60 sites": 1e-10,
 }
 
 
@@ -91,29 +91,36 @@ def _fix_signs(tensors: list[torch.Tensor]) -> list[np.ndarray]:
 
 
 def check_algebra(julia: Reference) -> Iterator[Check]:
-    """Julia's results from the cores against dense arithmetic, and its rounding against pympo's.
+    """`pympo.MPO` against PicoMPO.jl's `MPO`, on a short chain and on one of 60 sites.
 
-    The MPOs are square and padded, with random numbers in the padding, as after training.
+    The short MPOs are square and padded, with random numbers in the padding, as after training.
     """
-    generator, size, modes, factor = np.random.default_rng(0), 57, (3, 4, 5), -1.5
-    layout = Layout(size, size, modes, modes)
-    a, b = (
-        [torch.from_numpy(generator.normal(size=shape)) / 3 for shape in layout.core_shapes(bonds)]
-        for bonds in ((5, 7), (4, 3))
-    )
-    A, B = (to_matrix(cores, (size, size)) for cores in (a, b))
-    rounded = [round_mpo(a, chi=3), round_mpo(a, tol=0.5)]
-    theirs = dict(julia.call("algebra", size, factor, 3, 0.5, *a, *b))
+    generator, size, factor, chi, tol = np.random.default_rng(0), 57, -1.5, 3, 0.5
+
+    def random_mpo(size: int, modes: Modes, bond: int) -> MPO:
+        shapes = Layout(size, size, modes, modes).core_shapes([bond] * (len(modes) - 1))
+        A = MPO([generator.normal(size=shape) for shape in shapes], (size, size))
+        return A / A.norm()
+
+    A, B = (random_mpo(size, (3, 4, 5), bond) for bond in (7, 4))
+    theirs = dict(julia.call("algebra", size, factor, chi, tol, *A.cores, *B.cores))
+    rounded = [A.round(chi), A.round(tol=tol)]
     ours = {
-        "scaling": factor * A,
-        "sum and difference": [A + B, A - B],
-        "product": A @ B,
-        "A' * X": A.T @ B,
-        "norm and dot": np.array([A.norm(), (A * B).sum()]),
-        "rounding's bonds": [np.array([len(core) for core in cores[1:]]) for cores in rounded],
-        "rounding's matrix": [to_matrix(cores, (size, size)) for cores in rounded],
-        "bond entropies": np.array(bond_entropies(a)),
+        "scaling": (factor * A).to_matrix(),
+        "sum and difference": [(A + B).to_matrix(), (A - B).to_matrix()],
+        "product": (A @ B).to_matrix(),
+        "A' * X": A.H @ B.to_matrix(),
+        "norm and dot": torch.stack([(A - B).norm(), A.dot(B)]),
+        "rounding's bonds": [np.array(each.bonds) for each in rounded],
+        "rounding's matrix": [each.to_matrix() for each in rounded],
+        "bond spectra": A.spectra(),
+        "bond entropies": A.entropies(),
     }
+
+    A, B = (random_mpo(2**60, (2,) * 60, bond) for bond in (3, 2))
+    theirs["60 sites"] = julia.call("long_algebra", 2.0**30, 8, *A.cores, *B.cores)
+    C = (2.0**30 * A.H @ B + A).round(8)  # the factor brings the product's norm near 1
+    ours["60 sites"] = [C.norm(), C.dot(A), C.entropies()]
     for name, expected in ours.items():
         difference = largest_difference(expected, theirs[name])
         yield Check(f"MPO algebra: {name}", NAME, difference, _TOLERANCES.get(name, TOLERANCE))
