@@ -22,6 +22,7 @@ import click
 import torch
 from benchmarks import (
     across_blocks,
+    algebra,
     compress_large,
     compress_picogpt,
     gpu,
@@ -41,6 +42,7 @@ from pympo.errors import PympoError
 PERFORMANCE: dict[str, report.Section] = {
     "layer": layer,
     "grid": grid,
+    "algebra": algebra,
     "model": model,
     "step": step,
     "networks": across_blocks,

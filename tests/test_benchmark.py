@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from pympo import InputError, MPOLinear, PympoError
+from pympo import MPO, InputError, MPOLinear, PympoError
 from pympo.tensor.cost import CostModel
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +92,17 @@ def test_a_contestant_with_another_result_stops_the_grid(script, monkeypatch, fa
     monkeypatch.setattr(script.grid, "DOUBT_SECONDS", 0)
     with pytest.raises(PympoError, match="tntorch faulty does not compute the same"):
         script.grid.measure_layer(MPOLinear(12, 8, 3), (2,))
+
+
+@pytest.mark.parametrize("operation", ["product", "rounding"])
+def test_a_library_with_another_result_stops_the_algebra(script, operation):
+    algebra = script.algebra
+    faulty = algebra.Library(
+        MPO, MPO, MPO.round, multiply=lambda A, B: B @ A, rounds_backwards=True
+    )
+    with pytest.raises(PympoError, match=f"faulty's {operation} at 4 sites differs"):
+        contestants = {"pympo": algebra.Library(MPO, MPO, MPO.round), "faulty": faulty}
+        algebra.measure_case(contestants, operation, 4, 2)
 
 
 def test_a_run_short_of_the_papers_accuracy_is_not_recorded(script, monkeypatch):

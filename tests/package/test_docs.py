@@ -79,7 +79,7 @@ def briefly(monkeypatch):
 
 
 @pytest.mark.usefixtures("briefly")
-@pytest.mark.parametrize("page", sorted(PAGES))
+@pytest.mark.parametrize("page", sorted(PAGES.keys() - {"mpo-tutorial.md"}))  # see parity_tests
 def test_all_within_reach_runs(page, cli):
     lines = [words for words in commands(page) if not OUT_OF_REACH.search(" ".join(words))]
     programs = [code for code in blocks(page, "python") if not OUT_OF_REACH.search(code)]
