@@ -33,7 +33,9 @@ def draw(names: dict[str, Any], folder: Path) -> None:
     for beta, A in names["roots"].items():
         left.plot(range(1, len(A.cores)), A.entropies())
         _plot_middle_spectrum(right, A, "o-", label=f"β = {beta}")
-    left.set(xlabel="bond", ylabel="entropy in nats", ylim=(0, 0.7), title="Entanglement of exp(−βH / 2)")
+    left.set(
+        xlabel="bond", ylabel="entropy in nats", ylim=(0, 0.7), title="Entanglement of exp(−βH / 2)"
+    )
     figure.savefig(folder / "mpo-entanglement.png", dpi=110)
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")

@@ -21,9 +21,10 @@ from pympo.study.weights import LayerRecord
 from pympo.system.atomic import require_destination, write_atomically
 from pympo.system.products import fast_products
 from pympo.system.progress import track
-from pympo.tensor.canonical import entropy, schmidt_values
+from pympo.tensor.canonical import entanglement_entropy
 from pympo.tensor.decompose import squared_singular_values, unfoldings
 from pympo.tensor.layout import Layout, Modes, choose_layout
+from pympo.tensor.mpo import MPO
 
 _WORTHWHILE = 1 / 2
 """Of the dense size. A random matrix saves a little too, since any error lets a bond shrink."""
@@ -151,7 +152,7 @@ def _measured(
     matrix, form = weight.matrix(), weight.form
     matrix = matrix / (matrix.abs().max() or 1)  # so that no square overflows
     if isinstance(form, MPOFormat) and form.layout == layout:
-        spectra = schmidt_values(form.cores())
+        spectra = MPO(form.cores()).detach().spectra()
     else:
         spectra = [_singular_values(unfolding) for unfolding in unfoldings(matrix, layout)]
     chi, rank = needed_bond(spectra, tol), needed_bond([_singular_values(matrix)], tol)
@@ -160,8 +161,8 @@ def _measured(
         shape=weight.shape,
         out_modes=layout.out_modes,
         in_modes=layout.in_modes,
-        entropies=list(map(entropy, spectra)),
-        random_entropies=list(map(entropy, random)),
+        entropies=[float(entanglement_entropy(s)) for s in spectra],
+        random_entropies=[float(entanglement_entropy(s)) for s in random],
         chi=chi,
         mpo_parameters=GaugeFixedMPO.size(layout, layout.clamp(chi)),
         rank=rank,

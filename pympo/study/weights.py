@@ -10,10 +10,8 @@ from torch import Tensor, nn
 
 from pympo.nn.discovery import count_parameters, linear_layers, shape_of
 from pympo.nn.layers import MPOLinear
-from pympo.tensor.canonical import round_mpo, schmidt_values
-from pympo.tensor.contraction import to_matrix
-from pympo.tensor.decompose import tt_svd
 from pympo.tensor.layout import Layout, choose_layout
+from pympo.tensor.mpo import MPO
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ class Weights:
 
 def mpo_weights(model: nn.Module) -> Weights:
     layers = [
-        LayerRecord.of(name, layer.form.layout, schmidt_values(layer.cores))
+        LayerRecord.of(name, layer.form.layout, layer.mpo.detach().spectra())
         for name, layer in linear_layers(model).items()
         if isinstance(layer, MPOLinear)
     ]
@@ -80,10 +78,10 @@ def dense_weights(model: nn.Module, chis: Iterable[int], *, random: bool = False
         shape = shape_of(layer)
         W = (torch.randn(shape, generator=generator) if random else layer.weight.detach()).double()
         layout = choose_layout(*shape)
-        exact = tt_svd(W, layout.out_modes, layout.in_modes)
-        layers.append(LayerRecord.of(name, layout, schmidt_values(exact)))
+        exact = MPO.from_matrix(W, layout.out_modes, layout.in_modes)
+        layers.append(LayerRecord.of(name, layout, exact.spectra()))
         for chi in sizes:
-            error = (W - to_matrix(round_mpo(exact, chi), shape)).norm() / (W.norm() or 1)
+            error = (W - exact.round(chi).to_matrix()).norm() / (W.norm() or 1)
             errors[chi].append(rounded(float(error)))
             sizes[chi] += layout.parameters(layout.clamp(chi)) - W.numel()
     return Weights(layers, [Reconstruction(chi, sizes[chi], errors[chi]) for chi in sorted(sizes)])

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pympo.system.devices import in_float64, require_memory
+from pympo.system.devices import has_float64, in_float64, require_memory
 from pympo.tensor.cores import drift, exponent_of, share_power_of_two, times_power_of_two
 
 _SHORTEST_STACK = 4
@@ -48,16 +48,19 @@ def multiply_mpos(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Ten
     return list(map(_fill_with_product, memory.view(first[0].dtype).split(sizes), first, second))
 
 
-def scale_mpo(cores: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
-    """factor · A, for a factor of no dimensions.
+def scale_mpo(cores: Sequence[Tensor], factor: Tensor, divide: bool = False) -> list[Tensor]:
+    """factor · A, or A / factor, for a factor of no dimensions.
 
     The norm of a long chain is far outside its dtype's range, so no one core could be divided by
     it. The cores share the factor's power of two, which is exact, and the first takes the rest.
     """
     exponent = exponent_of(factor)
     exponent -= exponent > 0  # towards zero, so that no core grows while another shrinks
-    first, *others = share_power_of_two(cores, exponent)
-    first = first * times_power_of_two(factor, -exponent)
+    rest = times_power_of_two(factor, -exponent)
+    if not has_float64(cores[0].device):  # its gradient arrives on that device
+        rest = rest.cfloat() if rest.is_complex() else rest.float()
+    first, *others = share_power_of_two(cores, -exponent if divide else exponent)
+    first = first / rest if divide else first * rest
     return [first, *(core.to(first.dtype, copy=True) for core in others)]
 
 

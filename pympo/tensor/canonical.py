@@ -121,14 +121,3 @@ def move_centre(cores: list[Tensor], start: int, end: int) -> None:
         q, r = qr(cores[k].flatten(1).T)
         cores[k] = q.T.unflatten(1, cores[k].shape[1:])
         cores[k - 1] = cores[k - 1] @ r.T
-
-
-def schmidt_values(cores: Sequence[Tensor]) -> list[Tensor]:
-    return spectra([core.detach() for core in cores])
-
-
-def entropy(spectrum: Tensor) -> float:
-    return float(entanglement_entropy(spectrum))
-
-
-round_mpo = round_cores

@@ -161,7 +161,7 @@ class MPO:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Scalar) -> Self:
-        return self * _as_scalar(divisor).reciprocal()
+        return self._with(scale_mpo(self._cores, _as_scalar(divisor), divide=True))
 
     @overload
     def __matmul__(self, other: "MPO") -> Self: ...

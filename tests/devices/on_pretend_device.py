@@ -48,6 +48,18 @@ def is_on_device(model):
     return all(tensor.device == DEVICE for tensor in model.state_dict().values())
 
 
+def test_the_algebra_of_mpos():
+    W, results = torch.randn(11, 11), []
+    for device in DEVICES:
+        matrix = W.to(device, copy=True).requires_grad_()
+        A = pympo.MPO.from_matrix(matrix, (2, 2, 3), (2, 2, 3), chi=3)
+        B = (A.H @ A / A.norm() - 2 * A).round(chi=3)
+        assert B.device.type == matrix.device.type
+        (B.entropies().sum() + B.dot(A)).backward()
+        results.append([(W.numpy() @ B).cpu(), matrix.grad.cpu()])
+    assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
 def test_the_device_refuses_what_a_real_one_would(float64):
     x = torch.ones(3, device=DEVICE)
     assert (x * torch.tensor(2)).tolist() == [2, 2, 2]

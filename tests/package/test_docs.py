@@ -21,7 +21,7 @@ OUT_OF_REACH = re.compile(
     r"openai-community|distilbert/|(generate|export) small |^parity |upstream|clone-reference|cuda"
     r"|runs/(study|tuning|paper)|sentence-transformers/|HuggingFaceTB/|eval small |small-onnx"
     r"|\bbard\b|tuned-gpt2"
-    r"|wandb"
+    r"|wandb|google-t5/|openai/"
 )
 """What needs the hub or another service, Julia, a GPU, or dozens of runs."""
 

@@ -210,6 +210,15 @@ def test_gradients_are_finite_at_zero(vanish):
     assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(loss, cores))
 
 
+def test_the_gradient_of_a_normalised_chain_needs_no_square_of_its_norm():
+    A = random_mpo([2] * 60, [2] * 60, 2)
+    cores = trainable(MPO([1e3 * core for core in A.cores]))
+    huge = MPO(cores)
+    assert huge.norm() > 1e200
+    (gradient,) = torch.autograd.grad((huge / huge.norm()).dot(A / A.norm()), cores[0])
+    assert gradient.abs().max() < 1e-12  # the overlap is at its maximum
+
+
 def test_torch_func_works_and_second_derivatives_raise():
     cores = pympo.tt_svd(torch.randn(4, 4).double(), (2, 2), (2, 2))
     ours = torch.func.grad(lambda c: MPO(c).norm())(cores)
