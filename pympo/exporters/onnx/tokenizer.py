@@ -47,10 +47,13 @@ def fit_to_model(folder: Path, tokenizer: Any, max_length: int | None, lower_cas
     """
     if (folder / CONFIG).is_file() and SIZE in read_json(folder / CONFIG):
         compact_tokenizer(folder, tokenizer)
-    if max_length and (folder / TOKENIZER_CONFIG).is_file():
+    if (folder / TOKENIZER_CONFIG).is_file():
         config = read_json(folder / TOKENIZER_CONFIG)
-        config["model_max_length"] = max_length
-        config.pop("max_length", None)  # a stale copy of tokenizer.json's, which fastembed obeys
+        if max_length:
+            config["model_max_length"] = max_length
+            config.pop("max_length", None)  # a stale copy of tokenizer.json's, for fastembed
+        if padding := getattr(tokenizer, "pad_token", None):  # which only its class may know
+            config.setdefault("pad_token", padding)
         write_json(folder / TOKENIZER_CONFIG, config)
     if not ((folder / PIPELINE).is_file() or hasattr(tokenizer, "backend_tokenizer")):
         return
