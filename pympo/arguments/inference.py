@@ -15,8 +15,8 @@ from pympo.errors import InputError, option
 @dataclass(frozen=True)
 class EvaluateArguments(ReadingForAnyModel, Running):
     model: Model = model_argument(
-        "A live model, or anything that `pympo.load` opens. A live one is scored where it is, "
-        "without dropout, and is left as it was."
+        "A live model, anything that `pympo.load` opens, or an ONNX folder from `pympo.export`. A "
+        "live one is scored where it is, without dropout, and is left as it was."
     )
     data: Any = data_argument(
         "An embedder takes one text a line, a classifier a table, a translator sources with or "

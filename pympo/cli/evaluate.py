@@ -13,10 +13,10 @@ from pympo.cli.output import print_json, say
 @takes(EvaluateArguments)
 @json_option
 def evaluate(asked: EvaluateArguments, as_json: bool) -> None:
-    """Score a model on a text, or on a classifier's CSV file.
+    """Score a model or its ONNX folder on a text, or on a classifier's CSV file.
 
     Language models and classifiers get a loss and an accuracy. An embedder is compared with its
-    original, by cosine and neighbour recall, on a file with one text a line.
+    original, by neighbour recall and cosine, on a file with one text a line.
     A translator takes one source a line or a table of sources and targets, and a speech model a
     folder of clips.
     """

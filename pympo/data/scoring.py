@@ -15,7 +15,7 @@ from pympo.system.modes import without_dropout
 from pympo.system.products import in_own_dtype, true_float32
 
 _LOGITS_PER_PASS, _LOGITS_IN_FLOAT64 = 2**26, 2**22  # 268 MB of float32, and 34 MB
-_PERCENTAGES = ("accuracy", "agreement", "neighbour_recall", "word_error_rate")
+_PERCENTAGES = ("accuracy", "agreement", "top_agreement", "neighbour_recall", "word_error_rate")
 _COUNTS = ("parameters", "bytes", "tokens", "rows")
 
 

@@ -59,6 +59,7 @@ _WEIGHTS = (
     *("pytorch_model.bin", f"pytorch_model{_SHARD}.bin", "pytorch_model.bin.index.json"),
     *("tf_model.h5", "flax_model.msgpack", "adapter_model.safetensors", "adapter_model.bin"),
     *("model.onnx", "model.onnx_data"),
+    *("encoder_model.onnx", "encoder_model.onnx_data", "decoder_model_merged.onnx"),
 )
 
 FETCHED = [
@@ -119,6 +120,10 @@ def readable_weights(folder: Path) -> list[Path]:
     """The files that pympo would read the weights from; none if one of them is missing."""
     files = plain_weights(folder) or [folder / FOLDER_WEIGHTS]
     return files if all(map(Path.is_file, files)) else []
+
+
+def is_onnx_export(folder: Path) -> bool:
+    return bool(_matching(folder, ["*model.onnx"])) and not readable_weights(folder)
 
 
 def all_weights(folder: Path) -> list[Path]:

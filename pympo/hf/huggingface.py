@@ -42,6 +42,7 @@ from pympo.hf.folder_files import (
     digest,
     digests,
     has_preprocessor,
+    is_onnx_export,
     plain_weights,
     preprocessor_files,
     readable_weights,
@@ -95,7 +96,7 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
             f"{folder} holds a PEFT adapter and not a whole model; open it with PEFT, call "
             "merge_and_unload(), and give pympo the result."
         )
-    if any(folder.glob("*model.onnx")) and not readable_weights(folder):
+    if is_onnx_export(folder):
         raise InputError(f"{folder} is an ONNX export; name the model that it was exported from.")
     container = _read_container(file) if (file := _container_in(folder)) else None
     candidates = partial(_bases, folder, base)

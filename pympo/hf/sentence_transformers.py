@@ -73,6 +73,8 @@ class SentenceVectors(nn.Module):
         inputs = {"input_ids": input_ids, "attention_mask": mask, **more}
         if self.pooling is None:
             vectors = self.network(inputs)[_VECTOR][:, : self.network.truncate_dim].float()
+        elif hasattr(self.network, "exported_outputs"):  # an ONNX graph, which pools for itself
+            vectors = self.network(**inputs)[_VECTOR]
         else:
             hidden = token_encoder(self.network)(**inputs)[0]
             vectors = self.pooling(hidden, mask)[_VECTOR][:, : self.pooling.width]

@@ -12,6 +12,7 @@ from pympo.tasks.embedder import SentenceEmbedder
 from pympo.tasks.encoder import TextEncoder
 from pympo.tasks.encoder_decoder import EncoderDecoder
 from pympo.tasks.language import LanguageModel
+from pympo.tasks.reranker import Reranker
 from pympo.tasks.seq2seq import Seq2SeqModel
 from pympo.tasks.speech import SpeechModel
 
@@ -29,6 +30,7 @@ __all__ = [
 
 TASKS: list[type[Task]] = [
     CharacterModel,
+    Reranker,
     TextClassifier,
     SentenceEmbedder,
     CausalModel,

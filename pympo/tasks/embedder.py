@@ -70,10 +70,9 @@ class SentenceEmbedder(RowTask):
         return super().ruin(before, after)
 
     def _similarity(self, found: Tensor, expected: Tensor) -> Scores:
-        scores = {"cosine": float((found * expected).sum(1).mean())}
-        if len(found) > 2:
-            scores["neighbour_recall"] = neighbour_recall(found, expected)
-        return scores | {"tokens": len(found)}
+        """The recall comes first, since some models give even unrelated texts a high cosine."""
+        scores = {"neighbour_recall": neighbour_recall(found, expected)} if len(found) > 2 else {}
+        return scores | {"cosine": float((found * expected).sum(1).mean()), "tokens": len(found)}
 
     def _longest(self, length: int | None) -> int:
         if not self.settings.max_length:

@@ -20,6 +20,8 @@ from pympo.tasks.base import HuggingFaceModel, Scores, Task
 
 Encoded = dict[str, list[int]]
 """A row's `input_ids`, `attention_mask` and, for some models, `token_type_ids`."""
+Group = dict[int, Encoded]
+"""The rows of one batch, by their indices in the data."""
 
 
 class RowTask(HuggingFaceModel):
@@ -37,23 +39,34 @@ class RowTask(HuggingFaceModel):
         self, data: LabelledTexts, tokens: int, length: int | None = None, split: str = "train"
     ) -> list[dict[str, Tensor]]:
         """A fixed random choice of rows, the shortest first, with masks and without labels."""
-        rows = [row for _, row in self._encoded(data, split, tokens, length)]
-        return [self._padded([rows[k] for k in chosen]) for chosen in self._by_length(rows)]
+        return [
+            self._padded([*rows.values()]) for rows in self._groups(data, split, tokens, length)
+        ]
 
     def compare(self, original: Task, data: LabelledTexts, split: str, limit: int) -> Scores:
         """After `scripts`, each model tokenises for itself, so the score shows what that loses."""
         is_reduced = self._scripts and not scripts_of(original.network)
         if not (is_reduced and isinstance(original, type(self))):
             return super().compare(original, data, split, limit)
-        indices, rows = zip(*original._encoded(data, split, limit, None), strict=True)
-        groups = [[indices[k] for k in chosen] for chosen in self._by_length([*rows])]
+        groups = original._groups(data, split, limit, None)
         found, expected = (task._predictions(data, groups) for task in (self, original))
         ours, theirs = (task.tokenizer.get_vocab().keys() for task in (self, original))
         if found.shape != expected.shape or not ours <= theirs:
             return super().compare(original, data, split, limit)  # which refuses them
-        return self._similarity(found, expected)
+        return original._similarity(found, expected)
 
-    def _predictions(self, data: LabelledTexts, groups: list[list[int]]) -> Tensor:
+    def _groups(
+        self, data: LabelledTexts, split: str, tokens: int, length: int | None
+    ) -> list[Group]:
+        """Only rows for a score come without a `length`."""
+        rows = list(self._encoded(data, split, tokens, length))
+        return [dict(rows[k] for k in ks) for ks in self._by_length([row for _, row in rows])]
+
+    def _scoring_order(self, data: LabelledTexts, order: list[int]) -> list[int]:
+        """From the rows in a random order, those to score first."""
+        return order
+
+    def _predictions(self, data: LabelledTexts, groups: list[Group]) -> Tensor:
         longest = self._longest(None)
         batches = [self._padded([self._row(data, k, longest) for k in group]) for group in groups]
         return fidelity.predictions(self.wrap(self.network), batches)
@@ -101,6 +114,7 @@ class RowTask(HuggingFaceModel):
         if tokens is not None:
             random.Random(0).shuffle(order)
             order = self._in_own_scripts(data, order) if self._scripts else order
+            order = self._scoring_order(data, order) if length is None else order
         total = cut = 0
         for k in order:
             ids = (row := self._row(data, k, longest))["input_ids"]
