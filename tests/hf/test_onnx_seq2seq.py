@@ -1,5 +1,6 @@
 """Encoder-decoders in onnxruntime. Each export takes seconds, so a test checks several things."""
 
+import json
 import runpy
 import subprocess
 import sys
@@ -96,18 +97,22 @@ def test_a_dense_whisper_transcribes_as_transformers_does(tokenizer, example):
         **{"suppress_tokens": list(range(2, 150)), "begin_suppress_tokens": list(range(150, 190))},
     )
     extractor = transformers.WhisperFeatureExtractor(feature_size=10, chunk_length=1)
+    model.generation_config.language = "German"
     pympo.save(model, "whisper", tokenizer=tokenizer)
     extractor.save_pretrained("whisper")
     folder = pympo.export("whisper", "out", "onnx")
     assert read_check(folder)["same_tokens"] == 1
     onnx.checker.check_model(folder / DECODER_FILE, full_check=True)
 
-    features, generate = {"input_features": torch.randn(3, 10, 100)}, Generator(folder)
-    for language in (None, "de", "en"):
-        options = {"max_new_tokens": 9, "language": language}
-        expected = model.generate(
-            **features, **options, task="transcribe", force_unique_generate_call=True
-        )
+    features, file = {"input_features": torch.randn(3, 10, 100)}, folder / "generation_config.json"
+    written, forced = json.loads(file.read_text()), {"forced_decoder_ids": [[1, 4], [2, 5]]}
+    assert written.pop("language") == "de"
+    for stored, asked in (({}, None), ({"language": "de"}, None), (forced, None), (forced, "de")):
+        file.write_text(json.dumps(written | stored))
+        model.generation_config = transformers.GenerationConfig.from_pretrained(folder)
+        options, generate = {"max_new_tokens": 9, "language": asked}, Generator(folder)
+        task = "transcribe" if asked or not stored else None
+        expected = model.generate(**features, **options, task=task, force_unique_generate_call=True)
         assert generate(features, **options) == until_the_end(expected[:, 4:])
     with pytest.raises(ValueError, match="'xx' is not the code"):
         generate(features, language="xx")

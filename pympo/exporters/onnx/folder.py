@@ -89,7 +89,13 @@ def _write_settings(folder: Path, model: Any, check: dict[str, Any]) -> None:
     config.update({"architectures": [type(model).__name__], "dtype": "float32", CHECK: check})
     config.save_pretrained(folder)
     if model.can_generate():
-        deepcopy(model.generation_config).save_pretrained(folder)
+        settings = deepcopy(model.generation_config)
+        if isinstance(language := getattr(settings, "language", None), str):
+            from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+
+            # A program without transformers has no table from "german" to "de".
+            settings.language = TO_LANGUAGE_CODE.get(language.lower(), language)
+        settings.save_pretrained(folder)
 
 
 def _write_json(file: Path, content: object) -> None:

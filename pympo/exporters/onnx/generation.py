@@ -92,13 +92,15 @@ class Generator:
         """The choices for each token between the start token and the text."""
         get = self._settings.get
         opening = [[get("forced_bos_token_id")]]
-        if languages := get("is_multilingual", True) and get("lang_to_id"):
+        if ids := get("is_multilingual", True) and get("lang_to_id"):
+            languages, task = list(ids.values()), get("task_to_id")[get("task") or "transcribe"]
             if language := language or get("language"):
-                if (token := f"<|{language.strip('<|>')}|>") not in languages:
-                    raise ValueError(
-                        f"{language!r} is not the code of one of the model's languages."
-                    )
-                languages = {token: languages[token]}
-            opening += [[*languages.values()], [get("task_to_id")[get("task") or "transcribe"]]]
+                if (token := f"<|{language.strip('<|>')}|>") not in ids:
+                    raise ValueError(f"{language!r} is not the code of a language of the model.")
+                languages = [ids[token]]
+            elif not get("task"):  # older fine-tuned models name both by their positions
+                forced = dict(get("forced_decoder_ids") or [])
+                languages, task = [forced[1]] if forced.get(1) else languages, forced.get(2, task)
+            opening += [languages, [task]]
         opening.append([get("no_timestamps_token_id")])
         return [choices for choices in opening if choices != [None]]
