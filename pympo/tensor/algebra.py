@@ -58,7 +58,7 @@ def scale_mpo(cores: Sequence[Tensor], factor: Tensor, divide: bool = False) -> 
     exponent -= exponent > 0  # towards zero, so that no core grows while another shrinks
     rest = times_power_of_two(factor, -exponent)
     if not has_float64(cores[0].device):  # its gradient arrives on that device
-        rest = rest.cfloat() if rest.is_complex() else rest.float()
+        rest = rest.to(torch.complex64 if rest.is_complex() else torch.float32)
     first, *others = share_power_of_two(cores, -exponent if divide else exponent)
     first = first / rest if divide else first * rest
     return [first, *(core.to(first.dtype, copy=True) for core in others)]

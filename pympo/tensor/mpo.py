@@ -56,7 +56,7 @@ class MPO:
 
     def __init__(self, cores: "Iterable[Array] | MPO", shape: Sequence[int] | None = None) -> None:
         if isinstance(cores, MPO):
-            cores, shape = cores.cores, cores.shape if shape is None else shape
+            shape, cores = cores.shape if shape is None else shape, cores.cores
         self._cores = tuple(as_cores(cores))
         out_modes, in_modes = modes_of(self._cores)
         if shape is None:
