@@ -6,6 +6,7 @@ from .api.generate import generate as generate
 from .api.heal import heal as heal
 from .api.models import load as load
 from .api.models import save as save
+from .api.train import train as train
 from .errors import InputError as InputError
 from .errors import PympoError as PympoError
 from .hf.peft import for_peft as for_peft
@@ -15,6 +16,7 @@ from .nn.adapters import add_adapter as add_adapter
 from .nn.adapters import merge_adapter as merge_adapter
 from .nn.conversion import decompress as decompress
 from .nn.conversion import free_gauge as free_gauge
+from .nn.conversion import to_mpo as to_mpo
 from .nn.entanglement import bond_entropies as bond_entropies
 from .nn.entanglement import bond_spectra as bond_spectra
 from .nn.layers import MPOEmbedding as MPOEmbedding
@@ -23,7 +25,6 @@ from .nn.loading import load_state_dict as load_state_dict
 from .nn.networked import to_network as to_network
 from .picogpt.config import GPTConfig as GPTConfig
 from .picogpt.model import PicoGPT as PicoGPT
-from .picogpt.train import train as train
 from .tensor.decompose import decompose as decompose
 from .tensor.decompose import tt_svd as tt_svd
 from .tensor.mpo import MPO as MPO
@@ -31,5 +32,6 @@ from .tensor.mpo import round_mpo as round_mpo
 from .tensor.mpo import to_matrix as to_matrix
 from .tensor.networks.description import Network as Network
 from .tensor.networks.tree import tree_svd as tree_svd
+from .training.muon import Muon as Muon
 
 __version__: str

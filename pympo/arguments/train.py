@@ -54,6 +54,12 @@ class TrainArguments(Layouts, Reading, Watching, Running):
     chi: int | None = argument("Make every linear layer an MPO with bonds of this size.", POSITIVE)
     _: KW_ONLY
     dense: bool = argument("Train ordinary linear layers instead.", SWITCH, False)
+    architecture: str | os.PathLike[str] | None = argument(
+        "Train this causal Hugging Face model from scratch, and not a PicoGPT. It is a name on the "
+        "hub or a folder, of which only the config and the tokenizer are read. It gives the "
+        "defaults of `width`, `heads`, `layers` and `mlp_width`.",
+        replace(PATH, plain=lambda x: x, flag={"metavar": "MODEL"}),
+    )
     network: Any = argument(
         "Give the layers of all blocks by this tensor network. `chi` or `budget` sizes it.", NETWORK
     )
@@ -116,9 +122,7 @@ class TrainArguments(Layouts, Reading, Watching, Running):
         "The number of attention heads. Default: 4.", POSITIVE, stored=True
     )
     layers: int | None = argument("The number of blocks. Default: 4.", POSITIVE, stored=True)
-    context: int | None = argument(
-        "The characters in a window. Default: 256.", POSITIVE, stored=True
-    )
+    context: int | None = argument("The tokens in a window. Default: 256.", POSITIVE, stored=True)
     mlp_width: int | None = argument(
         "The hidden size of each MLP. Default: 4 times `width`.", POSITIVE, stored=True
     )
@@ -159,6 +163,16 @@ class TrainArguments(Layouts, Reading, Watching, Running):
             raise InputError(f"Choose one of {dense} and {chi} or {budget}.")
         if self.dense and self.network:
             raise InputError(f"Choose one of {dense} and {network}.")
+        of_picogpt = {network: self.network, origin: self.start_from}
+        of_picogpt[option("recipe", "paper")] = self.recipe == "paper"
+        for flag in filter(of_picogpt.get, of_picogpt) if self.architecture is not None else ():
+            raise InputError(f"{flag} is for a PicoGPT; leave it or {option('architecture')} out.")
+        if self.architecture is not None and _is_picogpt(self.teacher):
+            raise InputError(
+                f"A PicoGPT can only teach a PicoGPT; name another {option('teacher')}."
+            )
+        if self.architecture == "":
+            raise InputError(f"{option('architecture')} is empty; name a model or its folder.")
         if self.resume and self.force:
             raise InputError(f"Choose one of {resume} and {option('force', True)}.")
         if not (self.names_a_model or (self.resume and self.out)):

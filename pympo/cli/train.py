@@ -11,14 +11,14 @@ from pympo.cli.output import print_json, say
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
-    from pympo.picogpt.train import TrainedModel
+    from pympo.api.train import TrainedModel
 
 
 @click.command()
 @takes(TrainArguments)
 @json_option
 def train(asked: TrainArguments, as_json: bool) -> None:
-    """Train a character GPT, with MPO layers, a tensor network or dense layers."""
+    """Train a character GPT or a Hugging Face architecture, with MPO layers or dense ones."""
     from pympo.system.cpu import keep_freed_memory
 
     keep_freed_memory()
@@ -29,14 +29,17 @@ def train(asked: TrainArguments, as_json: bool) -> None:
 
 def _conclude(result: "TrainedModel", as_json: bool) -> None:
     from pympo.nn.discovery import count_parameters
-    from pympo.picogpt.sampling import generate
     from pympo.system.progress import clock
 
     model, score, folder, run = result.model, result.score, str(result.folder), result.run
     seconds = run.folder.history[-1]["seconds"]
-    opening = model.alphabet.decode(run.tokens[:40]).partition("\n")[0][:14]
-    prompt = opening if opening.strip() and opening.isprintable() else model.alphabet.characters[-1]
-    text = generate(model, prompt, 240, temperature=0.8, seed=run.settings.seed)
+    prompt, shown, tokens = "The", 60, min(500, run.text.context - 1)
+    if isinstance(model, pympo.PicoGPT):
+        line = model.alphabet.decode(run.text.training[:40]).partition("\n")[0][:14]
+        prompt = line if line.strip() and line.isprintable() else model.alphabet.characters[-1]
+        shown, tokens = 240, 500
+    count = min(shown, tokens)
+    text = pympo.generate(model, prompt, count, temperature=0.8, seed=run.settings.seed)
     if as_json:
         report = {"out": folder, "parameters": count_parameters(model)}
         report |= {"steps": run.settings.recipe.steps, "seconds": seconds}
@@ -44,4 +47,5 @@ def _conclude(result: "TrainedModel", as_json: bool) -> None:
         return
     say(f"\nValidation loss {score.loss:.4f}, accuracy {score.accuracy:.2%}, in {clock(seconds)}.")
     say(f"\n{text}\n")
-    say(f"Next: {shell_command('pympo', 'generate', folder, '--prompt', prompt, '--tokens', 500)}")
+    command = shell_command("pympo", "generate", folder, "--prompt", prompt, "--tokens", tokens)
+    say(f"Next: {command}")

@@ -17,6 +17,8 @@ from pympo.errors import InputError
 from pympo.hf.folder_files import (
     CONFIG,
     FETCHED,
+    GENERATION_CONFIG,
+    PREPROCESSOR_FILES,
     all_weights,
     preprocessor_files,
     readable_weights,
@@ -37,13 +39,16 @@ def may_be_hub_name(name: str) -> bool:
     return first not in _USUAL_FOLDERS and not Path(first).is_dir()
 
 
-def fetch(name: str, local_names: Iterable[str], revision: str | None = None) -> Path:
+def fetch(
+    name: str, local_names: Iterable[str], revision: str | None = None, *, weights: bool = True
+) -> Path:
     """The model's folder in the cache, brought up to date if the hub may be asked and answers.
 
-    A name that looks like a typo of one of `local_names` never leaves the machine.
+    A name that looks like a typo of one of `local_names` never leaves the machine. Without
+    `weights`, only the configs and the tokenizer are fetched.
     """
     nothing = f"There is no model at {name}"
-    folder = _cached(name)
+    folder = _cached(name, weights)
     if not folder and (meant := _suggestion(name, local_names)):
         raise InputError(f"{nothing}; did you mean {meant}? A model of the hub goes by OWNER/NAME.")
     if not find_spec("huggingface_hub"):
@@ -62,7 +67,8 @@ def fetch(name: str, local_names: Iterable[str], revision: str | None = None) ->
     try:
         bars = None if is_shown() and not folder else _hidden_bars()
         options: dict[str, Any] = {"revision": revision} if revision else {}
-        return Path(snapshot_download(name, allow_patterns=FETCHED, tqdm_class=bars, **options))
+        files = FETCHED if weights else [CONFIG, GENERATION_CONFIG, *PREPROCESSOR_FILES]
+        return Path(snapshot_download(name, allow_patterns=files, tqdm_class=bars, **options))
     except Exception as error:  # its HTTP library's errors have no base in common with its own
         if folder:
             return folder
@@ -117,10 +123,12 @@ def _main_snapshot(name: str) -> Path | None:
     return Path(config).parent if isinstance(config, str) else None
 
 
-def _cached(name: str) -> Path | None:
-    """The folder of the model's main revision, if its weights have arrived whole."""
+def _cached(name: str, weights: bool) -> Path | None:
+    """The folder of the model's main revision, if its weights, or else its tokenizer, are there."""
     folder = _main_snapshot(name) if find_spec("huggingface_hub") else None
-    return folder if folder and readable_weights(folder) else None
+    return (
+        folder if folder and (readable_weights if weights else preprocessor_files)(folder) else None
+    )
 
 
 def _snapshots(name: str) -> list[Path]:

@@ -70,6 +70,8 @@ class _Deferred(torch.autograd.Function):
             LazyWeight, shape, dtype=parameters[0].dtype, device=parameters[0].device
         )
         weight.layer = ctx.layer = layer
+        # transformers' initialisers skip a weight with this flag. Such a layer draws its own cores.
+        vars(weight)["_is_hf_initialized"] = getattr(layer, "initial_std", None) is not None
         return weight
 
     @staticmethod

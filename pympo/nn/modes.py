@@ -1,4 +1,4 @@
-"""Layouts that a user states: modes for the layers that match a pattern, or a number of sites."""
+"""Which weights become MPOs, and in what layout: by patterns, modes or a number of sites."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,10 +6,12 @@ from math import prod
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from pympo import limits
 from pympo.errors import InputError, option
-from pympo.nn.weights import Weight, matches
-from pympo.tensor.layout import Layout, Modes, balanced_layout
+from pympo.nn.weights import Weight, find_weights, matches, matching_weights
+from pympo.tensor.layout import Layout, Modes, balanced_layout, choose_layout, low_rank_layout
 
 StatedModes = Mapping[str, tuple[Sequence[int], Sequence[int]]] | Sequence[str] | str
 """{"mlp.up": ((8, 8, 8), (4, 4, 8))}, or the command's "mlp.up=8,8,8:4,4,8", or a list of those."""
@@ -114,6 +116,40 @@ def stated_layouts(
                 )
     others = {w: balanced_layout(*w.shape, int(sites)) for w in weights} if sites else {}
     return others | {weight: rule.layout(weight) for weight, rule in rules.items()}
+
+
+def require_one_layout(modes: object, sites: object, low_rank: bool) -> None:
+    if low_rank and (sites or modes):
+        raise InputError(
+            f"Low rank has two sites of its own; "
+            f"choose {option('sites' if sites else 'modes')} or {option('low_rank')}."
+        )
+
+
+def mpo_layouts(
+    weights: Sequence[Weight], modes: StatedModes | None, sites: int | None, low_rank: bool
+) -> dict[Weight, Layout]:
+    """The layout of each weight: as stated, or else low rank or the default for its shape."""
+    require_one_layout(modes, sites, low_rank)
+    stated = stated_layouts(weights, modes, sites)
+    default = low_rank_layout if low_rank else choose_layout
+    return {weight: stated.get(weight) or default(*weight.shape) for weight in weights}
+
+
+def chosen_weights(
+    model: nn.Module, targets: str | Sequence[str] | None, modes: StatedModes | None
+) -> list[Weight]:
+    """Those that match `targets`. Without any, a vocabulary's are chosen only by `modes`."""
+    weights = matching_weights(find_weights(model), targets)
+    rules = list(map(ModeRule.parse, checked_modes(modes)))
+    kept = vocabulary_weights(model, weights) if targets is None else set()
+    return [w for w in weights if w not in kept or any(rule.names(w) for rule in rules)]
+
+
+def vocabulary_weights(model: nn.Module, weights: Sequence[Weight]) -> set[Weight]:
+    """The embeddings, and the head of a transformers language model even where it is not tied."""
+    head = getattr(model, "get_output_embeddings", lambda: None)()
+    return {weight for weight in weights if weight.embeddings or head in weight.layers}
 
 
 def _as_text(pattern: object, sides: Any) -> str:

@@ -1,4 +1,4 @@
-"""The architecture of a PicoGPT."""
+"""The sizes of a PicoGPT."""
 
 from dataclasses import asdict, dataclass
 
@@ -7,7 +7,27 @@ from pympo.errors import InputError
 
 
 @dataclass(frozen=True)
-class GPTConfig:
+class Sizes:
+    """Those of a language model of any architecture. `GPTConfig` describes them."""
+
+    vocab_size: int
+    width: int
+    heads: int
+    layers: int
+    context: int
+    mlp_width: int
+
+    def __post_init__(self) -> None:
+        for name, size in asdict(self).items():
+            if type(size) is not int or size < 1:
+                raise InputError(f"{name} must be a whole number from 1 up, not {size!r}.")
+        remedy = "choose a smaller model"
+        limits.require_at_most(limits.CONTEXT, self.context, "The context", remedy)
+        limits.require_at_most(limits.LAYERS, self.layers, "The number of layers", remedy)
+
+
+@dataclass(frozen=True)
+class GPTConfig(Sizes):
     """The sizes of a `PicoGPT`. The defaults and the letters are PicoGPT.jl's.
 
     Attributes:
@@ -35,9 +55,7 @@ class GPTConfig:
     def __post_init__(self) -> None:
         if self.mlp_width == 0:
             object.__setattr__(self, "mlp_width", 4 * self.width)
-        for name, size in asdict(self).items():
-            if type(size) is not int or size < 1:
-                raise InputError(f"{name} must be a whole number from 1 up, not {size!r}.")
+        super().__post_init__()
         if self.width % self.heads:
             raise InputError(
                 f"A width of {self.width} does not split into {self.heads} heads; "
@@ -45,8 +63,6 @@ class GPTConfig:
             )
         for limit, size, what in (
             (limits.ALPHABET, self.vocab_size, "The alphabet's size"),
-            (limits.CONTEXT, self.context, "The context"),
-            (limits.LAYERS, self.layers, "The number of layers"),
             (limits.DENSE_PARAMETERS, self.dense_parameters, "The dense parameter count"),
         ):
             limits.require_at_most(limit, size, what, "choose a smaller model")

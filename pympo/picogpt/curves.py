@@ -30,7 +30,7 @@ def plot_curves(history: list[Metrics]) -> bytes:
     accuracy.plot(steps, [100 * m["val_accuracy"] for m in scored], ".-", color=_VERMILION)
 
     loss.legend()
-    for axes, label in ((loss, "loss (nats per character)"), (accuracy, "validation accuracy (%)")):
+    for axes, label in ((loss, "loss (nats per token)"), (accuracy, "validation accuracy (%)")):
         axes.set(xlabel="step", ylabel=label)
         axes.grid(alpha=0.3)
     png = BytesIO()

@@ -7,24 +7,27 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from time import perf_counter
 from typing import BinaryIO
 
-from pympo.data.alphabet import Alphabet
+from torch import nn
+
 from pympo.errors import InputError, on_command_line, option
+from pympo.picogpt.architecture import Architecture
 from pympo.picogpt.curves import plot_curves
-from pympo.picogpt.files.native import StoredModel, settings_of
+from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import write_model
-from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.settings import FORMAT_VERSION, RunSettings
 from pympo.store import migrations
 from pympo.store.checkpoint import Checkpoint
 from pympo.store.container import foreign_file
-from pympo.store.names import MODEL_FILE
+from pympo.store.names import FOLDER_WEIGHTS, MODEL_FILE, is_huggingface
 from pympo.store.records import read_record, reading
 from pympo.system.atomic import cannot_write, write_atomically
+from pympo.system.locations import remember_location
+from pympo.system.staging import MANIFEST, read_manifest
 from pympo.system.terminal import shell_command
 from pympo.training.folder import JobFolder
 from pympo.training.loop import Step, diverged
@@ -42,8 +45,14 @@ class RunFolder(JobFolder):
         self.curves_file = path / "curves.png"
         self.summary_file = path / "summary.json"
         self.start_file = path / "compressed.safetensors"
-        results = self.model_file, self.metrics_file, self.curves_file, self.summary_file
+        self._weights = self.model_file, path / FOLDER_WEIGHTS
+        results = *self._weights, self.metrics_file, self.curves_file, self.summary_file
         self.files = [self.settings_file, self.checkpoint_file, *results]
+
+    @property
+    def weights_file(self) -> Path | None:
+        """The saved model's, which for another architecture with MPO layers is not `model_file`."""
+        return next(filter(Path.exists, self._weights), None)
 
     @property
     def to_continue(self) -> str:
@@ -61,6 +70,13 @@ class RunFolder(JobFolder):
             if file.exists() and b'"recipe_name"' not in file.read_bytes():
                 raise foreign_file(file)
         super().require_room(resume=resume, overwrite=overwrite, keyword=keyword)
+
+    def clear(self) -> None:
+        """The config and the tokenizer of another architecture go too."""
+        if self.settings_file.exists() and is_huggingface(self.path):
+            for name in (*read_manifest(self.path), MANIFEST):
+                (self.path / name).unlink(missing_ok=True)
+        super().clear()
 
     def holds(self, model: Path) -> bool:
         """Whether `clear` would delete this model."""
@@ -95,15 +111,21 @@ class RunFolder(JobFolder):
             write_model(self.start_file, start)
         return self.start_file
 
-    def prepare(self, settings: RunSettings, alphabet: Alphabet, steps_done: int) -> None:
+    def prepare(
+        self, settings: RunSettings, architecture: Architecture, model: nn.Module, steps_done: int
+    ) -> None:
         """Take on the run that `fit` is about to carry out here. Nothing is written yet."""
-        self._settings, self._alphabet = settings, alphabet
+        self._settings, self._architecture, self._model = settings, architecture, model
         self.save_every = settings.recipe.save_every
         self.history = self.read_metrics(steps_done) if steps_done else []
 
     def begin(self) -> None:
-        text = json.dumps(asdict(self._settings), indent=2)
-        write_atomically(self.settings_file, f"{text}\n".encode())
+        stored = replace(self._settings, version=FORMAT_VERSION)
+        if stored.architecture:  # the whole folder is the model, which may be published
+            remember_location(stored.corpus.sha256, stored.corpus.paths)
+            stored = replace(stored, corpus=stored.corpus.without_paths())
+        write_atomically(self.settings_file, f"{json.dumps(asdict(stored), indent=2)}\n".encode())
+        self._architecture.begin(self._model, self.path)
         write_atomically(self.metrics_file, b"".join(map(_line, self.history)))
         self._began = perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
 
@@ -113,14 +135,11 @@ class RunFolder(JobFolder):
 
     def save(self, checkpoint: Checkpoint) -> None:
         """The checkpoint holds all that resuming needs, so a crash between the two is harmless."""
-        model = PicoGPT.from_state_dict(self._settings.config, self._alphabet, checkpoint.weights)
-        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        if not all(tensor.isfinite().all() for tensor in checkpoint.weights.values()):
             raise diverged(f"The weights are not finite after step {checkpoint.step}.")
         with self._appending() as file:
             os.fsync(file.fileno())  # the log must never end before the checkpoint's step
-        stored = StoredModel(model, self._settings.corpus, checkpoint.step)
-        checkpoint.write(self.checkpoint_file, settings_of(stored))
-        write_model(self.model_file, stored)
+        self._architecture.save(self._model, self._settings, checkpoint, self.checkpoint_file)
 
     def end(self) -> None:
         write_atomically(self.curves_file, plot_curves(self.history))

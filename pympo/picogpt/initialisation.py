@@ -49,8 +49,8 @@ def _with_network(model: PicoGPT, network: Network, chi: int | None, recipe: Rec
 
 
 def _place(model: PicoGPT, chi: int, placement: Placement) -> None:
-    for name, layout in placement.layouts(model).items():
-        model.set_submodule(name, MPOLinear(chi=chi, **vars(layout)))
+    for weight, layout in placement.layouts(model).items():
+        model.set_submodule(weight.name, MPOLinear(chi=chi, **vars(layout)))
     model.reset_parameters()
 
 

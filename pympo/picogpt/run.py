@@ -1,4 +1,4 @@
-"""A training run of a PicoGPT: its start, new or resumed, and the job that `fit` carries out."""
+"""A training run: its start, new or resumed, and the job that `fit` carries out."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,27 +8,18 @@ from pathlib import Path
 from pympo.arguments.train import TrainArguments
 from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.errors import InputError, option
-from pympo.nn.conversion import decompress, free_gauge
 from pympo.nn.discovery import count_parameters
-from pympo.nn.networked import network_in, to_network
+from pympo.picogpt.architecture import Architecture
 from pympo.picogpt.batches import CorpusWindows, require_trainable
-from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
-from pympo.picogpt.settings import (
-    RunSettings,
-    largest_bond,
-    new_settings,
-    resumed_settings,
-)
-from pympo.picogpt.teacher import open_teacher
+from pympo.picogpt.settings import RunSettings, largest_bond, resumed_settings
 from pympo.store.checkpoint import Checkpoint
 from pympo.system.devices import Workers
 from pympo.system.modes import deterministic
 from pympo.system.products import has_native_bfloat16
 from pympo.system.progress import remark
 from pympo.training.adaptation import require_reachable_budget
-from pympo.training.distillation import is_rounded
 from pympo.training.fit import Job, fit
 from pympo.training.monitor import Metrics, Monitor
 from pympo.training.objectives import NextToken
@@ -44,30 +35,36 @@ class Run:
         self,
         folder: RunFolder,
         settings: RunSettings,
-        start: StoredModel,
+        architecture: Architecture,
         corpus: Corpus,
         workers: Workers,
+        is_resumed: bool,
     ) -> None:
+        if is_resumed and folder.checkpoint_file.exists():
+            model, start = architecture.restore(folder.checkpoint_file)
+        else:
+            model, start = architecture.first_model(settings, corpus), Checkpoint()
         self.settings = settings = settings.with_precision_for(workers.device)
-        self.folder, self.workers, self.model = folder, workers, start.model.train()
-        self.tokens = corpus.tokens(self.model.alphabet)
+        self.folder, self.workers, self.model = folder, workers, model.train()
+        context = settings.config.context
+        self.text = architecture.text(model, corpus, context)
         recipe = replace(settings.recipe, bfloat16=settings.precision == "bfloat16")
-        require_trainable(self.tokens, settings.config.context, recipe, workers.count)
-        require_reachable_budget(self.model, recipe)
-        teacher = open_teacher(settings.teacher, self.model) if settings.teacher else None
-        windows = CorpusWindows(self.model, self.tokens, recipe, workers, settings.seed)
+        require_trainable(self.text, recipe, workers.count)
+        require_reachable_budget(model, recipe)
+        teacher = settings.teacher and architecture.open_teacher(settings.teacher, model, context)
+        windows = CorpusWindows(model, self.text, recipe, workers, settings.seed)
         self.job = Job(
             "Training",
             self.model,
             windows.after,
             NextToken(teacher, recipe.distillation),
             recipe,
-            Checkpoint(step=start.step, optimiser=start.optimiser),
+            start,
             bond_batches=windows.for_bonds,
             measure=windows.measure,
             seed=settings.seed,
         )
-        folder.prepare(settings, self.model.alphabet, start.step)
+        folder.prepare(settings, architecture, model, start.step)
 
     def finish(self, monitor: Monitor | None = None, compile: bool = False) -> Metrics:
         """Train to the end, and return the last step's metrics."""
@@ -82,10 +79,13 @@ class Run:
         if network := settings.network:
             bond = f" of bonds up to {settings.chi}" if settings.chi else ""
             kind = f"Model of width {settings.config.width} with a {network.name} network{bond}"
+        if settings.architecture:
+            sizes = f"width {settings.config.width} and {settings.config.layers} blocks"
+            remark(f"Architecture {settings.architecture}, with {sizes}")
         processes = f" in {workers.count} processes" if workers.count > 1 else ""
         in_bfloat16 = self.job.recipe.bfloat16 and has_native_bfloat16(workers.device)
         remark(f"{kind}: {count_parameters(self.model):,} parameters")
-        remark(f"Corpus {settings.corpus.name}: {len(self.tokens):,} characters")
+        remark(f"Corpus {settings.corpus.name}: {len(self.text):,} {self.text.unit}")
         remark(
             f"Recipe {settings.recipe_name}: {settings.recipe.steps:,} steps of "
             f"{settings.recipe.batch_size} × {settings.config.context} tokens, on "
@@ -98,7 +98,11 @@ class Run:
 
 @contextmanager
 def open_run(
-    folder: RunFolder, asked: TrainArguments, find_corpus: FindCorpus, workers: Workers
+    folder: RunFolder,
+    asked: TrainArguments,
+    find_corpus: FindCorpus,
+    workers: Workers,
+    architecture: Architecture = Architecture(),  # noqa: B008 (it has no state)
 ) -> Iterator[Run]:
     """Lock a folder and prepare its run. An old run is deleted only once the new one can start."""
     with ExitStack() as stack:
@@ -106,8 +110,9 @@ def open_run(
             if workers.is_leader:
                 stack.enter_context(folder.locked())
             is_resumed = asked.resume and folder.settings_file.exists()
-            settings, start, corpus = (_resumed if is_resumed else _new)(folder, asked, find_corpus)
-        run = Run(folder, settings, start, corpus, workers)
+            find = _resumed if is_resumed else _new
+            settings, corpus = find(folder, asked, find_corpus, architecture)
+        run = Run(folder, settings, architecture, corpus, workers, is_resumed)
         workers.sum(0)  # every worker has read the folder before the leader changes it
         if workers.is_leader:
             if asked.force:
@@ -117,47 +122,30 @@ def open_run(
 
 
 def _new(
-    folder: RunFolder, asked: TrainArguments, find_corpus: FindCorpus
-) -> tuple[RunSettings, StoredModel, Corpus]:
-    out = option("out")
+    folder: RunFolder, asked: TrainArguments, find_corpus: FindCorpus, architecture: Architecture
+) -> tuple[RunSettings, Corpus]:
+    out, sources = option("out"), (asked.start_from, asked.teacher, asked.architecture)
     if not asked.names_a_model:
         raise InputError(f"There is no run to resume in {folder.path}; name its folder with {out}.")
-    if any(model and folder.holds(Path(model)) for model in (asked.start_from, asked.teacher)):
+    if any(model and folder.holds(Path(model)) for model in sources):
         raise InputError(f"The run would replace the model it learns from; choose another {out}.")
     folder.require_room(resume=False, overwrite=asked.force)
-    origin = None if asked.start_from is None else _read_start(Path(asked.start_from))
-    corpus = find_corpus(origin.corpus if origin else None).bound_for(folder.path)
-    settings = new_settings(asked, corpus, origin.model if origin else None)
-    return settings, _first_checkpoint(settings, corpus), corpus
+    remembered = read_model(Path(asked.start_from)).corpus if asked.start_from else None
+    corpus = find_corpus(remembered).bound_for(folder.path)
+    return architecture.new_settings(asked, corpus), corpus
 
 
 def _resumed(
-    folder: RunFolder, asked: TrainArguments, find_corpus: FindCorpus
-) -> tuple[RunSettings, StoredModel, Corpus]:
+    folder: RunFolder, asked: TrainArguments, find_corpus: FindCorpus, architecture: Architecture
+) -> tuple[RunSettings, Corpus]:
     stored = folder.read_settings()
     corpus = find_corpus(stored.corpus.seen_from(folder.path)).bound_for(folder.path)
-    settings = resumed_settings(asked, stored, corpus)
-    if folder.checkpoint_file.exists():
-        return settings, read_model(folder.checkpoint_file), corpus
-    if folder.model_file.exists():
+    teacher = architecture.record_teacher(asked.teacher) if asked.teacher else None
+    settings = resumed_settings(asked, stored, corpus, teacher)
+    if folder.weights_file and not folder.checkpoint_file.exists():
+        start = "" if stored.architecture else f"{option('start_from', str(folder.path))} and "
         raise InputError(
             f"{folder.checkpoint_file} is missing, so the run cannot resume; "
-            f"start a new one with {option('start_from', str(folder.path))} "
-            f"and another {option('out')}."
+            f"start a new one with {start}another {option('out')}."
         )
-    return settings, _first_checkpoint(settings, corpus), corpus
-
-
-def _read_start(path: Path) -> StoredModel:
-    """Integers cannot learn, so the weights of a rounded model become floats again."""
-    stored = read_model(path)
-    return replace(stored, model=free_gauge(stored.model)) if is_rounded(stored.model) else stored
-
-
-def _first_checkpoint(settings: RunSettings, corpus: Corpus) -> StoredModel:
-    if settings.started_from is not None:
-        model = _read_start(Path(settings.started_from)).model
-        if settings.network and (settings.chi or settings.network != network_in(model)):
-            model = to_network(decompress(model), settings.network, settings.chi)
-        return StoredModel(model)
-    return StoredModel(settings.fresh_model(corpus.alphabet))
+    return settings, corpus

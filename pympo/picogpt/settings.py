@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from torch import nn
 
 from pympo.arguments.train import TrainArguments
 from pympo.data.alphabet import Alphabet
@@ -14,19 +15,20 @@ from pympo.errors import InputError, option
 from pympo.nn.discovery import linear_layers
 from pympo.nn.layers import MPOLinear
 from pympo.nn.networked import network_in
-from pympo.picogpt.config import GPTConfig
+from pympo.picogpt.config import GPTConfig, Sizes
 from pympo.picogpt.initialisation import fresh_model
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.placement import Placement
 from pympo.picogpt.sizing import sizes_within
 from pympo.picogpt.teacher import TeacherRecord, record_teacher
 from pympo.store.checkpoint import require_same_request
-from pympo.store.names import locate, portable
+from pympo.store.names import Name, locate, portable
+from pympo.system.locations import is_absolute
 from pympo.system.products import has_native_bfloat16
 from pympo.tensor.networks.description import Network
 from pympo.training.recipes import Recipe, default_recipe
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FREE_ON_RESUMING = ("micro_batch", "save_every")
 """Fields of a recipe that change how a run is carried out, and not what it finds."""
 
@@ -35,7 +37,7 @@ FREE_ON_RESUMING = ("micro_batch", "save_every")
 class RunSettings:
     """The content of run.json. With the corpus, it determines the run."""
 
-    config: GPTConfig
+    config: Sizes
     chi: int | None
     """The largest bond at the start; None for a dense model, and for a network without χ."""
     recipe_name: str
@@ -48,7 +50,13 @@ class RunSettings:
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     """The precision of the training steps. The device on which a run begins replaces "auto"."""
     network: Network | None = None
+    architecture: str | None = None
+    """The name of a Hugging Face model, or of its folder. None is a PicoGPT."""
     version: int = FORMAT_VERSION
+
+    @property
+    def gpt_config(self) -> GPTConfig:
+        return GPTConfig(**asdict(self.config))
 
     def with_precision_for(self, device: torch.device) -> "RunSettings":
         """Replace "auto" by the precision that the recipe gets on this device."""
@@ -58,26 +66,32 @@ class RunSettings:
         return replace(self, precision="bfloat16" if in_bfloat16 else "float32")
 
     def fresh_model(self, alphabet: Alphabet) -> PicoGPT:
-        return fresh_model(
-            self.config, alphabet, self.chi, self.recipe, self.seed, self.placement, self.network
-        )
+        layers = self.placement, self.network
+        return fresh_model(self.gpt_config, alphabet, self.chi, self.recipe, self.seed, *layers)
 
     @property
     def dense_parameters(self) -> int | None:
-        """The size of a dense model, on which the recipe's decay depends; None for any other."""
-        return None if self.chi or self.network else self.config.dense_parameters
+        """The size of a dense PicoGPT, on which the recipe's decay depends; otherwise None."""
+        is_other = self.chi or self.network or self.architecture
+        return None if is_other else self.gpt_config.dense_parameters
 
 
-def new_settings(asked: TrainArguments, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
-    """The settings of a new run. `start` is the model at `start_from`."""
-    name, placement = asked.recipe or "tuned", Placement(**asked.stated(Placement))
-    if asked.stated(Placement) and (asked.dense or asked.network or start is not None):
+def stated_placement(asked: TrainArguments, starts_from_model: bool) -> Placement:
+    placement = Placement(**asked.stated(Placement))
+    if asked.stated(Placement) and (asked.dense or asked.network or starts_from_model):
         shaping = ", ".join(map(option, ("target", "modes", "sites")))
         raise InputError(
             f"{shaping} and {option('low_rank')} shape a new MPO model; leave them out with "
             f"{option('dense', True)}, {option('network')} or {option('start_from')}."
-            + (" To give a trained model other layers, compress it first." if start else "")
+            + " To give a trained model other layers, compress it first."
+            * starts_from_model
         )
+    return placement
+
+
+def new_settings(asked: TrainArguments, corpus: Corpus, start: PicoGPT | None) -> RunSettings:
+    """The settings of a new PicoGPT's run. `start` is the model at `start_from`."""
+    name, placement = asked.recipe or "tuned", stated_placement(asked, start is not None)
     network = asked.network or (network_in(start) if start else None)
     if network and asked.dense:
         raise InputError(f"The starting model has a network; leave {option('dense', True)} out.")
@@ -101,8 +115,10 @@ def new_settings(asked: TrainArguments, corpus: Corpus, start: PicoGPT | None) -
     )
 
 
-def resumed_settings(asked: TrainArguments, stored: RunSettings, corpus: Corpus) -> RunSettings:
-    """The settings of a stored run, if the arguments and the corpus agree with them."""
+def resumed_settings(
+    asked: TrainArguments, stored: RunSettings, corpus: Corpus, teacher: TeacherRecord | None
+) -> RunSettings:
+    """The settings of a stored run, if the arguments, corpus and teacher agree with them."""
     remedy = f"resume without that option, or start a new run in another {option('out')}"
     if corpus.record.sha256 != stored.corpus.sha256:
         raise InputError(f"The run was trained on another corpus, {stored.corpus.name}; {remedy}.")
@@ -120,13 +136,15 @@ def resumed_settings(asked: TrainArguments, stored: RunSettings, corpus: Corpus)
     _require_architecture(asked, stored.config, stored.chi, subject, remedy)
     origin, began = (path and portable(path) for path in (_origin(asked), stored.started_from))
     others = {"recipe": asked.recipe, "seed": asked.seed, "start_from": origin}
+    others["architecture"] = asked.architecture and architecture_name(asked.architecture)
     fixed = asked.stated(Recipe) | asked.stated(Placement)
     fixed |= {name: value for name, value in others.items() if value is not None}
     free = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}
     actual = asdict(stored.recipe) | asdict(stored.placement)
     actual |= {"recipe": stored.recipe_name, "seed": stored.seed, "start_from": began}
+    actual["architecture"] = stored.architecture or "PicoGPT"
     require_same_request(as_keywords(fixed), as_keywords(actual), "The run", remedy)
-    teacher = record_teacher(Path(asked.teacher)) if asked.teacher else stored.teacher
+    teacher = teacher or stored.teacher
     if teacher and (stored.teacher is None or teacher.sha256 != stored.teacher.sha256):
         raise InputError(f"The run did not have {asked.teacher} as its teacher; {remedy}.")
     recipe = replace(stored.recipe, **free)
@@ -137,6 +155,12 @@ def as_keywords(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Fields of a run's settings, by the names that they have as arguments of `train`."""
     keywords = {each.stored: name for name, each in TrainArguments.declared()}
     return {keywords.get(name, name): value for name, value in settings.items()}
+
+
+def architecture_name(name: Name) -> str:
+    """A name on the hub, or a folder's own name without its path."""
+    is_local = not isinstance(name, str) or Path(name).exists() or is_absolute(name)
+    return Path(name).resolve().name if is_local else str(name)
 
 
 def _origin(asked: TrainArguments) -> str | None:
@@ -152,13 +176,13 @@ def _sized_to_budget(asked: TrainArguments, known: dict[str, int]) -> TrainArgum
 
 
 def _require_architecture(
-    asked: TrainArguments, config: GPTConfig, chi: int | None, subject: str, remedy: str
+    asked: TrainArguments, config: Sizes, chi: int | None, subject: str, remedy: str
 ) -> None:
     bond = {"chi": asked.chi or "dense"} if asked.chi or asked.dense else {}
     actual = asdict(config) | {"chi": chi or "dense"}
     require_same_request(asked.stated(GPTConfig) | bond, actual, subject, remedy)
 
 
-def largest_bond(model: PicoGPT) -> int | None:
+def largest_bond(model: nn.Module) -> int | None:
     layers = [layer for layer in linear_layers(model).values() if isinstance(layer, MPOLinear)]
     return max((max(layer.bonds, default=1) for layer in layers), default=None)

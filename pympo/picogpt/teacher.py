@@ -7,7 +7,7 @@ from pympo.errors import InputError, option
 from pympo.nn.discovery import fingerprint
 from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
-from pympo.store.names import locate, portable
+from pympo.store.names import Name, locate, portable
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class TeacherRecord:
     """Of its weights, so that a resumed run is sure to have the same teacher."""
 
 
-def record_teacher(path: Path) -> TeacherRecord:
+def record_teacher(path: Name) -> TeacherRecord:
     return TeacherRecord(str(locate(path).absolute()), fingerprint(read_model(path).model))
 
 

@@ -39,6 +39,8 @@ def all_flags(settings: RunSettings) -> Flags:
     values = asdict(settings.config) | asdict(settings.recipe) | asdict(settings.placement)
     for name in ("vocab_size", *FREE_ON_RESUMING):
         del values[name]
+    if settings.architecture:
+        values["architecture"] = settings.architecture
     return _as_flags(values) | (
         {"teacher": settings.teacher.sha256[:8]} if settings.teacher else {}
     )
@@ -56,6 +58,9 @@ def non_default_flags(flags: Flags, recipe_name: str, dense_parameters: int | No
     defaults["warmup"] = round(steps / steps_per_warmup_step)
     defaults |= {"mlp_width": 4 * width, "finetune_steps": max(1, steps // 4)}
     implied = _as_flags(defaults)
+    if "architecture" in flags:  # whose defaults for these are its own
+        for flag in ("width", "heads", "layers", "mlp-width", "steps", "lr"):
+            del implied[flag]
     return {flag: value for flag, value in flags.items() if value != implied.get(flag)}
 
 

@@ -124,7 +124,7 @@ class Grid:
             # A baseline is named after the shape and the layers of the model that it matches.
             nominal = new_settings(plain if family == "dense" else asked, corpus, start=None)
             every = all_flags(replace(nominal, recipe=settings.recipe))
-            size = None if bond else settings.config.dense_parameters
+            size = None if bond else settings.gpt_config.dense_parameters
             distinct = non_default_flags(every, settings.recipe_name, size)
             return Trial(family, chi, distinct, arguments, settings)
 
@@ -133,7 +133,7 @@ class Grid:
         if self.dense or "finetune" in workflows:
             yield dense
         for chi in self.chis:
-            mpo, config = trial("mpo", chi, chi), dense.settings.config
+            mpo, config = trial("mpo", chi, chi), dense.settings.gpt_config
             size = mpo.settings.placement.parameters_at(chi, config)
             if "scratch" in workflows:
                 yield mpo

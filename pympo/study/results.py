@@ -8,9 +8,9 @@ from statistics import fmean, stdev
 from typing import get_args
 
 from pympo.errors import InputError
-from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.settings import FREE_ON_RESUMING
+from pympo.store.container import read_header
 from pympo.study.grid import Family
 from pympo.study.summary import Summary, read_summary, summarise
 
@@ -86,6 +86,13 @@ class Results:
             raise InputError(
                 f"The runs were trained on different texts ({self.corpus.name}, {min(others)}), so "
                 "their losses do not compare; give each corpus its own folder."
+            )
+        if len({(s.score.tokens, s.config.vocab_size) for s in summaries}) > 1 and any(
+            "architecture" in s.flags for s in summaries
+        ):
+            raise InputError(
+                "The runs read the text as different tokens, so their losses do not compare; give "
+                "each tokenizer its own folder."
             )
         self.shared_flags = dict(set.intersection(*(set(s.flags.items()) for s in summaries)))
         seeds: dict[object, dict[int, Summary]] = defaultdict(dict)
@@ -164,7 +171,7 @@ def read_results(path: Path) -> Results:
             summaries.append(read_summary(folder.summary_file))
         elif folder.settings_file.exists():
             steps = folder.read_settings().recipe.steps
-            if folder.model_file.exists() and read_model(folder.path).step == steps:
+            if (file := folder.weights_file) and read_header(file).get("step", steps) == steps:
                 summaries.append(summarise(folder))
             else:
                 unfinished.append(folder.path.name)

@@ -9,19 +9,18 @@ from pathlib import Path
 
 import torch
 
+from pympo.api.train import train
 from pympo.compression.fitting import apply_fits
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.data.scoring import tokens_per_pass
 from pympo.errors import InputError, option
-from pympo.nn.weights import find_weights
-from pympo.picogpt.batches import require_trainable
+from pympo.picogpt.batches import Text, require_trainable
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.settings import FREE_ON_RESUMING, RunSettings, as_keywords
 from pympo.picogpt.teacher import open_teacher
-from pympo.picogpt.train import train
 from pympo.store.checkpoint import require_same_request
 from pympo.study.flags import all_flags
 from pympo.study.grid import Trial
@@ -48,7 +47,8 @@ class Runner:
         tokens = corpus.tokens(corpus.alphabet)
         self._require_same_corpus()
         for trial in trials:
-            require_trainable(tokens, trial.settings.config.context, trial.settings.recipe, 1)
+            text = Text.of_characters(tokens, trial.settings.config.context, len(corpus.alphabet))
+            require_trainable(text, trial.settings.recipe, 1)
             self._require_same_run(trial)
 
     def folder(self, trial: Trial) -> RunFolder:
@@ -117,8 +117,7 @@ class Runner:
             )
         model = read_model(dense.path).model
         layouts = trial.settings.placement.layouts(model)
-        weights = (weight for weight in find_weights(model) if weight.name in layouts)
-        apply_fits(model, fit_as_planned({w: Plan(layouts[w.name], trial.chi) for w in weights}))
+        apply_fits(model, fit_as_planned({w: Plan(layouts[w], trial.chi) for w in layouts}))
         return self.folder(trial).write_start(StoredModel(model, self._corpus.record))
 
     def _find(self, trial: Trial, trials: Sequence[Trial]) -> RunFolder:

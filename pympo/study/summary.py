@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pympo.api.models import open_model
 from pympo.data.corpus import CorpusRecord
 from pympo.data.scoring import Score
 from pympo.nn.discovery import count_parameters
-from pympo.picogpt.config import GPTConfig
+from pympo.picogpt.config import GPTConfig, Sizes
 from pympo.picogpt.curves import training_curve
-from pympo.picogpt.files.store import read_model
 from pympo.picogpt.folder import RunFolder
 from pympo.picogpt.placement import Placement
 from pympo.picogpt.settings import RunSettings
@@ -49,7 +49,7 @@ class Summary:
     """What sets the run apart from the plain recipe."""
     recipe_name: str
     recipe: Recipe
-    config: GPTConfig
+    config: Sizes
     placement: Placement
     seed: int
     corpus: CorpusRecord
@@ -78,8 +78,8 @@ class Summary:
 
 
 def summarise(folder: RunFolder, chis: Iterable[int] = ()) -> Summary:
-    """Summarise a finished run. A dense one is also decomposed, at `chis` and at 2, 4, … 64."""
-    settings, model = folder.read_settings(), read_model(folder.path).model
+    """Summarise a finished run. A dense PicoGPT is also decomposed, at `chis` and 2, 4, … 64."""
+    settings, model = folder.read_settings(), open_model(folder.path)[0]
     history = folder.read_metrics(settings.recipe.steps)
     with reading(folder.metrics_file):
         last, scored = history[-1], [metrics for metrics in history if "val_loss" in metrics]

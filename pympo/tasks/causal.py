@@ -12,15 +12,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from pympo import limits
 from pympo.data import windows
 from pympo.data.chats import Chat
-from pympo.data.corpus import Corpus
+from pympo.data.corpus import Corpus, CorpusRecord
 from pympo.data.scoring import Score, score_windows
 from pympo.errors import InputError, PympoError, option
 from pympo.hf import generation, text_models
+from pympo.hf.folder_files import readable_weights
 from pympo.hf.huggingface import quietly
 from pympo.nn.discovery import digest_of
+from pympo.picogpt.batches import Text
 from pympo.picogpt.sampling import require_sampling_settings
+from pympo.store.container import read_header
+from pympo.store.records import from_json, reading
 from pympo.system.devices import Workers
 from pympo.system.progress import remark, track
 from pympo.tasks.base import HuggingFaceModel, require_finite
@@ -50,6 +55,11 @@ class CausalModel(LanguageModel, HuggingFaceModel):
     def __init__(self, network: Any, tokenizer: Any = None) -> None:
         super().__init__(network, tokenizer)
         self.context = min(self.positions or _LONGEST_WINDOW, _LONGEST_WINDOW)
+        for file in readable_weights(self._origin)[:1] if self._origin else ():
+            with reading(file):
+                if run := read_header(file).get("run"):  # what `pympo.train` notes
+                    self.corpus = from_json(CorpusRecord, run["corpus"]).seen_from(file.parent)
+                    self.context = min(int(run["context"]), self.positions or limits.CONTEXT)
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -78,6 +88,14 @@ class CausalModel(LanguageModel, HuggingFaceModel):
             return self._first_tokens(corpus, span, limit or 0)
         pieces = (span[start : start + _PIECE] for start in range(0, len(span), _PIECE))
         return torch.cat([self._tokenised(corpus.text(piece)) for piece in pieces])
+
+    def text(self, corpus: Corpus, context: int) -> Text:
+        """Records are joined for training, and the validation split is cut as `score` cuts it."""
+        has_records = _has_records(corpus)
+        held_out = self._records(corpus, "val") if has_records else [self.tokens(corpus, "val")]
+        scored = _by_length([row for ids in held_out for row in self._windows(ids, context)])
+        splits = self.tokens(corpus, "train"), torch.cat(held_out)
+        return Text(*splits, scored, context, self._config.vocab_size, "tokens", self.bos)
 
     def score(self, data: Corpus, split: str | None = None, limit: int | None = None) -> Score:
         if not _has_records(data):
@@ -146,11 +164,12 @@ class CausalModel(LanguageModel, HuggingFaceModel):
                 ids.numel(), count, settings["temperature"], settings["top_k"]
             )
             self._require_known(int(ids.max()))
-            if self.positions and ids.numel() + count > self.positions:
-                raise InputError(
-                    f"The model has {self.positions} positions; "
-                    f"shorten {option('prompt')} or lower {option('tokens')}."
-                )
+            if self.positions and count > (room := self.positions - ids.numel()):
+                limit = f"The model has {self.positions} positions"
+                if room < 1:
+                    raise InputError(f"{limit}; shorten {option('prompt')}.")
+                remark(f"{limit}, so it adds at most {room} tokens.")
+                count = room
             echo = "" if chat else prompt
             if count:
                 generation.stream(self.network, self.tokenizer, ids, count, write, echo, **settings)
@@ -181,8 +200,7 @@ class CausalModel(LanguageModel, HuggingFaceModel):
 
     def _stacked(self, rows: list[Tensor]) -> list[Tensor]:
         """Batches (B, T) of about `context` tokens, each of rows of one length."""
-        groups = groupby(sorted(rows, key=len, reverse=True), len)
-        return [b for n, g in groups for b in torch.stack([*g]).split(max(1, self.context // n))]
+        return [b for g in _by_length(rows) for b in g.split(max(1, self.context // g.shape[1]))]
 
     def _windows(self, ids: Tensor, length: int) -> list[Tensor]:
         """Cut ids into rows of up to `length` targets. Every token but the first is predicted."""
@@ -246,6 +264,11 @@ class _PaddedNextToken(NextToken):
     def loss(self, model: Model, batch: Batch) -> Loss:
         loss = F.cross_entropy(self.predict(model, batch), batch[1].flatten())
         return Loss(loss, loss)
+
+
+def _by_length(rows: list[Tensor]) -> list[Tensor]:
+    """The rows of each length as one tensor, from the longest."""
+    return [torch.stack([*alike]) for _, alike in groupby(sorted(rows, key=len, reverse=True), len)]
 
 
 def _has_records(corpus: Corpus) -> bool:

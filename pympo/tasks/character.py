@@ -11,7 +11,7 @@ from pympo.data.scoring import Score, evaluate, tokens_per_pass
 from pympo.data.sources import normalise
 from pympo.errors import InputError, option
 from pympo.nn.networked import network_in
-from pympo.picogpt.batches import CorpusWindows, require_trainable
+from pympo.picogpt.batches import CorpusWindows, Text, require_trainable
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import sample
 from pympo.picogpt.settings import largest_bond
@@ -51,8 +51,10 @@ class CharacterModel(LanguageModel):
         if isinstance(student, PicoGPT) and not (largest_bond(student) or network_in(student)):
             size = student.config.dense_parameters
         recipe = default_recipe("tuned", size).adjusted(steps=steps)
-        tokens = self.tokens(data, "all")
-        require_trainable(tokens, self.context, recipe, workers.count)
+        tokens = Text.of_characters(
+            self.tokens(data, "all"), self.context, len(self.network.alphabet)
+        )
+        require_trainable(tokens, recipe, workers.count)
         text = CorpusWindows(self.network, tokens, recipe, workers, seed=0)
         held_out = text.in_passes(text.probe)
         return streams.HealingPlan(text.after, held_out, recipe=recipe, bond_batches=text.for_bonds)

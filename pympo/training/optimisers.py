@@ -1,15 +1,14 @@
 """A recipe's parameter update: clipping, the schedule, Muon and AdamW."""
 
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.discovery import linear_layers
-from pympo.nn.formats.network_slice import slices_by_stack
-from pympo.training.muon import Muon
+from pympo.training.muon import ADAMW_STATE, Muon, first_state, node_groups
 from pympo.training.recipes import Recipe
 
 Group = Literal["hidden", "outer", "vector", "head"]
@@ -31,15 +30,6 @@ def by_position(model: nn.Module) -> Grouping:
     return lambda _, p: "vector" if p.ndim < 2 else "hidden" if p in hidden else "outer"
 
 
-def node_groups(model: nn.Module) -> dict[Tensor, Group]:
-    """A network says itself how its nodes learn, whatever the rule for the rest."""
-    return {
-        node: "vector" if is_gain or node.ndim < 2 else "hidden"
-        for stack in slices_by_stack(model)
-        for node, is_gain in zip(stack.nodes, stack.wiring.network.is_gain, strict=True)
-    }
-
-
 class Optimiser:
     """An update never waits for the device: the rates, the clipping and the guard are tensors."""
 
@@ -58,28 +48,24 @@ class Optimiser:
                 head.append(parameter)
             elif group == "vector" and not recipe.decay_vectors:
                 undecayed.append(parameter)
-            elif group == "hidden" and recipe.optimiser == "muon":
+            elif group == "hidden" and recipe.optimiser == "muon" and parameter.ndim >= 2:
                 for_muon.append(parameter)
             else:
                 decayed.append(parameter)
-        self._device = device = next(iter(self._names)).device
+        device = next(iter(self._names)).device
         rate_dtype = torch.float64 if device.type == "cpu" else torch.float32  # as AdamW reads it
         self._rate, self._head_rate = torch.zeros(2, dtype=rate_dtype, device=device)
         self._halted = torch.zeros((), dtype=torch.float32, device=device)
-        groups = [
-            {"params": decayed, "lr": self._rate, "weight_decay": recipe.weight_decay},
-            {"params": undecayed, "lr": self._rate, "weight_decay": 0.0},
-            {"params": head, "lr": self._head_rate, "weight_decay": 0.0},
+        groups: list[dict[str, Any]] = [
+            {"params": decayed, "orthogonalise": False},
+            {"params": undecayed, "orthogonalise": False, "weight_decay": 0.0},
+            {"params": head, "orthogonalise": False, "weight_decay": 0.0, "lr": self._head_rate},
+            {"params": [p for p in for_muon if p not in nodes]},
+            {"params": [p for p in for_muon if p in nodes], "stacked": True},
         ]
         self._has_head = bool(head)
-        self._parts: list[torch.optim.Optimizer] = [
-            torch.optim.AdamW(groups, betas=(min(0.9, recipe.momentum), 0.95), fused=True)
-        ]
-        if for_muon:
-            muon = Muon(for_muon, self._rate, recipe.weight_decay, recipe.momentum, nodes)
-            self._parts.append(muon)
-        for part in self._parts:  # as `GradScaler` tells a fused optimiser to skip its step
-            part.found_inf = self._halted  # type: ignore[attr-defined]
+        self._muon = Muon(groups, self._rate, recipe.weight_decay, recipe.momentum)
+        self._muon.found_inf = self._halted  # as `GradScaler` tells an optimiser to skip its step
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -108,16 +94,12 @@ class Optimiser:
         self._halted.masked_fill_(~norm.isfinite(), 1)
         if self._recipe.clip:
             torch._foreach_mul_(gradients, (self._recipe.clip / norm).clamp(max=1))
-        is_captured = self._device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-        for group in self._parts[0].param_groups:
-            group["capturable"] = is_captured  # a fused AdamW always is, but objects to a mismatch
-        for part in self._parts:
-            part.step()
+        self._muon.step()
         return norm
 
     def moments(self, parameter: Tensor) -> dict[str, Tensor]:
         """One parameter's live state, to be changed along with its shape."""
-        return next((part.state[parameter] for part in self._parts if parameter in part.state), {})
+        return self._muon.state.get(parameter, {})
 
     def state(self) -> dict[str, Tensor]:
         """The moments and counters, as {"<parameter's name>/<kind>": tensor}.
@@ -125,10 +107,10 @@ class Optimiser:
         It is empty before the first update. After it, a parameter that has had no gradient has
         zeros, so that a key that is missing always means damage.
         """
-        if not any(part.state for part in self._parts):
+        if not self._muon.state:
             return {}
         return {
-            key: self.moments(p)[kind] if kind in self.moments(p) else _zero(p, kind)
+            key: self.moments(p)[kind] if kind in self.moments(p) else first_state(p, kind)
             for key, (p, kind) in self._keys().items()
         }
 
@@ -150,31 +132,13 @@ class Optimiser:
                 or (never_negative and (tensor < 0).any())
             ):
                 raise InputError(f"The optimiser's {key!r} holds impossible values.")
-        for part in self._parts:
-            for parameter in _parameters(part):
-                part.state[parameter] = {
-                    kind: _zero(parameter, kind).copy_(tensors[f"{self._names[parameter]}/{kind}"])
-                    for kind in _kinds(part)
-                }
+        for key, (parameter, kind) in keys.items():
+            self._muon.state[parameter][kind] = first_state(parameter, kind).copy_(tensors[key])
 
     def _keys(self) -> dict[str, tuple[Tensor, str]]:
         return {
             f"{self._names[parameter]}/{kind}": (parameter, kind)
-            for part in self._parts
-            for parameter in _parameters(part)
-            for kind in _kinds(part)
+            for group in self._muon.param_groups
+            for parameter in group["params"]
+            for kind in (("momentum",) if group["orthogonalise"] else ADAMW_STATE)
         }
-
-
-def _parameters(part: torch.optim.Optimizer) -> list[Tensor]:
-    return [parameter for group in part.param_groups for parameter in group["params"]]
-
-
-def _kinds(part: torch.optim.Optimizer) -> tuple[str, ...]:
-    return ("momentum",) if isinstance(part, Muon) else ("step", "exp_avg", "exp_avg_sq")
-
-
-def _zero(parameter: Tensor, kind: str) -> Tensor:
-    if kind == "step":
-        return parameter.new_zeros((), dtype=torch.float32)
-    return torch.zeros_like(parameter)

@@ -107,6 +107,7 @@ RECIPES = {
 }
 _PAPER_FINE_TUNING_STEPS = 500
 _LARGE_DENSE_MODEL, _ITS_DECAY = 400_000, 0.3
+_TUNED_WIDTH, _FEWEST_STEPS = 128, 100
 
 
 def default_recipe(name: str, dense_parameters: int | None, fine_tuning: bool = False) -> Recipe:
@@ -119,6 +120,19 @@ def default_recipe(name: str, dense_parameters: int | None, fine_tuning: bool = 
     if name == "paper" and fine_tuning:
         return RECIPES[name].adjusted(steps=_PAPER_FINE_TUNING_STEPS)
     return RECIPES[name]
+
+
+def subword_recipe(width: int, characters: int, tokens_per_step: int) -> Recipe:
+    """`tuned`, for a model of any width that reads a text of so many characters in subwords.
+
+    It takes one token for each character, which is about four passes over the text. The rate falls
+    as 1/√width, as the weights' scale does.
+    """
+    tuned = RECIPES["tuned"]
+    steps = min(tuned.steps, max(_FEWEST_STEPS, characters // tokens_per_step))
+    rate = tuned.learning_rate * min(1, (_TUNED_WIDTH / width) ** 0.5)
+    every = min(tuned.eval_every, max(_FEWEST_STEPS, steps // 10))
+    return tuned.adjusted(steps=steps, learning_rate=float(f"{rate:.2g}"), eval_every=every)
 
 
 def adapter_recipe(steps: int, learning_rate: float, bfloat16: bool) -> Recipe:

@@ -62,7 +62,9 @@ def test_sampling_is_seeded_and_bounded(cli, folder):
     command = ["generate", folder, "--prompt", "a", "--tokens"]
     first, again, other = (cli(*command, 20, "--seed", seed).stdout for seed in (1, 1, 2))
     assert first == again != other
-    assert "32 positions" in cli.error(*command, 40)
+    cut = cli(*command, 500, "--seed", 1)
+    assert "at most 31 tokens" in cut.stderr and cut.stdout == cli(*command, 31, "--seed", 1).stdout
+    assert "32 positions" in cli.error("generate", folder, "--prompt", "a " * 40)
 
 
 def test_a_lossless_compression_keeps_the_logits(folder):

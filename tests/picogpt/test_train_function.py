@@ -141,7 +141,7 @@ def test_a_run_resumes_in_the_precision_that_it_began_with(sample, native_bfloat
     expected = json.loads(Path("run/expected.json").read_text())["finished"]
     assert not result.run.job.recipe.bfloat16
     assert result.score.loss == pytest.approx(expected, abs=1e-5)
-    assert RunFolder(Path("run")).read_settings().version == 3  # it now records the modes
+    assert RunFolder(Path("run")).read_settings().version == 4
 
 
 def test_without_a_compiler_it_says_so_and_carries_on(tiny, monkeypatch):

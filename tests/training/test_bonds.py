@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from pympo import MPOLinear
 from pympo.nn.discovery import count_parameters
-from pympo.picogpt.batches import CorpusWindows
+from pympo.picogpt.batches import CorpusWindows, Text
 from pympo.system.devices import Workers
 from pympo.training.adaptation import adapt_bonds
 from pympo.training.bond_scoring import BondScorer
@@ -59,7 +59,8 @@ def test_a_model_over_its_budget_is_pruned_gradually(tiny_model):
     tiny_model.blocks[1].mlp.up.bias.data.fill_(-1e3)
     sizes = [count_parameters(tiny_model)]
     recipe = Recipe(steps=10, warmup=0, budget=sizes[0] - 400)
-    text = CorpusWindows(tiny_model, torch.randint(7, (200,)), recipe, Workers(), seed=0)
+    tokens = Text.of_characters(torch.randint(7, (200,)), tiny_model.config.context, 7)
+    text = CorpusWindows(tiny_model, tokens, recipe, Workers(), seed=0)
     job = Job("", tiny_model, text.after, NextToken(), recipe, bond_batches=text.for_bonds)
     fit(job, monitor=Monitor(lambda _: sizes.append(count_parameters(tiny_model))))
     assert sizes[0] > sizes[2] > sizes[3] > recipe.budget >= sizes[-1] > recipe.budget - 100
