@@ -26,6 +26,7 @@ from transformers.utils import cached_file
 
 from pympo.nn.formats.decoding import (
     add_update,
+    band_places,
     banded_rows,
     codebook_rows,
     factored_rows,
@@ -160,7 +161,7 @@ class LowRank(Format):
 
 
 class Bands(Format):
-    """Formats stacked on each other. Row i of W is row places[i] of the stack, or else row i."""
+    """Formats stacked on each other. Row i of W is row index[i] of the stack, or else row i."""
 
     def __init__(self, tensors: Tensors) -> None:
         super().__init__(tensors)
@@ -168,14 +169,16 @@ class Bands(Format):
         self.bands: Any = nn.ModuleList(bands)
         self.starts = [0, *accumulate(band.shape[0] for band in bands)]
         self.shape = self.starts.pop(), bands[0].shape[1]
+        self.index: Tensor
+        self.register_buffer("index", band_places(tensors["places"], self.shape[0]), False)
 
     def rows(self, ids: Tensor) -> Tensor:
-        places = self.stored.places[ids].long() if len(self.stored.places) else ids
+        places = self.index[ids].long() if len(self.index) else ids
         return banded_rows([band.rows for band in self.bands], self.starts, places)
 
     def multiply(self, x: Tensor) -> Tensor:
         y = torch.cat([band.multiply(x) for band in self.bands], 1)
-        return y[:, self.stored.places] if len(self.stored.places) else y
+        return y[:, self.index] if len(self.index) else y
 
 
 class MPO(Format):

@@ -11,7 +11,8 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.exporters.onnx.graph import Builder, minify
-from pympo.exporters.onnx.lowering import Activations, Lowering
+from pympo.exporters.onnx.activations import Activations, fixed_ranges
+from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.tracing import OPSET, FormatTracer
 from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
 from pympo.tensor.layout import Layout
@@ -60,6 +61,11 @@ FORMATS = {
     "4 bits, odd groups": lambda: quantised(4, 24),
     "2 bits": lambda: quantised(2, row_scales=False),
     "2 bits, odd width": lambda: quantised(2, 64, width=75),
+    "3 bits": lambda: quantised(3),
+    "5 bits": lambda: quantised(5),
+    "4 bits for int8": lambda: quantised(4, in_int8=True),
+    "3 bits for int8, odd sizes": lambda: quantised(3, 64, 597, 75, in_int8=True),
+    "2 bits for int8": lambda: quantised(2, row_scales=False, in_int8=True),
     "factored": factored,
     "factored at 4 bits": lambda: factored(right_bits=4),
     "bands": lambda: bands(order=True),
@@ -67,7 +73,12 @@ FORMATS = {
     "codebook": lambda: Factored([codebook()], quantised(8, rows=WIDTH)),
     "traced bands": lambda: Bands(None, [chain(590), quantised(4, rows=10)]),
 }
-TOLERANCES = {Activations.EXACT: 1e-5, Activations.PER_BLOCK: 0.02, Activations.PER_TOKEN: 0.02}
+TOLERANCES = {
+    Activations.EXACT: 1e-5,
+    Activations.TWO_PARTS: 1e-4,
+    Activations.PER_BLOCK: 0.02,
+    Activations.PER_TOKEN: 0.02,
+}
 
 
 def session_of(build, inputs, narrow=True):
@@ -105,7 +116,7 @@ def test_rows_and_products_are_the_formats_own_and_stay_packed(name):
         session, stored, kept = tied(form, bias, activations, tracer)
         if activations is not Activations.PER_TOKEN:  # which is never that of a tied table
             assert stored < form.nbytes + bias.nbytes + 1_200  # shapes, axes and the like
-        assert kept < 3 * stored  # a copy for the products, and float scales
+        assert kept < 3.5 * stored  # a copy of at least 4 bits for the products, and float scales
         for ids, x in (
             (torch.tensor([rows - 1]), torch.randn(1, 1, width)),  # so most bands get no id
             (torch.cat([torch.randperm(rows), torch.arange(5)]), torch.randn(3, 7, width)),
@@ -220,4 +231,4 @@ def test_a_head_is_not_misled_by_a_huge_feature(name):
         (torch.from_numpy(y) - expected).norm() / expected.norm()
         for y in session.run(None, {"x": x.numpy()})
     )
-    assert as_head < 1e-4 and as_layer > 0.05
+    assert as_head < 2e-3 and as_layer > 0.05

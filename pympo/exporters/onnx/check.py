@@ -1,6 +1,7 @@
 """Comparing an ONNX file with its model, on English prose as short and as long as users give it."""
 
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from pympo.data.corpus import read_corpus
 from pympo.data.sources import PYTHON_DOCS
 from pympo.errors import InputError
+from pympo.exporters.onnx.activations import Run
 from pympo.exporters.onnx.signatures import (
     Decoder,
     EncoderDecoder,
@@ -28,6 +30,7 @@ _SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), range(12, 36, 3)  # their lengths i
 _CHARACTERS_PER_TOKEN = 12  # more than any tokenizer has, so that each passage is long enough
 _SILENCE = -0.6  # a usual floor of Whisper's log-mel features
 _RANDOM_SHARE = 0.05  # of the tokens, to reach the rare rows of a table
+_OTHER_BATCHES = (32, 4), (16, 16), (4, 64), (1, 512)  # their rows and lengths
 
 
 class Check:
@@ -44,11 +47,21 @@ class Check:
             generates = isinstance(signature, Decoder | EncoderDecoder)
             short = enumerate(_SHORT_PROMPTS if generates else _SHORT_TEXTS)
             lengths = [min(length, self.longest - k % 2) or 1 for k, length in short]
-            self._batches = list(map(_Texts(signature, tokenizer).batch, (lengths, [self.longest])))
+            self._texts = _Texts(signature, tokenizer)
+            self._batches = list(map(self._texts.batch, (lengths, [self.longest])))
             self.findings["longest"] = self.longest
         self._expected = [signature.expected(batch) for batch in self._batches]
         if not all(y.isfinite().all() for outputs in self._expected for y in outputs.values()):
             raise InputError("its own outputs are not finite")
+
+    def other_runs(self) -> list[Run]:
+        """Of the model, on texts that the check does not use, and on half random ones."""
+        batches = (
+            self._texts.batch([min(length, self.longest)] * rows, random_share)
+            for rows, length in _OTHER_BATCHES
+            for random_share in (0, 0.5)
+        )
+        return [partial(self._signature.expected, batch) for batch in batches]
 
     def error(self, folder: Path, is_rounded: bool = False) -> float:
         """The largest rms(file's − model's) / rms(model's) of any output in any batch, or NaN.
@@ -89,9 +102,9 @@ class _Texts:
         self._signature, self._generator = signature, torch.Generator().manual_seed(0)
         self._tokenizer = deepcopy(tokenizer)  # a call changes its settings for truncation
 
-    def batch(self, lengths: list[int]) -> Tensors:
+    def batch(self, lengths: list[int], random_share: float = _RANDOM_SHARE) -> Tensors:
         """Padded on the left for generating, and otherwise as the tokenizer pads."""
-        rows = [self._row(length, k) for k, length in enumerate(lengths)]
+        rows = [self._row(length, k, random_share) for k, length in enumerate(lengths)]
         side, padding = getattr(self._tokenizer, "padding_side", "right"), 0
         if isinstance(self._signature, Decoder):
             side = "left"
@@ -105,12 +118,12 @@ class _Texts:
             "token_type_ids": pad_sequence(list(types), True, 0, side),
         }
 
-    def _row(self, length: int, index: int) -> tuple[Tensor, Tensor]:
+    def _row(self, length: int, index: int, random_share: float) -> tuple[Tensor, Tensor]:
         """The ids and the token types of one text."""
         reader, *_ = self._signature.graphs().values()
         network, vocab_size = reader.network, reader.vocab_size
         ids, types = torch.full((length,), -1), (torch.arange(length) >= length // 2).long()
-        is_kept = torch.rand(length, generator=self._generator) > _RANDOM_SHARE
+        is_kept = torch.rand(length, generator=self._generator) > random_share
         passage = self._passage(length)
         if isinstance(network, PicoGPT):
             known = network.alphabet.characters

@@ -11,12 +11,20 @@ from torch import nn
 
 from pympo import __version__
 from pympo.errors import InputError, PympoError
+from pympo.exporters.onnx.activations import Activations, Ranges, fixed_ranges
 from pympo.exporters.onnx.branches import nest_branches
 from pympo.exporters.onnx.check import Check
 from pympo.exporters.onnx.graph import Builder, minify
-from pympo.exporters.onnx.lowering import Activations, Lowering
+from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.rewriting import suit_onnxruntime
-from pympo.exporters.onnx.signatures import Decoder, Signature, signature_of, transformer_in
+from pympo.exporters.onnx.rounded import becomes_int8
+from pympo.exporters.onnx.signatures import (
+    Decoder,
+    EncoderDecoder,
+    Signature,
+    signature_of,
+    transformer_in,
+)
 from pympo.exporters.onnx.tracing import FormatTracer, Trace, trace_model
 from pympo.hf.original import Original
 from pympo.nn.discovery import is_compressed
@@ -29,6 +37,7 @@ _EXACT, _ROUNDED = 1e-4, 0.06
 
 Float32 alone gives up to 1e-5. Between unit vectors, 0.06 is a cosine of 0.998.
 """
+_FIXED = 0.04  # of that, what fixed ranges are expected to cause
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
 _SMALLEST_DATA, _ALIGNMENT = 1_024, 64  # bytes; shapes and axes must stay in the graph's own file
 
@@ -71,33 +80,30 @@ def _write(
     tracer = FormatTracer()
     next(stages)
 
-    def lowered(trace: Trace, activations: Activations) -> ir.Model:
+    def lowered(trace: Trace, activations: Activations, ranges: Ranges) -> ir.Model:
         model = trace.model.clone()
         builder = Builder(model.graph, narrow=_has_a_size(network))
         builder.shrink_constants()
-        lowering = Lowering(builder, tracer, activations)
+        lowering = Lowering(builder, tracer, activations, ranges)
         lowering.replace_placeholders(trace.layers, signature.vocab_size)
         return model
 
     def write(activations: Activations) -> None:
-        _save({folder / file: lowered(trace, activations) for file, trace in traces.items()})
+        is_fixed = activations is Activations.FIXED
+        ranges = fixed_ranges(signature, check.other_runs(), _FIXED) if is_fixed else {}
+        _save({folder / file: lowered(each, activations, ranges) for file, each in traces.items()})
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
     write(Activations.EXACT)
     if not (error := check.error(folder)) <= _EXACT:
         raise InputError(f"onnxruntime's outputs differ from the model's by {100 * error:.2g}%")
-    chosen, faster = Activations.EXACT, _faster_products(signature)
-    for activations in faster:
-        write(activations)
-        if (rounded := check.error(folder, is_rounded=True)) <= _ROUNDED:
-            chosen, error = activations, rounded
-            break
-    if faster and chosen is Activations.EXACT:
-        warn(
-            f"Rounded activations would move this model's outputs by {rounded:.0%}, so they are "
-            "not rounded, and its export is slower."
-        )
+    chosen = Activations.EXACT
+    for chosen in _ways_to_round(signature):
         write(chosen)
+        if (error := check.error(folder, is_rounded=True)) <= _ROUNDED:
+            break
+    if chosen is Activations.TWO_PARTS:
+        warn("This model is sensitive to the rounding of activations, so its export is slower.")
     next(stages, None)
     return {"error": error, **check.findings, "activations": chosen.value}
 
@@ -110,21 +116,19 @@ def _has_a_size(network: Any) -> bool:
     return is_compressed(network) or bool(Original.recorded_in(transformer_in(network).config))
 
 
-def _faster_products(signature: Signature) -> list[Activations]:
-    """The ways to multiply by its quantised weights, the fastest first.
+def _ways_to_round(signature: Signature) -> list[Activations]:
+    """For the inputs of its rounded weights, the fastest first.
 
     A causal model's activations have outliers that one scale for a token cannot span.
     """
-    forms = (
-        weight.form
-        for weight in find_weights(signature)
-        if weight.linears and weight.form is not None
-    )
-    has_int8 = any(isinstance(f, Quantised) and f.bits == 8 for top in forms for f in top.modules())
-    if has_int8 and not isinstance(signature, Decoder):
-        return [Activations.PER_TOKEN, Activations.PER_BLOCK]
-    is_rounded = any(isinstance(form, Quantised) for form in signature.modules())
-    return [Activations.PER_BLOCK] if is_rounded else []
+    if not any(isinstance(form, Quantised) for form in signature.modules()):
+        return []
+    forms = [w.form for w in find_weights(signature) if w.linears and w.form is not None]
+    parts = (part for form in forms for part in form.modules() if isinstance(part, Quantised))
+    ways = [Activations.PER_BLOCK, Activations.TWO_PARTS]
+    if isinstance(signature, Decoder | EncoderDecoder) or not any(map(becomes_int8, parts)):
+        return ways
+    return [Activations.FIXED, Activations.PER_TOKEN, *ways]
 
 
 def _save(models: dict[Path, ir.Model]) -> None:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 import torch
+import torch.nn.functional as F
 from onnx_ir.passes import common as passes
 from torch import Tensor
 
 from pympo.nn.discovery import digest_of
+from pympo.nn.formats.quantised import packed
 
 Operand = ir.Value | Tensor | Sequence[int] | float | None
 """What is not a value of the graph becomes a constant, and None is an input that is left out."""
@@ -53,10 +55,21 @@ class Builder:
         """Equal constants are one."""
         tensor = self._stored(values)
         if (key := _identity(tensor)) not in self._made:
-            name = f"constant{len(self.graph.initializers)}"
-            self._made[key] = ir.val(name, const_value=ir.tensor(tensor, name=name))
-            self.graph.register_initializer(self._made[key])
+            self._made[key] = self._registered(ir.tensor(tensor))
         return self._made[key]
+
+    def nibbles(self, codes: Tensor, dtype: ir.DataType) -> ir.Value:
+        """A constant of a 4-bit `dtype`, given the bits of each entry as a number below 16."""
+        stream = packed(F.pad(codes.flatten(), (0, codes.numel() % 2)), 4)
+        if (key := (dtype, codes.shape, _identity(stream))) not in self._made:
+            tensor = ir.PackedTensor(stream.numpy(), dtype, shape=ir.Shape(codes.shape))
+            self._made[key] = self._registered(tensor)
+        return self._made[key]
+
+    def _registered(self, tensor: Any) -> ir.Value:
+        tensor.name = f"constant{len(self.graph.initializers)}"
+        self.graph.register_initializer(value := ir.val(tensor.name, const_value=tensor))
+        return value
 
     def transposed(self, matrix: Tensor) -> ir.Value:
         """It is stored transposed, unless the graph has it already, as a tied head's table."""

@@ -6,16 +6,15 @@ nothing at run time, because onnxruntime folds them when it loads the file.
 """
 
 from collections.abc import Mapping
-from enum import Enum
 from functools import singledispatchmethod
 from itertools import accumulate
-from math import ceil
 
 import onnx_ir as ir
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from pympo.exporters.onnx import rounded
+from pympo.exporters.onnx.activations import Activations, Ranges
 from pympo.exporters.onnx.graph import Builder
 from pympo.exporters.onnx.tracing import PLACEHOLDERS, FormatTracer, Layer
 from pympo.nn.formats import (
@@ -29,27 +28,21 @@ from pympo.nn.formats import (
     WeightFormat,
 )
 from pympo.nn.formats.codebook import ENTRIES
-from pympo.nn.formats.decoding import CODEBOOK_UNIT, inverse
+from pympo.nn.formats.decoding import CODEBOOK_UNIT, inverse, unpacked
 
-_BLOCK_SIZES = (256, 128, 64, 32, 16)  # all that MatMulNBits takes
-
-
-class Activations(Enum):
-    """How the input of a product with a quantised weight is rounded to 8 bits.
-
-    No scale spans two tokens, so a text is rounded the same way in any batch.
-    """
-
-    PER_TOKEN = "per token"
-    """The fastest. Weights of fewer than 8 bits still take `PER_BLOCK`."""
-    PER_BLOCK = "per block"
-    """With a scale for each block of a token's features."""
-    EXACT = "exact"
+_ON_INT8 = Activations.FIXED, Activations.PER_TOKEN
 
 
 class Lowering:
-    def __init__(self, builder: Builder, tracer: FormatTracer, activations: Activations) -> None:
+    def __init__(
+        self,
+        builder: Builder,
+        tracer: FormatTracer,
+        activations: Activations,
+        ranges: Ranges | None = None,
+    ) -> None:
         self.g, self._tracer, self._activations = builder, tracer, activations
+        self._ranges = ranges or {} if activations is Activations.FIXED else {}
 
     def replace_placeholders(self, layers: Mapping[str, Layer], vocab_size: int = 0) -> None:
         """A product with as many outputs as the vocabulary is a language model's head."""
@@ -81,11 +74,14 @@ class Lowering:
     def _multiply_head(self, form: WeightFormat, x: ir.Value) -> ir.Value:
         """The last hidden state has a few huge features, beside which 8 bits would lose the rest.
 
-        So it is not rounded, and neither are the strongest directions of a factored band. The weak
-        ones, which are most of the work, are.
+        So it is rounded in two parts, and so are the strongest directions of a factored band. The
+        weak ones, which are most of the work, are rounded once. A head never becomes int8, since a
+        tied table could not share those weights.
         """
-        exact = Lowering(self.g, self._tracer, Activations.EXACT)
-        if self._activations is Activations.PER_TOKEN:  # whose weights a tied table cannot share
+        if self._activations is Activations.EXACT:
+            return self.multiply(form, x)
+        exact = Lowering(self.g, self._tracer, Activations.TWO_PARTS)
+        if self._activations in _ON_INT8:
             return Lowering(self.g, self._tracer, Activations.PER_BLOCK)._multiply_head(form, x)
         if isinstance(form, Bands):
             return self._joined(form, [self._multiply_head(band, x) for band in form.bands])
@@ -152,11 +148,8 @@ class Lowering:
     def _rows_factored(self, form: Factored, ids: ir.Value) -> ir.Value:
         g, right = self.g, form.right
         left = g.concat([self.rows(each, ids) for each in form.lefts], axis=1)
-        if isinstance(right, Quantised) and _has_int8_rows(right):
-            # R = diag(s) Q, so L R = (L diag(s)) Q, and Q stays in integers.
-            scaled = g("Mul", left, g("Transpose", self._spacing(right)))
-            integers = g("Transpose", _int8_rows(right))
-            rows = self._int8_in_blocks(scaled, integers, right.shape[::-1], g.constant(1.0))
+        if isinstance(right, Quantised) and rounded.has_int8_rows(right):
+            rows = rounded.times_int8_rows(g, left, right, self._activations)
         else:
             rows = g("MatMul", left, self.rows(right, g("Range", 0, right.shape[0], 1)))
         return g.add(rows, form.offset if len(form.offset) else None)
@@ -175,15 +168,25 @@ class Lowering:
         """The bands' outputs, in the order of the rows."""
         g, y = self.g, self.g.concat(outputs, axis=-1)
         if len(form.places):
-            y = g("GatherElements", y, g("Expand", form.places, g("Shape", y)), axis=-1)
+            y = g("GatherElements", y, g("Expand", self._places(form), g("Shape", y)), axis=-1)
         return y
+
+    def _places(self, form: Bands) -> ir.Value:
+        """`form.index`. TopK keeps equal values in their order, so it sorts rows by their band."""
+        g, rows = self.g, form.shape[0]
+        if form.places.dtype != torch.uint8:
+            return g.constant(form.places)
+        labels = g.nibbles(unpacked(form.places.cpu(), 4)[:rows], ir.DataType.UINT4)
+        keys = g("Cast", labels, to=ir.DataType.INT32)
+        order = g.node("TopK", [keys, [rows]], {"largest": 0}, outputs=2)[1]
+        return g("ScatterElements", order, order, g("Range", 0, rows, 1))
 
     @rows.register
     def _rows_bands(self, form: Bands, ids: ir.Value) -> ir.Value:
         """Sort the ids by band, look each run up in its own band, and undo the sorting."""
         g = self.g
         if len(form.places):
-            ids = g("Cast", g("Gather", form.places, ids), to=ir.DataType.INT64)
+            ids = g("Cast", g("Gather", self._places(form), ids), to=ir.DataType.INT64)
         edges = torch.tensor([0, *accumulate(band.shape[0] for band in form.bands)])[:, None]
         is_inside = g("Xor", g("Less", ids, edges[:-1]), g("Less", ids, edges[1:]))
         counts = g("ReduceSum", g("Cast", is_inside, to=ir.DataType.INT64), [1], keepdims=0)
@@ -216,120 +219,14 @@ class Lowering:
     def _multiply_quantised(
         self, form: Quantised, x: ir.Value, bias: Tensor | None = None
     ) -> ir.Value:
-        g, spacing = self.g, self._spacing(form)
-        if _has_int8_rows(form):
-            if self._activations is Activations.PER_TOKEN:
-                return g.add(self._int8_per_token(x, form), bias)
-            integers = g.constant(_int8_rows(form))
-            return self._int8_in_blocks(x, integers, form.shape, spacing, bias)
-        if form.group not in _BLOCK_SIZES:
-            return self._multiply_decoded(form, x, bias)
-        codes = g.constant(form.codes)
-        y = self._matmul_nbits(x, codes, spacing, bias, form.shape, form.bits, form.group)
-        if shift := 2 ** (form.bits - 1) - form.zero_point:
-            # The fast kernels take only whole zero points, so the rest multiplies each group's sum.
-            padded = g("Pad", x, [0, -form.shape[1] % form.group], None, [-1])
-            sums = g("ReduceSum", g("Reshape", padded, [0, 0, -1, form.group]), [3], keepdims=0)
-            y = g("Add", y, g("MatMul", sums, g("Transpose", g("Mul", spacing, shift))))
-        return y
+        if self._activations in _ON_INT8 and rounded.becomes_int8(form):
+            if form in self._ranges:
+                return rounded.in_fixed_range(self.g, x, form, bias, *self._ranges[form])
+            return rounded.per_token(self.g, x, form, bias)
+        if rounded.has_blocks(form):
+            return rounded.in_blocks(self.g, x, form, bias, self._activations)
+        return self._multiply_decoded(form, x, bias)
 
     @rows.register
     def _rows_quantised(self, form: Quantised, ids: ir.Value) -> ir.Value:
-        g, spacing, groups = self.g, self._spacing(form, ids), form.steps.shape[1]
-        if _has_int8_rows(form):
-            return g("Mul", g.float32(g("Gather", _int8_rows(form), ids)), spacing)
-        shifts = torch.arange(0, 8, form.bits, dtype=torch.uint8)
-        packed = g("Unsqueeze", g("Gather", form.codes, ids), [3])
-        shifted = g("BitShift", packed, shifts, direction="RIGHT")
-        codes = g("BitwiseAnd", shifted, shifts.new_tensor(2**form.bits - 1))
-        levels = g("Sub", g.float32(g("Reshape", codes, [0, groups, form.group])), form.zero_point)
-        rows = g("Flatten", g("Mul", levels, g("Unsqueeze", spacing, [2])))
-        return g("Slice", rows, [0], [form.shape[1]], [1]) if form.shape[1] % form.group else rows
-
-    def _spacing(self, form: Quantised, ids: ir.Value | None = None) -> ir.Value:
-        """(rows, groups): the distance between two levels, in all rows or in those of `ids`."""
-        g = self.g
-        steps, scales = g.constant(form.steps), g.constant(form.scales[:, None])
-        if ids is not None:
-            steps = g("Gather", steps, ids)
-            scales = g("Gather", scales, ids) if len(form.scales) > 1 else scales
-        return g("Mul", g.float32(steps), g("Mul", g.float32(scales), form.unit))
-
-    def _int8_per_token(self, x: ir.Value, form: Quantised) -> ir.Value:
-        """x Wᵀ ≈ s (q Wᵀ − z 1 Wᵀ), where x ≈ s (q − z) and q spans 0 to 255 in each token.
-
-        onnxruntime's product takes only one zero point z for all tokens, so it is applied after.
-        """
-        g, (integers, scales), width = self.g, _without_saturation(form), form.shape[1]
-
-        def product(q: ir.Value) -> ir.Value:
-            return g("MatMulIntegerToFloat", q, integers.T, 1.0, scales)
-
-        low = g("Min", g("ReduceMin", x, [-1]), 0.0)
-        high = g("Max", g("ReduceMax", x, [-1]), _TINY)
-        step = g("Div", g("Sub", high, low), 255.0)
-        zero = g("Round", g("Neg", g("Div", low, step)))
-        q = g("QuantizeLinear", x, step, g("Cast", zero, to=_UINT8), axis=-1, block_size=width)
-        row_sums = product(g("Expand", torch.tensor(1, dtype=torch.uint8), [1, width]))
-        return g("Mul", g("Sub", product(q), g("Mul", zero, row_sums)), step)
-
-    def _int8_in_blocks(
-        self,
-        x: ir.Value,
-        integers: ir.Value,
-        shape: tuple[int, int],
-        scales: ir.Value,
-        bias: Tensor | None = None,
-    ) -> ir.Value:
-        """x (diag(scales) integers)ᵀ + bias, with the int8 matrix cut into MatMulNBits' blocks."""
-        g, (rows, columns) = self.g, shape
-        block = next((size for size in (128, 64) if columns % size == 0), 32)
-        blocks = ceil(columns / block)
-        codes = g("BitwiseXor", g("Cast", integers, to=_UINT8), _SIGN_BIT)
-        if columns % block:
-            codes = g("Pad", codes, [0, -columns % block], _SIGN_BIT, [-1])
-        codes, scales = g("Reshape", codes, [0, -1, block]), g("Expand", scales, [rows, blocks])
-        return self._matmul_nbits(x, codes, scales, bias, shape, 8, block)
-
-    def _matmul_nbits(
-        self,
-        x: ir.Value,
-        codes: ir.Value,
-        scales: ir.Value,
-        bias: Tensor | None,
-        shape: tuple[int, int],
-        bits: int,
-        block: int,
-    ) -> ir.Value:
-        level = 1 if self._activations is Activations.EXACT else 4  # float32 or int8
-        sizes = {"N": shape[0], "K": shape[1], "bits": bits, "block_size": block}
-        operands = x, codes, scales, None, None, self.g.float32(bias)
-        return self.g("MatMulNBits", *operands, **sizes, accuracy_level=level)
-
-
-_UINT8 = ir.DataType.UINT8
-_SIGN_BIT = torch.tensor(128, dtype=torch.uint8)
-_TINY = 1e-30  # keeps a token of zeros from being divided by 0
-
-
-def _has_int8_rows(form: Quantised) -> bool:
-    """Whether it is an int8 matrix with one scale for each row."""
-    return form.bits == 8 and form.group == form.shape[1]
-
-
-def _int8_rows(form: Quantised) -> Tensor:
-    """code − 128. onnxruntime multiplies by int8 twice as fast as by uint8."""
-    return (form.codes[:, 0].cpu() ^ _SIGN_BIT).view(torch.int8)
-
-
-def _without_saturation(form: Quantised) -> tuple[Tensor, Tensor]:
-    """Integers (rows, columns) and scales (rows,) whose product no CPU can overflow.
-
-    Without VNNI, x86 adds each pair a[2k] w[2k] + a[2k+1] w[2k+1] in 16 bits, with a ≤ 255. That
-    is safe if |w[2k] + w[2k+1]| ≤ 128, so each row is rounded again on a grid just coarse enough.
-    """
-    levels = _int8_rows(form).float()
-    pairs = F.pad(levels, (0, form.shape[1] % 2)).unflatten(1, (-1, 2)).sum(2)
-    coarser = (pairs.abs().amax(1) / 127).clamp(min=1)  # rounding a pair adds at most 1
-    spacing = (form.steps[:, 0] * form.scales.float() * form.unit).cpu()
-    return (levels / coarser[:, None]).round().to(torch.int8), spacing * coarser
+        return rounded.rows(self.g, form, ids)

@@ -6,12 +6,14 @@ from itertools import accumulate
 from typing import Any, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pympo.errors import InputError
 from pympo.nn.formats.base import WeightFormat, damaged
-from pympo.nn.formats.decoding import banded_rows, inverse, numbered
+from pympo.nn.formats.decoding import band_places, banded_rows, inverse, numbered, unpacked
 from pympo.nn.formats.permutation import is_permutation, permuted, stored_permutation
+from pympo.nn.formats.quantised import packed
 from pympo.tensor.plan import is_traced
 
 
@@ -27,13 +29,18 @@ class Bands(WeightFormat, mark="places"):
     """Row `rows[b][k]` of W is row k of `forms[b]`.
 
     `places` gives each row's place among those of all the `bands`, one band after another. It
-    is empty if the bands are in the order of the rows, which `rows=None` says.
+    is empty if the bands are in the order of the rows, which `rows=None` says. If the ids rise
+    within each band, it is enough to say which band a row is in, and `places` holds that in four
+    bits, as uint8. `index` always has the places themselves.
     """
 
     kind = "banded"
     places: Tensor
+    index: Tensor
 
-    def __init__(self, rows: Sequence[Tensor] | None, forms: Sequence[WeightFormat]) -> None:
+    def __init__(
+        self, rows: Sequence[Tensor] | None, forms: Sequence[WeightFormat], *, compact: bool = True
+    ) -> None:
         super().__init__()
         heights = [form.shape[0] for form in forms]
         counts = heights if rows is None else [len(ids) for ids in rows]
@@ -43,7 +50,12 @@ class Bands(WeightFormat, mark="places"):
         if not is_permutation(order):
             raise InputError(f"The bands must name each of the rows 0 to {len(order) - 1} once.")
         self.bands: Any = nn.ModuleList(forms)
-        self.register_buffer("places", inverse(order).int().to(next(self.parameters()).device))
+        index = places = inverse(order).int().to(next(self.parameters()).device)
+        if compact and rows and len(rows) <= 16 and all((ids.diff() > 0).all() for ids in rows):
+            labels = torch.repeat_interleave(index.new_tensor(heights))[index]
+            places = packed(F.pad(labels, (0, len(labels) % 2)), 4)
+        self.register_buffer("places", places)
+        self.register_buffer("index", index, persistent=False)
         self.shape = sum(heights), forms[0].shape[1]
         self._starts = [0, *accumulate(heights[:-1])]
 
@@ -55,8 +67,12 @@ class Bands(WeightFormat, mark="places"):
         if tensors["places"].shape == (0,):
             return cls(None, forms)
         heights = [form.shape[0] for form in forms]
-        places = stored_permutation("places", tensors["places"], sum(heights))
-        return cls(inverse(places).split(heights), forms)
+        stored, rows = tensors["places"], sum(heights)
+        if not (compact := stored.dtype == torch.uint8):
+            stored = stored_permutation("places", stored, rows)
+        elif stored.ndim != 1 or unpacked(stored, 4)[:rows].bincount().tolist() != heights:
+            raise damaged("places does not give each band as many rows as it has")
+        return cls(inverse(band_places(stored, rows)).split(heights), forms, compact=compact)
 
     @property
     def parameter_count(self) -> int:
@@ -64,31 +80,33 @@ class Bands(WeightFormat, mark="places"):
 
     def band_rows(self) -> list[Tensor]:
         """The ids in each band, on the CPU."""
-        order = (
-            inverse(self.places.cpu().long()) if len(self.places) else torch.arange(self.shape[0])
-        )
+        order = inverse(self.index.cpu().long()) if len(self.index) else torch.arange(self.shape[0])
         return list(order.tensor_split(self._starts[1:]))
 
     def matrix(self) -> Tensor:
         stacked = torch.cat([band.matrix() for band in self.bands])
-        return stacked.index_select(0, self.places) if len(self.places) else stacked
+        return stacked.index_select(0, self.index) if len(self.index) else stacked
 
     def multiply(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
         rows = x.reshape(-1, self.shape[1])
         parts = [band.multiply(rows) for band in self.bands]
-        y = permuted(parts, self.places) if len(self.places) else torch.cat(parts, 1)
+        y = permuted(parts, self.index) if len(self.index) else torch.cat(parts, 1)
         if bias is not None:
             y.add_(bias)
         return y.view(*x.shape[:-1], self.shape[0])
 
     def rows(self, ids: Tensor) -> Tensor:
-        order = self.places if len(self.places) else torch.arange(self.shape[0], device=ids.device)
+        order = self.index if len(self.index) else torch.arange(self.shape[0], device=ids.device)
         places = order.index_select(0, ids.flatten())
         if is_traced():
             found = self._from_every_band(places)
         else:
             found = banded_rows([band.rows for band in self.bands], self._starts, places)
         return found.view(*ids.shape, self.shape[1])
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self.index = band_places(self.places, self.shape[0])
 
     def _from_every_band(self, places: Tensor) -> Tensor:
         """More arithmetic, but with no shape that depends on the ids, as a graph needs."""

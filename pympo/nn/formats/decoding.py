@@ -103,6 +103,13 @@ def factored_rows(lefts: Sequence[Tensor], right: Tensor, offset: Tensor) -> Ten
     return rows + offset if len(offset) else rows
 
 
+def band_places(stored: Tensor, rows: int) -> Tensor:
+    """Each row's place in a stack of bands, from `Bands.places`. Empty stays empty."""
+    if stored.dtype != torch.uint8:
+        return stored
+    return inverse(unpacked(stored, 4)[:rows].argsort(stable=True)).int()
+
+
 def banded_rows(
     bands: Sequence[Callable[[Tensor], Tensor]], starts: Sequence[int], places: Tensor
 ) -> Tensor:
