@@ -145,9 +145,13 @@ def test_a_classifier_multiplies_its_8_bit_factors_in_integers(tokenizer, batch)
         pympo.load("out")
     assert (model.training, fingerprint(model)) == (True, before)
     assert logging.root.manager.disable == disabled
-    assert operators(file).count("MatMulIntegerToFloat") == 2 * 12  # half are folded
+    assert operators(file).count("MatMulIntegerToFloat") == 12
     assert operators(file).count("Attention") == 1
-    assert "Transpose" not in operators(file)
+    nodes = onnx.load(file).graph.node
+    (attention,) = (node for node in nodes if node.op_type == "Attention")
+    ends = {*attention.input[:3], *attention.output}
+    neighbours = {node.op_type for node in nodes if ends & {*node.input, *node.output}}
+    assert not neighbours & {"Reshape", "Transpose"}
     del batch["token_type_ids"]
     logits = run(file, batch)["logits"]
     assert error(logits, model.eval()(**batch).logits) < 0.05

@@ -49,11 +49,28 @@ def _leave_heads_in_place(model: ir.Model) -> None:
         heads, shared_heads = (x.shape and x.shape[1] for x in projections[:2])
         if not (isinstance(heads, int) and isinstance(shared_heads, int)):
             continue
-        joined = [g("Reshape", each.inputs[0], [0, 0, -1]) for each in transposes[:3]]
+        joined = [_with_heads_joined(g, each.inputs[0]) for each in transposes[:3]]
         counts = {"q_num_heads": heads, "kv_num_heads": shared_heads}
         y = g("Attention", *joined, *node.inputs[3:], **{**node.attributes, **counts})
-        users[0].outputs[0].replace_all_uses_with(g("Reshape", y, [0, 0, heads, -1]))
+        for user in (split := users[0].outputs[0]).consumers():
+            if user.op_type == "Reshape" and _differ_only_in_heads(split, user.outputs[0]):
+                _replace(user, y)
+        split.replace_all_uses_with(g("Reshape", y, [0, 0, heads, -1]))
         model.graph.remove([users[0], node], safe=True)
+
+
+def _with_heads_joined(g: Builder, split: Any) -> ir.Value:
+    """It is the value that was split, if there is one. On a short text, every node counts."""
+    node = split.producer()
+    if node.op_type == "Reshape" and _differ_only_in_heads(split, node.inputs[0]):
+        return node.inputs[0]
+    return g("Reshape", split, [0, 0, -1])
+
+
+def _differ_only_in_heads(split: Any, joined: Any) -> bool:
+    """Whether one is (batch, length, heads, width) and the other (batch, length, heads · width)."""
+    shapes = split.shape, joined.shape
+    return all(shapes) and len(shapes[1]) == 3 and shapes[0][:2] == shapes[1][:2]
 
 
 def _swaps_heads_and_tokens(node: ir.Node | None) -> bool:
