@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.nn.formats import Adapted, NetworkSlice, WeightFormat
+from pympo.nn.indirect import is_convolution, matrix_shape
 from pympo.nn.layers import CompactEmbedding, CompactLayer, CompactLinear
 from pympo.nn.plugins import comes_from, plugins
 
@@ -27,7 +28,8 @@ def is_linear(module: nn.Module) -> TypeGuard[Linear]:
 
 
 def is_layer(module: nn.Module) -> TypeGuard[Layer]:
-    return isinstance(module, Layer) or is_transposed(module)
+    """A convolution is one too, though it is neither linear nor an embedding."""
+    return isinstance(module, Layer) or is_transposed(module) or is_convolution(module)
 
 
 def is_quantised(module: nn.Module) -> bool:
@@ -54,6 +56,8 @@ def matrix_of(layer: Layer) -> Tensor:
     """The weight as (out, in), or a table as (rows, width)."""
     if isinstance(layer, CompactLayer):
         return layer.matrix()
+    if is_convolution(layer):
+        return layer.weight.flatten(1)
     return layer.weight.T if is_transposed(layer) else layer.weight
 
 
@@ -61,6 +65,8 @@ def shape_of(layer: Layer) -> tuple[int, int]:
     """That of `matrix_of`, without contracting anything."""
     if isinstance(layer, Embedding):
         return layer.num_embeddings, layer.embedding_dim
+    if is_convolution(layer):
+        return matrix_shape(layer)
     if is_transposed(layer):
         return layer.weight.shape[1], layer.weight.shape[0]
     return layer.out_features, layer.in_features

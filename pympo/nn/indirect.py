@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from pympo.nn.formats import WeightFormat
 from pympo.nn.layers import CompactEmbedding, CompactLayer
 
-_CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
+CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
 _POSITION_TABLES = re.compile(
     r"transformers\..*(Learned|Whisper|(Marian|Pegasus)Sinusoidal)PositionalEmbedding"
 )
@@ -65,7 +65,7 @@ class CompactPositions(IndirectLayer, CompactEmbedding):
 
 def is_convolution(module: nn.Module) -> bool:
     """One in groups has no single matrix, and does not count."""
-    return isinstance(module, (*_CONVOLUTIONS, CompactConvolution)) and module.groups == 1
+    return isinstance(module, (*CONVOLUTIONS, CompactConvolution)) and module.groups == 1
 
 
 def is_position_table(module: nn.Module) -> bool:

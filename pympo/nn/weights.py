@@ -25,12 +25,21 @@ from pympo.nn.discovery import (
     shape_of,
 )
 from pympo.nn.formats import MPO, Adapted, Dense, MPOFormat, NetworkSlice, WeightFormat
+from pympo.nn.indirect import (
+    CONVOLUTIONS,
+    CompactConvolution,
+    CompactPositions,
+    as_plain,
+    is_convolution,
+    is_position_table,
+    kernel_shape,
+)
 from pympo.nn.layers import CompactEmbedding, CompactLayer, CompactLinear, MPOEmbedding, MPOLinear
 from pympo.nn.plugins import plugins
 from pympo.tensor.cores import require_real_and_finite
 from pympo.tensor.layout import Layout, choose_layout
 
-_PLAIN = (nn.Linear, nn.Embedding, CompactLinear, CompactEmbedding)
+_PLAIN = nn.Linear, nn.Embedding, *CONVOLUTIONS, CompactLinear, CompactEmbedding, CompactConvolution
 _TRANSPOSED = "_transposed_class"  # the attribute with the class that `decompress` restores
 _HOOKS = re.compile(r"_(forward|backward|is_full_backward)(_pre)?_hook")
 
@@ -149,7 +158,7 @@ class Weight:
 
 
 def find_weights(model: nn.Module) -> list[Weight]:
-    """The weights of all the linear layers and embeddings, in the model's order."""
+    """The weights of all the linear layers, embeddings and convolutions, in the model's order."""
     groups: dict[object, dict[str, Layer]] = defaultdict(dict)
     sharers: dict[Tensor, dict[str, nn.Module]] = defaultdict(dict)
     for name, module in _modules(model):
@@ -298,11 +307,13 @@ def has_replaced_forward(layer: nn.Module) -> bool:
 def extra_behaviour(layer: Layer) -> str | None:
     """What a layer does beyond x Wᵀ + b or W[ids], which replacing it would lose."""
     is_plain = any(type(layer).forward is plain.forward for plain in _PLAIN)
+    is_plain = is_plain or is_position_table(layer)
     is_plain = is_plain or any(
         p.is_plain_linear(layer) or p.is_scaled_table(layer) for p in plugins()
     )
     if _is_computed(layer) or not is_plain:
-        return f"not a plain {'linear layer' if is_linear(layer) else 'embedding'}"
+        kind = "convolution" if is_convolution(layer) else "embedding"
+        return f"not a plain {'linear layer' if is_linear(layer) else kind}"
     if has_replaced_forward(layer):
         return "its forward was replaced"
     hooks = *layer._forward_hooks.values(), *layer._forward_pre_hooks.values()
@@ -328,6 +339,10 @@ def _build_layers(form: WeightFormat, layers: Sequence[Layer]) -> list[nn.Module
 
 
 def _compact(form: WeightFormat, old: Layer) -> nn.Module:
+    if is_convolution(old):
+        return CompactConvolution(form, old)
+    if is_position_table(old):
+        return CompactPositions(form, old)
     if isinstance(old, Embedding):
         if isinstance(form, MPO):
             return MPOEmbedding._from_format(form, old.padding_idx)
@@ -349,10 +364,16 @@ def _dense(form: Dense, layers: Sequence[Layer]) -> list[nn.Module]:
     transposed = _transposed_class(layers[0]) if all(map(_transposed_class, layers)) else None
     if transposed:
         shared = nn.Parameter(shared.detach().T.contiguous(), shared.requires_grad)
+    elif is_convolution(layers[0]):
+        shared = nn.Parameter(
+            shared.detach().reshape(kernel_shape(layers[0])), shared.requires_grad
+        )
     built: list[nn.Module] = []
     layer: nn.Module
     for old in layers:
-        if isinstance(old, Embedding):
+        if is_convolution(old) or is_position_table(old):
+            layer = as_plain(old, shared)
+        elif isinstance(old, Embedding):
             layer = nn.Embedding(rows, columns, old.padding_idx, _weight=shared)
         else:
             with torch.device("meta"):
