@@ -14,6 +14,7 @@ from pympo.compression.statistics import LayerStatistics
 from pympo.compression.tables import Banding, TableStatistics
 from pympo.errors import InputError
 from pympo.nn.discovery import count_bytes
+from pympo.nn.indirect import is_convolution, matrix_input, matrix_output
 from pympo.nn.weights import Weight
 from pympo.system.modes import differentiable_eval
 from pympo.system.progress import track, warn
@@ -131,6 +132,8 @@ class Calibration:
         return LayerStatistics(weight, full or self._is_always_full(weight), self._sensitivities)
 
     def _is_always_full(self, weight: Weight) -> bool:
+        if is_convolution(weight.layers[0]):  # autograd gives no gradient for each of its patches
+            return True
         out, into = weight.shape
         return max(out, into) <= _ALWAYS_FULL or (self._full_inputs and out < into)
 
@@ -210,13 +213,13 @@ class Calibration:
         self, stats: Statistics, anchor: Tensor, layer: nn.Module, args: Any, kwargs: Any, y: Tensor
     ) -> Tensor:
         self._reached_any = True
-        x = [*args, *kwargs.values()][0].detach()
+        x = matrix_input(layer, args, kwargs).detach()
         self._input_sums.append((stats.weight, x.sum(dtype=torch.float32)))
         if torch.is_grad_enabled():
-            add, y = stats.observe(layer, x.clone(), y.detach()), y + anchor
-            y.register_hook(add)
+            add, y = stats.observe(layer, x.clone(), matrix_output(layer, y.detach())), y + anchor
+            y.register_hook(lambda g: add(matrix_output(layer, g)))
         elif not self._sensitivities:
-            stats.observe(layer, x, y)(None)
+            stats.observe(layer, x, matrix_output(layer, y))(None)
         return y
 
 

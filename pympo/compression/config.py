@@ -10,6 +10,7 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.nn.checks import require_compressible
 from pympo.nn.discovery import linear_layers
+from pympo.nn.indirect import is_convolution
 from pympo.nn.modes import ModeRule, require_sites, stated_layouts
 from pympo.nn.weights import Weight, find_weights, matching_weights
 from pympo.tensor.decompose import require_tolerance
@@ -127,6 +128,8 @@ class CompressionConfig:
         for weight in sorted(found, key=lambda w: min(places.get(n, inf) for n in w.names)):
             weight.require_values()
             chosen[weight] = weight.skip_reason or (_tie(weight) if weight in tables else None)
+            if self.is_uniform and is_convolution(weight.layers[0]):
+                chosen[weight] = "a convolution, which a budget, a size or bits would compress"
         return chosen
 
     def layouts(self, weights: Mapping[Weight, str | None]) -> dict[Weight, Layout]:

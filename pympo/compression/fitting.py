@@ -77,7 +77,7 @@ def accepted(
     matrix, bias = weight.matrix(), None
     residual = matrix - approximation.to(matrix.dtype).to(matrix.device)
     if isinstance(stats, LayerStatistics) and stats.corrects_bias:
-        bias = weight.linears[0].get_parameter("bias") + residual @ stats.inputs.mean
+        bias = weight.layers[0].get_parameter("bias") + residual @ stats.inputs.mean
     return Fit(form, bias, relative(residual.square().sum(), matrix.square().sum()), output_error)
 
 

@@ -29,7 +29,7 @@ class LayerStatistics:
         self._gradients = Moments(out, like, by_gradient and (full_covariance or self._is_wide))
         # A wide layer carries its inputs over to y = W x, and a tall one its gradients to Wᵀ g.
         self._carried = Moments(min(out, into), like, full=not full_covariance)
-        self.corrects_bias = len(weight.layers) == 1 and weight.linears[0].bias is not None
+        self.corrects_bias = len(weight.layers) == 1 and weight.layers[0].bias is not None
         """Whether the bias takes the mean of the error, leaving the weight to fit the rest."""
 
     @property

@@ -52,7 +52,7 @@ class ProductQuantisation(Method):
 def _layouts(slot: Slot) -> list[tuple[int, int]]:
     """The groups, and the directions in each."""
     rows, width = slot.shape
-    if slot.weight.linears or rows < max(_FEWEST_ROWS, width):
+    if slot.weight.linears or not slot.is_table or rows < max(_FEWEST_ROWS, width):
         return []
     return [(width // directions, directions) for directions in _DIRECTIONS if directions <= width]
 
