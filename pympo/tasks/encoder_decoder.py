@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from pympo.data.examples import Examples
 from pympo.errors import InputError, option
 from pympo.hf import generation, text_models
+from pympo.hf.huggingface import quietly
 from pympo.tasks.base import Scores, Task
 from pympo.tasks.language import Write
 from pympo.tasks.rows import RowTask
@@ -104,7 +105,8 @@ class EncoderDecoder(RowTask, ABC):
         return str.strip
 
     def _decoded(self, ids: Tensor) -> str:
-        return self._text_tokenizer.decode(ids, skip_special_tokens=True).strip()
+        with quietly():
+            return self._text_tokenizer.decode(ids, skip_special_tokens=True).strip()
 
     def _generated(self, inputs: dict[str, Any], count: int, **settings: Any) -> list[Tensor]:
         network = text_models.base_model(self.network)
