@@ -164,6 +164,56 @@ def test_no_pair_of_integer_products_overflows_16_bits():
 
 
 @torch.no_grad()
+def test_an_encoders_weights_are_stored_in_few_bits_and_loaded_as_int8():
+    for bits in (2, 3, 4):
+        form, x = quantised(bits, in_int8=True), torch.rand(2, 3, WIDTH)
+
+        def build(builder, x, form=form):
+            lowering = Lowering(builder, FormatTracer(), Activations.FIXED, {form: (-0.5, 1.0)})
+            return [lowering.multiply(form, x)]
+
+        inputs = {"x": (ir.DataType.FLOAT, ["batch", "length", WIDTH])}
+        session, stored, _ = session_of(build, inputs)
+        assert stored < form.nbytes + 200
+        graph = onnx.load("folded.onnx").graph
+        assert [node.op_type for node in graph.node] == ["QuantizeLinear", "MatMulIntegerToFloat"]
+        tensors = {each.name: onnx.numpy_helper.to_array(each) for each in graph.initializer}
+        integers, scales = (torch.tensor(tensors[graph.node[1].input[k]]) for k in (1, 3))
+        assert integers.dtype == torch.int8 and integers.int().abs().max() <= 64
+        assert_close((integers * scales).T, form.matrix())
+        y = torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
+        assert (y - form.multiply(x)).norm() < 0.005 * y.norm()
+
+
+def test_an_input_with_outliers_gets_no_fixed_range():
+    forms = torch.nn.ModuleList(quantised(4) for _ in range(2))
+    even, uneven = torch.randn(2, 1, 200, WIDTH)
+    uneven[0, 0, 0] = 100
+
+    def run():
+        return {"y": forms[0].multiply(even) + forms[1].multiply(uneven)}
+
+    ranges = fixed_ranges(forms, [run], 0.02)
+    assert list(ranges) == [forms[0]] and "multiply" not in vars(forms[0])
+    assert ranges[forms[0]] == pytest.approx([1.05 * each for each in map(float, even.aminmax())])
+    assert len(fixed_ranges(forms, [run], 0.2)) == 2
+
+
+@pytest.mark.parametrize("name", ["8 bits", "2 bits", "3 bits", "bands"])
+@torch.no_grad()
+def test_a_head_takes_only_products_that_have_kernels(name):
+    def build(builder, x):
+        lowering = Lowering(builder, FormatTracer(), Activations.PER_BLOCK)
+        return [lowering._multiply_head(FORMATS[name](), x)]
+
+    session_of(build, {"x": (ir.DataType.FLOAT, ["batch", "length", WIDTH])})
+    nodes = [node for node in onnx.load("folded.onnx").graph.node if node.op_type == "MatMulNBits"]
+    settings = [{each.name: each.i for each in node.attribute} for node in nodes]
+    kinds = {(each["bits"], each["accuracy_level"]) for each in settings}
+    assert kinds and kinds <= {(4, 1), (4, 4), (8, 4)}
+
+
+@torch.no_grad()
 def test_the_slices_of_a_network_share_its_nodes():
     model = pympo.load(Path(__file__).parents[1] / "formats" / "model-2-network").float()
     attention = model.blocks[0].attention

@@ -65,9 +65,10 @@ def test_it_starts_as_the_model_learns_alone_and_merges(base, kind, x, recwarn):
         model = pympo.to_network(model, "chain", chi=2)
     elif base != "dense":
         replace(model, {w: EXAMPLES[base](*w.shape) for w in find_weights(model)})
-    before, size = model(x), count_parameters(model)
+    size = count_parameters(model)
+    before = torch.no_grad()(model)(x)
     assert pympo.add_adapter(model, kind, 2) is model
-    assert_close(model(x), before, atol=0, rtol=0)
+    assert_close(torch.no_grad()(model)(x), before, atol=0, rtol=0)
     own = sum(parameter.numel() for parameter in trainable(model))
     assert own == describe_adapter(model)["parameters"] == count_parameters(model) - size
     assert len(adapted_in(model)) == 4

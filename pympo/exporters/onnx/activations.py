@@ -50,14 +50,15 @@ def fixed_ranges(network: nn.Module, runs: Sequence[Run], error: float) -> Range
             low, high = (_MARGIN * float(each) for each in x.detach().aminmax())
             lows[form], highs[form] = min(lows[form], low), max(highs[form], high)
             gains[form] += float(gradient.square().sum()) / len(runs)
-    noise: dict[tuple[float, float], float] = defaultdict(float)  # products of one x go together
-    for form, gain in gains.items():
-        noise[lows[form], highs[form]] += gain * ((highs[form] - lows[form]) / 255) ** 2 / 12
-    quietest = sorted(noise, key=noise.__getitem__)
+    ranges = {form: (lows[form], highs[form]) for form in gains if lows[form] < highs[form]}
+    noise, work = (defaultdict[tuple[float, float], float](float) for _ in range(2))
+    for form, (low, high) in ranges.items():  # the products of one x have one range
+        noise[low, high] += gains[form] * ((high - low) / 255) ** 2 / 12
+        work[low, high] += form.shape[1] + 2 * form.shape[0]  # that scales for each token add
+    quietest = sorted(noise, key=lambda each: noise[each] / work[each])
     totals = accumulate(map(noise.__getitem__, quietest))
     fixed = {each for each, total in zip(quietest, totals, strict=True) if total <= error**2}
-    ranges = {form: (lows[form], highs[form]) for form in gains}
-    return {form: each for form, each in ranges.items() if each in fixed and each[0] < each[1]}
+    return {form: each for form, each in ranges.items() if each in fixed}
 
 
 @contextmanager
