@@ -33,8 +33,9 @@ def test_a_compact_tokenizer_cuts_words_as_before(name, tmp_path):
     write_companions(tmp_path, origin, None)
     compact_tokenizer(tmp_path, before)
     size = sum(file.stat().st_size for file in tmp_path.iterdir())
-    print(f"{name}: {size:,} bytes, {len(WORDS):,} words")
-    assert size < 0.5 * sum(file.stat().st_size for file in preprocessor_files(origin))
+    whole = sum(file.stat().st_size for file in preprocessor_files(origin))
+    print(f"{name}: {size:,} of {whole:,} bytes, {len(WORDS):,} words")
+    assert size < whole / 2
     assert read_tokenizer(tmp_path)(WORDS)["input_ids"] == before(WORDS)["input_ids"]
 
 

@@ -73,10 +73,10 @@ class SentenceVectors(nn.Module):
         inputs = {"input_ids": input_ids, "attention_mask": mask, **more}
         if self.pooling is None:
             vectors = self.network(inputs)[_VECTOR][:, : self.network.truncate_dim].float()
-        elif hasattr(self.network, "exported_outputs"):  # an ONNX graph, which pools for itself
-            vectors = self.network(**inputs)[_VECTOR]
+        elif _VECTOR in (exported := getattr(self.network, "exported_outputs", ())):
+            vectors = self.network(**inputs)[_VECTOR]  # an ONNX graph, which pools for itself
         else:
-            hidden = token_encoder(self.network)(**inputs)[0]
+            hidden = (self.network if exported else token_encoder(self.network))(**inputs)[0]
             vectors = self.pooling(hidden, mask)[_VECTOR][:, : self.pooling.width]
         return F.normalize(vectors, dim=-1)
 
@@ -154,6 +154,16 @@ def read_pooling(folder: Path | None) -> Head | None:
         if read_settings(folder).prompt and not all(each.include_prompt for each in poolings):
             raise ValueError("its pooling leaves out the tokens of its default prompt")
     return head if poolings and not is_reranker else None
+
+
+def use_lasting_names(folder: Path) -> None:
+    """List the modules by names that every version reads. Its ONNX backend needs version 5."""
+    if (listing := folder / "modules.json").is_file():
+        entries = json.loads(listing.read_bytes())
+        for entry in entries:
+            if _kind(entry) in ("Transformer", *_MODULES):
+                entry["type"] = f"sentence_transformers.models.{_kind(entry)}"
+        listing.write_text(json.dumps(entries) + "\n", "ascii")
 
 
 def _kind(entry: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pympo.data.labelled import LabelledTexts
 from pympo.data.windows import held_out_rows
+from pympo.hf.text_models import class_names
 from pympo.tasks.base import Scores
 from pympo.tasks.classifier import TextClassifier
 from pympo.tasks.rows import Group
@@ -26,7 +27,7 @@ class Reranker(TextClassifier):
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
-        return super().matches(network) and network.config.num_labels == 1
+        return super().matches(network) and len(class_names(network)) == 1
 
     def read_data(self, data: Any, **reading: Any) -> LabelledTexts:
         """A query is held out with all its passages, so that they can be ranked."""

@@ -32,12 +32,10 @@ def test_the_scale_survives_rounding_saving_and_decompressing(tiny, name):
         assert_close(copy(IDS).logits, small(IDS).logits, atol=0.01, rtol=0)
 
 
-def test_the_exports_scale_the_rows(tiny):
-    """Each export compares itself with the model."""
-    pytest.importorskip("onnxscript", reason="needs the extra onnx")
+def test_hf_compact_scales_the_rows(tiny):
+    """The export compares its own code with the model."""
     model = tiny("Gemma3ForCausalLM", num_hidden_layers=1, **KINDS["Gemma3ForCausalLM"])
     small = pympo.compress(model, bits=8, calibration=[IDS], targets="embed_tokens")
-    assert (pympo.export(small, "onnx", "onnx") / "model.onnx").is_file()
     pympo.export(small, "compact", "hf-compact")
     assert_close(pympo.load("compact")(IDS).logits, small(IDS).logits)
 

@@ -10,6 +10,7 @@ import pytest
 import pympo
 from pympo import InputError
 from pympo.hf.huggingface import read_tokenizer
+from pympo.hf.sentence_transformers import use_lasting_names
 from pympo.hf.tokenizer_files import compact_tokenizer
 
 T = pytest.importorskip("transformers", reason="needs the extra hf")
@@ -87,6 +88,21 @@ def test_a_size_bounds_the_folder_and_its_export(encoder):
     assert found["input_ids"] == expected["input_ids"]
 
 
+def test_an_exported_tokenizer_has_the_settings_that_other_programs_read():
+    pytest.importorskip("onnxscript", reason="needs the extra onnx")
+    from pympo.exporters.onnx.tokenizer import fit_to_model
+
+    tokenizer, file = save_unigram("model"), Path("model/tokenizer_config.json")
+    file.write_text('{"tokenizer_class": "TokenizersBackend", "extra_special_tokens": ["za"]}')
+    fit_to_model(Path("model"), tokenizer, None, lower_case=False)
+    assert json.loads(file.read_bytes()) == {
+        "tokenizer_class": "PreTrainedTokenizerFast",
+        "additional_special_tokens": ["za"],
+        "pad_token": "<pad>",
+    }
+    assert "za" in read_tokenizer(Path("model")).all_special_tokens
+
+
 def test_a_size_that_the_tokenizer_fills_is_refused(encoder):
     with pytest.raises(InputError, match=r"tokenizer and the settings alone take 3\d kB; ask for"):
         pympo.compress("model", size="25kB", data="text.txt")
@@ -102,3 +118,11 @@ def test_a_static_embedder_is_refused_for_what_it_is():
     for given in (model, "model"):
         with pytest.raises(InputError, match="is a static embedder"):
             pympo.compress(given, bits=8)
+
+
+def test_modules_are_listed_by_names_that_older_versions_read():
+    kinds = ["sentence_transformers.base.modules.normalize.Normalize", "own.Pooling"]
+    Path("modules.json").write_text(json.dumps([{"type": kind} for kind in kinds]))
+    use_lasting_names(Path())
+    listed = [entry["type"] for entry in json.loads(Path("modules.json").read_bytes())]
+    assert listed == ["sentence_transformers.models.Normalize", "own.Pooling"]

@@ -82,10 +82,8 @@ def _generate_by_graphs(network: Any, folder: Path) -> None:
     """
     from transformers.modeling_outputs import BaseModelOutput, Seq2SeqLMOutput
 
-    sessions, encoder = (
-        [_session(folder / n) for n in (ENCODER_FILE, DECODER_FILE)],
-        network.get_encoder(),
-    )
+    reader, writer = (_session(folder / name) for name in (ENCODER_FILE, DECODER_FILE))
+    encoder = network.get_encoder()
     step: Any = None
     seen = 0
 
@@ -94,7 +92,7 @@ def _generate_by_graphs(network: Any, folder: Path) -> None:
         nonlocal step, seen
         sources |= dict(zip([network.main_input_name], first, strict=False))
         with _running(folder / ENCODER_FILE):
-            step, seen = Decoding(*sessions, sources=sources), 0
+            step, seen = Decoding(reader, writer, sources), 0
         return BaseModelOutput(torch.zeros(step.batch_size, 1, 1))
 
     @wraps(network.forward)

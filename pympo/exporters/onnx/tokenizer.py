@@ -54,7 +54,7 @@ def fit_to_model(folder: Path, tokenizer: Any, max_length: int | None, lower_cas
             config.pop("max_length", None)  # a stale copy of tokenizer.json's, for fastembed
         if padding := getattr(tokenizer, "pad_token", None):  # which only its class may know
             config.setdefault("pad_token", padding)
-        write_json(folder / TOKENIZER_CONFIG, config)
+        write_json(folder / TOKENIZER_CONFIG, _in_older_names(config))
     if not ((folder / PIPELINE).is_file() or hasattr(tokenizer, "backend_tokenizer")):
         return
     pipeline = read_pipeline(folder, tokenizer)
@@ -70,3 +70,12 @@ def fit_to_model(folder: Path, tokenizer: Any, max_length: int | None, lower_cas
         steps = filter(None, [{"type": "Lowercase"}, pipeline.get("normalizer")])
         pipeline["normalizer"] = {"type": "Sequence", "normalizers": list(steps)}
     write_json(folder / PIPELINE, pipeline)
+
+
+def _in_older_names(config: dict[str, Any]) -> dict[str, Any]:
+    """Optimum needs transformers 4, whose names version 5 reads too."""
+    if config.get("tokenizer_class") == "TokenizersBackend":
+        config["tokenizer_class"] = "PreTrainedTokenizerFast"
+    if isinstance(config.get("extra_special_tokens"), list):
+        config["additional_special_tokens"] = config.pop("extra_special_tokens")
+    return config
