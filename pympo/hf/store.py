@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -100,13 +101,13 @@ class HuggingFaceStore(Store):
         transformer = live_transformer(model) or model
         if transformer is not model:  # it saves itself, which edits its config
             model = copy_model(model, {p: p for p in model.parameters()})
-        configs = transformer.config, getattr(transformer, "generation_config", None)
-        settings = _NOTES_BYTES + sum(len(each.to_json_string()) for each in configs if each)
+        generation = getattr(transformer, "generation_config", None)
+        settings = _NOTES_BYTES + (len(generation.to_json_string()) if generation else 0)
         with huggingface.with_origin(model) as (_, origin), huggingface.quietly():
             # An export takes the files that a live tokenizer came from, if it is still the same.
             tokenizers = [self.tokenizer]
             tokenizers += [self.origin] if self.origin not in (None, self.tokenizer) else []
-            return settings + max(_companion_bytes(origin, each) for each in tokenizers)
+            return settings + max(_bytes_with(transformer.config, origin, t) for t in tokenizers)
 
     def open_original(self, model: Any, device: torch.device) -> nn.Module | None:
         transformer = live_transformer(model) or model
@@ -125,9 +126,11 @@ class HuggingFaceStore(Store):
         return facts
 
 
-def _companion_bytes(origin: Path | None, tokenizer: Any) -> int:
+def _bytes_with(config: Any, origin: Path | None, tokenizer: Any) -> int:
+    """Of the config and the companions. A tokenizer may be known only by the config's type."""
     with TemporaryDirectory() as scratch:
         write_companions(folder := Path(scratch), origin, tokenizer)
+        deepcopy(config).save_pretrained(folder)
         with suppress(InputError):  # it has no tokenizer
             compact_tokenizer(folder, huggingface.read_tokenizer(folder))
         return sum(_MANIFEST_BYTES + (folder / name).stat().st_size for name in names_in(folder))

@@ -103,6 +103,18 @@ def test_an_exported_tokenizer_has_the_settings_that_other_programs_read():
     assert "za" in read_tokenizer(Path("model")).all_special_tokens
 
 
+def test_a_tokenizer_that_only_the_config_names_is_counted_as_it_is_exported(tiny):
+    """Its tokenizer.json, which the export needs, has twice the bytes of its vocab.txt."""
+    model = tiny("BertModel", vocab_size=len(PIECES) + 5, num_hidden_layers=1)
+    model.save_pretrained("model")
+    Path("model/vocab.txt").write_text(
+        "\n".join(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *PIECES])
+    )
+    Path("model/tokenizer_config.json").write_text("{}")
+    with pytest.raises(InputError, match=r"alone take 2\d kB"):
+        pympo.compress("model", size="15kB")
+
+
 def test_a_size_that_the_tokenizer_fills_is_refused(encoder):
     with pytest.raises(InputError, match=r"tokenizer and the settings alone take 3\d kB; ask for"):
         pympo.compress("model", size="25kB", data="text.txt")
