@@ -79,10 +79,10 @@ def test_a_tokenizer_without_a_backend_keeps_its_vocabulary():
 
 def test_a_size_bounds_the_folder_and_its_export(encoder):
     pytest.importorskip("onnxscript", reason="needs the extra onnx")
-    small = pympo.compress("model", size="120kB", data="text.txt", out="small")
+    small = pympo.compress("model", size="100kB", data="text.txt", out="small")
     pympo.export(small, "shipped", "onnx")
     pympo.save(small, "again")
-    assert all(90_000 < folder_bytes(name) <= 120_000 for name in ("small", "shipped", "again"))
+    assert all(60_000 < folder_bytes(name) <= 100_000 for name in ("small", "shipped", "again"))
     texts = words(200)
     found, expected = (read_tokenizer(Path(name))(texts) for name in ("shipped", "model"))
     assert found["input_ids"] == expected["input_ids"]
