@@ -118,7 +118,14 @@ def _rounded_right_factor(
     rounded = block.feedback.round(
         right * sizes.nan_to_num(0, 0, 0)[:, None], bits, in_int8=in_int8
     )
-    return rounded, *block.left_factor(in_float64(rounded.matrix()))
+    left, H = block.left_factor(in_float64(rounded.matrix()))
+    if equal_variances:
+        # A direction beyond the table's own rank grows as it makes up for the others' errors, and
+        # would coarsen the grid that they share. Powers of two move that size to R exactly.
+        growth = left.square().mean(0).sqrt().log2().round().nan_to_num(0, 0, 0).exp2()
+        rounded.scales.data *= growth.to(rounded.scales)
+        left, H = left / growth, H * growth.outer(growth).to(H)
+    return rounded, left, H
 
 
 def _variances(block: Block, right: Tensor) -> Tensor:
