@@ -76,7 +76,7 @@ COMPACT_VERSION = 1
 """Of the folders that hf_compact.py writes."""
 _saved_in: WeakKeyDictionary[Any, dict[Path, object]] = WeakKeyDictionary()
 """For each live model, the folders that it was saved in, with the `_stamp` that each had then."""
-_LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
+LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def read_huggingface(folder: Path, base: Path | None = None) -> Any:
     origin = from_base.path if from_base and not has_preprocessor(folder) else folder
     if container:
         _require_tokenizer(origin, container, "tokenizer" if origin == folder else "base_tokenizer")
-    with _transformers(folder) as transformers, architectures.building():
+    with using_transformers(folder) as transformers, architectures.building():
         config = _read_config(transformers, folder)
         if container:
             with container.building():
@@ -159,8 +159,8 @@ def companion_settings(staged: Path) -> dict[str, Any]:
 
 def read_tokenizer(folder: Path) -> Any:
     if preprocessor_files(folder):
-        with _transformers(folder) as transformers:
-            tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **_LOCAL)
+        with using_transformers(folder) as transformers:
+            tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **LOCAL)
         if len(tokenizer) > len(set(tokenizer.all_special_ids)) + 1:  # or it found no vocabulary
             return tokenizer
     raise InputError(f"{folder} has no tokenizer; put the model's tokenizer files there.")
@@ -171,8 +171,8 @@ def read_processor(folder: Path, tokenizer: Any = None) -> Any:
     if not any(folder.glob("*processor_config.json")):
         raise InputError(f"{folder} has no processor; put its preprocessor_config.json there.")
     tokenizer = read_tokenizer(folder) if tokenizer is None else tokenizer
-    with _transformers(folder) as transformers:
-        extractor = transformers.AutoFeatureExtractor.from_pretrained(folder, **_LOCAL)
+    with using_transformers(folder) as transformers:
+        extractor = transformers.AutoFeatureExtractor.from_pretrained(folder, **LOCAL)
     return SimpleNamespace(feature_extractor=extractor, tokenizer=tokenizer)
 
 
@@ -232,7 +232,7 @@ def _container_in(folder: Path) -> Path | None:
 
 def _read_config(transformers: Any, folder: Path) -> Any:
     """Read the config without pympo's notes to `from_pretrained`, which a save must not copy."""
-    config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
+    config = transformers.AutoConfig.from_pretrained(folder, **LOCAL)
     if getattr(config, "quantization_config", None):
         raise InputError(f"{folder} is quantised; use its floating-point original.")
     if ".safetensors" not in getattr(config, "transformers_weights", ".safetensors"):
@@ -272,7 +272,7 @@ def _read_plain(folder: Path, config: Any) -> Any:
         output_loading_info=True,
         ignore_mismatched_sizes=True,  # to name the weight below
         **architectures.LOCAL_KERNELS,
-        **_LOCAL,
+        **LOCAL,
     )
     if found["mismatched_keys"]:
         name, stored, expected = min(found["mismatched_keys"])
@@ -350,6 +350,7 @@ def write_huggingface(
             if not (base and base.path == origin and tokenizer in (None, origin)):
                 write_companions(staged, origin, tokenizer, with_tokenizer=not kept)
             if hasattr(network.config, SIZE):
+                deepcopy(network.config).save_pretrained(staged)  # which may name its class
                 with suppress(InputError):  # it has no tokenizer, or the user's own stays
                     compact_tokenizer(staged, read_tokenizer(staged))
             if bits or is_compressed(network):
@@ -453,7 +454,7 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def _transformers(folder: Path) -> Iterator[Any]:
+def using_transformers(folder: Path) -> Iterator[Any]:
     """Yield the transformers module, and turn whatever it raises about a folder into one line."""
     if not (find_spec("transformers") and find_spec("accelerate")):
         raise PympoError(

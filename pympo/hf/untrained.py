@@ -12,7 +12,7 @@ import torch
 from pympo.errors import InputError, PympoError, is_out_of_memory, option
 from pympo.hf import architectures
 from pympo.hf.folder_files import CONFIG, GENERATION_CONFIG, ORIGINAL
-from pympo.hf.huggingface import _LOCAL, _transformers, quietly
+from pympo.hf.huggingface import LOCAL, quietly, using_transformers
 from pympo.system.modes import without_dropout
 
 _NAMES = {
@@ -29,8 +29,8 @@ _OF_THE_WEIGHTS = ("quantization_config", "transformers_weights", "auto_map", OR
 
 def read_causal_config(folder: Path) -> Any:
     """The config of the folder's language model, without what only describes its weights."""
-    with _transformers(folder) as transformers:
-        whole = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
+    with using_transformers(folder) as transformers:
+        whole = transformers.AutoConfig.from_pretrained(folder, **LOCAL)
         config = whole.get_text_config()
         is_known = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING
     if not is_known or getattr(whole, "is_encoder_decoder", False):
@@ -124,7 +124,7 @@ def rebuilt(config: Any, weights: dict[str, torch.Tensor]) -> Any:
 def adopt_special_tokens(model: Any, tokenizer: Any, folder: Path) -> None:
     """A config that was made for another tokenizer would end texts at an ordinary token."""
     if (folder / GENERATION_CONFIG).exists():
-        with _transformers(folder):
+        with using_transformers(folder):
             model.generation_config = type(model.generation_config).from_pretrained(folder)
     for settings in (model.config, model.generation_config):
         for key in ("bos_token_id", "eos_token_id"):
