@@ -25,6 +25,7 @@ from pympo.training.batches import Batch
 _WINDOW_SECONDS = 30  # for a model without a window of its own
 _TOKENS_PER_WINDOW = 256  # what a window counts as, and the most that calibration writes for it
 _LONGEST_TRANSCRIPT = 448  # tokens, for one window
+_ENCODER_GAIN = 2  # so its errors count four times
 _AT_ONCE = 8  # windows
 _MOST_HEALING_WINDOWS = 512  # Whisper's take a megabyte each
 _GARBLED_RATE, _RUINOUS_RISE, _TELLING_RATE = 0.3, 0.2, 0.7
@@ -53,6 +54,26 @@ _KINDS = (
 )
 
 
+class _HeedingEncoder(nn.Module):
+    """The model, with larger gradients in its encoder, which therefore gets more of a size.
+
+    Calibration takes the errors at all positions for independent, but neighbouring frames are alike
+    and theirs add up. The encoder is also where another voice differs from the calibration's.
+    """
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network: Any = network
+
+    def forward(self, **inputs: Any) -> Any:
+        def amplify(_encoder: nn.Module, _inputs: Any, output: Any) -> None:
+            if output[0].requires_grad:
+                output[0].register_hook(lambda gradient: _ENCODER_GAIN * gradient)
+
+        with self.network.get_encoder().register_forward_hook(amplify):
+            return self.network(**inputs)
+
+
 class SpeechModel(EncoderDecoder):
     """Its batches are windows of 30 seconds, which Whisper would fill with padding.
 
@@ -75,6 +96,9 @@ class SpeechModel(EncoderDecoder):
         if self._origin is None:
             raise InputError("The model came without a processor; pass one as tokenizer=.")
         return huggingface.read_processor(self._origin, self._given)
+
+    def wrap(self, network: nn.Module) -> nn.Module:
+        return _HeedingEncoder(network)
 
     def read_data(self, data: Any, **reading: Any) -> Clips:
         require_extra("audio", "Scoring speech", "soundfile", "soxr", "jiwer")

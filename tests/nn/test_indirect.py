@@ -9,6 +9,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
+from pympo.compression.blocks import Block
+from pympo.compression.fisher import KroneckerFisher
+from pympo.compression.methods.rounded_low_rank import Precisions, rounded_factors
 from pympo.nn.formats import Dense, Quantised
 from pympo.nn.indirect import CompactConvolution, matrix_input, matrix_output
 from pympo.nn.weights import find_weights, replace
@@ -85,3 +88,12 @@ def test_a_compact_table_of_positions_keeps_its_offsets(model, name):
     for each in (small, dense):
         assert_close(each(ids), table(ids))
         assert_close(each(ids, position_ids=3 * ids), table(ids, position_ids=3 * ids))
+
+
+@torch.no_grad()
+def test_factors_of_a_higher_rank_than_a_tables_own_lose_nothing():
+    """Tables of sinusoids have a rank far below their width."""
+    table = torch.randn(400, 24) @ torch.randn(24, 96) + 1e-3 * torch.randn(400, 96)
+    block = Block(table, KroneckerFisher(None, torch.ones(400).double()))
+    factors = rounded_factors(Precisions(((32, 8),), 8, is_table=True), False, block)
+    assert (factors.matrix() - table).norm() < 0.02 * table.norm()
