@@ -41,6 +41,8 @@ class HuggingFaceArchitecture(Architecture):
     def __init__(self, name: Name, out: Path, is_resumed: bool) -> None:
         self._name, self._out = name, out
         self._has_copies = is_resumed and is_huggingface(locate(out))
+        self._checksums: dict[str, Any] = {}
+        """Of those copies, as the weights' header records them."""
 
     @cached_property
     def _folder(self) -> Path:
@@ -63,7 +65,7 @@ class HuggingFaceArchitecture(Architecture):
         return huggingface.read_tokenizer(self._folder)
 
     def new_settings(self, asked: TrainArguments, corpus: Corpus) -> RunSettings:
-        self._require_room()
+        self._require_room(corpus)
         placement = stated_placement(asked, starts_from_model=False)
         stated = {"context": GPTConfig.context} | asked.stated(Sizes)
         sizes = Sizes(**untrained.sizes_of(self._config, stated))
@@ -126,26 +128,29 @@ class HuggingFaceArchitecture(Architecture):
         return teacher.network  # type: ignore[no-any-return]
 
     def begin(self, model: Any, folder: Path) -> None:
-        if not self._has_copies:
+        if not self._checksums:
             with folder_files.staging(folder) as staged, huggingface.quietly():
                 folder_files.write_companions(staged, None, self._folder)
                 huggingface.write_config(staged, model)
-        names = (name for name in read_manifest(folder) if "/" not in name)
-        self._files = {name: folder_files.digest(folder / name) for name in names}
+                self._checksums = huggingface.companion_settings(staged)
 
     def save(self, model: Any, settings: RunSettings, checkpoint: Checkpoint, file: Path) -> None:
         """Dense weights have the name under which transformers opens them too."""
-        checkpoint.write(file)
-        run = {
-            "corpus": asdict(settings.corpus.without_paths()),
-            "context": settings.config.context,
-        }
-        notes = {"files": self._files, "run": run, "step": checkpoint.step}
-        content = safetensors.torch.save(*pack(checkpoint.weights, notes))
+        replace(checkpoint, notes=self._checksums).write(file)
+        corpus, context = asdict(settings.corpus.without_paths()), settings.config.context
+        notes = {"run": {"corpus": corpus, "context": context}, "step": checkpoint.step}
+        content = safetensors.torch.save(*pack(checkpoint.weights, self._checksums | notes))
         write_atomically(file.with_name(FOLDER_WEIGHTS if settings.chi else MODEL_FILE), content)
 
     def restore(self, file: Path) -> tuple[nn.Module, Checkpoint]:
         checkpoint = read_checkpoint(file)
+        self._checksums = checkpoint.notes
+        intact = {each.name for each in folder_files.unchanged_files(self._out, self._checksums)}
+        if changed := self._checksums["files"].keys() - intact - {folder_files.GENERATION_CONFIG}:
+            raise InputError(
+                f"{self._out / min(changed)} has changed or gone since the run began; restore it, "
+                f"or start a new run in another {option('out')}."
+            )
         model = untrained.rebuilt(self._config, checkpoint.weights)
         return self._of_the_run(model), replace(checkpoint, weights={})
 
@@ -158,9 +163,13 @@ class HuggingFaceArchitecture(Architecture):
         model.name_or_path = model.config.name_or_path = str(self._out.absolute())
         return model
 
-    def _require_room(self) -> None:
+    def _require_room(self, corpus: Corpus) -> None:
         """Of files that would pass for the model's, only those of an earlier run may go."""
         out = self._out
+        if any(out.resolve() == Path(source).resolve() for source in corpus.record.paths):
+            raise InputError(
+                f"The tokenizer in {out} would join the corpus; choose another {option('out')}."
+            )
         own = (
             {MODEL_FILE, FOLDER_WEIGHTS, *read_manifest(out)} if (out / "run.json").exists() else {}
         )

@@ -88,7 +88,7 @@ def _architecture(asked: TrainArguments, folder: RunFolder) -> Architecture:
     name = folder.read_settings().architecture if is_resumed else asked.architecture
     if name is None:
         return Architecture()
-    return HuggingFaceArchitecture(asked.architecture or name, folder.path, is_resumed)
+    return HuggingFaceArchitecture(asked.architecture or Path(name), folder.path, is_resumed)
 
 
 def _default_folder(asked: TrainArguments) -> Path:

@@ -1,5 +1,6 @@
 """`pympo train`."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import click
@@ -8,6 +9,7 @@ import pympo
 from pympo.arguments.train import TrainArguments
 from pympo.cli.options import json_option, takes
 from pympo.cli.output import print_json, say
+from pympo.errors import InputError
 from pympo.system.terminal import shell_command
 
 if TYPE_CHECKING:
@@ -33,13 +35,14 @@ def _conclude(result: "TrainedModel", as_json: bool) -> None:
 
     model, score, folder, run = result.model, result.score, str(result.folder), result.run
     seconds = run.folder.history[-1]["seconds"]
-    prompt, shown, tokens = "The", 60, min(500, run.text.context - 1)
-    if isinstance(model, pympo.PicoGPT):
-        line = model.alphabet.decode(run.text.training[:40]).partition("\n")[0][:14]
-        prompt = line if line.strip() and line.isprintable() else model.alphabet.characters[-1]
-        shown, tokens = 240, 500
-    count = min(shown, tokens)
-    text = pympo.generate(model, prompt, count, temperature=0.8, seed=run.settings.seed)
+    line = run.corpus.text(range(min(14, run.corpus.length))).partition("\n")[0]
+    prompt = line if line.strip() and line.isprintable() else run.corpus.alphabet.characters[-1]
+    shown, tokens, text = 240, 500, ""
+    if run.settings.architecture:  # it writes subwords, and no further than its context
+        prompt, tokens = (prompt.split() or [prompt])[0], min(tokens, run.text.context // 2)
+        shown = min(60, tokens)
+    with suppress(InputError):  # the prompt may fill a tiny context
+        text = pympo.generate(model, prompt, shown, temperature=0.8, seed=run.settings.seed)
     if as_json:
         report = {"out": folder, "parameters": count_parameters(model)}
         report |= {"steps": run.settings.recipe.steps, "seconds": seconds}

@@ -84,6 +84,8 @@ def resized(config: Any, sizes: dict[str, int]) -> Any:
             is_single = shared == 1 < old["heads"]
             following[key] = 1 if is_single else heads // gcd(heads, old["heads"] // shared)
     for key, value in settings.items():
+        if key.endswith("_intermediate_size") and isinstance(value, int):  # of a mixture's experts
+            following[key] = max(1, value * sizes["mlp_width"] // old["mlp_width"])
         if "layer" in key and isinstance(value, list) and len(value) == old["layers"]:
             following[key] = list(islice(cycle(value), sizes["layers"]))
     if settings.get("attention_types"):  # GPT-Neo's short form of its `attention_layers`

@@ -46,7 +46,7 @@ class Run:
             model, start = architecture.first_model(settings, corpus), Checkpoint()
         self.settings = settings = settings.with_precision_for(workers.device)
         self.folder, self.workers, self.model = folder, workers, model.train()
-        context = settings.config.context
+        self.corpus, context = corpus, settings.config.context
         self.text = architecture.text(model, corpus, context)
         recipe = replace(settings.recipe, bfloat16=settings.precision == "bfloat16")
         require_trainable(self.text, recipe, workers.count)

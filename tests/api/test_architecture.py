@@ -4,6 +4,7 @@ import json
 import shutil
 from fnmatch import fnmatch
 from pathlib import Path
+from warnings import catch_warnings
 
 import pytest
 import torch
@@ -113,6 +114,12 @@ def test_kinds_of_layer_repeat_in_their_pattern():
     assert config.query_pre_attn_scalar == config.head_dim == 64
 
 
+def test_experts_narrow_with_the_model():
+    config = T.Qwen3MoeConfig(hidden_size=2048, moe_intermediate_size=768)
+    config = untrained.resized(config, untrained.sizes_of(config, {"width": 128}))
+    assert config.moe_intermediate_size == 48
+
+
 def test_the_default_run_makes_about_four_passes_at_a_rate_for_its_width():
     recipes = [subword_recipe(*each, 2_000) for each in [(64, 9), (512, 10**6), (128, 10**9)]]
     found = [(recipe.steps, recipe.learning_rate) for recipe in recipes]
@@ -176,6 +183,9 @@ def test_force_replaces_only_what_the_run_wrote(train, weightless, corpus_file):
         train(chi=2, force=True, architecture="run")
     with pytest.raises(pympo.InputError, match=r"config\.json is in the way"):
         train(chi=2, force=True, architecture="run", out=weightless())
+    Path("texts").mkdir()
+    with pytest.raises(pympo.InputError, match="would join the corpus"):
+        train(chi=2, data=Path(shutil.copy(corpus_file, "texts")).parent, out="texts")
     train(chi=2, force=True, architecture=None)
     assert isinstance(pympo.load("run"), pympo.PicoGPT)
     assert Path("run/notes.txt").exists() and not list(Path("run").glob("*config*"))
@@ -217,6 +227,20 @@ def test_no_weights_are_fetched(train, weightless, monkeypatch):
     assert fetched == ["config.json", "tokenizer.json"]
     with pytest.raises(pympo.InputError, match="it has owner/model, not owner/other"):
         train(chi=2, architecture="owner/other", resume=True)
+
+
+@pytest.mark.parametrize("name", ["config.json", "tokenizer.json"])
+def test_a_run_does_not_resume_with_other_files(name):
+    shutil.copytree(SAMPLE, "run")
+    file = Path("run", name)
+    file.write_text(file.read_text().replace("silu", "gelu").replace("tea", "ale"))
+    with pytest.raises(pympo.InputError, match=f"{name} has changed"):
+        pympo.train(resume=True, out="run", data="run/corpus.txt")
+    with (
+        pytest.raises(pympo.InputError, match=r"edited|not the one"),
+        catch_warnings(action="ignore"),
+    ):
+        pympo.load("run")
 
 
 def test_a_stored_run_opens_and_resumes():
