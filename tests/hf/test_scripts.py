@@ -129,6 +129,8 @@ def test_an_embedder_is_compressed_healed_and_scored_against_its_original(cli):
     assert pympo.load("small").config.pympo_scripts == ["latin", "greek"]
     assert pympo.evaluate("small", "latin.txt", "all").neighbour_recall > 0.9
     assert pympo.evaluate("small", "han.txt", "all").neighbour_recall < 0.4
+    healed = pympo.heal("small", "embedder", data="mixed.txt", steps=1)
+    assert pympo.evaluate(healed, "latin.txt", "all").cosine > 0.999
 
 
 def test_a_live_embedder_gets_its_new_tokenizer_and_the_given_one_is_unchanged():

@@ -113,6 +113,10 @@ def test_a_tokenizer_that_only_the_config_names_is_counted_as_it_is_exported(tin
     Path("model/tokenizer_config.json").write_text("{}")
     with pytest.raises(InputError, match=r"alone take 2\d kB"):
         pympo.compress("model", size="15kB")
+    pympo.compress("model", size="1MB", out="same")
+    assert [file.name for file in Path("same").glob("[tv]o*") if "config" not in file.name] == [
+        "tokenizer.json"
+    ]
 
 
 def test_a_size_that_the_tokenizer_fills_is_refused(encoder):
