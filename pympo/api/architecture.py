@@ -125,7 +125,7 @@ class HuggingFaceArchitecture(Architecture):
                 f"The teacher {record.path} needs the student's tokens and at least its context; "
                 "choose a causal language model with the same tokenizer."
             )
-        return teacher.network  # type: ignore[no-any-return]
+        return teacher.network
 
     def begin(self, model: Any, folder: Path) -> None:
         if not self._checksums:

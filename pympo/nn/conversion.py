@@ -34,7 +34,7 @@ def to_mpo(
     """The model with an MPO for each linear layer, ready to be trained.
 
     Ties, biases, dtypes, devices and `requires_grad` stay. Embeddings, and the head of a language
-    model, stay dense unless `targets` or `modes` names them.
+    model, stay dense unless `targets` or `modes` names them. Convolutions always do.
 
     Args:
         model: Any module. It may be on the meta device, and then no dense weight is allocated.

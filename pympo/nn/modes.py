@@ -10,6 +10,7 @@ from torch import nn
 
 from pympo import limits
 from pympo.errors import InputError, option
+from pympo.nn.indirect import is_position_table
 from pympo.nn.weights import Weight, find_weights, matches, matching_weights
 from pympo.tensor.layout import Layout, Modes, balanced_layout, choose_layout, low_rank_layout
 
@@ -139,8 +140,12 @@ def mpo_layouts(
 def chosen_weights(
     model: nn.Module, targets: str | Sequence[str] | None, modes: StatedModes | None
 ) -> list[Weight]:
-    """Those that match `targets`. Without any, a vocabulary's are chosen only by `modes`."""
-    weights = matching_weights(find_weights(model), targets)
+    """Those that match `targets`. Without any, a vocabulary's are chosen only by `modes`.
+
+    Convolutions, and tables that work out their own ids, have no MPO layer.
+    """
+    found = (w for w in find_weights(model) if w.linears or w.embeddings)
+    weights = matching_weights([w for w in found if not is_position_table(w.layers[0])], targets)
     rules = list(map(ModeRule.parse, checked_modes(modes)))
     kept = vocabulary_weights(model, weights) if targets is None else set()
     return [w for w in weights if w not in kept or any(rule.names(w) for rule in rules)]

@@ -14,6 +14,7 @@ from pympo.nn.checks import copy_model
 from pympo.nn.weights import Weight
 from pympo.system.modes import seeded
 
+_CPU = torch.device("cpu")
 _SAMPLED_ENTRIES = 2**14  # they give a scale to within 1%
 _ENTRYWISE_TAGS = {torch.Tag.pointwise, torch.Tag.nondeterministic_seeded}
 _ENTRYWISE = {"detach", "empty_like", "copy_", "fill_", "zero_", "any"}
@@ -49,7 +50,7 @@ def _initialised_twin(model: nn.Module) -> nn.Module:
     """
     stand_ins: dict[Any, Any] = {b: torch.empty_like(b, device="meta") for b in model.buffers()}
     for p in model.parameters():
-        entries = torch.zeros(_SAMPLED_ENTRIES, device="cpu")
+        entries = torch.zeros(_SAMPLED_ENTRIES, device=_CPU)
         stand_ins[p] = nn.Parameter(_Sample(entries, p.shape), requires_grad=False)
     twin = copy_model(model, stand_ins)
     calls: list[tuple[Any, ...]] = [
@@ -61,7 +62,7 @@ def _initialised_twin(model: nn.Module) -> nn.Module:
     for owner in twin.modules():
         if hasattr(owner, "_init_weights"):
             calls += [(owner._init_weights, module) for module in reversed([*owner.modules()])]
-    with seeded(torch.device("cpu"), 0), torch.device("meta"):
+    with seeded(_CPU, 0), torch.device("meta"):
         for initialise, *arguments in calls:
             with suppress(RuntimeError, TypeError):
                 initialise(*arguments)
@@ -74,7 +75,7 @@ class _Sample(Tensor):
     entries: Tensor
 
     def __new__(cls, entries: Tensor, shape: Sequence[int]) -> "_Sample":
-        sample = Tensor._make_wrapper_subclass(cls, shape, dtype=entries.dtype, device="cpu")
+        sample = Tensor._make_wrapper_subclass(cls, shape, dtype=entries.dtype, device=_CPU)
         sample.entries = entries
         return sample
 

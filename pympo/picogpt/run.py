@@ -51,7 +51,8 @@ class Run:
         recipe = replace(settings.recipe, bfloat16=settings.precision == "bfloat16")
         require_trainable(self.text, recipe, workers.count)
         require_reachable_budget(model, recipe)
-        teacher = settings.teacher and architecture.open_teacher(settings.teacher, model, context)
+        record = settings.teacher
+        teacher = architecture.open_teacher(record, model, context) if record else None
         windows = CorpusWindows(model, self.text, recipe, workers, settings.seed)
         self.job = Job(
             "Training",

@@ -136,7 +136,7 @@ def resumed_settings(
     _require_architecture(asked, stored.config, stored.chi, subject, remedy)
     origin, began = (path and portable(path) for path in (_origin(asked), stored.started_from))
     others = {"recipe": asked.recipe, "seed": asked.seed, "start_from": origin}
-    others["architecture"] = asked.architecture and architecture_name(asked.architecture)
+    others["architecture"] = architecture_name(asked.architecture) if asked.architecture else None
     fixed = asked.stated(Recipe) | asked.stated(Placement)
     fixed |= {name: value for name, value in others.items() if value is not None}
     free = {name: fixed.pop(name) for name in FREE_ON_RESUMING if name in fixed}

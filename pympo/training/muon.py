@@ -153,7 +153,7 @@ def node_groups(model: nn.Module) -> dict[Tensor, Literal["hidden", "vector"]]:
 def _groups_of(model: nn.Module) -> list[dict[str, Any]]:
     weights = find_weights(model)
     hidden = set(weights) - vocabulary_weights(model, weights)
-    linear = {p for weight in hidden for layer in weight.layers for p in layer.parameters()}
+    linear = {p for weight in hidden for layer in weight.linears for p in layer.parameters()}
     nodes = node_groups(model)
     gains = [node for node, group in nodes.items() if group == "vector"]
     rest = [p for p in model.parameters() if p not in nodes]

@@ -69,6 +69,7 @@ def stop_at(step):
         ("llama", {"dtype": "bfloat16"}, {"chi": 3, "sites": 3}),
         ("gpt2", {}, {"chi": 2, "low_rank": True}),
         ("gpt2", {}, {"dense": True}),
+        ("opt", {}, {"chi": 2, "target": "*"}),
         ("qwen3", {"num_key_value_heads": 16}, {"budget": 1_200, "steps": 6, "mlp_width": 16}),
         ("gemma3_text", {}, {"chi": 2, "target": "*", "heads": 4}),
     ],

@@ -119,6 +119,13 @@ def test_a_transformers_model_goes_from_the_meta_device_through_init_weights():
     assert model(torch.tensor([[1, 2]])).logits.isfinite().all()
 
 
+def test_a_convolution_stays_dense_and_is_left_to_adamw():
+    model = pympo.to_mpo(nn.Sequential(nn.Conv2d(4, 4, 3), nn.Linear(8, 8)), 2, targets="*")
+    assert [type(layer) for layer in model] == [nn.Conv2d, MPOLinear]
+    (rest,) = (group for group in pympo.Muon(model).param_groups if not group["orthogonalise"])
+    assert set(rest["params"]) == {model[0].weight}
+
+
 def test_what_cannot_be_converted_is_named():
     model = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
     model[0].register_forward_hook(lambda *_: None)
