@@ -34,6 +34,8 @@ def export(asked: ExportArguments, as_json: bool) -> None:
             f"The ONNX files have {graphs:,} of them. On {inputs}, their outputs differ from the "
             f"model's by {100 * check['error']:.2g}%."
         )
+    if "token_error" in check:
+        say(f"Before pooling, those of single tokens differ by {100 * check['token_error']:.2g}%.")
     if "same_tokens" in check:
         say(f"They choose {check['same_tokens']:.1%} of the tokens that the model generates there.")
     if file_format in ("picogpt", "mpo"):

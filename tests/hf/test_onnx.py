@@ -215,6 +215,14 @@ def test_an_embedder_gives_the_vectors_of_sentence_transformers(tokenizer, batch
     assert Path("o/tokenizer.json").stat().st_size < Path("b/tokenizer.json").stat().st_size
 
 
+def test_the_error_of_a_rounded_embedder_is_that_of_its_pooled_vectors(tokenizer, cli):
+    pipeline(tokenizer, [modules.Pooling(WIDTH, "mean")])
+    pympo.compress("model", bits=8, out="small")
+    printed = cli("export", "small", "--format", "onnx", "--out", "o").stdout
+    pooled, tokens = map(float, re.findall(r"by ([\d.]+)%", printed))
+    assert 0 < pooled < tokens < 12
+
+
 def test_a_reranker_gives_the_score_of_its_modules(tokenizer):
     score = modules.Dense(WIDTH, 1, activation_function=None, module_output_name="scores")
     stages = [modules.Pooling(WIDTH, "cls"), modules.LayerNorm(WIDTH), score]

@@ -71,8 +71,8 @@ def test_each_expert_is_a_plain_product_that_may_get_no_token():
 
 
 def test_a_classifier_without_a_pad_token_reads_each_texts_last_token():
-    model, file = exported("Qwen3ForSequenceClassification", num_key_value_heads=2, head_dim=8)
-    assert model.config.pad_token_id is None
+    sizes = {"num_key_value_heads": 2, "head_dim": 8, "pad_token_id": None}
+    model, file = exported("GemmaForSequenceClassification", **sizes)  # whose table has a scale
     ids = torch.tensor([[4, 9, 7, 0], [5, 0, 3, 3], [3, 8, 2, 6]])
     mask = torch.tensor([[1, 1, 1, 1], [1, 1, 0, 0], [0, 1, 1, 1]])
     alone = [model(row[None, kept]).logits for row, kept in zip(ids, mask.bool(), strict=True)]

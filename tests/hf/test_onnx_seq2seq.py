@@ -25,6 +25,7 @@ from pympo.nn.weights import find_weights, replace
 EXAMPLE = Path(__file__).parents[2] / "examples" / "onnx_translate_and_transcribe.py"
 SPECIAL = ["<pad>", "<end>", "<start>", "<|de|>", "<|en|>", "<|transcribe|>", "<|notimestamps|>"]
 WORDS = [*SPECIAL, *(f"w{n}" for n in range(len(SPECIAL), 200))]
+TOKENS = {"eos_token_id": 1, "pad_token_id": 0, "bos_token_id": 2, "decoder_start_token_id": 2}
 
 
 @pytest.fixture
@@ -45,6 +46,16 @@ def example(monkeypatch, capsys):
         return capsys.readouterr().out.split()
 
     return output
+
+
+def whisper(deviation):
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
+    config = transformers.WhisperConfig(
+        **{f"{half}_{name}": n for half in ("encoder", "decoder") for name, n in sizes.items()},
+        **{"vocab_size": 200, "d_model": 16, "num_mel_bins": 10, "max_source_positions": 50},
+        **{"max_target_positions": 210, "init_std": deviation, **TOKENS},
+    )
+    return transformers.WhisperForConditionalGeneration(config).eval()
 
 
 def until_the_end(ids):
@@ -82,18 +93,11 @@ def test_a_rounded_t5_keeps_its_size_and_translates(tokenizer, example):
 
 def test_a_dense_whisper_transcribes_as_transformers_does(tokenizer, example):
     soundfile, _ = pytest.importorskip("soundfile"), pytest.importorskip("soxr")
-    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
-    tokens = {"eos_token_id": 1, "pad_token_id": 0, "bos_token_id": 2, "decoder_start_token_id": 2}
-    config = transformers.WhisperConfig(
-        **{f"{half}_{name}": n for half in ("encoder", "decoder") for name, n in sizes.items()},
-        **{"vocab_size": 200, "d_model": 16, "num_mel_bins": 10, "max_source_positions": 50},
-        **{"max_target_positions": 210, "init_std": 0.5, **tokens},
-    )
-    model = transformers.WhisperForConditionalGeneration(config).eval()
+    model = whisper(0.5)
     model.generation_config = transformers.GenerationConfig(
         lang_to_id={"<|de|>": 3, "<|en|>": 4},
         task_to_id={"transcribe": 5},
-        **{"is_multilingual": True, "no_timestamps_token_id": 6, **tokens},
+        **{"is_multilingual": True, "no_timestamps_token_id": 6, **TOKENS},
         **{"suppress_tokens": list(range(2, 150)), "begin_suppress_tokens": list(range(150, 190))},
     )
     extractor = transformers.WhisperFeatureExtractor(feature_size=10, chunk_length=1)
@@ -138,6 +142,24 @@ def test_a_dense_whisper_transcribes_as_transformers_does(tokenizer, example):
     step = Decoding(sessions[0], onnxruntime.InferenceSession("int8.onnx"), features)
     logits = torch.from_numpy([step(ids[:, k, None].numpy()) for k in (0, 1)][1])
     assert (logits - expected).norm() < 0.5 * expected.norm()
+
+
+def test_whispers_convolutions_and_positions_stay_rounded(tokenizer):
+    model = whisper(0.2)
+    replace(model, {each: Quantised.from_matrix(each.matrix(), 8) for each in find_weights(model)})
+    folder = pympo.export(model, "out", "onnx", tokenizer=tokenizer)
+    assert read_check(folder)["activations"] == "per token"
+    encoder, decoder = (onnx.load(folder / name).graph for name in (ENCODER_FILE, DECODER_FILE))
+    floats = (x for x in encoder.initializer if x.data_type == onnx.TensorProto.FLOAT)
+    assert max(np.prod(tensor.dims) for tensor in floats) <= 50  # a scale for each position
+    assert {"MatMulIntegerToFloat", "MultiHeadAttention"} <= {n.op_type for n in encoder.node}
+    assert "MatMulIntegerToFloat" not in {node.op_type for node in decoder.node}
+
+    sessions = [onnxruntime.InferenceSession(folder / f) for f in (ENCODER_FILE, DECODER_FILE)]
+    features, ids = {"input_features": torch.randn(2, 10, 100)}, torch.randint(200, (2, 3))
+    logits = torch.from_numpy(Decoding(*sessions, features)(ids.numpy()))
+    expected = model(**features, decoder_input_ids=ids).logits
+    assert (logits - expected).norm() < 0.05 * expected.norm()
 
 
 def test_generating_imports_no_torch():

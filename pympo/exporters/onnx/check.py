@@ -1,10 +1,12 @@
 """Comparing an ONNX file with its model, on English prose as short and as long as users give it."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import onnxruntime
 import torch
 import torch.nn.functional as F
@@ -26,6 +28,13 @@ from pympo.picogpt.model import PicoGPT
 
 LONGEST = 1_024
 """The most tokens in a text of the check."""
+_EXACT, _ROUNDED = 1e-4, 0.06
+"""The largest error with exact products, and with rounded activations.
+
+Float32 alone gives up to 1e-5. Between unit vectors, 0.06 is a cosine of 0.998.
+"""
+_BEFORE_POOLING = 0.12  # for tokens that are then pooled, which averages their noise out
+_SAME_TOKENS = 0.93  # is enough for an encoder-decoder, whose unlikely tokens' logits do not matter
 _SHORT_TEXTS, _SHORT_PROMPTS = range(8, 56), range(12, 36, 3)  # their lengths in tokens
 _CHARACTERS_PER_TOKEN = 12  # more than any tokenizer has, so that each passage is long enough
 _SILENCE = -0.6  # a usual floor of Whisper's log-mel features
@@ -40,7 +49,12 @@ class Check:
         self._signature = signature
         self.longest = min(n for n in (max_length, signature.positions, LONGEST) if n)
         self.findings: dict[str, float] = {}
-        """The `longest` text, and the share of generated tokens that the last files chose too."""
+        """The `longest` text, and for the last files that were checked:
+
+        - `error`, that of the worst output;
+        - `token_error`, that of the outputs before pooling, which `error` then leaves out;
+        - `same_tokens`, the share of an encoder-decoder's generated tokens that they choose too.
+        """
         if shape := isinstance(signature, EncoderDecoder) and signature.encoder.spectrogram:
             self._batches = [_spectrograms(shape, [0.1, 0.3]), _spectrograms(shape, [1])]
         else:
@@ -63,12 +77,8 @@ class Check:
         )
         return [partial(self._signature.expected, batch) for batch in batches]
 
-    def error(self, folder: Path, is_rounded: bool = False) -> float:
-        """The largest rms(file's − model's) / rms(model's) of any output in any batch, or NaN.
-
-        The divisor is taken over both batches. Where the model predicts one number, its mean may
-        dwarf what tells texts apart, so the error of rounding is divided by its spread instead.
-        """
+    def passes(self, folder: Path, is_rounded: bool) -> bool:
+        """Whether the files there are near enough to the model. It updates `findings`."""
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
         options.log_severity_level = 4  # a failure is raised too
@@ -77,20 +87,39 @@ class Check:
             for file in self._signature.graphs()
         ]
         observed = [self._signature.observed(sessions, batch) for batch in self._batches]
+        errors, found = self._errors(observed, is_rounded), self.findings
+        if is_rounded and "token_embeddings" in errors and len(errors) > 2:
+            found["token_error"] = _worst(
+                map(errors.pop, ("last_hidden_state", "token_embeddings"))
+            )
+        found["error"] = _worst(errors.values())
         if isinstance(self._signature, EncoderDecoder):
             ours, theirs = (
                 torch.cat([outputs["logits"].argmax(1) for outputs in each])
                 for each in (observed, self._expected)
             )
-            self.findings["same_tokens"] = int((ours == theirs).sum()) / len(ours)
-        errors = []
-        for outputs, expected in zip(observed, self._expected, strict=True):
-            for name, y in outputs.items():
-                every = torch.cat([each[name] for each in self._expected])
-                if is_rounded and every.shape[1:] == (1,):
-                    every = every - every.mean()
-                errors.append(_rms(y - expected[name]) / _rms(every).clamp(min=1e-9))
-        return float(torch.stack(errors).max())
+            found["same_tokens"] = int((ours == theirs).sum()) / len(ours)
+        if not is_rounded:
+            return found["error"] <= _EXACT
+        is_near = found["error"] <= _ROUNDED and found.get("token_error", 0) <= _BEFORE_POOLING
+        return is_near or found.get("same_tokens", 0) >= _SAME_TOKENS
+
+    def _errors(self, observed: list[Tensors], is_rounded: bool) -> dict[str, float]:
+        """For each output, the larger rms(file's − model's) / rms(model's) of the two batches.
+
+        The divisor is taken over both batches. Where the model predicts one number, its mean may
+        dwarf what tells texts apart, so the error of rounding is divided by its spread instead.
+        """
+        errors = {}
+        for name in observed[0]:
+            expected = [outputs[name] for outputs in self._expected]
+            every = torch.cat(expected)
+            if is_rounded and every.shape[1:] == (1,):
+                every = every - every.mean()
+            pairs = zip(observed, expected, strict=True)
+            difference = _worst(_rms(outputs[name] - y) for outputs, y in pairs)
+            errors[name] = difference / max(_rms(every), 1e-9)
+        return errors
 
 
 class _Texts:
@@ -160,5 +189,10 @@ def _spectrograms(shape: tuple[int, int], shares: list[float]) -> Tensors:
     return {"input_features": noise.clamp(min=_SILENCE).masked_fill(is_silent, _SILENCE)}
 
 
-def _rms(x: Tensor) -> Tensor:
-    return x.square().mean().sqrt()
+def _rms(x: Tensor) -> float:
+    return float(x.square().mean().sqrt())
+
+
+def _worst(errors: Iterable[float]) -> float:
+    """Unlike `max`, it never hides a NaN."""
+    return float(np.max(list(errors)))

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from pympo.errors import InputError, PympoError
 from pympo.exporters.onnx.activations import Activations, Ranges, fixed_ranges
 from pympo.exporters.onnx.branches import nest_branches
 from pympo.exporters.onnx.check import Check
+from pympo.exporters.onnx.generation import DECODER_FILE
 from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.rewriting import suit_onnxruntime
@@ -25,19 +27,14 @@ from pympo.exporters.onnx.signatures import (
     signature_of,
     transformer_in,
 )
-from pympo.exporters.onnx.tracing import FormatTracer, Trace, trace_model
+from pympo.exporters.onnx.tracing import FormatTracer, trace_model
 from pympo.hf.original import Original
 from pympo.nn.discovery import is_compressed
 from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
 from pympo.system.progress import track, warn
 
-_EXACT, _ROUNDED = 1e-4, 0.06
-"""The largest `Check.error` with exact products, and with rounded activations.
-
-Float32 alone gives up to 1e-5. Between unit vectors, 0.06 is a cosine of 0.998.
-"""
-_FIXED = 0.04  # of that, what fixed ranges are expected to cause
+_FIXED = 0.055, 0.03  # the errors that fixed ranges may be expected to cause, to be tried in turn
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
 _SMALLEST_DATA, _ALIGNMENT = 1_024, 64  # bytes; shapes and axes must stay in the graph's own file
 
@@ -50,7 +47,7 @@ def write_onnx(
     The inputs are those that `tokenizer` gives, for texts of up to `max_length` tokens.
 
     Returns:
-        The check's `error` and other `Check.findings`, and how `activations` are rounded.
+        `Check.findings`, and how `activations` are rounded.
     """
     try:
         with torch.no_grad():
@@ -80,32 +77,31 @@ def _write(
     tracer = FormatTracer()
     next(stages)
 
-    def lowered(trace: Trace, activations: Activations, ranges: Ranges) -> ir.Model:
-        model = trace.model.clone()
+    def lowered(file: str, activations: Activations, ranges: Ranges) -> ir.Model:
+        if file == DECODER_FILE and activations is Activations.PER_TOKEN:
+            activations = Activations.PER_BLOCK  # which is faster on one token
+        model = traces[file].model.clone()
         builder = Builder(model.graph, narrow=_has_a_size(network))
         builder.shrink_constants()
         lowering = Lowering(builder, tracer, activations, ranges)
-        lowering.replace_placeholders(trace.layers, signature.vocab_size)
+        lowering.replace_placeholders(traces[file].layers, signature.vocab_size)
         return model
 
-    def write(activations: Activations) -> None:
-        is_fixed = activations is Activations.FIXED
-        ranges = fixed_ranges(signature, check.other_runs(), _FIXED) if is_fixed else {}
-        _save({folder / file: lowered(each, activations, ranges) for file, each in traces.items()})
+    def passes(activations: Activations, ranges: Ranges) -> bool:
+        _save({folder / file: lowered(file, activations, ranges) for file in traces})
+        return check.passes(folder, is_rounded=activations is not Activations.EXACT)
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
-    write(Activations.EXACT)
-    if not (error := check.error(folder)) <= _EXACT:
+    if not passes(chosen := Activations.EXACT, {}):
+        error = check.findings["error"]
         raise InputError(f"onnxruntime's outputs differ from the model's by {100 * error:.2g}%")
-    chosen = Activations.EXACT
-    for chosen in _ways_to_round(signature):
-        write(chosen)
-        if (error := check.error(folder, is_rounded=True)) <= _ROUNDED:
+    for chosen, ranges in _ways_to_round(signature, check):
+        if passes(chosen, ranges):
             break
     if chosen is Activations.TWO_PARTS:
         warn("This model is sensitive to the rounding of activations, so its export is slower.")
     next(stages, None)
-    return {"error": error, **check.findings, "activations": chosen.value}
+    return {**check.findings, "activations": chosen.value}
 
 
 def _has_a_size(network: Any) -> bool:
@@ -116,19 +112,22 @@ def _has_a_size(network: Any) -> bool:
     return is_compressed(network) or bool(Original.recorded_in(transformer_in(network).config))
 
 
-def _ways_to_round(signature: Signature) -> list[Activations]:
+def _ways_to_round(signature: Signature, check: Check) -> Iterator[tuple[Activations, Ranges]]:
     """For the inputs of its rounded weights, the fastest first.
 
-    A causal model's activations have outliers that one scale for a token cannot span.
+    A causal model's activations have outliers that one scale for a token cannot span. An
+    encoder-decoder gets no fixed ranges, since the check has no real speech to measure them on.
     """
     if not any(isinstance(form, Quantised) for form in signature.modules()):
-        return []
+        return
     forms = [w.form for w in find_weights(signature) if w.linears and w.form is not None]
     parts = (part for form in forms for part in form.modules() if isinstance(part, Quantised))
-    ways = [Activations.PER_BLOCK, Activations.TWO_PARTS]
-    if isinstance(signature, Decoder | EncoderDecoder) or not any(map(becomes_int8, parts)):
-        return ways
-    return [Activations.FIXED, Activations.PER_TOKEN, *ways]
+    if not isinstance(signature, Decoder) and any(map(becomes_int8, parts)):
+        for error in () if isinstance(signature, EncoderDecoder) else _FIXED:
+            yield Activations.FIXED, fixed_ranges(signature, check.other_runs(), error)
+        yield Activations.PER_TOKEN, {}
+    yield Activations.PER_BLOCK, {}
+    yield Activations.TWO_PARTS, {}
 
 
 def _save(models: dict[Path, ir.Model]) -> None:

@@ -24,6 +24,7 @@ from pympo.hf.sentence_transformers import (
     live_settings,
     live_transformer,
     read_settings,
+    use_lasting_names,
 )
 from pympo.nn.discovery import is_compressed
 from pympo.picogpt.model import PicoGPT
@@ -76,6 +77,7 @@ def _write_huggingface(folder: Path, network: Any, preprocessor: Any) -> None:
     with huggingface.with_origin(disposable(network) if is_live else network) as (_, origin):
         is_stored = is_stored_in(source, preprocessor)
         write_companions(folder, origin, source if is_stored else preprocessor)
+    use_lasting_names(folder)
     # A language model's prompt is never cut for it, since its end matters most.
     is_prompt = text_models.is_causal(network) and not text.max_length
     fit_to_model(folder, tokenizer, None if is_prompt else max_length, text.lower_case)

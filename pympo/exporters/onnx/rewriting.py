@@ -10,11 +10,13 @@ from pympo.exporters.onnx.branches import reuse_cross_attention
 from pympo.exporters.onnx.graph import Builder
 from pympo.exporters.onnx.tracing import PLACEHOLDERS
 
+_ONNXRUNTIME = "com.microsoft"  # the domain of its own operators
 _MASKED = torch.finfo(torch.float32).min  # with -inf, a row of padding would give NaN
 
 
 def suit_onnxruntime(model: ir.Model, is_rounded: bool) -> None:
     """A model that is not rounded yet must suit onnxruntime's quantisers too."""
+    _drop_idle_reshapes(model)
     reuse_cross_attention(model.graph)
     _give_each_expert_its_tokens(model)
     _give_each_text_its_angles(model)
@@ -25,6 +27,17 @@ def suit_onnxruntime(model: ir.Model, is_rounded: bool) -> None:
         _write_attention_out(model)
     _keep_residuals_apart(model)
     model.graph.sort()
+
+
+def _drop_idle_reshapes(model: ir.Model) -> None:
+    """Those that keep their input's shape, as one does after Whisper's attention."""
+    node: Any
+    for node in [node for node in model.graph if node.op_type == "Reshape"]:
+        x, (y,) = node.inputs[0], node.outputs
+        is_idle = x.shape is not None and not x.shape.has_unknown_dim() and x.shape == y.shape
+        if is_idle and not y.is_graph_output():
+            y.replace_all_uses_with(x)
+            model.graph.remove(node, safe=True)
 
 
 def _give_each_text_its_angles(model: ir.Model) -> None:
@@ -51,7 +64,14 @@ def _leave_heads_in_place(model: ir.Model) -> None:
             continue
         joined = [_with_heads_joined(g, each.inputs[0]) for each in transposes[:3]]
         counts = {"q_num_heads": heads, "kv_num_heads": shared_heads}
-        y = g("Attention", *joined, *node.inputs[3:], **{**node.attributes, **counts})
+        is_plain = not any(node.inputs[3:]) and not node.attributes.get_int("is_causal")
+        if is_plain and heads == shared_heads:  # this one never forms all (length, length) scores
+            scale = {name: each for name, each in node.attributes.items() if name == "scale"}
+            y = g("MultiHeadAttention", *joined, num_heads=heads, **scale)
+            y.producer().domain = _ONNXRUNTIME  # type: ignore[union-attr]
+            model.opset_imports[_ONNXRUNTIME] = 1
+        else:
+            y = g("Attention", *joined, *node.inputs[3:], **{**node.attributes, **counts})
         for user in (split := users[0].outputs[0]).consumers():
             if user.op_type == "Reshape" and _differ_only_in_heads(split, user.outputs[0]):
                 _replace(user, y)
