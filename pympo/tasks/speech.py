@@ -187,7 +187,8 @@ class SpeechModel(EncoderDecoder):
     @property
     def _languages(self) -> dict[str, int]:
         """Whisper's tokens for them, such as <|en|>, with their ids."""
-        return getattr(self.network.generation_config, "lang_to_id", None) or {}
+        settings = vars(self.network.generation_config)
+        return (settings.get("is_multilingual", True) and settings.get("lang_to_id")) or {}
 
     def _language_setting(self, language: str) -> dict[str, str]:
         from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
