@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from copy import deepcopy
 from io import StringIO
 from typing import Any, NamedTuple
@@ -265,11 +265,15 @@ def _grouped_queries() -> Any:
 
 @contextmanager
 def _silently() -> Iterator[None]:
-    """The exporter logs its own deprecations, and prints the whole graph when it fails."""
+    """The exporter logs its deprecations, and prints its rewrites, or the graph if it fails."""
     disabled = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(action="ignore"), redirect_stderr(StringIO()):
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(StringIO()),
+            redirect_stderr(StringIO()),
+        ):
             yield
     finally:
         logging.disable(disabled)
