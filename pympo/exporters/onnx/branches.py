@@ -68,8 +68,8 @@ def nest_branches(model: ir.Model) -> None:
 
 
 def _branch(choice: Any, values: list[Any], varying: set[ir.Value]) -> ir.Graph:
-    graph, nodes, inside = choice.graph, [], {choice}
-    needed = set(values)
+    graph, inside, needed = choice.graph, {choice}, set(values)
+    nodes: list[ir.Node] = []
     for node in reversed(graph):
         outputs = node.outputs
         is_own = all(not y.is_graph_output() and inside.issuperset(y.consumers()) for y in outputs)

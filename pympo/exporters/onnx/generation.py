@@ -1,6 +1,7 @@
 """Greedy decoding with an exported encoder and decoder. It needs onnxruntime, and not torch."""
 
 import json
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,7 @@ class Generator:
         ]
         config = json.loads(Path(folder, "config.json").read_bytes())
         limits = config.get("max_target_positions"), config.get("max_position_embeddings")
-        self._positions = next(filter(None, limits), np.inf)
+        self._positions = next(filter(None, limits), sys.maxsize)
         self._settings = json.loads(Path(folder, "generation_config.json").read_bytes())
 
     def __call__(

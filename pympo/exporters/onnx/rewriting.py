@@ -108,7 +108,8 @@ def _write_attention_out(model: ir.Model) -> None:
     g = Builder(model.graph, narrow=False)
     node: Any
     for node in [node for node in model.graph if node.op_type == "Attention"]:
-        q, k, v, mask, *past = *node.inputs, *[None] * (4 - len(node.inputs))
+        q, k, v, *optional = node.inputs
+        mask, *past = optional or [None]
         (_, heads, _, width), groups = q.shape, k.shape[1]
         if past:
             k, v = g("Concat", past[0], k, axis=2), g("Concat", past[1], v, axis=2)
@@ -152,8 +153,8 @@ def _give_each_expert_its_tokens(model: ir.Model) -> None:
     g = Builder(model.graph, narrow=False)
     node: Any
     for node in [node for node in model.graph if node.op_type == "Experts"]:
-        names = node.attributes.get_strings("layers")
-        runs = g.split(*node.inputs, len(names), axis=1)
+        (x, counts), names = node.inputs, node.attributes.get_strings("layers")
+        runs = g.split(x, counts, len(names), axis=1)
         products = [
             ir.node("Multiply", [run], {"layer": name}, domain=PLACEHOLDERS, graph=model.graph)
             for name, run in zip(names, runs, strict=True)

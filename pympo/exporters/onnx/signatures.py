@@ -297,7 +297,7 @@ class EncoderDecoder(Signature):
         start, ends = settings.decoder_start_token_id, settings.eos_token_id
         ids = [torch.full((len(hidden), 1), settings.bos_token_id if start is None else start)]
         logits, cache = [], None
-        for _ in range(min(_GENERATED[len(hidden) == 1], self.decoder.positions or math.inf)):
+        for _ in range(_GENERATED[len(hidden) == 1])[: self.decoder.positions]:
             result = _decode(model, ids[-1], hidden, sources.get("attention_mask"), cache)
             logits.append(result.logits)
             scores, cache = result.logits.clone(), result.past_key_values
@@ -373,14 +373,15 @@ class TargetDecoder(Signature):
         past = [tensor for name, tensor in named.items() if ".decoder." in name]
         own = DynamicCache(zip(past[::2], past[1::2], strict=True))
         cache = EncoderDecoderCache(own, DynamicCache())
-        given = map(named.get, ("input_ids", "encoder_hidden_states", "encoder_attention_mask"))
-        return _decode(transformer_in(self.network), *given, cache).logits, *_by_block(cache)
+        hidden, mask = named["encoder_hidden_states"], named.get("encoder_attention_mask")
+        result = _decode(transformer_in(self.network), named["input_ids"], hidden, mask, cache)
+        return result.logits, *_by_block(cache)
 
     def example_inputs(self) -> Tensors:
         return self._example
 
 
-def _decode(model: Any, ids: Any, hidden: Any, mask: Any, cache: Any) -> Any:
+def _decode(model: Any, ids: Tensor, hidden: Any, mask: Tensor | None, cache: Any) -> Any:
     """One step of an encoder-decoder, given its encoder's output and the mask of its sources."""
     from transformers.modeling_outputs import BaseModelOutput
 
