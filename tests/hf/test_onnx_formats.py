@@ -10,8 +10,8 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.activations import Activations, fixed_ranges
+from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.tracing import OPSET, FormatTracer
 from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
@@ -146,6 +146,24 @@ def test_each_token_is_rounded_by_itself(activations):
     assert ((together - expected).norm(dim=2) <= 0.02 * expected.norm(dim=2)).all()
 
 
+@pytest.mark.parametrize("function", ["Relu", "Gelu"])
+@torch.no_grad()
+def test_a_one_sided_input_gets_nearly_all_of_its_levels(function):
+    form, x = quantised(4, in_int8=True), torch.randn(4, 50, WIDTH)
+    x[0] = -x[0].abs()  # so GELU is at its lowest, and its peak is 0
+
+    def build(builder, x):
+        lowering = Lowering(builder, FormatTracer(), Activations.PER_TOKEN)
+        y = builder(function, x)
+        return lowering.multiply(form, y), lowering.multiply(form, builder("Identity", y))
+
+    session, *_ = session_of(build, {"x": (ir.DataType.FLOAT, ["batch", "length", WIDTH])})
+    expected = form.multiply(getattr(torch.nn.functional, function.lower())(x))
+    known, unknown = (torch.from_numpy(y) - expected for y in session.run(None, {"x": x.numpy()}))
+    assert known[1:].norm() < 0.7 * unknown[1:].norm()
+    assert known[0].norm() <= 0.03 * expected[0].norm()
+
+
 @torch.no_grad()
 def test_no_pair_of_integer_products_overflows_16_bits():
     matrix = torch.cat([torch.randn(9, 75), torch.ones(1, 75), -torch.ones(1, 75)])
@@ -193,10 +211,10 @@ def test_an_input_with_outliers_gets_no_fixed_range():
     def run():
         return {"y": forms[0].multiply(even) + forms[1].multiply(uneven)}
 
-    ranges = fixed_ranges(forms, [run], 0.02)
+    ranges, looser = fixed_ranges(forms, [run], [0.02, 0.2])
     assert list(ranges) == [forms[0]] and "multiply" not in vars(forms[0])
     assert ranges[forms[0]] == pytest.approx([1.05 * each for each in map(float, even.aminmax())])
-    assert len(fixed_ranges(forms, [run], 0.2)) == 2
+    assert len(looser) == 2
 
 
 @pytest.mark.parametrize("name", ["8 bits", "2 bits", "3 bits", "bands"])

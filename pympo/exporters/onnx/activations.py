@@ -1,7 +1,7 @@
 """The ways to round the input of a product to 8 bits, and the fixed ranges of the fastest."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import Enum
 from itertools import accumulate
@@ -33,8 +33,10 @@ class Activations(Enum):
     """Not rounded. This only proves a graph, since onnxruntime has no kernel for it at 8 bits."""
 
 
-def fixed_ranges(network: nn.Module, runs: Sequence[Run], error: float) -> Ranges:
-    """As many as can be fixed before the outputs of these runs move by this relative `error`.
+def fixed_ranges(
+    network: nn.Module, runs: Sequence[Run], errors: Iterable[float]
+) -> Iterator[Ranges]:
+    """For each relative error, as many as can be fixed before these runs' outputs move by it.
 
     Rounding x to steps of s adds noise of variance s²/12, and so s²/12 · ‖∂y/∂x‖² to the squared
     error of an output y. The gradient of a random projection of y estimates that norm.
@@ -56,9 +58,9 @@ def fixed_ranges(network: nn.Module, runs: Sequence[Run], error: float) -> Range
         noise[low, high] += gains[form] * ((high - low) / 255) ** 2 / 12
         work[low, high] += form.shape[1] + 2 * form.shape[0]  # that scales for each token add
     quietest = sorted(noise, key=lambda each: noise[each] / work[each])
-    totals = accumulate(map(noise.__getitem__, quietest))
-    fixed = {each for each, total in zip(quietest, totals, strict=True) if total <= error**2}
-    return {form: each for form, each in ranges.items() if each in fixed}
+    totals = dict(zip(quietest, accumulate(map(noise.__getitem__, quietest)), strict=True))
+    for error in errors:
+        yield {form: each for form, each in ranges.items() if totals[each] <= error**2}
 
 
 @contextmanager

@@ -34,7 +34,11 @@ from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
 from pympo.system.progress import track, warn
 
-_FIXED = 0.055, 0.03  # the errors that fixed ranges may be expected to cause, to be tried in turn
+_FIXED = (
+    0.055,
+    0.045,
+    0.03,
+)  # the errors that fixed ranges may be expected to cause, to be tried in turn
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
 _SMALLEST_DATA, _ALIGNMENT = 1_024, 64  # bytes; shapes and axes must stay in the graph's own file
 
@@ -123,8 +127,9 @@ def _ways_to_round(signature: Signature, check: Check) -> Iterator[tuple[Activat
     forms = [w.form for w in find_weights(signature) if w.linears and w.form is not None]
     parts = (part for form in forms for part in form.modules() if isinstance(part, Quantised))
     if not isinstance(signature, Decoder) and any(map(becomes_int8, parts)):
-        for error in () if isinstance(signature, EncoderDecoder) else _FIXED:
-            yield Activations.FIXED, fixed_ranges(signature, check.other_runs(), error)
+        if not isinstance(signature, EncoderDecoder):
+            for ranges in fixed_ranges(signature, check.other_runs(), _FIXED):
+                yield Activations.FIXED, ranges
         yield Activations.PER_TOKEN, {}
     yield Activations.PER_BLOCK, {}
     yield Activations.TWO_PARTS, {}

@@ -21,6 +21,8 @@ _BLOCK_SIZES = (256, 128, 64, 32, 16)  # all that MatMulNBits takes
 _INT8, _UINT8, _INT32 = ir.DataType.INT8, ir.DataType.UINT8, ir.DataType.INT32
 _SIGN_BIT = torch.tensor(128, dtype=torch.uint8)
 _TINY = 1e-30  # keeps a token of zeros from being divided by 0
+_ONE_SIDED = {"Relu": (0, _TINY), "Gelu": (32, 1.2)}
+"""The zero point after each, and the least peak at which that reaches down to −0.17 for GELU."""
 
 
 def has_int8_rows(form: Quantised) -> bool:
@@ -75,21 +77,22 @@ def in_fixed_range(
 
 
 def per_token(g: Builder, x: ir.Value, form: Quantised, bias: Tensor | None) -> ir.Value:
-    """x Wᵀ ≈ s (q Wᵀ − z 1 Wᵀ), where x ≈ s (q − z) and q spans 0 to 255 in each token.
+    """x Wᵀ + bias, where x ≈ s (q − z) with a step s for each token, and q between 0 and 255.
 
-    onnxruntime's product takes only one zero point z for all tokens, so it is applied after.
+    onnxruntime's product takes one zero point z for all tokens. That is the middle of the range,
+    unless x comes from a function that is never far below 0.
     """
-    (integers, scales), width = _as_int8(g, form), form.shape[1]
-
-    low = g("Min", g("ReduceMin", x, [-1]), 0.0)
-    high = g("Max", g("ReduceMax", x, [-1]), _TINY)
-    step = g("Div", g("Sub", high, low), 255.0)
-    zero = g("Round", g("Neg", g("Div", low, step)))
-    q = g("QuantizeLinear", x, step, g("Cast", zero, to=_UINT8), axis=-1, block_size=width)
-    ones = g("Expand", torch.tensor(1, dtype=torch.uint8), [1, width])
-    row_sums = g("Mul", g.float32(g("MatMulInteger", ones, integers)), scales)
-    y = g("MatMulIntegerToFloat", q, integers, 1.0, scales)
-    return g.add(g("Mul", g("Sub", y, g("Mul", zero, row_sums)), step), bias)
+    source, high = x.producer(), g("ReduceMax", x, [-1])
+    if source is not None and source.op_type in _ONE_SIDED:
+        z, lowest = _ONE_SIDED[source.op_type]
+        peak = g("Max", high, lowest)
+    else:
+        z, peak = 128, g("Max", high, g("Neg", g("ReduceMin", x, [-1])), _TINY)
+    step, zero = g("Div", peak, 255.0 - z), torch.tensor(z, dtype=torch.uint8)
+    zeros = g("Expand", zero, g("Shape", step))
+    q = g("QuantizeLinear", x, step, zeros, axis=-1, block_size=form.shape[1])
+    integers, scales = _as_int8(g, form)
+    return g.add(g("Mul", g("MatMulIntegerToFloat", q, integers, 1.0, scales, zero), step), bias)
 
 
 def in_blocks(
