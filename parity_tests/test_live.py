@@ -110,6 +110,11 @@ def test_every_kind_of_weight_runs_in_picompo(shared_julia, model, build):
     assert [check.status for check in checks] == ["passed"] * 4
 
 
+def test_every_kind_of_rounded_weight_passes(shared_julia):
+    checks = picompo_checks.check_rounded_weights(pympo.Reference())
+    assert [check.status for check in checks] == ["passed"] * 4
+
+
 @pytest.mark.parametrize("checkout", ["0.2"], indirect=True)
 def test_a_compact_embedding_passes_against_a_checkout(shared_julia, checkout, model):
     checks = picogpt_checks.check_live_network(

@@ -12,7 +12,9 @@ from pympo.nn.formats import (
     GaugeFixedMPO,
     LowRank,
     Quantised,
+    RoundedMPO,
 )
+from pympo.nn.formats.rounded_mpo import RoundedTensors
 from pympo.tensor.layout import Layout
 
 
@@ -48,6 +50,14 @@ def gauge_fixed(*shape):
     return GaugeFixedMPO.from_cores(cores(*shape), shape)
 
 
+def rounded_cores(*shape):
+    first, middle, last = plain = cores(*shape)
+    parts = [Quantised.from_matrix(core.flatten(1), 5, 8) for core in (first, middle)]
+    return RoundedMPO(
+        RoundedTensors([*parts, Dense(last.flatten(1))], [c.shape for c in plain]), shape
+    )
+
+
 def bands(rows, columns):
     forms = [Dense(random(4, columns)), low_rank(rows - 10, columns), gauge_fixed(6, columns)]
     return Bands(torch.randperm(rows).split([4, rows - 10, 6]), forms)
@@ -72,6 +82,7 @@ EXAMPLES = {
     "8 bits": quantised(8),
     "4 bits": quantised(4),
     "2 bits": quantised(2, row_scales=False),
+    "rounded cores": rounded_cores,
     "codebook": codebook,
     "factored": factored,
 }

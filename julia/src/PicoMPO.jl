@@ -31,6 +31,8 @@ include("model.jl")
 include("transformer.jl")
 include("sampling.jl")
 include("files.jl")
+include("network.jl")
+include("rounded.jl")
 include("reference.jl")
 
 include("precompile.jl")

@@ -41,5 +41,6 @@ function Base.Matrix(B::Bands{T}) where {T}
 end
 
 Base.Array(B::Bands) = Matrix(B)
+Base.permutedims(B::Bands{T}) where {T} = Bands{T}(map(permutedims, B.parts), B.ids, 3 - B.dim)
 
 count_parameters(B::Bands) = sum(count_parameters, B.parts)

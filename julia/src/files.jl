@@ -1,7 +1,7 @@
 # pympo/picogpt/files/mpo_file.py specifies the MPO format. All numbers are little-endian.
 
 const MPO_MAGIC = b"PICOMPO\0"
-const MPO_VERSION = 3
+const MPO_VERSION = 4
 const CHECKSUM_BYTES = 32
 const CHECKPOINT_MAGIC = b"PICOGPT1"
 
@@ -9,12 +9,19 @@ const CHECKPOINT_MAGIC = b"PICOGPT1"
     read_model(path) -> Model
 
 Read a file of `pympo export --format mpo`, or the weights of a PICOGPT1 checkpoint.
+
+Rounded weights are decoded as they are read. Rounded cores and factors become an `MPO` of floats,
+and a rounded matrix or a part of a network becomes a `Matrix`.
 """
 function read_model(path)
     content = read(path)
     io = IOBuffer(content)
     magic = read(io, 8)
-    magic == MPO_MAGIC && return read_mpo(io, content)
+    try
+        magic == MPO_MAGIC && return read_mpo(io, content)
+    catch exception  # of a constructor, to which the file gave parts that do not fit together
+        exception isa DimensionMismatch ? require(false, exception.msg) : rethrow()
+    end
     magic == CHECKPOINT_MAGIC && return read_checkpoint(io)
     throw(ArgumentError("$path is neither an MPO file nor a PICOGPT1 checkpoint"))
 end
@@ -31,29 +38,35 @@ function read_mpo(io, content)
     bytes = read_integer(io)
     require(bytes in (4, 8), "its numbers have $bytes bytes")
     T = bytes == 4 ? Float32 : Float64
-    weights = Dict{String,AbstractArray}()
+    weights, networks = Dict{String,AbstractArray}(), Network{T}[]
     for (name, dims) in layout(config)
-        weights[name] = read_weight(io, T, dims, name == "E" ? 2 : 1)
+        weights[name] = length(dims) == 1 ? read_vector(io, T, dims[1]) :
+                        read_matrix(io, T, dims[1], dims[2], name == "E" ? 2 : 1, networks, 0)
     end
     require(bytesavailable(io) == trailer, "it does not end after the last weight")
     Model(config, alphabet, weights)
 end
 
-"A dense array, an MPO, or bands along `dim`. The parts of bands have a `dim` of 0, for none."
-function read_weight(io, T, @nospecialize(dims), dim)
-    sites = read_integer(io)
-    sites == 0 && return read_array(io, T, dims...)
-    require(length(dims) == 2 && (sites > 0 || dim > 0), "a weight of size $dims has $sites sites")
-    if sites > 0
-        shapes = read_array(io, Int64, 4, sites)
-        return MPO{T}(Array{T,4}[read_array(io, T, shapes[:, k]...) for k in 1:sites], dims)
+"A matrix, an MPO, or bands along `dim`, which is 2 for E. It lies within `depth` other weights."
+function read_matrix(io, T, rows, columns, dim, networks, depth)
+    n, kind = read_counts(io, 2)
+    require(min(rows, columns) ≥ 1 && depth ≤ 3, "a weight has the size $rows × $columns")
+    part(rows, columns, dim = 1) = read_matrix(io, T, rows, columns, dim, networks, depth + 1)
+    if kind > 0
+        dim == 1 && return read_rounded(io, T, kind, n, rows, columns, part, networks)
+        return permutedims(read_rounded(io, T, kind, n, columns, rows, part, networks))
+    end
+    require(kind == 0 ? n ≥ 0 : kind == -1 && n < 0, "a weight has kind $kind and count $n")
+    n == 0 && return read_array(io, T, rows, columns)
+    if n > 0
+        shapes = read_array(io, Int64, 4, n)
+        return MPO{T}(Array{T,4}[read_array(io, T, shapes[:, k]...) for k in 1:n], (rows, columns))
     end
     ids, parts = Vector{Int}[], []
-    for _ in 1:-sites
+    for _ in 1:-n
         push!(ids, read_array(io, Int64, read_integer(io)))
-        push!(parts, read_weight(io, T, Base.setindex(dims, length(ids[end]), dim), 0))
+        push!(parts, part(Base.setindex((rows, columns), length(ids[end]), dim)..., dim))
     end
-    require(!isempty(parts), "a weight has no bands")
     Bands{T}(parts, ids, dim)
 end
 
@@ -94,6 +107,7 @@ require(holds, reason) = holds || throw(ArgumentError("the model file is damaged
     write_model(path, model)
 
 Write an MPO file, which every pympo command opens. It is Float64 if any weight is, else Float32.
+Nothing in it is rounded, whatever file the model came from.
 """
 function write_model(path, model::Model)
     Model(model.config, model.alphabet, model.weights)  # checks the sizes of replaced weights

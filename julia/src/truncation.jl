@@ -98,7 +98,8 @@ function rounding(A::MPO{T}, chi, tol) where {T}
     all(core -> all(isfinite, core), A.cores) ||
         throw(ArgumentError("A holds NaN or infinite values"))
     cores = right_canonical(A)
-    truncation = Truncation(T, length(cores), BLAS.nrm2(cores[1]); chi, tol)
+    whole = size(A) == padded_size(A.cores) ? BLAS.nrm2(cores[1]) : norm(MPO{Float64}(A))
+    truncation = Truncation(T, length(cores), whole; chi, tol)
     for site in 1:length(cores)-1
         (a, i, j, b), next = size(cores[site]), cores[site+1]
         U, R = split!(truncation, reshape(cores[site], :, b))

@@ -29,7 +29,7 @@ function refusal(f)
 end
 
 @testset "PicoMPO" begin
-    for file in ("mpo.jl", "algebra.jl", "model.jl", "matrix_interface.jl")
+    for file in ("mpo.jl", "algebra.jl", "model.jl", "rounded.jl", "matrix_interface.jl")
         @testset "$file" begin
             include(file)
         end

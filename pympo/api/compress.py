@@ -124,7 +124,6 @@ def _goal(asked: CompressArguments) -> CompressionConfig:
     size, targets = None if asked.size is None else parse_size(asked.size), asked.targets
     if asked.dry_run:
         return CompressionConfig(targets=targets, size=size or ANY_SIZE, bits=asked.bits)
-    bits = None if asked.rounds_only_file else asked.bits
     method: Any = asked.method
     return CompressionConfig(
         asked.chi,
@@ -133,7 +132,7 @@ def _goal(asked: CompressArguments) -> CompressionConfig:
         targets,
         method,
         size,
-        bits,
+        asked.bits,
         asked.modes or (),
         asked.sites,
     )

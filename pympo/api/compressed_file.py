@@ -1,20 +1,24 @@
 """The file that `pympo.compress` writes: its bytes, and the values that it will hold."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from pympo.compression.config import CompressionConfig
-from pympo.compression.size import file_bytes, megabytes
+from pympo.compression.size import PicoGPTPrices, file_bytes, megabytes
 from pympo.errors import InputError, PympoError, option
 from pympo.hf.folder_files import readable_weights
 from pympo.nn.checks import copy_model
 from pympo.nn.discovery import count_bytes
 from pympo.nn.weights import find_weights, matching_weights
+from pympo.picogpt.model import PicoGPT
 from pympo.store.base import Store
 from pympo.store.container import contents_of, pack
+from pympo.store.joined import is_bfloat16_vector
+from pympo.training.distillation import is_rounded
 
 _CLEARLY_SMALLER = 0.9  # a file may leave out a few small tensors, without having rounded any
 
@@ -27,16 +31,21 @@ class OriginalSize:
     """In its own file, or `estimated` if it has none."""
     estimated: int
     """By `file_bytes`, with which a result is compared."""
+    elsewhere: int = 0
+    """At most in the MPO file, if it is a PicoGPT, since a size bounds that too."""
 
     @classmethod
     def of(cls, network: nn.Module, source: Path | None) -> Self:
-        estimated = file_bytes(network.state_dict(keep_vars=True))
+        estimated = _file_bytes(network, network.state_dict(keep_vars=True))
         stored = min(estimated, weights_bytes(source)) if source else estimated
-        has_fewer_bits = stored < _CLEARLY_SMALLER * count_bytes(network)  # as from save(bits=8)
-        return cls(stored, stored if has_fewer_bits else estimated)
+        has_fewer_bits = stored < _CLEARLY_SMALLER * tensor_bytes(network)  # as from save(bits=8)
+        elsewhere = PicoGPTPrices().model(network) if isinstance(network, PicoGPT) else 0
+        return cls(stored, stored if has_fewer_bits else estimated, elsewhere)
 
     def fits_in(self, config: CompressionConfig) -> bool:
-        return config.size is not None and self.stored + config.reserved <= config.size
+        if config.size is None or config.rounds_last:
+            return False
+        return max(self.stored, self.elsewhere) + config.reserved <= config.size
 
 
 @dataclass(frozen=True)
@@ -45,15 +54,16 @@ class CompressedFile:
     config: CompressionConfig
     original: OriginalSize
     rounds: bool
-    """Whether it holds in 8 bits the floats that have no packed format, such as MPO cores."""
+    """Whether it holds in 8 bits the floats that compression leaves, such as convolutions."""
 
     def preview(self, network: nn.Module) -> tuple[nn.Module, int]:
         """The network as it would load from the file, and about the file's bytes."""
         state = network.state_dict(keep_vars=True)
         if not self.rounds:
-            return network, file_bytes(state)
+            return network, _file_bytes(network, state)
         stored, metadata = pack(state, {}, 8, self._rounded(network))
-        nbytes, rounded = file_bytes(stored), [n for n in state if f"{n}/codes" in stored]
+        nbytes = _file_bytes(network, stored)
+        rounded = [n for n in state if f"{n}/codes" in stored]
         values = contents_of(self.path, stored, metadata).tensors
         changes = {state[n]: nn.Parameter(values[n].to(state[n].device)) for n in rounded}
         return sharing_copy(network, changes) if changes else network, nbytes
@@ -61,10 +71,12 @@ class CompressedFile:
     def require_no_larger(self, nbytes: int) -> None:
         if nbytes <= self.original.estimated:
             return
-        if self.original.fits_in(self.config):
+        if replace(self.original, elsewhere=0).fits_in(self.config):
+            for_julia = f", or give {option('bits', 8)} alone for a small MPO file"
+            remedy = "use it as it is" + (for_julia if self.original.elsewhere else "")
             raise InputError(
                 f"The model's own file has {megabytes(self.original.stored)}, and already fits in "
-                f"that {option('size')}; use it as it is."
+                f"that {option('size')}; {remedy}."
             )
         remedy = "compress further" + ("" if self.rounds else f", add {option('bits', 8)}")
         raise InputError(
@@ -87,6 +99,20 @@ class CompressedFile:
     def _rounded(self, network: nn.Module) -> set[Tensor] | None:
         """None stands for all parameters."""
         return None if self.config.targets is None else targeted(network, self.config)
+
+
+def tensor_bytes(network: nn.Module) -> int:
+    """Of its tensors as they are stored. A rounded PicoGPT's file has some vectors in bfloat16."""
+    halved = filter(is_bfloat16_vector, network.parameters()) if _is_joined(network) else ()
+    return count_bytes(network) - sum(vector.nbytes - 2 * len(vector) for vector in halved)
+
+
+def _is_joined(network: nn.Module) -> bool:
+    return isinstance(network, PicoGPT) and is_rounded(network)
+
+
+def _file_bytes(network: nn.Module, state: Mapping[str, Tensor]) -> int:
+    return PicoGPTPrices().model(network) if _is_joined(network) else file_bytes(state)
 
 
 def targeted(network: nn.Module, config: CompressionConfig) -> set[Tensor]:

@@ -11,7 +11,13 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from pympo.api.compressed_file import CompressedFile, OriginalSize, sharing_copy, targeted
+from pympo.api.compressed_file import (
+    CompressedFile,
+    OriginalSize,
+    sharing_copy,
+    targeted,
+    tensor_bytes,
+)
 from pympo.api.heal import distil
 from pympo.api.healer import Healer
 from pympo.api.healing_folder import HealingFolder
@@ -22,13 +28,13 @@ from pympo.arguments.train import TrainArguments
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.config import CompressionConfig
 from pympo.compression.estimates import Estimate
-from pympo.compression.pipeline import advice_for_cores, estimate, keep, shrink, undone_on_error
+from pympo.compression.pipeline import estimate, keep, require_possible, shrink, undone_on_error
 from pympo.compression.size import as_argument
-from pympo.compression.summary import LayerReport, compared
+from pympo.compression.summary import CompressionReport, LayerReport, compared
 from pympo.data.scoring import score_line
 from pympo.errors import InputError, PympoError, option
 from pympo.nn.checks import copy_model
-from pympo.nn.discovery import count_bytes, count_parameters, digest_of, fingerprint
+from pympo.nn.discovery import count_parameters, digest_of, fingerprint
 from pympo.nn.loading import load_state_dict
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.model import PicoGPT
@@ -92,12 +98,14 @@ class CompressionJob:
         task = self.task
         self.store.note_original(task.network)
         steps = self.asked.heal_steps or task.default_healing_steps(self._healing_data)
-        rounds_last = self.config.budget is not None and self.config.bits is not None
+        rounds_last = self.config.rounds_last
         config, budget = replace(self.config, defer_rounding=rounds_last), 0
         if config.budget is not None and self._training_plan(task.network, steps):
             config, budget = above_budget(task.network, config, steps)
         copy = copy_model(task.network)
         small = self._by_leader(copy, lambda: self._start(copy, config, steps))
+        if rounds_last and not budget:  # rather than after healing
+            require_possible(small, config.rounding)
         healed = self._heal(small, steps, budget)
 
         def round_and_report() -> nn.Module:
@@ -106,7 +114,7 @@ class CompressionJob:
             if rounds_last:
                 result = self._shrink("rounded", result, self.config.rounding)
             if budget or rounds_last or not hasattr(result, "compression_report"):
-                weights = (self.config if rounds_last else config).weights(task.network)
+                weights = (config.rounding if rounds_last else config).weights(task.network)
                 factorised = () if budget else getattr(small, "compression_report", ())
                 vars(result)["compression_report"] = compared(result, weights, factorised)
             return result
@@ -179,15 +187,15 @@ class CompressionJob:
         for size in larger_sizes(ruined, eight_bits, self.original.stored + config.reserved):
             remark(f"Trying {as_argument(size)}.")
             if (scores := self._scores_at(size)) is not None:
-                alone = "" if config.size and not config.bits else " alone"
+                alone = "" if config.counts_bytes and not config.bits else " alone"
                 summary = score_line(scores, ", ")
                 advice = f"{option('size', as_argument(size))}{alone} would do"
                 advice += f" ({summary})" if summary else ""
                 break
-        if config.budget is not None:
-            return f"{advice}. For a start for training, leave out {option('bits')}."
-        has_cores = config.size and any(w.kind == "mpo" for w in config.weights(original))
-        return f"{advice}. {advice_for_cores()}" if has_cores else f"{advice}."
+        if not config.rounds_last:
+            return f"{advice}."
+        rounding = " and ".join(option(name) for name in ("size", "bits") if getattr(config, name))
+        return f"{advice}. For a start for training, leave out {rounding}."
 
     def _scores_at(self, size: int) -> dict[str, Any] | None:
         """Those of the original at that size, or None if it is impossible or ruins the model."""
@@ -303,7 +311,7 @@ class CompressionJob:
         return self.task.wrap(network) if self.batches and self.calibration is None else None
 
     def _record(self, stage: str, network: nn.Module) -> None:
-        size = {"parameters": count_parameters(network), "bytes": count_bytes(network)}
+        size = {"parameters": count_parameters(network), "bytes": tensor_bytes(network)}
         self.stages[stage] = size | self._score(network)
 
     def _score(self, network: nn.Module) -> dict[str, Any]:
@@ -347,7 +355,8 @@ class CompressionJob:
             self._record("compressed", small)
             return small
         self.stages = start.notes["stages"]
-        vars(small)["compression_report"] = list(map(LayerReport.from_json, start.notes["layers"]))
+        report = CompressionReport(map(LayerReport.from_json, start.notes["layers"]))
+        vars(small)["compression_report"] = report
         return small
 
     def _request(self, steps: int) -> dict[str, Any]:

@@ -20,7 +20,6 @@ from pympo.nn.adapters import merged
 from pympo.nn.checks import copy_model
 from pympo.nn.conversion import decompress
 from pympo.nn.formats.adapted import adapted_in
-from pympo.nn.networked import network_in
 from pympo.picogpt.files.export import export_model
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import PicoGPTStore
@@ -75,12 +74,6 @@ def export(asked: ExportArguments) -> Path:
 
 
 def _write_file(format: str, store: PicoGPTStore, model: Any, path: Path) -> None:
-    if format == "mpo" and network_in(model):
-        raise InputError(
-            f"The mpo format cannot hold a network; {option('format', 'picogpt')} and "
-            f"{option('format', 'npz')} hold it contracted, and {option('format', 'onnx')} "
-            "and pympo's own model file at its small size."
-        )
     export_model(path, StoredModel(model, model.corpus, store.step, store.optimiser), format)
 
 

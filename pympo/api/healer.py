@@ -17,8 +17,10 @@ from pympo.nn.conversion import free_gauge
 from pympo.nn.discovery import count_parameters
 from pympo.nn.loading import load_state_dict
 from pympo.nn.weights import find_weights
+from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.run import Run
 from pympo.store.checkpoint import Checkpoint
+from pympo.store.joined import is_bfloat16_vector, round_to_bfloat16
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
 from pympo.system.products import has_native_bfloat16
@@ -30,6 +32,7 @@ from pympo.training.distillation import (
     by_kind,
     default_learning_rate,
     healing_recipe,
+    is_rounded,
 )
 from pympo.training.fit import Job, fit
 from pympo.training.folder import JobFolder
@@ -70,6 +73,9 @@ class Healer:
                 if start.step < self.asked.steps:
                     job = self._job(student, dtypes, first, chain([first], stream), start)
                     fit(job, folder, self.workers, self.monitor)
+            if isinstance(given, PicoGPT) and is_rounded(student):  # so that its files do not grow
+                halved = (name for name, p in given.named_parameters() if is_bfloat16_vector(p))
+                round_to_bfloat16(student, {*halved} & dict(student.named_parameters()).keys())
             return self._better(given, student, before, self._mean_loss(student, checks))
 
     def heal_in_run(self, given: nn.Module, run: Run) -> nn.Module:

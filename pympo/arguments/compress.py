@@ -139,13 +139,13 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     _: KW_ONLY
     size: str | int | None = argument(
         "The most bytes of the result and of its ONNX folder, such as 30MB, with the tokenizer and "
-        "the settings. Rank and precision are chosen together for each weight. A model that "
-        "already fits stays as it is.",
+        "the settings. For a PicoGPT it bounds the model file and the MPO file. Rank and precision "
+        "are chosen together for each weight. A model that already fits stays as it is.",
         metavar="BYTES",
     )
     bits: int | None = argument(
-        "4 or 8. Alone it rounds every weight, with `budget` it rounds the factors too, and with "
-        "`size` it fixes the precision. With `chi` or `tol`, 8 rounds the saved file.",
+        "4 or 8. It rounds every weight, with the factors or cores that `budget`, `chi` or `tol` "
+        "make. With `size` it fixes the precision.",
         _BITS,
     )
     scripts: str | Sequence[str] | None = argument(
@@ -207,10 +207,6 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     def heals(self) -> bool:
         return self.heal or self.heal_steps > 0
 
-    @property
-    def rounds_only_file(self) -> bool:
-        return self.bits == 8 and self.is_uniform
-
     def check(self) -> None:
         shapes = self.chi, self.tol, self.budget, self.modes, self.sites
         if self.dry_run and (shapes != (None,) * 5 or self.method != "als" or self.heals):
@@ -235,8 +231,3 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
             raise InputError('TT-SVD uses no calibration data; leave it out, or use method="als".')
         if self.out is None and self.resume:
             raise InputError(f"{option('resume')} goes on from OUT-healing; add {option('out')}.")
-        if self.out is None and self.rounds_only_file:
-            raise InputError(
-                f"With a bond or a tolerance, {option('bits', 8)} rounds only the saved file; "
-                f"add {option('out')}."
-            )

@@ -1,6 +1,7 @@
 """Choosing a format for every weight, so that a limited size does the most good."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from math import prod
 from statistics import median
 from typing import Any
@@ -11,10 +12,10 @@ from pympo.compression.allocation import allocate
 from pympo.compression.blocks import Block, Slot
 from pympo.compression.calibration import Calibration, Statistics
 from pympo.compression.config import CompressionConfig
+from pympo.compression.cores import CoreRounding, Precision, core_roundings
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.fitting import KEPT, NO_GAIN, Fit, accepted, unchanged
 from pympo.compression.methods import METHODS, Candidate, Method
-from pympo.compression.size import TENSOR_BYTES, format_bytes, weight_bytes
 from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
@@ -39,19 +40,28 @@ class BudgetAllocator:
         self._methods = [method(config) for method in METHODS if method.applies(config)]
         self._slots = {weight: self._slots_of(weight, layouts.get(weight)) for weight in weights}
         self._candidates: dict[Slot, list[Candidate]] = {}
+        self.prices = config.prices
+        slots = (slot for own in self._slots.values() for slot in own if config.counts_bytes)
+        self._cores = core_roundings(slots, config)
+        """These slots have no candidates. Each of their cores has precisions instead."""
+        self._precisions: dict[CoreRounding, list[list[Precision]]] = {}
         self._typical_loss = 1.0  # of losing a weight whole, for each of its entries
 
     def cost(self) -> int:
         """What the weights cost together as they are."""
+        if self._config.counts_bytes:
+            return self.prices.weights(*self._slots)
         return sum(map(self._cost_of, self._slots))
 
     def smallest(self) -> int:
         """The least that the weights can cost together. It needs no calibration."""
-        return self._indices() + sum(
+        matrices = sum(
             min([self._kept(slot), *(c for m in self._methods_for(slot) for c in m.costs(slot))])
             for slots in self._slots.values()
             for slot in slots
+            if slot not in self._cores
         )
+        return self._indices() + matrices + sum(c.smallest() for c in set(self._cores.values()))
 
     @torch.no_grad()
     def spend(self, allowance: int) -> dict[Weight, Fit]:
@@ -73,7 +83,10 @@ class BudgetAllocator:
 
         def collect(weight: Weight, blocks: list[Block]) -> float:
             for slot, block in zip(self._slots[weight], blocks, strict=True):
-                self._candidates[slot] = [Candidate(self._kept(slot), 0.0)]
+                if slot in self._cores:
+                    self._cores[slot].observe(slot, block)
+                else:
+                    self._candidates[slot] = [Candidate(self._kept(slot), 0.0)]
                 for method in self._methods_for(slot):
                     self._add(slot, method.propose(slot, block))
                 if inspect is not None:
@@ -89,10 +102,17 @@ class BudgetAllocator:
         self._typical_loss = median(losses or [1.0]) or 1.0
         for weight in unreached:
             collect(weight, self._uncalibrated_blocks(weight))
+        for cores in dict.fromkeys(self._cores.values()):
+            self._precisions[cores] = cores.precisions(self._typical_loss)
 
     def choose(self, allowance: float) -> Choices:
-        chosen = allocate(list(self._candidates.values()), allowance - self._indices())
-        return dict(zip(self._candidates, chosen, strict=True))
+        options: list[Any] = [*self._candidates.values(), *chain(*self._precisions.values())]
+        allowance -= self._indices() + sum(cores.structure for cores in self._precisions)
+        picks = iter(allocate(options, allowance))
+        chosen = {slot: next(picks) for slot in self._candidates}
+        for cores, precisions in self._precisions.items():
+            chosen |= cores.candidates([next(picks) for _ in precisions])
+        return chosen
 
     def _refine(self, chosen: Choices) -> None:
         work = {
@@ -101,7 +121,8 @@ class BudgetAllocator:
             for slot in self._slots[weight]
         }
         for method in self._methods:
-            shortlist = set(method.shortlist(list(filter(method.serves, chosen)), work))
+            served = [slot for slot in chosen if method in self._methods_for(slot)]
+            shortlist = set(method.shortlist(served, work))
             weights = dict.fromkeys(slot.weight for slot in chosen if slot in shortlist)
             for _, _, blocks in self._measure(weights, True, SECOND_ROUND):
                 for slot in (slot for slot in blocks if slot in shortlist):
@@ -109,31 +130,34 @@ class BudgetAllocator:
                     self._add(slot, method.refine(slot, blocks[slot], rivals, chosen[slot].cost))
 
     def _methods_for(self, slot: Slot) -> list[Method]:
-        return [method for method in self._methods if method.serves(slot)]
+        return [
+            method for method in self._methods if slot not in self._cores and method.serves(slot)
+        ]
 
     def _add(self, slot: Slot, candidates: Iterable[Candidate]) -> None:
         self._candidates[slot] += [each for each in candidates if each.cost < self._dense(slot)]
 
     def _cost_of(self, weight: Weight) -> int:
         if self._config.counts_bytes:
-            return weight_bytes(weight)
+            return self.prices.weights(weight)
         return weight.parameters + (_pivots(weight) if self._config.bits else 0)
 
     def _indices(self) -> int:
         """What it costs to say in which band each row of a table lies."""
         if not self._config.counts_bytes:
             return 0
-        return sum(banding.index_bytes for banding in self._calibration.tables.values())
+        return sum(b.index_bytes(self.prices.entry) for b in self._calibration.tables.values())
 
     def _dense(self, slot: Slot) -> int:
-        itemsize = slot.weight.dtype.itemsize
-        return TENSOR_BYTES + itemsize * slot.entries if self._config.counts_bytes else slot.entries
+        if not self._config.counts_bytes:
+            return slot.entries
+        return self.prices.tensors(torch.empty(slot.shape, dtype=slot.weight.dtype, device="meta"))
 
     def _kept(self, slot: Slot) -> int:
         if slot.is_whole:
             return min(self._dense(slot), self._cost_of(slot.weight))
         if slot.current is not None:
-            return format_bytes(slot.current)
+            return self.prices.module(slot.current)
         return self._dense(slot)
 
     def _fit(

@@ -1,20 +1,22 @@
 """What a compression is asked to reach, and which weights that concerns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal
 
 from torch import nn
 
+from pympo.compression.size import PicoGPTPrices, Prices
 from pympo.errors import InputError, option
 from pympo.nn.checks import require_compressible
 from pympo.nn.discovery import linear_layers
+from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.nn.indirect import is_convolution
 from pympo.nn.modes import ModeRule, require_sites, stated_layouts
 from pympo.nn.weights import Weight, find_weights, matching_weights
-from pympo.tensor.decompose import require_tolerance
 from pympo.tensor.layout import Layout, require_positive_integers
+from pympo.tensor.truncation import require_tolerance
 
 FINAL_SWEEPS = 20
 
@@ -35,29 +37,27 @@ class CompressionConfig:
     """As `checked_modes` gives them."""
     sites: int | None = None
     defer_rounding: bool = False
-    """With a budget and `bits`, stop at float factors. They are to be healed, and then rounded."""
+    """If it `rounds_last`, stop at the floats. They are to be healed, and then rounded."""
     factorises: bool = True
     """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
     encoder: frozenset[nn.Module] = frozenset()
     """The layers whose weights become int8 as an ONNX export loads. The pipeline finds them."""
+    prices: Prices = field(default_factory=Prices)
+    """What things take of a size. The pipeline sets the model's own."""
     reserved: int = 0
     """The bytes of `size` that a folder's other files take, such as its tokenizer."""
 
     def __post_init__(self) -> None:
-        goals = [self.is_uniform, self.budget is not None, self.size is not None]
-        if sum(goals) > 1 or not (any(goals) or self.bits is not None):
+        others = self.is_uniform or self.size is not None
+        if others == (self.budget is not None) and (others or self.bits is None):
             raise InputError(
                 f"Give either a {option('size')} in bytes, a {option('budget')} in parameters, or "
                 f"{option('chi')} (the largest bond) or {option('tol')} (the error); or "
-                f"{option('bits')} alone, to round without factorising."
+                f"{option('bits')} alone, to round without factorising. A bond or an error also "
+                "combines with a size."
             )
         if self.bits not in (None, 4, 8):
             raise InputError(f"{option('bits')} is 4 or 8, not {self.bits!r}.")
-        if self.bits is not None and self.is_uniform:
-            raise InputError(
-                f"The cores that {option('chi')} and {option('tol')} make have no packed format; "
-                f"give {option('bits', self.bits)} with a {option('budget')} or a {option('size')}."
-            )
         require_sites(self.sites)
         if self.states_layouts and self.counts_bytes:
             raise InputError(
@@ -82,23 +82,29 @@ class CompressionConfig:
 
     @property
     def only_rounds(self) -> bool:
-        return self.bits is not None and self.budget is None and self.size is None
+        return self.counts_bytes and self.size is None
+
+    @property
+    def rounds_last(self) -> bool:
+        """Whether the model is factorised first, and then rounded as `rounding` says."""
+        return not self.counts_bytes and (self.size is not None or self.bits is not None)
 
     @property
     def rounding(self) -> "CompressionConfig":
-        """The second stage of a budget with `bits`."""
-        return replace(self, budget=None, modes=(), sites=None)
+        return replace(self, chi=None, tol=None, budget=None, modes=(), sites=None)
 
     @property
     def counts_bytes(self) -> bool:
         """Whether candidates cost bytes, and not parameters."""
-        return self.size is not None or self.only_rounds
+        return self.budget is None and not self.is_uniform
 
     @property
     def precisions(self) -> tuple[int, ...]:
         """The bits that a rounded matrix may have. A language model has no kernel for 3."""
         if self.bits is not None:
             return (self.bits,)
+        if isinstance(self.prices, PicoGPTPrices):  # its files are for PyTorch and Julia
+            return 8, 6, 5, 4, 3, 2
         return (8, 4, 3, 2) if self.encoder else (8, 4, 2)
 
     def in_int8(self, weight: Weight) -> bool:
@@ -130,6 +136,10 @@ class CompressionConfig:
             chosen[weight] = weight.skip_reason or (_tie(weight) if weight in tables else None)
             if self.is_uniform and is_convolution(weight.layers[0]):
                 chosen[weight] = "a convolution, which a budget, a size or bits would compress"
+        forms = {weight.form: weight for weight in chosen if not weight.obstacle}
+        for slices in slices_by_stack(model).values() if self.counts_bytes else ():
+            if all(each in forms for each in slices):  # a network is rounded whole, or not at all
+                chosen |= {forms[each]: None for each in slices}
         return chosen
 
     def layouts(self, weights: Mapping[Weight, str | None]) -> dict[Weight, Layout]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pympo.compression.allocator import BudgetAllocator
 from pympo.compression.blocks import Block, Slot
 from pympo.compression.calibration import Calibration
-from pympo.compression.size import TENSOR_BYTES, megabytes
+from pympo.compression.size import megabytes
 
 _SHARES_OF_INT8 = (1, 0.75, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1)
 
@@ -33,7 +33,7 @@ def estimates(
 
     def add_int8(slot: Slot, block: Block) -> None:
         nonlocal int8_size, int8_loss
-        int8_size += TENSOR_BYTES + slot.entries + 4 * slot.shape[0]
+        int8_size += allocator.prices.entry + slot.entries + 4 * slot.shape[0]
         int8_loss += _plain_int8(block)
 
     def row(label: str, size: int, loss: float) -> Estimate:

@@ -12,15 +12,18 @@ from pympo.compression.allocator import BudgetAllocator
 from pympo.compression.budget import budget_in_parameters
 from pympo.compression.calibration import Calibration
 from pympo.compression.config import CompressionConfig
+from pympo.compression.cores import keeps_cores
 from pympo.compression.estimates import Estimate, estimates
 from pympo.compression.fitting import KEPT, NO_GAIN, UNREACHED, Fit, apply_fits
-from pympo.compression.size import megabytes, model_bytes
+from pympo.compression.size import PicoGPTPrices, Prices, megabytes
 from pympo.compression.summary import LayerReport, compared, report_on, untouched
 from pympo.compression.tables import bandings
 from pympo.compression.uniform import Plan, fit_as_planned
 from pympo.errors import InputError, option
-from pympo.nn.discovery import count_parameters
+from pympo.nn.discovery import count_parameters, is_layer
 from pympo.nn.weights import Model, Weight, find_weights, swap
+from pympo.picogpt.model import PicoGPT
+from pympo.store.joined import round_to_bfloat16
 from pympo.system.cpu import subnormals_flushed
 from pympo.system.products import fast_products, in_own_dtype
 from pympo.system.progress import warn
@@ -46,16 +49,12 @@ def shrink(
     pooling. By default it is the model.
     """
     runner = None if runner is model else runner
-    if config.budget is not None and config.bits is not None and not config.defer_rounding:
+    if config.rounds_last and not config.defer_rounding:
         model, report = _factorise_and_round(model, config, batches, logits, runner)
     else:
         fits = _fit(model, config, batches, logits, runner)
         _check_unreached(fits, config)
-        if config.size is not None and any(
-            w.kind == "mpo" and fits[w].form is not None for w in fits
-        ):
-            warn(f"Some MPO layers gave up their cores to reach that size. {advice_for_cores()}")
-        model = apply_fits(model, fits)
+        model = _applied(model, fits, config)
         report = report_on(model, fits)
     return _with_report(model, config, report)
 
@@ -70,12 +69,15 @@ def keep(model: Model, config: CompressionConfig) -> Model:
 def undone_on_error(model: nn.Module) -> Iterator[None]:
     """If the block fails, the model gets back the layers and the report that it has now."""
     layers = {name: layer for w in find_weights(model) for name, layer in w.users.items()}
+    parameters = {module: dict(module._parameters) for module in model.modules()}
     report = vars(model).get("compression_report")
     try:
         yield
     except BaseException:
         pairs = ((model.get_submodule(name), layer) for name, layer in layers.items())
         swap(model, {new: old for new, old in pairs if new is not old})
+        for module, own in parameters.items():
+            module._parameters.update(own)
         vars(model).pop("compression_report", None)
         if report is not None:
             vars(model)["compression_report"] = report
@@ -106,7 +108,7 @@ def estimate(
     if asked is not None:  # refuse an impossible size as compressing would
         _allowance(model, config, weights, allocator, runner)
     with _exact_and_fast(model):
-        fixed = config.reserved + model_bytes(model, runner) - allocator.cost()
+        fixed = config.reserved + _fixed_bytes(model, config, allocator, runner)
         return estimates(allocator, calibration, fixed, asked)
 
 
@@ -146,20 +148,46 @@ def _factorise_and_round(
     runner: nn.Module | None,
 ) -> tuple[Model, list[LayerReport]]:
     """The factorised model is calibrated again, so that rounding sees the inputs that it gives."""
+    originals = config.rounding.weights(model)
     fits = _fit(model, config, batches, logits, runner)
     _check_unreached(fits, config)
     with undone_on_error(model):
         model = apply_fits(model, fits)
         factorised = report_on(model, fits)
-        model = apply_fits(model, _fit(model, config.rounding, batches, logits, runner))
-    return model, compared(
-        model, {weight: _lasting(fit.note) for weight, fit in fits.items()}, factorised
-    )
+        rounded = _fit(model, config.rounding, batches, logits, runner)
+        model = _applied(model, rounded, config.rounding)
+    notes = {weight.name: fit.note for weight, fit in rounded.items()}
+    return model, compared(model, {weight: notes[weight.name] for weight in originals}, factorised)
 
 
-def _lasting(note: str | None) -> str | None:
-    """A weight that the budget kept is rounded all the same."""
-    return None if note == KEPT else note
+def _applied(model: Model, fits: dict[Weight, Fit], config: CompressionConfig) -> Model:
+    model = apply_fits(model, fits)
+    round_to_bfloat16(model, _halved_vectors(model, config))
+    return model
+
+
+def _halved_vectors(model: nn.Module, config: CompressionConfig) -> list[str]:
+    """The biases and norms that a size rounds to bfloat16, as a PicoGPT's files can hold them."""
+    if not (config.counts_bytes and config.size and isinstance(model, PicoGPT)):
+        return []
+    if config.targets is None:
+        owners = [n for n, m in model.named_modules() if is_layer(m) or isinstance(m, nn.LayerNorm)]
+    else:
+        owners = [name for weight in config.weights(model) for name in weight.names]
+    vectors = (name for name, parameter in model.named_parameters() if parameter.ndim == 1)
+    return [name for name in vectors if name.rpartition(".")[0] in owners]
+
+
+def _fixed_bytes(
+    model: nn.Module,
+    config: CompressionConfig,
+    allocator: BudgetAllocator,
+    runner: nn.Module | None,
+) -> int:
+    """Of all that the allocator does not hold."""
+    prices, vectors = allocator.prices, [*map(model.get_parameter, _halved_vectors(model, config))]
+    saved = prices.tensors(*vectors) - prices.tensors(*(each.bfloat16() for each in vectors))
+    return prices.model(model, runner) - allocator.cost() - saved
 
 
 def _allocator(
@@ -172,15 +200,16 @@ def _allocator(
 ) -> tuple[BudgetAllocator, Calibration]:
     free = [weight for weight, reason in weights.items() if not reason]
     layouts = config.layouts(weights)
+    uncut = {*layouts, *(w for w in free if config.counts_bytes and keeps_cores(w, w.form))}
     calibration = Calibration(
         model if runner is None else runner,
         batches,
         sensitivities=True,
-        tables=bandings(model, free, config, uncut=layouts),
+        tables=bandings(model, free, config, uncut),
         logits=logits,
         full_inputs=config.counts_bytes,
     )
-    config = replace(config, encoder=_encoder_layers(model))
+    config = replace(config, encoder=_encoder_layers(model), prices=Prices.of(model))
     return BudgetAllocator(free, calibration, config, layouts), calibration
 
 
@@ -213,18 +242,20 @@ def _allowance(
         return total - fixed
     if config.size is None:
         return 0
-    fixed = model_bytes(model, runner) - allocator.cost()
+    fixed = _fixed_bytes(model, config, allocator, runner)
     if config.size < (smallest := config.reserved + fixed + allocator.smallest()):
         if config.reserved:
             where += f". The tokenizer and the settings take {megabytes(config.reserved)}"
-        has_cores = any(weight.kind == "mpo" for weight in weights)
         raise InputError(
             f"A size of {megabytes(config.size)} is impossible. The weights need at least "
             f"{megabytes(allocator.smallest())}, and {megabytes(fixed)} more go to the file's "
-            f"structure and to {where}. {advice_for_cores() + ' ' if has_cores else ''}"
+            f"structure and to {where}. "
             f"The smallest possible size is {ceil(smallest / 1_000)}kB."
         )
-    return config.size - config.reserved - fixed
+    allowance = config.size - config.reserved - fixed
+    if isinstance(allocator.prices, PicoGPTPrices):  # which hold only if some weight is rounded
+        return min(allowance, allocator.cost() - 1)
+    return allowance
 
 
 def _check_unreached(fits: dict[Weight, Fit], config: CompressionConfig) -> None:
@@ -250,13 +281,6 @@ def _warn_of_unused_layouts(fits: dict[Weight, Fit], layouts: dict[Weight, Layou
             f"{first.name or 'The layer'}{more} did not get the stated layout "
             f"({fits[first].note}). Compress further to use it."
         )
-
-
-def advice_for_cores() -> str:
-    return (
-        f"Cores have no packed format, but {option('bits', 8)} alone stores them in a quarter of "
-        "the bytes, and is likely to do better."
-    )
 
 
 @contextmanager

@@ -8,7 +8,7 @@ later columns cannot explain, which is the j-th pivot of C's Cholesky factorisat
 import torch
 from torch import Tensor
 
-from pympo.compression.size import MATRIX_BYTES
+from pympo.compression.size import Prices
 from pympo.nn.formats import Quantised
 
 _GROUPS = (128, 64, 32, 16)  # the sizes that onnxruntime has kernels for, the fastest first
@@ -21,15 +21,19 @@ def group_for(columns: int) -> int:
     return next((g for g in _GROUPS if -columns % g <= columns / 16), _GROUPS[-1])
 
 
-def rounded_bytes(shape: tuple[int, int], bits: int, row_scales: bool = True) -> int:
-    return MATRIX_BYTES + Quantised.size(shape, bits, group_for(shape[1]), 4 * row_scales)
+def rounded_bytes(
+    prices: Prices, shape: tuple[int, int], bits: int, row_scales: bool = True, group: int = 0
+) -> int:
+    numbers = Quantised.size(shape, bits, group or group_for(shape[1]), prices.scale * row_scales)
+    return 4 * prices.entry + numbers
 
 
 class ErrorFeedback:
     """For inputs of covariance C (in, in). With None, rounding is to the nearest level."""
 
-    def __init__(self, C: Tensor | None, like: Tensor) -> None:
-        """`like` is a matrix (…, in) on the device to work on."""
+    def __init__(self, C: Tensor | None, like: Tensor, group: int = 0) -> None:
+        """`like` is a matrix (…, in) on the device to work on. `group` overrides `group_for`."""
+        self._group = group or group_for(like.shape[1])
         self._order: Tensor | None = None
         self.pivots = like.new_ones(like.shape[1], dtype=torch.float32)
         """(in,): what a squared error counts in each column, up to `scale`."""
@@ -46,7 +50,7 @@ class ErrorFeedback:
         self, matrix: Tensor, bits: int, row_scales: bool = True, in_int8: bool = False
     ) -> Quantised:
         """The grid for this matrix, with every entry at its nearest level."""
-        group = group_for(matrix.shape[1])
+        group = self._group
         return Quantised.from_matrix(
             matrix, bits, group, row_scales=row_scales, importance=self.pivots, in_int8=in_int8
         )

@@ -1,28 +1,27 @@
-"""A size in bytes, which bounds both the weights' file and its ONNX export."""
+"""A size in bytes, and what each part of a model takes of it."""
 
+import json
 import re
 from collections.abc import Mapping
+from dataclasses import asdict
 from decimal import Decimal
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.nn.formats import WeightFormat
+from pympo.nn.formats import MPO, GaugeFixedFormat, NetworkSlice, WeightFormat
+from pympo.nn.formats.network_slice import Stack
 from pympo.nn.weights import Weight
+from pympo.picogpt.model import PicoGPT
+from pympo.store.joined import is_bfloat16_vector
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(|[kmg]i?)b", re.IGNORECASE)
 _SMALLEST_BARE = 1_000  # a smaller number without a unit is surely meant in another
 
-FILE_BYTES = 12_000
-"""For a file's settings, or for the part of a graph that does not grow with the model."""
-TENSOR_BYTES = 400
-"""For a tensor's entry in a header, or for its share of a graph's nodes."""
-MATRIX_BYTES = 4 * TENSOR_BYTES
-"""The same for the four tensors of a rounded matrix or of a codebook."""
-_CONTRACTION_BYTES = 4_000  # for the nodes of a graph that contract cores
 _SETTINGS_BYTES, _ENTRY_BYTES = 2_000, 80  # in a file's header, for itself and beside each name
 
 
@@ -55,28 +54,81 @@ def file_bytes(state: Mapping[str, Tensor]) -> int:
     return _SETTINGS_BYTES + sum(len(name) + _ENTRY_BYTES for name in state) + sum(tensors.values())
 
 
-def model_bytes(model: nn.Module, runner: nn.Module | None = None) -> int:
-    """An upper bound on the size of its files.
+class Prices:
+    """Upper bounds on the bytes that things take, in a file of weights and in its ONNX export."""
 
-    An export also holds the float buffers that a `state_dict` leaves out, such as tables of
-    positions, and those of a `runner` around the model, such as an embedder's last stages.
+    file = 12_000
+    """For a file's settings, or for the part of a graph that does not grow with the model."""
+    entry = 400
+    """For a tensor's entry in a header, or for its share of a graph's nodes."""
+    contraction = 4_000
+    """For the nodes of a graph that contract cores."""
+    scale = 4
+    """For a float of a rounded matrix."""
+
+    @staticmethod
+    def of(model: nn.Module) -> "Prices":
+        return PicoGPTPrices() if isinstance(model, PicoGPT) else Prices()
+
+    def model(self, model: nn.Module, runner: nn.Module | None = None) -> int:
+        """An export also holds the float buffers that a `state_dict` leaves out, such as tables of
+        positions, and those of a `runner` around the model, such as an embedder's last stages.
+        """
+        buffers = set((model if runner is None else runner).buffers())
+        stored = filter(torch.is_tensor, model.state_dict(keep_vars=True).values())
+        unsaved = (each for each in buffers.difference(stored) if each.is_floating_point())
+        # transformers stacks a mixture's experts in one tensor, and a graph has nodes for each.
+        experts = sum(len(each.down_proj) for each in model.modules() if hasattr(each, "has_gate"))
+        return self.file + self.module(model) + self.tensors(*unsaved) + self.entry * experts
+
+    def weights(self, *weights: Weight) -> int:
+        """Their part of `model`. A network that several of them share counts once."""
+        forms = nn.ModuleList(each.form for each in weights if each.form is not None)
+        dense = (each.layers[0].weight for each in weights if each.form is None)
+        return self.module(forms) + self.tensors(*dense)
+
+    def module(self, module: nn.Module) -> int:
+        tensors = filter(torch.is_tensor, module.state_dict(keep_vars=True).values())
+        return sum(map(self._structure, module.modules())) + self.tensors(*tensors)
+
+    def tensors(self, *tensors: Tensor) -> int:
+        return sum(self.entry + self._numbers(tensor) for tensor in set(tensors))
+
+    def _numbers(self, tensor: Tensor) -> int:
+        return tensor.nbytes
+
+    def _structure(self, form: nn.Module) -> int:
+        if isinstance(form, NetworkSlice):  # a header names its network's tensors once more
+            return self.contraction + self.entry // 2 * 4 * len(form.stack.nodes)
+        return self.contraction * (isinstance(form, WeightFormat) and form.kind == "mpo")
+
+
+class PicoGPTPrices(Prices):
+    """The same for a rounded PicoGPT's model file and its MPO file.
+
+    Neither spends much on a tensor's entry, and both hold a vector in bfloat16 if that is exact.
+    The ONNX export is left out, since its graph alone would take much of a small size.
     """
-    buffers = set((model if runner is None else runner).buffers())
-    stored = (each for each in model.state_dict(keep_vars=True).values() if torch.is_tensor(each))
-    unsaved = (each for each in buffers.difference(stored) if each.is_floating_point())
-    return FILE_BYTES + format_bytes(model) + _bytes(*unsaved)
 
+    file, entry, scale = 1_500, 10, 2
 
-def weight_bytes(weight: Weight) -> int:
-    """Its part of `model_bytes`."""
-    return _bytes(weight.layers[0].weight) if weight.form is None else format_bytes(weight.form)
+    def model(self, model: Any, runner: nn.Module | None = None) -> int:
+        corpus = model.corpus and asdict(model.corpus.without_paths())
+        settings = json.dumps(json.dumps([model.alphabet.characters, corpus]))  # as in a header
+        return super().model(model, runner) + len(settings)
 
+    def _numbers(self, tensor: Tensor) -> int:
+        if is_bfloat16_vector(tensor):
+            return 2 * len(tensor)
+        return tensor.numel() * max(tensor.itemsize, 4 * tensor.is_floating_point())
 
-def format_bytes(form: nn.Module) -> int:
-    chains = sum(isinstance(each, WeightFormat) and each.kind == "mpo" for each in form.modules())
-    return _CONTRACTION_BYTES * chains + _bytes(*form.state_dict(keep_vars=True).values())
-
-
-def _bytes(*tensors: Tensor) -> int:
-    distinct = {id(each): each for each in tensors if isinstance(each, Tensor)}
-    return sum(TENSOR_BYTES + tensor.nbytes for tensor in distinct.values())
+    def _structure(self, form: nn.Module) -> int:
+        """The MPO file has the shapes of float tensors, and writes a fixed gauge out."""
+        if isinstance(form, NetworkSlice):
+            return 48  # for the name of its stack
+        if isinstance(form, Stack):
+            return 64 + sum(16 + 8 * len(shape) for shape in form.wiring.shapes)
+        if not isinstance(form, MPO | GaugeFixedFormat):
+            return 0
+        gauge = form.layout.parameters(form.bonds) - form.parameter_count
+        return 32 * form.layout.sites + gauge * max(4, next(form.parameters()).itemsize)

@@ -11,7 +11,6 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.moments import Moments
 from pympo.compression.sharpening import Sharpener
-from pympo.compression.size import TENSOR_BYTES
 from pympo.nn.discovery import is_linear
 from pympo.nn.formats import Bands
 from pympo.nn.weights import Weight
@@ -48,11 +47,10 @@ class Banding:
         """Whether each band is a run of ids, so that the table needs no index."""
         return self.rows is not None and bool((torch.cat(self.rows).diff() == 1).all())
 
-    @property
-    def index_bytes(self) -> int:
+    def index_bytes(self, entry: int) -> int:
         if len(self.heights) == 1:
             return 0
-        return TENSOR_BYTES + (0 if self.in_order else 4 * sum(self.heights))
+        return entry + (0 if self.in_order else 4 * sum(self.heights))
 
     def prior(self) -> Tensor:
         """How much each row matters before any data is seen, by Zipf's law. It sums to 1."""

@@ -229,6 +229,18 @@ class GaugeFixedMPO(MPO):
         return [*gauge_fixed_cores(own.pivots, list(self.coefficients), self.modes), own.last]
 
 
+class RoundedMPO(MPO):
+    """Each core is held as a matrix, in a format of its own. `shapes` is W's, and then theirs."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        super().__init__(tensors, tuple(tensors["shapes"][:2].tolist()))
+        self.shapes = tensors["shapes"][2:].view(-1, 4).tolist()
+        self.parts: Any = nn.ModuleList(map(restore, numbered("parts.", tensors)))
+
+    def cores(self) -> list[Tensor]:
+        return [part.matrix().reshape(s) for part, s in zip(self.parts, self.shapes, strict=True)]
+
+
 class NetworkSlice(Format):
     """W = scale · (tiles side by side), which one tensor network gives for many layers."""
 
@@ -238,7 +250,10 @@ class NetworkSlice(Format):
         network, self.tile = wiring["network"], wiring["shape"][2:]
         self.indices = [node.split() for node in network["nodes"].values()]
         self.sides = network["rows"].split(), network["columns"].split()
-        self.nodes = nn.ParameterList(tensors[f"stack.nodes.{k}"] for k in range(len(self.indices)))
+        self.nodes: Any = nn.ModuleList(map(restore, numbered("stack.nodes.", tensors)))
+        if not self.nodes:  # they are not rounded
+            names = (f"stack.nodes.{k}" for k in range(len(self.indices)))
+            self.nodes = nn.ParameterList(tensors[name] for name in names)
         self.block, self.role, rows, columns = tensors["place"].tolist()
         self.shape, self.sizes = (rows, columns), wiring["sizes"]
 
@@ -248,6 +263,8 @@ class NetworkSlice(Format):
         labels = {index: number for number, index in enumerate(self.sizes)}
         operands = [self.stored.scale.expand(down * across), [labels["role"]]]
         for node, indices in zip(self.nodes, self.indices, strict=True):
+            if isinstance(node, Format):
+                node = node.matrix().reshape([self.sizes[index] for index in indices])
             for index in own.keys() & set(indices):
                 node = node.narrow(indices.index(index), *own[index])
             operands += [node, [labels[index] for index in indices]]
@@ -285,6 +302,7 @@ FORMATS = {  # by a tensor that only this format has
     "basis": LowRank,
     "places": Bands,
     "sizes": GaugeFixedMPO,
+    "shapes": RoundedMPO,
     "place": NetworkSlice,
     "update_scale": Adapted,
 }
@@ -334,7 +352,7 @@ class Embedding(nn.Module):
         if ((ids < 0) | (ids >= self.num_embeddings)).any():
             raise IndexError(f"an id is outside the table's {self.num_embeddings} rows")
         rows = self.form.rows(ids.flatten()).reshape(*ids.shape, self.embedding_dim)
-        if type(self.form) is MPO and self.padding_idx is not None:  # cores cannot hold a zero row
+        if type(self.form) in (MPO, RoundedMPO) and self.padding_idx is not None:  # a zero row
             return rows.masked_fill((ids == self.padding_idx)[..., None], 0)
         return rows
 

@@ -123,3 +123,4 @@ def _groups(
     yield "MPO file", picompo.NAME, lambda: picompo.check_round_trip(julia(), mpo)
     yield "dense network", picompo.NAME, lambda: picompo.check_network(julia(), dense)
     yield "MPO network", picompo.NAME, lambda: picompo.check_network(julia(), mpo)
+    yield "rounded weights", picompo.NAME, lambda: picompo.check_rounded_weights(julia())

@@ -1,18 +1,26 @@
 """The checks against PicoMPO.jl: TT-SVD, the algebra of MPOs, files, and its forward pass."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from pympo.julia.models import GREEDY_TOKENS, exported, greedy_prompt, random_batch, to_julia
+from pympo.julia.models import (
+    GREEDY_TOKENS,
+    exported,
+    greedy_prompt,
+    in_float64,
+    random_batch,
+    to_julia,
+)
 from pympo.julia.picogpt_checks import has_mpo_layers
 from pympo.julia.reference import Reference
 from pympo.julia.report import TOLERANCE, Check, count_unequal, largest_difference, tolerance_at
+from pympo.julia.rounded_example import rounded_example
+from pympo.nn.networked import network_in
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
-from pympo.picogpt.files.mpo_file import mpo_tensors
 from pympo.picogpt.files.native import StoredModel
 from pympo.picogpt.files.store import read_model
 from pympo.picogpt.model import PicoGPT
@@ -21,6 +29,7 @@ from pympo.tensor.contraction import to_matrix
 from pympo.tensor.decompose import decompose
 from pympo.tensor.layout import PAPER_MODES, Layout, Modes, choose_layout
 from pympo.tensor.mpo import MPO
+from pympo.training.distillation import is_rounded
 
 NAME = "PicoMPO.jl"
 # Singular vectors, and so truncations, move by the rounding error over the gap in the spectrum.
@@ -141,20 +150,31 @@ def check_network(julia: Reference, model: PicoGPT) -> Iterator[Check]:
 
 
 def check_round_trip(julia: Reference, model: PicoGPT) -> Iterator[Check]:
-    """Export a float64 model, load it in Julia, write it back, and load that here."""
+    """Export a float64 model, load it in Julia, write it back, and load that here.
+
+    Julia writes rounded weights and networks back as floats, so then the matrices are compared.
+    """
     with exported(StoredModel(model)) as path:
         back = path.with_name("back")
         theirs = dict(julia.call("read_and_write_back", str(path), str(back)))
-        returned = read_model(back).model
+        sent, returned = read_model(path).model, read_model(back).model
     weights, table = dense_weights(model), weight_table(model.config)
     difference = largest_difference(
         [weight.to_julia(weights[weight.name]) for weight in table],
         [theirs[weight.julia_names["0.2"]] for weight in table],
     )
     yield Check("MPO file: weights as Julia contracts them", NAME, difference, TOLERANCE)
-    sent = mpo_tensors(model)
-    tensors, difference = returned.state_dict(), np.inf
+    is_decoded = is_rounded(model) or network_in(model) is not None
+    before, after = (dense_weights(m) if is_decoded else m.state_dict() for m in (sent, returned))
+    difference, tolerance = np.inf, TOLERANCE if is_decoded else 0
     same_sizes = (returned.config, returned.alphabet) == (model.config, model.alphabet)
-    if same_sizes and tensors.keys() == sent.keys():
-        difference = largest_difference(list(sent.values()), [tensors[name] for name in sent])
-    yield Check("MPO file: written back and loaded here", NAME, difference, 0)
+    if same_sizes and before.keys() == after.keys():
+        difference = largest_difference(list(before.values()), [after[name] for name in before])
+    yield Check("MPO file: written back and loaded here", NAME, difference, tolerance)
+
+
+def check_rounded_weights(julia: Reference) -> Iterator[Check]:
+    """The checks of the file and of the forward pass, on every kind of rounded weight."""
+    model = in_float64(rounded_example())
+    for check in (*check_round_trip(julia, model), *check_network(julia, model)):
+        yield replace(check, name=f"Rounded weights: {check.name.partition(': ')[2]}")

@@ -19,8 +19,10 @@ from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.sampling import require_sampling_settings
 from pympo.system.progress import Progress, showing
 from pympo.tensor.cores import require_real_and_finite
-from pympo.tensor.decompose import Decomposition, require_tolerance
+from pympo.tensor.decompose import Decomposition
 from pympo.tensor.layout import Chi, choose_layout
+from pympo.tensor.mpo import MPO
+from pympo.tensor.truncation import require_tolerance
 
 EXPORTED_STEP = 7
 """The training step written into a checkpoint for Julia: not 0, so that a misplaced field shows."""
@@ -175,12 +177,14 @@ class Reference:
         cores, spectra, bound = self.call("decomposition", W, *modes, caps, float(tol or 0))
         return Decomposition(list(map(_tensor, cores)), list(map(_tensor, spectra)), bound)
 
-    def to_matrix(self, cores: Sequence[Tensor], shape: Sequence[int] | None = None) -> Tensor:
-        """`pympo.to_matrix`, by PicoMPO.jl."""
-        if not len(cores) or any(core.ndim != 4 for core in cores):
-            raise InputError("Give one or more cores, each (left bond, out, in, right bond).")
-        rows, columns = shape or [prod(core.shape[axis] for core in cores) for axis in (1, 2)]
-        return _tensor(self.call("to_matrix", rows, columns, *cores))
+    def to_matrix(
+        self, cores: Sequence[Tensor] | MPO, shape: Sequence[int] | None = None
+    ) -> Tensor:
+        """`pympo.to_matrix`, by PicoMPO.jl, whose MPOs are real."""
+        mpo = MPO(cores, shape)
+        for core in mpo.cores:
+            require_real_and_finite("A core", core)
+        return _tensor(self.call("to_matrix", *mpo.shape, *mpo.cores))
 
     def call(self, function: str, *arguments: Any) -> Any:
         """Internal: a function of julia/bridge/functions.jl. Tensors arrive as Float64 arrays."""

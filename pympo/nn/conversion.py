@@ -9,6 +9,7 @@ from pympo.errors import InputError, option
 from pympo.nn.checks import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
 from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, MPOFormat, WeightFormat
+from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.nn.layers import CompactLayer, MPOEmbedding, MPOModule, decomposed_mpo, empty_mpo
 from pympo.nn.modes import StatedModes, chosen_weights, mpo_layouts
 from pympo.nn.scale import weight_scales
@@ -146,6 +147,8 @@ def free_gauge(model: Model) -> Model:
         True
     """
     require_loaded(model)
+    for stack in slices_by_stack(model):
+        stack.unround()
     weights = filter(is_constrained, find_weights(model))
     return replace(model, {weight: _unconstrained(weight) for weight in weights})
 

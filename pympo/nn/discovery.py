@@ -75,12 +75,13 @@ def shape_of(layer: Layer) -> tuple[int, int]:
 def count_parameters(module: nn.Module) -> int:
     """Its parameters, with each rounded number counted as one and their scales as none."""
     formats = [each for each in module.modules() if isinstance(each, WeightFormat)]
-    formats = [each for each in formats if not isinstance(each, Adapted)]  # its parts count
+    # An adapted weight's parts count in its place, and so do the nodes that slices share.
+    formats = [each for each in formats if not isinstance(each, Adapted | NetworkSlice)]
     nested = {part for each in formats for part in each.modules() if part is not each}
     rounded = sum(
         each.parameter_count - sum(p.numel() for p in each.parameters())
         for each in formats
-        if each not in nested and not isinstance(each, NetworkSlice)  # slices share their nodes
+        if each not in nested
     )
     return sum(parameter.numel() for parameter in module.parameters()) + rounded
 

@@ -24,7 +24,7 @@ from pympo.nn.discovery import (
     matrix_of,
     shape_of,
 )
-from pympo.nn.formats import MPO, Adapted, Dense, MPOFormat, NetworkSlice, WeightFormat
+from pympo.nn.formats import MPO, Adapted, Dense, MPOFormat, NetworkSlice, RoundedMPO, WeightFormat
 from pympo.nn.indirect import (
     CONVOLUTIONS,
     CompactConvolution,
@@ -344,7 +344,7 @@ def _compact(form: WeightFormat, old: Layer) -> nn.Module:
     if is_position_table(old):
         return CompactPositions(form, old)
     if isinstance(old, Embedding):
-        if isinstance(form, MPO):
+        if isinstance(form, MPO | RoundedMPO):
             return MPOEmbedding._from_format(form, old.padding_idx)
         return CompactEmbedding(form, old.padding_idx)
     layer: CompactLinear

@@ -10,6 +10,8 @@ these:
     quantised  Each tensor that is stored in 8 bits → the dtype in which it loads
     sha256     Of json.dumps([the other keys, {name: [dtype, shape]}], sort_keys=True), and then of
                the stored tensors' bytes in the order of their names
+
+Version 3 has its tensors joined, as joined.py describes. All other files are still version 2.
 """
 
 import hashlib
@@ -29,11 +31,12 @@ from pympo.errors import InputError, option
 from pympo.nn.formats.bands import is_band_coefficients
 from pympo.nn.formats.decoding import from_eight_bits
 from pympo.store.eight_bits import EightBits, to_eight_bits
+from pympo.store.joined import join, split
 from pympo.store.migrations import container_lacks_checksum
 from pympo.store.records import reading, require_version
 
 _START = re.compile(rb'\{"__metadata__":\{("format":"pt",)?"pympo":')
-FORMAT_VERSION = 2
+FORMAT_VERSION, JOINED_VERSION = 2, 3
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
 _OTHERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
 _OTHERS |= {"U8": torch.uint8, "BOOL": torch.bool, "C64": torch.complex64}
@@ -134,6 +137,13 @@ def with_settings(packed: Packed, settings: Mapping[str, Any]) -> Packed:
     )
 
 
+def joined(packed: Packed) -> Packed:
+    """The same contents, with a far smaller header."""
+    header = json.loads(packed[1]["pympo"]) | {"version": JOINED_VERSION}
+    del header["sha256"]
+    return _with_checksum(join(packed[0], _DTYPE_NAMES), header)
+
+
 def _with_checksum(stored: dict[str, Tensor], header: dict[str, Any]) -> Packed:
     header = {"version": FORMAT_VERSION, **header}
     return stored, {"pympo": json.dumps(header | {"sha256": _checksum(header, stored)})}
@@ -165,6 +175,8 @@ def contents_of(path: Path, stored: dict[str, Tensor], metadata: dict[str, str])
             recorded = header.pop("sha256")
             if recorded != _checksum(header, stored):
                 raise ValueError("its checksum does not match its weights and settings")
+        if header["version"] == JOINED_VERSION:
+            stored = split(stored, DTYPES)
         for name, dtype in header.pop("quantised", {}).items():
             codes, groups, channels = map(stored.pop, _part_names(name))
             stored[name] = from_eight_bits(codes, groups, channels, _FLOATS[dtype])
@@ -201,7 +213,7 @@ def _checked_header(path: Path, metadata: dict[str, str]) -> dict[str, Any]:
     with reading(path):
         header = json.loads(metadata["pympo"])
         version = header["version"]
-    require_version(path, version, FORMAT_VERSION)
+    require_version(path, version, JOINED_VERSION)
     return header
 
 

@@ -17,7 +17,6 @@ from pympo.system.devices import has_float64, in_float64
 from pympo.tensor.cores import as_tensor, cast_cores, require_real_and_finite, whole
 from pympo.tensor.layout import Chi, Layout, choose_layout
 from pympo.tensor.truncation import Truncation, first_order
-from pympo.tensor.truncation import require_tolerance as require_tolerance
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from pympo.nn.weights import find_weights
 from pympo.tensor.networks.wiring import rms
 from pympo.training.batches import Batch, call, map_tensors
 from pympo.training.inputs import blaming_the_batch
+from pympo.training.muon import node_groups
 from pympo.training.objectives import Loss, Model, Objective, divergence
-from pympo.training.optimisers import Grouping, node_groups
+from pympo.training.optimisers import Grouping
 from pympo.training.outputs import read_output
 from pympo.training.precision import Float32Casts, exact_inference, widened
 from pympo.training.recipes import Recipe

@@ -146,6 +146,7 @@ def node_groups(model: nn.Module) -> dict[Tensor, Literal["hidden", "vector"]]:
     return {
         node: "vector" if is_gain or node.ndim < 2 else "hidden"
         for stack in slices_by_stack(model)
+        if isinstance(stack.nodes, nn.ParameterList)  # rounded ones have only their scales
         for node, is_gain in zip(stack.nodes, stack.wiring.network.is_gain, strict=True)
     }
 

@@ -50,9 +50,9 @@ def test_a_picogpt_heals_as_a_run_with_a_teacher_trains(cli, run, corpus_file):
 def test_what_is_scored_is_the_rounded_file(cli, tiny_flags):
     cli("train", "--dense", *tiny_flags, "--width", 64, "--steps", 2, "--out", "wide")
     small = pympo.compress("wide", chi=32, method="svd", bits=8, data="auto", out="small")
-    compressed, rounded = (small.compression_stages[k] for k in ("compressed", "rounded"))
-    assert rounded["loss"] == pympo.evaluate("small").loss != compressed["loss"]
-    assert rounded["bytes"] == Path("small").stat().st_size < compressed["bytes"]
+    before, rounded = small.compression_stages.values()
+    assert rounded["loss"] == pympo.evaluate("small").loss != before["loss"]
+    assert rounded["bytes"] < Path("small").stat().st_size < before["bytes"] / 2
     assert_same("small", small)
 
 

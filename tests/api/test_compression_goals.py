@@ -47,7 +47,7 @@ def transformer(kind, **sizes):
 
 def test_a_ruinous_size_writes_nothing_and_names_one_that_does(cli, confident):
     command, before = ["compress", confident, "--calibration-tokens", 256], set(Path().iterdir())
-    message = cli.error(*command, "--size", "66kB", "--out", "small")
+    message = cli.error(*command, "--size", "18kB", "--out", "small")
     assert "The loss rose" in message and set(Path().iterdir()) == before
     size, loss = re.search(r"--size (\S+) would do \(loss ([\d.]+)", message).groups()
     report = cli.json(*command, "--size", size, "--out", "small")
@@ -59,7 +59,7 @@ def test_a_ruinous_size_spares_the_old_result_and_leaves_no_healing(confident):
     pympo.compress(confident, chi=2, out="small")
     before = {path: path.read_bytes() for path in Path().glob("*small*")}
     with pytest.raises(InputError, match="would do"):
-        pympo.compress(confident, size="66kB", heal_steps=1, out="small", overwrite=True, **QUICK)
+        pympo.compress(confident, size="18kB", heal_steps=1, out="small", overwrite=True, **QUICK)
     assert {path: path.read_bytes() for path in Path().glob("*small*")} == before
 
 

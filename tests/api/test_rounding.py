@@ -60,7 +60,6 @@ def test_bits_alone_round_without_factorising(cli, model):
     lines = cli("compress", model, "--bits", 4, *QUICK, "--out", "small").stdout.splitlines()
     assert "kB   validation loss" in lines[-2]
     assert 1 / 8 < Path("small").stat().st_size / Path(model).stat().st_size < 1 / 5
-    assert "--budget" in cli.error("compress", model, "--bits", 4, "--chi", 2, "--out", "other")
 
 
 def test_a_dry_run_writes_nothing(cli, model):

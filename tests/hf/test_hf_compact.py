@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import InputError
+from pympo.compression.config import CompressionConfig
+from pympo.compression.pipeline import shrink
 from pympo.nn.discovery import count_bytes
 from pympo.nn.formats import WeightFormat, base
 from pympo.nn.weights import find_weights, replace
@@ -80,6 +83,9 @@ def exported(tmp_path_factory, tiny, in_format, letters):
     for name, chi in {"shared": None, "repeated": None, "chain": 3, "tree": 3}.items():
         llama = tiny("LlamaForCausalLM", initializer_range=0.3)
         models[f"llama {name}"] = pympo.to_network(llama, name, chi=chi, fit=False)
+    models["llama rounded"] = shrink(
+        deepcopy(models["llama chain"]), CompressionConfig(bits=4), None
+    )
     models["dense"] = tiny("LlamaForCausalLM")
     models["classifier"] = in_format(tiny("BertForSequenceClassification"), "factored")
     for name, model in models.items():

@@ -15,6 +15,7 @@ from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.tracing import OPSET, FormatTracer
 from pympo.nn.formats import Bands, Codebook, Dense, Factored, GaugeFixedMPO, LowRank, Quantised
+from pympo.nn.formats.rounded_mpo import RoundedMPO, RoundedTensors
 from pympo.tensor.layout import Layout
 
 ROWS, WIDTH = 600, 96
@@ -32,6 +33,12 @@ def low_rank(rows=ROWS, width=WIDTH):
 def chain(rows=ROWS):
     shapes = Layout(rows, WIDTH, (6, 10, 10), (4, 4, 6)).core_shapes((3, 4))
     return GaugeFixedMPO.from_cores([torch.randn(shape) for shape in shapes], (rows, WIDTH))
+
+
+def rounded_chain():
+    shapes = Layout(ROWS, WIDTH, (20, 30), (8, 12)).core_shapes((8,))
+    parts = [quantised(5, rows=20, width=64), quantised(8, rows=8, width=360)]
+    return RoundedMPO(RoundedTensors(parts, shapes), (ROWS, WIDTH))
 
 
 def codebook(rows=ROWS):
@@ -71,6 +78,7 @@ FORMATS = {
     "bands": lambda: bands(order=True),
     "bands in order": lambda: bands(order=None),
     "codebook": lambda: Factored([codebook()], quantised(8, rows=WIDTH)),
+    "rounded cores": rounded_chain,
     "traced bands": lambda: Bands(None, [chain(590), quantised(4, rows=10)]),
 }
 TOLERANCES = {

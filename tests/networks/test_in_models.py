@@ -176,8 +176,6 @@ def test_refusals_name_the_remedy(dense):
         pympo.to_network(dense, "shared", chi=2)
     with pytest.raises(InputError, match="leave budget out"):
         pympo.heal(shared, dense, [torch.zeros(1, 8, dtype=torch.long)], steps=5, budget=2000)
-    with pytest.raises(InputError, match=r"picogpt.*npz"):
-        pympo.export(shared, "model.mpo", format="mpo")
 
 
 @pytest.mark.parametrize("architecture", ["GPT2", "T5"])

@@ -50,7 +50,8 @@ def test_info_shows_the_shape_and_export_contracts_it(cli, flags):
     cli("export", "a", "--format", "picogpt", "--out", "a.bin")
     tokens = torch.randint(9, (2, 16))
     assert_close(pympo.load("a.bin").float()(tokens), pympo.load("a")(tokens))
-    assert "--format picogpt" in cli.error("export", "a", "--format", "mpo", "--out", "a.mpo")
+    cli("export", "a", "--format", "mpo", "--out", "a.mpo")
+    assert_close(pympo.load("a.mpo").state_dict(), pympo.load("a").state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("size", [["--chi", 5], ["--budget", BUDGET]])

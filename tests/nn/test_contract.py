@@ -55,6 +55,7 @@ KINDS = {  # its width, its kind and its size
     "8 bits": (WIDTH, "dense", 23 * 12),
     "4 bits": (30, "dense", 23 * 30),
     "2 bits": (30, "dense", 23 * 30),
+    "rounded cores": (WIDTH, "mpo", 162),
     "codebook": (WIDTH, "codebook", 23 * 2 + 256 * 12),
     "factored": (WIDTH, "low-rank", 23 * 5 + (23 * 2 + 256 * 2) + 7 * 12 + 12),
     "bands in order": (WIDTH, "banded", 48 + 2 * 31),
@@ -261,7 +262,7 @@ def test_offloading(model, ids, buffers):
 
 
 TRACED = ["cores", "wide", "bands", "bands in order", "factored", "adapted"]
-TRACED += ["network", "network of low rank"]
+TRACED += ["rounded cores", "network", "network of low rank"]
 """Tracing is slow. Between them, these contain every format."""
 
 

@@ -18,6 +18,7 @@ from pympo import GPTConfig, InputError, PicoGPT
 from pympo.julia import VECTORS
 from pympo.nn.formats import Bands, Dense, LowRank
 from pympo.nn.layers import CompactEmbedding
+from pympo.picogpt.files import mpo_weights
 from pympo.picogpt.files.export import ENCODERS, export_model
 from pympo.picogpt.files.julia_names import dense_weights
 from pympo.picogpt.files.native import StoredModel
@@ -27,7 +28,8 @@ from pympo.training.recipes import Recipe
 from pympo.training.trainer import Trainer
 
 DATA = Path(__file__).parent / "data"
-KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": DATA / "version3.mpo"}
+FORMATS = Path(__file__).parents[1] / "formats"
+KEPT = {"picogpt": VECTORS / "picogpt_v2_small.bin", "mpo": FORMATS / "mpo-4" / "model.mpo"}
 both_formats = pytest.mark.parametrize("file_format", KEPT)
 fuzz = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -59,14 +61,41 @@ def test_a_kept_file_is_exported_to_the_same_bytes(file_format):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_older_mpo_file_opens_whole(version):
-    """Both hold one model. Between the version and the checksum, its bytes are still the same."""
+def test_an_older_mpo_file_opens_whole(version, monkeypatch):
+    """Both hold one model. Written as floats, its bytes after the version are still the same."""
+    monkeypatch.setattr(mpo_weights, "is_bfloat16_vector", lambda _: False)
     again = ENCODERS["mpo"](read_model(DATA / f"version{version}.mpo"))
     assert again[16:-32] == (DATA / "version1.mpo").read_bytes()[16:]
 
 
+@pytest.mark.parametrize("sample", ["mpo-4/model.mpo", "model-3-joined/model.safetensors"])
+def test_a_kept_file_with_every_rounded_kind_opens_whole(sample):
+    model = pympo.load(FORMATS / sample)
+    expected = json.loads((FORMATS / sample).with_name("expected.json").read_text())
+    logits = model(torch.tensor([expected["ids"]]))[0, -1]
+    assert logits.tolist() == pytest.approx(expected["logits"], abs=1e-4)
+    assert model.blocks[0].mlp.down.form.stack is model.blocks[1].mlp.up.form.stack
+    assert [part.bits for part in [*model.blocks[0].mlp.up.form.parts][:2]] == [7, 3]
+
+
+@fuzz
+@given(place=st.integers(0, 999), value=st.integers(-2, 12) | st.just(2**31 - 1))
+def test_a_wrong_count_of_a_rounded_weight_is_refused_in_one_line(place, value):
+    content = bytearray(KEPT["mpo"].read_bytes()[:-32])
+    words = [
+        n for n in range(90, len(content) - 3) if 0 < struct.unpack_from("<i", content, n)[0] < 21
+    ]
+    struct.pack_into("<i", content, words[place % len(words)], value)
+    try:
+        model = read_bytes(content + hashlib.sha256(content).digest()).model
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert model(torch.arange(3)[None]).shape == (1, 3, 9)
+
+
 def test_the_kept_mpo_file_has_a_compact_embedding_and_bands():
-    model = pympo.load(KEPT["mpo"])
+    model = pympo.load(DATA / "version3.mpo")
     assert model.embedding.bonds == (2,)
     assert [ids.tolist() for ids in model.head.form.band_rows()] == [[1, 5], [0, 2, 3, 4, 6]]
     expected = json.loads((DATA / "version3.json").read_bytes())
@@ -108,7 +137,7 @@ def test_an_mpo_file_keeps_an_embedding_compact(tiny_model, embedding, numbers):
     offset=st.integers(80, 4_000), value=st.integers(-9, 40) | st.sampled_from([2**40, -(2**63)])
 )
 def test_a_wrong_size_under_a_valid_checksum_is_refused_in_one_line(offset, value):
-    content = bytearray(KEPT["mpo"].read_bytes()[:-32])
+    content = bytearray((DATA / "version3.mpo").read_bytes()[:-32])
     words = [
         n for n in range(80, len(content) - 7) if -3 < struct.unpack_from("<q", content, n)[0] < 13
     ]
@@ -180,8 +209,8 @@ def test_what_a_format_cannot_represent_is_refused(tiny_model):
 
 
 def test_a_newer_mpo_file_asks_for_an_upgrade():
-    with pytest.raises(InputError, match=r"format version 4.*upgrade pympo"):
-        read_bytes(b"PICOMPO\0" + struct.pack("<q", 4))
+    with pytest.raises(InputError, match=r"format version 5.*upgrade pympo"):
+        read_bytes(b"PICOMPO\0" + struct.pack("<q", 5))
 
 
 def test_small_cores_of_a_huge_matrix_are_refused():

@@ -141,7 +141,7 @@ def test_foreign_files(tiny_model):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda header, _: header.update(version=3, novelty=1), "upgrade pympo"),
+        (lambda header, _: header.update(version=4, novelty=1), "upgrade pympo"),
         (lambda header, _: header.pop("version"), "'version' is missing"),
         (lambda header, _: header["config"].update(widht=1), "'widht' is no known setting"),
         (lambda header, _: header.update(alphabet="ab"), "alphabet has 2"),

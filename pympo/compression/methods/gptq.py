@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from functools import partial
 
+from torch import Tensor
+
 from pympo.compression.blocks import Block, Slot
 from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
-from pympo.compression.rounding import rounded_bytes
+from pympo.compression.rounding import ErrorFeedback, rounded_bytes
 from pympo.nn.formats import Quantised
 
 _SAMPLED_ROWS = 512
-_CLIPPING_LOSS = {8: 1.0, 4: 1.1, 3: 1.3, 2: 2.0}
+_CLIPPING_LOSS = {4: 1.1, 3: 1.3, 2: 2.0}
 """Feedback drives values past the ends of a coarse grid, which the pivots do not foresee."""
 
 
@@ -20,21 +22,26 @@ class GPTQ(Method):
         return config.size is not None
 
     def costs(self, slot: Slot) -> Iterator[int]:
-        return (rounded_bytes(slot.shape, bits) for bits in self.config.precisions)
+        config = self.config
+        return (rounded_bytes(config.prices, slot.shape, bits) for bits in config.precisions)
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
-        in_int8 = self.config.in_int8(slot.weight)
-        return (rounded(slot, block, bits, in_int8) for bits in self.config.precisions)
+        return (rounded(self.config, slot, block, bits) for bits in self.config.precisions)
 
 
-def rounded(slot: Slot, block: Block, bits: int, in_int8: bool = False) -> Candidate:
-    """Its loss increase is estimated from a sample of the rows."""
-    every = max(1, slot.shape[0] // _SAMPLED_ROWS)
-    sample, feedback, shares = block.matrix[::every], block.feedback, block.row_weights
+def rounded(config: CompressionConfig, slot: Slot, block: Block, bits: int) -> Candidate:
+    loss = predicted_loss(block.feedback, block.matrix, block.row_weights, bits)
+    build = partial(_round, bits, config.in_int8(slot.weight))
+    return Candidate(rounded_bytes(config.prices, slot.shape, bits), loss, build)
+
+
+def predicted_loss(feedback: ErrorFeedback, matrix: Tensor, shares: Tensor, bits: int) -> float:
+    """The loss increase of rounding, from a sample of the rows. `shares` is the diagonal of G."""
+    every = max(1, len(matrix) // _SAMPLED_ROWS)
+    sample = matrix[::every]
     errors = (feedback.nearest(sample, bits).matrix() - sample).square() @ feedback.pivots
     weighted = float(errors.to(shares) @ shares[::every]) / (float(shares[::every].sum()) or 1.0)
-    loss = _CLIPPING_LOSS[bits] * feedback.scale * weighted * float(shares.sum())
-    return Candidate(rounded_bytes(slot.shape, bits), loss, partial(_round, bits, in_int8))
+    return _CLIPPING_LOSS.get(bits, 1.0) * feedback.scale * weighted * float(shares.sum())
 
 
 def _round(bits: int, in_int8: bool, block: Block) -> Quantised:

@@ -55,7 +55,7 @@ class AlternatingLeastSquares(Method):
         return (_candidate(self.config, each, 1, block.svd.loss_increases[0]) for each in layouts)
 
     def shortlist(self, slots: Sequence[Slot], work: Mapping[Slot, float]) -> Iterator[Slot]:
-        """MPO cores have no packed format, so only clear cases are tried if `bits` is given."""
+        """Cores have no integer products, so only clear cases are tried if `bits` is given."""
         self._spare = spare = max(_FREE_TRIALS, _TRIAL_SHARE * sum(work.values()))
         for slot in sorted(self._size_ratios, key=self._size_ratios.__getitem__):
             needed = sum(_trial_work(layout) for layout in _layouts(slot))

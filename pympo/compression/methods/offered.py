@@ -11,7 +11,6 @@ from itertools import islice
 from pympo.compression.blocks import Block, Slot
 from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
-from pympo.compression.size import format_bytes
 from pympo.nn.formats.base import FORMATS, WeightFormat
 
 
@@ -27,9 +26,10 @@ class OfferedByFormats(Method):
         self, slot: Slot, block: Block, rivals: Sequence[Candidate], cost: int
     ) -> Iterator[Candidate]:
         assert block.fisher is not None
+        config = self.config
         for kind in _offering():
             for index, form in enumerate(kind.approximations(block.matrix)):
-                size = format_bytes(form) if self.config.counts_bytes else form.parameter_count
+                size = config.prices.module(form) if config.counts_bytes else form.parameter_count
                 loss = block.fisher.loss_increase(block.matrix - form.matrix())
                 yield Candidate(size, loss, partial(_again, kind, index), full_covariance=True)
 

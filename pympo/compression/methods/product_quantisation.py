@@ -18,7 +18,7 @@ from pympo.compression.blocks import Block, Slot
 from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.rounding import rounded_bytes
-from pympo.compression.size import MATRIX_BYTES, TENSOR_BYTES
+from pympo.compression.size import Prices
 from pympo.nn.formats import Codebook, Factored
 from pympo.nn.formats.codebook import ENTRIES
 from pympo.nn.formats.decoding import CODEBOOK_UNIT
@@ -36,7 +36,7 @@ class ProductQuantisation(Method):
         return config.size is not None and config.bits is None and config.factorises
 
     def costs(self, slot: Slot) -> Iterator[int]:
-        return (_cost(slot.shape, *each) for each in _layouts(slot))
+        return (_cost(self.config.prices, slot.shape, *each) for each in _layouts(slot))
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         for groups, directions in _layouts(slot):
@@ -46,7 +46,7 @@ class ProductQuantisation(Method):
             # A codebook of few directions falls short of the rate-distortion bound by this factor.
             loss = losses[rank] + (1 + 1.7 / directions) * _distortion(variances, 8 * groups)
             build = partial(_codebook, groups, directions)
-            yield Candidate(_cost(slot.shape, groups, directions), loss, build)
+            yield Candidate(_cost(self.config.prices, slot.shape, groups, directions), loss, build)
 
 
 def _layouts(slot: Slot) -> list[tuple[int, int]]:
@@ -57,10 +57,10 @@ def _layouts(slot: Slot) -> list[tuple[int, int]]:
     return [(width // directions, directions) for directions in _DIRECTIONS if directions <= width]
 
 
-def _cost(shape: tuple[int, int], groups: int, directions: int) -> int:
+def _cost(prices: Prices, shape: tuple[int, int], groups: int, directions: int) -> int:
     (rows, width), rank = shape, groups * directions
-    codebook = MATRIX_BYTES + Codebook.size((rows, rank), groups)
-    return codebook + rounded_bytes((rank, width), 8) + TENSOR_BYTES + 4 * width
+    codebook = 4 * prices.entry + Codebook.size((rows, rank), groups)
+    return codebook + rounded_bytes(prices, (rank, width), 8) + prices.entry + 4 * width
 
 
 def _distortion(variances: list[float], bits: int) -> float:

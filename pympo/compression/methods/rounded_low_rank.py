@@ -17,11 +17,11 @@ from pympo.compression.config import CompressionConfig
 from pympo.compression.methods.base import Candidate, Method
 from pympo.compression.methods.low_rank import RUN, aligned_ranks
 from pympo.compression.rounding import ErrorFeedback, rounded_bytes
-from pympo.compression.size import TENSOR_BYTES
+from pympo.compression.size import Prices
 from pympo.nn.formats import Factored, Quantised
 from pympo.system.devices import in_float64
 
-_DISTORTION = {8: 6e-5, 4: 0.0105, 3: 0.038, 2: 0.125, 0: 1.0}
+_DISTORTION = {8: 6e-5, 6: 6.6e-4, 5: 0.0026, 4: 0.0105, 3: 0.038, 2: 0.125, 0: 1.0}
 """The squared error of rounding a Gaussian of variance 1 on the grids of `Quantised`."""
 _TRUNCATION_RISK = 3.0
 """A direction that a layer loses is lost for all inputs, and other text than the calibration's may
@@ -40,10 +40,11 @@ class Precisions(NamedTuple):
     def rank(self) -> int:
         return sum(width for width, _ in self.lefts)
 
-    def cost(self, shape: tuple[int, int]) -> int:
-        lefts = (rounded_bytes((shape[0], n), bits, not self.is_table) for n, bits in self.lefts)
-        offset = TENSOR_BYTES + 4 * shape[1] * self.centred
-        return sum(lefts) + rounded_bytes((self.rank, shape[1]), self.right) + offset
+    def cost(self, prices: Prices, shape: tuple[int, int]) -> int:
+        (rows, columns), row_scales = shape, not self.is_table
+        lefts = (rounded_bytes(prices, (rows, n), bits, row_scales) for n, bits in self.lefts)
+        offset = prices.entry + 4 * columns * self.centred
+        return sum(lefts) + rounded_bytes(prices, (self.rank, columns), self.right) + offset
 
 
 class RoundedSVD(Method):
@@ -52,7 +53,7 @@ class RoundedSVD(Method):
         return config.size is not None and config.factorises
 
     def costs(self, slot: Slot) -> Iterator[int]:
-        return (plan.cost(slot.shape) for plan in self._uniform(slot))
+        return (plan.cost(self.config.prices, slot.shape) for plan in self._uniform(slot))
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         source = block.centred if slot.is_table else block
@@ -66,7 +67,8 @@ class RoundedSVD(Method):
             for width, bits in plan.lefts:
                 loss += _DISTORTION[bits] * (losses[start] - losses[start + width])
                 start += width
-            yield Candidate(plan.cost(slot.shape), loss, partial(rounded_factors, plan, in_int8))
+            cost = plan.cost(self.config.prices, slot.shape)
+            yield Candidate(cost, loss, partial(rounded_factors, plan, in_int8))
 
     def _uniform(self, slot: Slot) -> Iterator[Precisions]:
         for bits in (bits for bits in self.config.precisions if bits > 2):

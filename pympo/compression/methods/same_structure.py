@@ -12,8 +12,6 @@ from pympo.nn.formats import Factored, LowRank
 
 
 class RoundingAlone(Method):
-    """MPO cores have no packed format, so they get no candidate."""
-
     @classmethod
     def applies(cls, config: CompressionConfig) -> bool:
         return config.only_rounds
@@ -27,7 +25,7 @@ class RoundingAlone(Method):
             if rank * sum(slot.shape) < slot.entries:
                 right = 8 if slot.is_table else bits
                 plan = Precisions(((rank, bits),), right, slot.is_table, centred)
-                yield Candidate(plan.cost(slot.shape), 0.0, partial(rounded_factors, plan, in_int8))
+                cost = plan.cost(self.config.prices, slot.shape)
+                yield Candidate(cost, 0.0, partial(rounded_factors, plan, in_int8))
                 return
-        if current is None or current.kind != "mpo":
-            yield rounded(slot, block, bits, in_int8)
+        yield rounded(self.config, slot, block, bits)

@@ -29,6 +29,8 @@ from pympo.nn.formats import (
 )
 from pympo.nn.formats.codebook import ENTRIES
 from pympo.nn.formats.decoding import CODEBOOK_UNIT, inverse, unpacked
+from pympo.nn.formats.network_slice import with_float_cores
+from pympo.nn.formats.rounded_mpo import RoundedTensors
 
 _ON_INT8 = Activations.FIXED, Activations.PER_TOKEN
 
@@ -43,6 +45,7 @@ class Lowering:
     ) -> None:
         self.g, self._tracer, self._activations = builder, tracer, activations
         self._ranges = ranges or {} if activations is Activations.FIXED else {}
+        self._cores: dict[RoundedTensors, list[ir.Value]] = {}
 
     def replace_placeholders(self, layers: Mapping[str, Layer], vocab_size: int = 0) -> None:
         """A product with as many outputs as the vocabulary is a language model's head."""
@@ -90,8 +93,20 @@ class Lowering:
         return self._through_factors(form, x, None, exact)
 
     def _traced(self, form: WeightFormat, method: str, x: ir.Value) -> ir.Value:
+        """Rounded cores are decoded by our own operators, and then contracted as float ones are."""
+        form, rounded = with_float_cores(form)
         graph, tensors = self._tracer.trace(form, method)
-        return self.g.inline(graph, [x, *map(self.g.unfoldable, tensors)])
+        cores = [] if rounded is None else self._decoded_cores(rounded)
+        return self.g.inline(graph, [x, *cores, *map(self.g.unfoldable, tensors[len(cores) :])])
+
+    def _decoded_cores(self, rounded: RoundedTensors) -> list[ir.Value]:
+        """They are decoded anew in each run, once for all the layers of a network."""
+        g = self.g
+        if rounded not in self._cores:
+            ids = (g("Range", g.unfoldable_zero(), part.shape[0], 1) for part in rounded)
+            pairs = zip(map(self.rows, rounded, ids), rounded.shapes, strict=True)
+            self._cores[rounded] = [g("Reshape", matrix, list(shape)) for matrix, shape in pairs]
+        return self._cores[rounded]
 
     @multiply.register
     def _multiply_dense(self, form: Dense, x: ir.Value, bias: Tensor | None = None) -> ir.Value:

@@ -13,3 +13,4 @@ from pympo.nn.formats.low_rank import LowRank as LowRank
 from pympo.nn.formats.mpo import MPO as MPO
 from pympo.nn.formats.network_slice import NetworkSlice as NetworkSlice
 from pympo.nn.formats.quantised import Quantised as Quantised
+from pympo.nn.formats.rounded_mpo import RoundedMPO as RoundedMPO

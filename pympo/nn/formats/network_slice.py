@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from pympo.nn.cache import DenseWeightCache
 from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter
 from pympo.nn.formats.decoding import join_tiles, under
+from pympo.nn.formats.mpo import MPO
+from pympo.nn.formats.rounded_mpo import RoundedMPO, RoundedTensors
 from pympo.system.products import in_own_dtype
 from pympo.tensor.networks.wiring import Wiring
 
@@ -21,27 +23,36 @@ from pympo.tensor.networks.wiring import Wiring
 class Stack(nn.Module):
     """The nodes of a network, which give the tiles (blocks, roles, rows, columns)."""
 
-    def __init__(self, wiring: Wiring, nodes: Sequence[Tensor]) -> None:
+    def __init__(self, wiring: Wiring, nodes: Sequence[Tensor] | RoundedTensors) -> None:
         super().__init__()
-        if [tuple(node.shape) for node in nodes] != wiring.shapes:
-            raise damaged(f"the nodes of a network do not have the shapes {wiring.shapes}")
         self.wiring = wiring
-        self.nodes = Parameters(parameter("a node", node, node.ndim) for node in nodes)
+        self.nodes: Parameters | RoundedTensors
+        if isinstance(nodes, RoundedTensors):
+            self.nodes = nodes
+        elif [tuple(node.shape) for node in nodes] == wiring.shapes:
+            self.nodes = Parameters(parameter("a node", node, node.ndim) for node in nodes)
+        else:
+            raise damaged(f"the nodes of a network do not have the shapes {wiring.shapes}")
         self.register_buffer("description", _as_bytes(json.dumps(asdict(wiring))))
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
-        try:
-            wiring = msgspec.json.decode(_as_text(tensors["description"]), type=Wiring)
-            wiring.require_sizes()
-        except (msgspec.MsgspecError, ValueError, TypeError) as error:
-            raise damaged(f"a network's description does not hold: {error}") from error
-        stack = cls(wiring, [tensors[f"nodes.{k}"] for k in range(len(wiring.network.nodes))])
+        wiring = read_wiring(tensors["description"])
+        if "nodes.0" in tensors:
+            stack = cls(wiring, [tensors[f"nodes.{k}"] for k in range(len(wiring.shapes))])
+        else:
+            stack = cls(wiring, RoundedTensors.restore("nodes.", tensors, wiring.shapes))
         stack.description = tensors["description"]  # which need not be spelled as it would be now
         return stack
 
-    def tiles(self, **parts: range) -> Tensor:
-        nodes = self.nodes.tensors()
+    def unround(self) -> None:
+        """Let rounded nodes be floats again, so that they can train."""
+        if isinstance(self.nodes, RoundedTensors):
+            nodes = (parameter("a node", node, node.ndim) for node in self.nodes.tensors())
+            self.nodes = Parameters(nodes)
+
+    def tiles(self, nodes: Sequence[Tensor] | None = None, **parts: range) -> Tensor:
+        nodes = nodes or self.nodes.tensors()
         with in_own_dtype(nodes[0].device):
             return self.wiring.contract(nodes, **parts)
 
@@ -137,9 +148,10 @@ class NetworkSlice(WeightFormat, mark="place"):
     def from_tiles(self, tiles: Tensor) -> Tensor:
         return self.scale * join_tiles(tiles, self.shape)
 
-    def matrix(self) -> Tensor:
+    def matrix(self, nodes: Sequence[Tensor] | None = None) -> Tensor:
+        """W, or what it would be if the network had these `nodes`."""
         block = range(self.where.block, self.where.block + 1)
-        return self.from_tiles(self.stack.tiles(block=block, role=self.roles)[0])
+        return self.from_tiles(self.stack.tiles(nodes, block=block, role=self.roles)[0])
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """(out, r) and (r, in), if it `has_factors`. One repeats the network's end, diagonally."""
@@ -177,6 +189,26 @@ class NetworkSlice(WeightFormat, mark="place"):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, block={self.where.block}, roles={self.roles}"
+
+
+def with_float_cores(form: WeightFormat) -> tuple[WeightFormat, RoundedTensors | None]:
+    """The same matrix, whose first parameters are floats in place of any rounded cores or nodes."""
+    if isinstance(form, RoundedMPO):
+        return MPO(form.cores(), form.shape), form.parts
+    if isinstance(form, NetworkSlice) and isinstance(nodes := form.stack.nodes, RoundedTensors):
+        return NetworkSlice(
+            Stack(form.stack.wiring, nodes.tensors()), form.where, form.scale
+        ), nodes
+    return form, None
+
+
+def read_wiring(description: Tensor) -> Wiring:
+    try:
+        wiring = msgspec.json.decode(_as_text(description), type=Wiring)
+        wiring.require_sizes()
+    except (msgspec.MsgspecError, ValueError, TypeError) as error:
+        raise damaged(f"a network's description does not hold: {error}") from error
+    return wiring
 
 
 def slices_by_stack(model: nn.Module) -> dict[Stack, list[NetworkSlice]]:

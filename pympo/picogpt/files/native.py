@@ -9,7 +9,8 @@
     adapter   Only where an adapter is stored without its base; see store/adapter.py
 
 A network is NAME.form.stack.*, stored once for all of its layers: the nodes, and their description
-as the bytes of JSON.
+as the bytes of JSON. A model with rounded weights has its tensors joined, and each layer of a
+network but the first then has only NAME.form.stack.is, the name of the first one's stack.
 """
 
 from collections.abc import Callable, Collection
@@ -21,13 +22,15 @@ import safetensors.torch
 from torch import Tensor
 
 from pympo.data.corpus import CorpusRecord
+from pympo.nn.formats.network_slice import with_stacks_once
 from pympo.picogpt.config import GPTConfig
 from pympo.picogpt.model import PicoGPT
 from pympo.store.adapter import KEY, BaseTensors, restore_adapter
 from pympo.store.checkpoint import OPTIMISER, split_tensors
-from pympo.store.container import Contents, contents_of, pack, unpack
+from pympo.store.container import Contents, contents_of, joined, pack, unpack
 from pympo.store.records import from_json
 from pympo.store.verification import require_finite, require_opens
+from pympo.training.distillation import is_rounded
 
 LoadBase = Callable[[Contents], BaseTensors | None]
 """Gives the tensors that an adapter's file lacks."""
@@ -72,7 +75,11 @@ def encode_native(
     """
     model, (state, adapter) = stored.model, own
     optimiser = {OPTIMISER + key: t.detach().clone() for key, t in stored.optimiser.items()}
-    tensors, metadata = pack(state | optimiser, settings_of(stored) | adapter, bits, only)
+    settings = settings_of(stored) | adapter
+    if is_rounded(model) and not adapter:
+        tensors, metadata = joined(pack(with_stacks_once(state) | optimiser, settings, bits, only))
+    else:
+        tensors, metadata = pack(state | optimiser, settings, bits, only)
 
     def read_back(path: Path) -> PicoGPT:
         opened = _built(contents_of(path, dict(tensors), metadata), load_base).model
