@@ -236,7 +236,7 @@ def test_a_head_takes_only_products_that_have_kernels(name):
     nodes = [node for node in onnx.load("folded.onnx").graph.node if node.op_type == "MatMulNBits"]
     settings = [{each.name: each.i for each in node.attribute} for node in nodes]
     kinds = {(each["bits"], each["accuracy_level"]) for each in settings}
-    assert kinds and kinds <= {(4, 1), (4, 4), (8, 4)}
+    assert kinds and kinds <= {(4, 4), (8, 4)}
 
 
 @torch.no_grad()

@@ -121,8 +121,8 @@ def _as_int8(g: Builder, form: Quantised) -> tuple[ir.Value, ir.Value]:
     onnxruntime keeps every step of the decoding until it has loaded the file, so there are few.
     """
     if has_int8_rows(form):
-        integers, scales = _without_saturation(form)
-        return g.constant(integers.T), g.constant(scales)
+        matrix, scales = _without_saturation(form)
+        return g.constant(matrix.T), g.constant(scales)
     (out, columns), bits, padding = form.shape, form.bits, (0, -form.shape[0] % 8)
     codes = F.pad(unpacked(form.codes.cpu(), bits).permute(1, 2, 0), padding)
     steps = F.pad(form.steps.cpu().T, padding)[:, None]
@@ -201,10 +201,9 @@ def _matmul_nbits(
     block: int,
     how: Activations,
 ) -> ir.Value:
-    in_floats = how is Activations.EXACT or (how is Activations.TWO_PARTS and bits == 4)
     sizes = {"N": shape[0], "K": shape[1], "bits": bits, "block_size": block}
-    sizes["accuracy_level"] = 1 if in_floats else 4
-    if in_floats or how is not Activations.TWO_PARTS:
+    sizes["accuracy_level"] = 1 if how is Activations.EXACT else 4  # float32 or int8
+    if how is not Activations.TWO_PARTS:
         return g("MatMulNBits", x, codes, scales, None, None, g.float32(bias), **sizes)
     both = g("MatMulNBits", _in_two_parts(g, x, shape[1], block), codes, scales, **sizes)
     return g.add(g("ReduceSum", both, [0], keepdims=0), bias)
