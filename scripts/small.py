@@ -11,37 +11,29 @@ from benchmarks import report
 
 import pympo
 from pympo.errors import PympoError
-from pympo.nn.discovery import count_parameters
 
 NAME, SIZE, HEALING_STEPS = "compress-small", "150kB", 300
 _DOCS = Path(__file__).resolve().parents[1] / "docs"
-_RIVALS = {
-    "narrow": {"dense": True, "width": 60, "mlp_width": 229},
-    "dense": {"dense": True},
-}
+_RIVALS: dict[str, Any] = {"dense": {}, "narrow": {"width": 60, "mlp_width": 229}}
 
 
 def measure(runs: Path) -> dict[str, Any]:
-    models: dict[str, Any] = {f"`{n}`": n for n in ("shakespeare-best", "shakespeare-chi16")}
-    for name, options in _RIVALS.items():
-        pympo.train(**options, out=runs / name, resume=True)
-        models[name.capitalize()] = runs / name
-    return {label: _at_the_size(model) for label, model in models.items()}
+    results = {f"`{n}`": _at_the_size(n) for n in ("shakespeare-best", "shakespeare-chi16")}
+    for name, sizes in _RIVALS.items():
+        pympo.train(dense=True, **sizes, out=runs / name, resume=True)
+        results[name.capitalize()] = _at_the_size(runs / name)
+    return results
 
 
 def _at_the_size(original: str | Path) -> dict[str, Any]:
     with TemporaryDirectory() as folder:
         file, mpo = Path(folder, "model.safetensors"), Path(folder, "model.mpo")
-        pympo.compress(original, size=SIZE, heal_steps=HEALING_STEPS, out=file)
+        small = pympo.compress(original, size=SIZE, heal_steps=HEALING_STEPS, out=file)
         pympo.export(file, mpo, format="mpo")
-        return {
-            "parameters": count_parameters(pympo.load(original)),
-            "file": file.stat().st_size,
-            "mpo": mpo.stat().st_size,
-            "original": pympo.evaluate(original).loss,
-            "compressed": pympo.evaluate(pympo.compress(original, size=SIZE)).loss,
-            "healed": pympo.evaluate(file).loss,
-        }
+        sizes = {"file": file.stat().st_size, "mpo": mpo.stat().st_size}
+    stages = small.compression_stages
+    losses = {name: stage["loss"] for name, stage in stages.items()}
+    return {"parameters": stages["before"]["parameters"]} | sizes | losses
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
@@ -51,7 +43,7 @@ def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
             label,
             f"{each['parameters']:,}",
             *(f"{each[key] / 1e3:.1f} kB" for key in ("file", "mpo")),
-            *(f"{each[key]:.3f}" for key in ("original", "compressed", "healed")),
+            *(f"{each[key]:.3f}" for key in ("before", "compressed", "healed")),
         ]
         for label, each in results.items()
     )
