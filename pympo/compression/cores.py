@@ -53,9 +53,8 @@ class Precision(NamedTuple):
 
 def keeps_cores(weight: Weight, form: WeightFormat | None) -> bool:
     """Whether rounding goes to this format's own tensors, rather than to its matrix."""
-    if isinstance(form, GaugeFixedMPO) and any(
-        t.padding_idx is not None for t in weight.embeddings
-    ):
+    has_padding = any(table.padding_idx is not None for table in weight.embeddings)
+    if isinstance(form, GaugeFixedMPO) and has_padding:
         return False  # as a table of rounded cores, it would have zeros in that row
     if isinstance(form, MPO | GaugeFixedMPO):
         return form.layout.parameters(form.bonds) < prod(form.shape) or bool(weight.embeddings)

@@ -38,7 +38,7 @@ def rounded(config: CompressionConfig, slot: Slot, block: Block, bits: int) -> C
 def predicted_loss(feedback: ErrorFeedback, matrix: Tensor, shares: Tensor, bits: int) -> float:
     """The loss increase of rounding, from a sample of the rows. `shares` is the diagonal of G."""
     every = max(1, len(matrix) // _SAMPLED_ROWS)
-    sample = matrix[::every]
+    sample = matrix[::every].float()
     errors = (feedback.nearest(sample, bits).matrix() - sample).square() @ feedback.pivots
     weighted = float(errors.to(shares) @ shares[::every]) / (float(shares[::every].sum()) or 1.0)
     return _CLIPPING_LOSS.get(bits, 1.0) * feedback.scale * weighted * float(shares.sum())
