@@ -56,9 +56,10 @@ SECTIONS: dict[str, Any] = {NAME: SimpleNamespace(render=render)}
 @click.command(help=f"{__doc__} Without --runs, only render the stored results.")
 @click.option("--runs", type=click.Path(path_type=Path), help="Where the rivals are trained, once.")
 def main(runs: Path | None) -> None:
-    section: Any = SimpleNamespace(measure=partial(measure, runs), render=render)
+    section = SECTIONS[NAME]
     try:
         if runs is not None:
+            section.measure = partial(measure, runs)
             report.record(NAME, section, _DOCS)
         click.echo(report.publish(NAME, section, _DOCS, "scripts/small.py"))
     except (PympoError, OSError) as error:

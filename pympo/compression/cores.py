@@ -78,7 +78,7 @@ class CoreRounding:
         self.slots, self._config = slots, config
         form: Any = slots[0].current
         self._stack = form.stack if isinstance(form, NetworkSlice) else None
-        held = self._stack.nodes if self._stack else getattr(form, "parts", None)
+        held: Any = self._stack.nodes if self._stack else getattr(form, "parts", None)
         if not isinstance(held, RoundedTensors):
             tensors = held.tensors() if self._stack else balanced(form.cores())
             matrices = [Dense(each.reshape(-1, _columns(each.shape))) for each in tensors]

@@ -78,7 +78,8 @@ class Prices:
         stored = filter(torch.is_tensor, model.state_dict(keep_vars=True).values())
         unsaved = (each for each in buffers.difference(stored) if each.is_floating_point())
         # transformers stacks a mixture's experts in one tensor, and a graph has nodes for each.
-        experts = sum(len(each.down_proj) for each in model.modules() if hasattr(each, "has_gate"))
+        mixtures: list[Any] = [each for each in model.modules() if hasattr(each, "has_gate")]
+        experts = sum(len(each.down_proj) for each in mixtures)
         return self.file + self.module(model) + self.tensors(*unsaved) + self.entry * experts
 
     def weights(self, *weights: Weight) -> int:

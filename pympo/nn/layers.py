@@ -493,7 +493,7 @@ class MPOEmbedding(MPOModule, CompactEmbedding):
         return cls._from_format(form, embedding.padding_idx).train(embedding.training)
 
     @classmethod
-    def _from_format(cls, form: PlainCores, padding_idx: int | None) -> Self:
+    def _from_format(cls, form: MPOFormat, padding_idx: int | None) -> Self:
         """A layer that uses the format's own parameters, without copying them."""
         outs, ins = form.layout.out_modes, form.layout.in_modes
         layer = cls(*form.shape, 1, padding_idx, out_modes=outs, in_modes=ins, device="meta")

@@ -65,7 +65,7 @@ def test_parity_without_julia_passes_only_what_ran(no_julia):
         for flags in ([], ["--json"])
     )
     assert table.exit_code == report.exit_code == 1
-    assert "no checkout" in table.stdout and "0 failed, 5 not run" in table.stdout
+    assert "no checkout" in table.stdout and "0 failed, 6 not run" in table.stdout
     assert table.stderr.endswith("Error: Parity is not shown. Cannot start Julia.\n")
     for check in json.loads(report.stdout)["checks"]:
         assert check["status"] == ("not run" if check["against"] == "PicoMPO.jl" else "passed")
@@ -76,7 +76,7 @@ def test_the_report_is_false_and_says_why(no_julia, tiny_model):
     with torch.inference_mode():
         report = pympo.parity(tiny_model)
     assert not report and report.problems == ["Cannot start Julia."]
-    assert str(report).endswith("0 failed, 5 not run\nCannot start Julia.")
+    assert str(report).endswith("0 failed, 6 not run\nCannot start Julia.")
     assert torch.equal(state, torch.get_rng_state())
 
 

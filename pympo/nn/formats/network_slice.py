@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from math import ceil, prod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import torch
@@ -23,10 +23,13 @@ from pympo.tensor.networks.wiring import Wiring
 class Stack(nn.Module):
     """The nodes of a network, which give the tiles (blocks, roles, rows, columns)."""
 
+    nodes: Any
+    """`Parameters` or `RoundedTensors`. Both give their `tensors()`."""
+    description: Tensor
+
     def __init__(self, wiring: Wiring, nodes: Sequence[Tensor] | RoundedTensors) -> None:
         super().__init__()
         self.wiring = wiring
-        self.nodes: Parameters | RoundedTensors
         if isinstance(nodes, RoundedTensors):
             self.nodes = nodes
         elif [tuple(node.shape) for node in nodes] == wiring.shapes:

@@ -1,8 +1,8 @@
 """An MPO whose cores are rounded, and stay packed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import prod
-from typing import Any, Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,9 @@ class RoundedTensors(nn.ModuleList):
         if [prod(matrix.shape) for matrix in matrices] != [prod(shape) for shape in shapes]:
             raise damaged(f"the rounded tensors do not have the shapes {self.shapes}")
 
+    def __iter__(self) -> Iterator[WeightFormat]:
+        return cast(Iterator[WeightFormat], super().__iter__())
+
     @classmethod
     def restore(
         cls, prefix: str, tensors: Mapping[str, Tensor], shapes: Sequence[Sequence[int]]
@@ -35,7 +38,7 @@ class RoundedTensors(nn.ModuleList):
 
     def tensors(self) -> list[Tensor]:
         """Decoded, and differentiable in the scales."""
-        pairs: Any = zip(self, self.shapes, strict=True)
+        pairs = zip(self, self.shapes, strict=True)
         return [form.matrix().reshape(shape) for form, shape in pairs]
 
 
