@@ -16,7 +16,7 @@ from pympo.compression.cores import CoreRounding, Precision, core_roundings
 from pympo.compression.fisher import KroneckerFisher
 from pympo.compression.fitting import KEPT, NO_GAIN, Fit, accepted, unchanged
 from pympo.compression.methods import METHODS, Candidate, Method
-from pympo.nn.formats import Bands, Dense, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedFormat
 from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 from pympo.tensor.layout import Layout
@@ -212,6 +212,7 @@ class BudgetAllocator:
 
 
 def _pivots(weight: Weight) -> int:
-    """The numbers that `LowRank` leaves out, and that its factors store once they are rounded."""
+    """The numbers that a fixed gauge leaves out, and that rounded factors and cores store."""
     parts = () if weight.form is None else weight.form.modules()
-    return sum(part.bonds[0] ** 2 for part in parts if isinstance(part, LowRank))
+    fixed = (part for part in parts if isinstance(part, GaugeFixedFormat))
+    return sum(bond**2 for part in fixed for bond in part.bonds)

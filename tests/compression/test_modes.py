@@ -36,6 +36,7 @@ def gpt2():
 @pytest.mark.parametrize("goal", GOALS, ids=str)
 def test_every_goal_keeps_the_stated_layouts(model, goal, calibrated, monkeypatch):
     monkeypatch.setattr("pympo.api.verdict._RUINOUS_ERROR", 1)  # the weights are random
+    monkeypatch.setattr("pympo.tasks.Task.ruin", lambda *_: None)
     batches = [torch.randn(128, 32)] if calibrated else None
     small = pympo.compress(model, modes={"up": UP}, sites=4, calibration=batches, **goal)
     assert (small.up.out_modes, small.up.in_modes) == UP

@@ -46,7 +46,7 @@ class AlternatingLeastSquares(Method):
         return config.budget is not None
 
     def costs(self, slot: Slot) -> Iterator[int]:
-        return (_size(layout, 1) for layout in _layouts(slot))
+        return (_cost(self.config, layout, 1) for layout in _layouts(slot))
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         """Bond 1, which counts as losing everything."""
@@ -109,7 +109,7 @@ class StatedLayout(Method):
 
     def costs(self, slot: Slot) -> Iterator[int]:
         assert slot.layout is not None
-        yield _size(slot.layout, 1)
+        yield _cost(self.config, slot.layout, 1)
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
         """Bond 1, which counts as losing everything."""
@@ -138,7 +138,7 @@ class StatedLayout(Method):
 
 def _candidate(config: CompressionConfig, layout: Layout, chi: int, loss: float) -> Candidate:
     build = partial(_fitted, layout, chi, config.sweeps)
-    return Candidate(_size(layout, chi), loss, build, full_covariance=True)
+    return Candidate(_cost(config, layout, chi), loss, build, full_covariance=True)
 
 
 def _trial(config: CompressionConfig, block: Block, layout: Layout, chi: int) -> float:
@@ -204,6 +204,11 @@ def _within_reach(slot: Slot, block: Block, size: float) -> Iterator[Layout]:
         cuts = zip(unfoldings(block.matrix, layout), bonds, strict=True)
         if all(_lost_share(unfolding, bond) <= bar for unfolding, bond in cuts):
             yield layout
+
+
+def _cost(config: CompressionConfig, layout: Layout, chi: int) -> int:
+    """Cores that are rounded afterwards do not keep their gauge fixed."""
+    return layout.parameters(layout.clamp(chi)) if config.bits else _size(layout, chi)
 
 
 def _size(layout: Layout, chi: int) -> int:
