@@ -51,8 +51,8 @@ def write_architecture(folder: Path, text: str) -> None:
     LlamaConfig(**sizes, bos_token_id=None, eos_token_id=0).save_pretrained(folder)
 
 
-def measure(out: Path) -> dict[str, Any]:
-    corpus = read_corpus("shakespeare")
+def measure(data: str, out: Path) -> dict[str, Any]:
+    corpus = read_corpus(data)
     text, architecture = corpus.text(corpus.span("train")), out / "llama"
     if not (architecture / "config.json").exists():
         write_architecture(architecture, text)
@@ -70,7 +70,7 @@ def measure(out: Path) -> dict[str, Any]:
     tuning: dict[str, Any] = {"data": out / "training.txt", "steps": TUNING_STEPS}
     trials = {m: [train(m, f"lr{lr}", lr=lr, **tuning) for lr in RATES] for m in MODELS}
     rates = {model: min(trials[model], key=lambda run: run["loss"])["lr"] for model in MODELS}
-    final: dict[str, Any] = {"data": "shakespeare", "steps": STEPS}
+    final: dict[str, Any] = {"data": data, "steps": STEPS}
     runs = [{m: train(m, f"seed{s}", lr=rates[m], seed=s, **final) for m in MODELS} for s in SEEDS]
     return {
         "characters": len(corpus.span("val")),
@@ -83,7 +83,7 @@ def measure(out: Path) -> dict[str, Any]:
 def main(out: Path) -> None:
     keep_freed_memory()
     try:
-        SCORES.write_text(json.dumps(measure(out), indent=1) + "\n")
+        SCORES.write_text(json.dumps(measure("shakespeare", out), indent=1) + "\n")
     except (PympoError, OSError) as error:
         raise click.ClickException(str(error)) from error
 

@@ -15,7 +15,7 @@ from distil import RUNS, Run
 from pympo.errors import option, options_as_flags
 from pympo.study.grid import Family
 from pympo.study.page import report_files
-from pympo.study.results import Group, Results, read_results
+from pympo.study.results import Group, Results, Spread, read_results
 from pympo.study.summary import Summary, read_summary
 from pympo.study.table import Column, Table
 from pympo.study.tables import decomposed, scores
@@ -40,6 +40,7 @@ def blocks() -> dict[str, str]:
         "claims": claims(study),
         "site-errors": errors_by_sites(EXPERIMENTS / "sites" / "errors.json"),
         "site-losses": losses_by_sites(read_results(EXPERIMENTS / "sites")),
+        "llama": small_llamas(EXPERIMENTS / "llama.json"),
         "scores": _without_minutes(scores(study)).markdown(),
     }
 
@@ -145,6 +146,26 @@ def distilled_runs() -> str:
         for name, run in _distilled().items()
     )
     return table(["Run", "Start", "Flags", "Parameters", "Loss", "Accuracy (%)"], rows)
+
+
+def small_llamas(file: Path) -> str:
+    study = json.loads(file.read_bytes())
+
+    def row(name: str, tuning: list[Any], seeds: list[Any]) -> list[object]:
+        loss = Spread.of(run["loss"] for run in seeds)
+        return [
+            name,
+            f"{seeds[0]['parameters']:,}",
+            ", ".join(f"{run['loss']:.2f}" for run in tuning),
+            seeds[0]["lr"],
+            ", ".join(f"{run['loss']:.3f}" for run in seeds),
+            Column("", ".3f").show(loss),
+            f"{loss.mean * seeds[0]['tokens'] / study['characters']:.3f}",
+        ]
+
+    header = ["Model", "Parameters", "Tuning loss at each rate", "Rate", "Loss of each seed"]
+    rows = (row(name, **runs) for name, runs in study["models"].items())
+    return table([*header, "Loss", "Per character"], rows)
 
 
 def _distilled() -> dict[str, Summary]:

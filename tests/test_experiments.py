@@ -59,3 +59,22 @@ def test_the_study_of_sites_trains_decomposes_and_resumes(distil, corpus_file, m
     sites.measure(str(corpus_file), Path("out"))
     assert len(list(Path("out").glob("*/summary.json"))) == 3
     assert not list(Path("out").glob("*/*.safetensors"))
+
+
+def test_the_small_llamas_are_equally_large_and_take_their_best_rate(distil, text, monkeypatch):
+    pytest.importorskip("transformers", reason="needs the extra hf")
+    llama = import_module("llama")
+    Path("long.txt").write_bytes(text.encode()[:1_500].rpartition(b" ")[0])
+    for name, value in {
+        "RATES": (1e-9, 0.01),
+        "TUNING_STEPS": 1,
+        "SEEDS": (0,),
+        "STEPS": 1,
+    }.items():
+        monkeypatch.setattr(llama, name, value)
+    monkeypatch.setattr(llama, "OPTIONS", llama.OPTIONS | {"context": 8, "batch_size": 4})
+    monkeypatch.setattr("pympo.picogpt.folder.plot_curves", lambda _: b"")
+    found = llama.measure("long.txt", Path("out"))["models"]
+    runs = [each["seeds"][0] for each in found.values()]
+    assert [run["lr"] for run in runs] == [0.01] * 3
+    assert [run["parameters"] for run in runs] == pytest.approx([165_888] * 3, rel=0.003)
