@@ -89,7 +89,7 @@ def evaluate(asked: EvaluateArguments) -> Evaluation:
     with showing(asked.progress), using_threads(asked.threads):
         device = device_for(asked.model, asked.device)
         network, store = _open(asked.model, device, asked.tokenizer)
-        task = task_for(network, asked.tokenizer)
+        task = task_for(network, asked.tokenizer).hearing(asked.language)
         data, split = task.read_data(asked.data, **asked.reading), asked.split or task.default_split
         can_score, original = task.can_score(data), asked.original
         scores: dict[str, Any] = {"loss": None, "accuracy": None}
@@ -100,7 +100,7 @@ def evaluate(asked: EvaluateArguments) -> Evaluation:
             other = task_for(_open(original, task.device, tokenizer)[0], tokenizer)
             if not task.counts_rows:  # outputs for each token need the same tokens
                 other = with_tokens_of(task, other)
-            scores |= task.compare(other, data, split, _TOKENS_TO_COMPARE)
+            scores |= task.compare(other.hearing(asked.language), data, split, _TOKENS_TO_COMPARE)
         if can_score or original is None:
             scores |= vars(task.score(data, split))
     rows = scores["tokens"] if task.counts_rows else None

@@ -10,7 +10,7 @@ from pympo.arguments.inference import GenerateArguments
 from pympo.errors import InputError, option
 from pympo.system.cpu import using_threads
 from pympo.system.progress import showing
-from pympo.tasks import CharacterModel, EncoderDecoder, LanguageModel, SpeechModel
+from pympo.tasks import CharacterModel, EncoderDecoder, LanguageModel
 
 
 @verb(GenerateArguments)
@@ -38,12 +38,9 @@ def generate(asked: GenerateArguments) -> str:
 
     with showing(asked.progress), using_threads(asked.threads):
         task = open_task(asked.model, device_for(asked.model, asked.device), asked.tokenizer)
+        task = task.hearing(asked.language)
         seed = int(torch.randint(2**63 - 1, ())) if asked.seed is None else asked.seed
         settings: dict[str, Any] = {"top_k": asked.top_k, "seed": seed}
-        if asked.language is not None:
-            if not isinstance(task, SpeechModel):
-                raise InputError(f"{option('language')} is for a speech model; leave it out.")
-            settings["language"] = asked.language
         if isinstance(task, LanguageModel):
             prompt = _opening(task) if asked.prompt is None else asked.prompt
             settings["temperature"] = 1.0 if asked.temperature is None else asked.temperature

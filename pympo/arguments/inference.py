@@ -12,6 +12,12 @@ from pympo.arguments.shared import Model, ReadingForAnyModel, Running, data_argu
 from pympo.errors import InputError, option
 
 
+def _language_argument() -> Any:
+    return argument(
+        "The language of the speech, such as en or german. Default: Whisper detects it.", TEXT
+    )
+
+
 @dataclass(frozen=True)
 class EvaluateArguments(ReadingForAnyModel, Running):
     model: Model = model_argument(
@@ -33,6 +39,7 @@ class EvaluateArguments(ReadingForAnyModel, Running):
         "there are no labels: the one that compress recorded, if it still has the same weights.",
         metavar="MODEL",
     )
+    language: str | None = _language_argument()
 
 
 @dataclass(frozen=True)
@@ -56,9 +63,7 @@ class GenerateArguments(Running):
         SWITCH,
         False,
     )
-    language: str | None = argument(
-        "The language of the clip, such as en or german. Default: Whisper detects it.", TEXT
-    )
+    language: str | None = _language_argument()
     temperature: float | None = argument(
         "Higher is more varied, and 0 is greedy. Default: 1 for a language model, and otherwise 0.",
         FROM_ZERO,

@@ -22,7 +22,6 @@ __all__ = [
     "CharacterModel",
     "EncoderDecoder",
     "LanguageModel",
-    "SpeechModel",
     "Task",
     "TextClassifier",
     "task_for",

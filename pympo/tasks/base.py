@@ -204,6 +204,12 @@ class Task:
         task.network = network
         return task
 
+    def hearing(self, language: str | None) -> Self:
+        """The same task, for speech in this language. With None, the model detects it."""
+        if language is not None:
+            raise InputError(f"{option('language')} is for a speech model; leave it out.")
+        return self
+
     def record_data(self, network: nn.Module, data: Any, *, trained: bool) -> None:
         """Let a model that was made from this one remember its corpus, if its kind does."""
 

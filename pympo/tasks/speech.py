@@ -1,10 +1,11 @@
 """Models that transcribe speech, such as Whisper, which the word error rate scores."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import islice
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -83,6 +84,7 @@ class SpeechModel(EncoderDecoder):
 
     metric = "word_error_rate"
     held_out_tokens = 32 * _TOKENS_PER_WINDOW
+    _language: str | None = None
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:
@@ -143,17 +145,28 @@ class SpeechModel(EncoderDecoder):
     def held_out_batches(self, data: Clips) -> list[Batch]:
         return self.batches(data, 4 * _TOKENS_PER_WINDOW, None, "val")
 
-    def stream(
-        self,
-        prompt: str | None,
-        count: int,
-        write: Write,
-        language: str | None = None,
-        **settings: Any,
-    ) -> None:
+    def hearing(self, language: str | None) -> Self:
+        from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+
+        if language is None:
+            return self
+        if not self._languages:
+            raise InputError(
+                f"The model has no choice of language; leave out {option('language')}."
+            )
+        token = f"<|{TO_LANGUAGE_CODE.get(language.lower(), language.lower())}|>"
+        if token not in self._languages:
+            raise InputError(
+                f"The model does not know the language {language!r:.40}; give {option('language')} "
+                "a code such as de, or an English name such as german."
+            )
+        task = copy(self)
+        task._language = token
+        return task
+
+    def stream(self, prompt: str | None, count: int, write: Write, **settings: Any) -> None:
         if prompt is None:
             raise InputError(f"A speech model needs the path of a clip as {option('prompt')}.")
-        settings |= {} if language is None else self._language_setting(language)
         pieces, space = cut_at_pauses(read_clip(prompt, self._rate), self._window), ""
         for piece in pieces if count else ():
             if text := self._decoded(
@@ -190,20 +203,9 @@ class SpeechModel(EncoderDecoder):
         settings = vars(self.network.generation_config)
         return (settings.get("is_multilingual", True) and settings.get("lang_to_id")) or {}
 
-    def _language_setting(self, language: str) -> dict[str, str]:
-        from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
-
-        if not self._languages:
-            raise InputError(
-                f"The model has no choice of language; leave out {option('language')}."
-            )
-        token = f"<|{TO_LANGUAGE_CODE.get(language.lower(), language.lower())}|>"
-        if token not in self._languages:
-            raise InputError(
-                f"The model does not know the language {language!r:.40}; give {option('language')} "
-                "a code such as de, or an English name such as german."
-            )
-        return {"language": token}
+    def _generated(self, inputs: dict[str, Any], count: int, **settings: Any) -> list[Tensor]:
+        stated = {"language": self._language} if self._language else {}
+        return super()._generated(inputs, count, **stated | settings)
 
     def _settings(self, kind: _Kind, count: int, random: np.random.Generator) -> dict[str, Any]:
         """Those of the kind that the model has. Whisper lists its commonest languages first."""

@@ -186,6 +186,14 @@ def test_the_word_error_rate_is_of_normalised_transcripts(cli, whisper):
     assert "no clip at" in cli.error("generate", "model", "--prompt", "Hello", "--language", "de")
 
 
+@pytest.mark.parametrize(("language", "token"), [("German", "<|de|>"), ("en", "<|en|>")])
+def test_a_stated_language_is_not_detected(whisper, language, token):
+    fed = []
+    whisper.get_input_embeddings().register_forward_pre_hook(lambda _, ids: fed.append(ids[0]))
+    pympo.evaluate(whisper, "clips/0.wav", original="model", language=language)
+    assert fed[0][0, 1] == whisper.generation_config.lang_to_id[token]
+
+
 def test_from_compress_to_eval(cli, whisper):
     flags = "--bits", 8, "--data", "clips", "--heal-steps", 1, "--calibration-tokens", 8
     report = cli.json("compress", "model", *flags, "--out", "small")
