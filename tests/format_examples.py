@@ -3,7 +3,6 @@
 import torch
 
 from pympo.nn.formats import (
-    MPO,
     Adapted,
     Bands,
     Codebook,
@@ -11,6 +10,7 @@ from pympo.nn.formats import (
     Factored,
     GaugeFixedMPO,
     LowRank,
+    PlainCores,
     Quantised,
     RoundedMPO,
 )
@@ -69,12 +69,12 @@ def bands_in_order(rows, columns):
 
 
 def adapted(*shape):
-    return Adapted(quantised(8)(*shape), MPO(cores(*shape), shape), torch.tensor(0.5))
+    return Adapted(quantised(8)(*shape), PlainCores(cores(*shape), shape), torch.tensor(0.5))
 
 
 EXAMPLES = {
     "adapted": adapted,
-    "cores": lambda *shape: MPO(cores(*shape), shape),
+    "cores": lambda *shape: PlainCores(cores(*shape), shape),
     "gauge-fixed": gauge_fixed,
     "low rank": low_rank,
     "bands": bands,

@@ -155,7 +155,7 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     )
     method: str | None = argument(
         "svd is the paper's TT-SVD, and als goes on to fit the cores. Default: svd with `chi` or "
-        "`tol` and no data, and otherwise als.",
+        "`tol` alone, and als with data, a `size` or `bits`.",
         one_of("svd", "als"),
         stored=True,
     )
@@ -194,9 +194,11 @@ class CompressArguments(Layouts, ReadingForAnyModel, _Distilling, Watching, Runn
     )
 
     def __post_init__(self) -> None:
-        has_data = self.calibration is not None or self.data is not None
+        calibrates = any(x is not None for x in (self.calibration, self.data, self.size, self.bits))
         if self.method is None:
-            object.__setattr__(self, "method", "svd" if self.is_uniform and not has_data else "als")
+            object.__setattr__(
+                self, "method", "svd" if self.is_uniform and not calibrates else "als"
+            )
         super().__post_init__()
 
     @property

@@ -23,7 +23,14 @@ from pympo.compression.methods.base import Candidate
 from pympo.compression.methods.gptq import predicted_loss
 from pympo.compression.moments import Moments
 from pympo.compression.rounding import ErrorFeedback, rounded_bytes
-from pympo.nn.formats import MPO, Dense, GaugeFixedMPO, NetworkSlice, RoundedMPO, WeightFormat
+from pympo.nn.formats import (
+    Dense,
+    GaugeFixedMPO,
+    NetworkSlice,
+    PlainCores,
+    RoundedMPO,
+    WeightFormat,
+)
 from pympo.nn.formats.network_slice import Stack
 from pympo.nn.formats.rounded_mpo import RoundedTensors
 from pympo.nn.weights import Weight
@@ -56,7 +63,7 @@ def keeps_cores(weight: Weight, form: WeightFormat | None) -> bool:
     has_padding = any(table.padding_idx is not None for table in weight.embeddings)
     if isinstance(form, GaugeFixedMPO) and has_padding:
         return False  # as a table of rounded cores, it would have zeros in that row
-    if isinstance(form, MPO | GaugeFixedMPO):
+    if isinstance(form, PlainCores | GaugeFixedMPO):
         return form.layout.parameters(form.bonds) < prod(form.shape) or bool(weight.embeddings)
     return isinstance(form, RoundedMPO | NetworkSlice)
 

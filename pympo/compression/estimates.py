@@ -29,10 +29,11 @@ def estimates(
 
     `fixed` is the bytes of all that the allocator does not hold.
     """
-    int8_size, int8_loss = fixed, 0.0
+    int8_size, int8_loss, has_formats = fixed, 0.0, False
 
     def add_int8(slot: Slot, block: Block) -> None:
-        nonlocal int8_size, int8_loss
+        nonlocal int8_size, int8_loss, has_formats
+        has_formats |= slot.weight.form is not None
         int8_size += allocator.prices.entry + slot.entries + 4 * slot.shape[0]
         int8_loss += _plain_int8(block)
 
@@ -40,8 +41,9 @@ def estimates(
         return Estimate(label, size, loss / calibration.loss_unit, calibration.classes > 0)
 
     allocator.propose(add_int8)
-    rows = [row("plain int8", int8_size, int8_loss)]
-    sizes = {int(float(f"{share * int8_size:.2g}")) for share in _SHARES_OF_INT8} | {asked or 0}
+    rows = [row("dense int8" if has_formats else "plain int8", int8_size, int8_loss)]
+    largest = min(int8_size, fixed + allocator.cost())  # cores may be smaller than that already
+    sizes = {int(float(f"{share * largest:.2g}")) for share in _SHARES_OF_INT8} | {asked or 0}
     for size in (size for size in sizes if size >= fixed + allocator.smallest()):
         loss = sum(each.loss_increase for each in allocator.choose(size - fixed).values())
         rows.append(row(f"pympo, {megabytes(size)}", size, loss))

@@ -209,7 +209,9 @@ def _allocator(
         logits=logits,
         full_inputs=config.counts_bytes,
     )
-    config = replace(config, encoder=_encoder_layers(model), prices=Prices.of(model))
+    config = replace(
+        config, encoder=_encoder_layers(model), prices=Prices.of(model, config.size is not None)
+    )
     return BudgetAllocator(free, calibration, config, layouts), calibration
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, option
-from pympo.nn.formats import MPO, GaugeFixedFormat, NetworkSlice, WeightFormat
+from pympo.nn.formats import GaugeFixedFormat, GaugeFixedMPO, NetworkSlice, PlainCores
 from pympo.nn.formats.network_slice import Stack
 from pympo.nn.weights import Weight
 from pympo.picogpt.model import PicoGPT
@@ -61,14 +61,18 @@ class Prices:
     """For a file's settings, or for the part of a graph that does not grow with the model."""
     entry = 400
     """For a tensor's entry in a header, or for its share of a graph's nodes."""
-    contraction = 4_000
-    """For the nodes of a graph that contract cores."""
+    site = 400
+    """For the nodes of a graph that contract a float core. A rounded one's entries cover those."""
+    network = 4_000
+    """For the nodes that contract a layer's slice of a network."""
     scale = 4
     """For a float of a rounded matrix."""
 
     @staticmethod
-    def of(model: nn.Module) -> "Prices":
-        return PicoGPTPrices() if isinstance(model, PicoGPT) else Prices()
+    def of(model: nn.Module, has_size: bool) -> "Prices":
+        if isinstance(model, PicoGPT):
+            return PicoGPTPrices()
+        return Prices() if has_size else HeaderPrices()
 
     def model(self, model: nn.Module, runner: nn.Module | None = None) -> int:
         """An export also holds the float buffers that a `state_dict` leaves out, such as tables of
@@ -100,8 +104,14 @@ class Prices:
 
     def _structure(self, form: nn.Module) -> int:
         if isinstance(form, NetworkSlice):  # a header names its network's tensors once more
-            return self.contraction + self.entry // 2 * 4 * len(form.stack.nodes)
-        return self.contraction * (isinstance(form, WeightFormat) and form.kind == "mpo")
+            return self.network + self.entry // 2 * 4 * len(form.stack.nodes)
+        return self.site * form.layout.sites if isinstance(form, PlainCores | GaugeFixedMPO) else 0
+
+
+class HeaderPrices(Prices):
+    """For the file of weights alone. Without a size, there is no export to keep within it."""
+
+    entry, site = 130, 0
 
 
 class PicoGPTPrices(Prices):
@@ -129,7 +139,7 @@ class PicoGPTPrices(Prices):
             return 48  # for the name of its stack
         if isinstance(form, Stack):
             return 64 + sum(16 + 8 * len(shape) for shape in form.wiring.shapes)
-        if not isinstance(form, MPO | GaugeFixedFormat):
+        if not isinstance(form, PlainCores | GaugeFixedFormat):
             return 0
         gauge = form.layout.parameters(form.bonds) - form.parameter_count
         return 32 * form.layout.sites + gauge * max(4, next(form.parameters()).itemsize)

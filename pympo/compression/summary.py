@@ -11,7 +11,7 @@ from torch import nn
 from pympo.compression.fisher import relative
 from pympo.compression.fitting import Fit
 from pympo.nn.discovery import is_linear
-from pympo.nn.formats import MPO, Adapted, Bands, Factored, Quantised, WeightFormat
+from pympo.nn.formats import Adapted, Bands, Factored, PlainCores, Quantised, WeightFormat
 from pympo.nn.weights import Weight, find_weights
 from pympo.system.terminal import printable
 from pympo.tensor.layout import Modes
@@ -46,7 +46,9 @@ class LayerSummary:
         """A weight with several names goes by that of its first linear layer."""
         name = next((name for name, user in weight.users.items() if is_linear(user)), weight.name)
         bonds, layout = weight.bonds, weight.layout
-        if isinstance(weight.form, Adapted) and isinstance(update := weight.form.update, MPO):
+        if isinstance(weight.form, Adapted) and isinstance(
+            update := weight.form.update, PlainCores
+        ):
             bonds, layout = update.bonds, update.layout
         outs, ins = (None, None) if bonds is None else (layout.out_modes, layout.in_modes)
         if isinstance(weight.form, Bands):

@@ -8,7 +8,7 @@ import torch
 from pympo.compression.calibration import Calibration, Statistics
 from pympo.compression.fitting import NO_GAIN, Fit, accepted, contracted, fit_cores, unchanged
 from pympo.compression.statistics import LayerStatistics
-from pympo.nn.formats import MPO
+from pympo.nn.formats import PlainCores
 from pympo.nn.weights import Weight
 from pympo.tensor.cores import trainable
 from pympo.tensor.layout import Layout
@@ -45,4 +45,4 @@ def _fit(weight: Weight, plan: Plan, stats: Statistics | None, sweeps: int) -> F
     cores = trainable(cores, weight.dtype)
     approximation = contracted(cores, matrix)
     output_error = fisher.output_error(matrix - approximation, matrix) if fisher else None
-    return accepted(weight, MPO(cores, weight.shape), approximation, stats, output_error)
+    return accepted(weight, PlainCores(cores, weight.shape), approximation, stats, output_error)

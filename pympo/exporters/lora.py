@@ -15,7 +15,7 @@ from pympo.hf.architectures import built_in_class
 from pympo.hf.folder_files import ADAPTER_CONFIG, all_weights, staging, write_companions
 from pympo.hf.huggingface import huggingface_base, read_huggingface
 from pympo.hf.sentence_transformers import live_transformer
-from pympo.nn.formats import MPO, Adapted, Dense, NetworkSlice
+from pympo.nn.formats import Adapted, Dense, NetworkSlice, PlainCores
 from pympo.nn.weights import find_weights, was_transposed
 from pympo.store.adapter import match_base_tensors
 from pympo.tensor.layout import low_rank_layout
@@ -97,7 +97,7 @@ def _factors(form: Adapted) -> tuple[Tensor, Tensor] | None:
     update, (rows, columns) = form.update, form.shape
     if isinstance(update, NetworkSlice) and update.has_factors:
         left, right = update.factors()
-    elif isinstance(update, MPO) and update.layout == low_rank_layout(rows, columns):
+    elif isinstance(update, PlainCores) and update.layout == low_rank_layout(rows, columns):
         left, right = update[0][0, :, 0], update[1][:, 0, :, 0]
     else:
         return None

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from pympo.errors import InputError, option
 from pympo.nn.checks import Model, require_loaded
 from pympo.nn.discovery import matrix_of
-from pympo.nn.formats import MPO, Adapted, Dense, GaugeFixedFormat, NetworkSlice, WeightFormat
+from pympo.nn.formats import (
+    Adapted,
+    Dense,
+    GaugeFixedFormat,
+    NetworkSlice,
+    PlainCores,
+    WeightFormat,
+)
 from pympo.nn.formats.adapted import adapted_in
 from pympo.nn.formats.low_rank import as_cores
 from pympo.nn.formats.network_slice import Stack
@@ -181,7 +188,7 @@ def _mpo(weight: Weight, chi: int, layout: Layout | None) -> tuple[WeightFormat,
     layout = layout or (weight.layout if weight.kind == "mpo" else choose_layout(*weight.shape))
     shapes = layout.core_shapes(layout.clamp(chi))
     cores = [_MPO_INIT.node_size * torch.randn(shape, device="cpu") for shape in shapes]
-    update = MPO(cores, weight.shape)
+    update = PlainCores(cores, weight.shape)
     scale = _scale(weight, update, _MPO_INIT)
     nn.init.zeros_(update[len(cores) // 2])
     return update, scale
@@ -277,11 +284,11 @@ def _merged_forms(model: nn.Module, dense_only: bool) -> dict[Weight, WeightForm
 def _as_one_mpo(form: Adapted, dtype: torch.dtype) -> WeightFormat | None:
     """The sum in the base's own format, if both have cores of the same modes and it is compact."""
     base, update = form.base, form.update
-    if not isinstance(base, MPO | GaugeFixedFormat):
+    if not isinstance(base, PlainCores | GaugeFixedFormat):
         return None
     is_low_rank = base.layout == low_rank_layout(*form.shape)
     cores: list[Tensor]
-    if isinstance(update, MPO) and update.layout == base.layout:
+    if isinstance(update, PlainCores) and update.layout == base.layout:
         cores = update.cores()
     elif isinstance(update, NetworkSlice) and update.has_factors and is_low_rank:
         cores = as_cores(*update.factors())
@@ -293,4 +300,4 @@ def _as_one_mpo(form: Adapted, dtype: torch.dtype) -> WeightFormat | None:
         return None
     if isinstance(base, GaugeFixedFormat):
         return base.from_cores(cores, form.shape)
-    return MPO(trainable(cores, dtype), form.shape)
+    return PlainCores(trainable(cores, dtype), form.shape)

@@ -8,7 +8,7 @@ from torch import nn
 from pympo.errors import InputError, option
 from pympo.nn.checks import copy_model, require_loaded
 from pympo.nn.discovery import matrix_of
-from pympo.nn.formats import MPO, Dense, GaugeFixedFormat, MPOFormat, WeightFormat
+from pympo.nn.formats import Dense, GaugeFixedFormat, MPOFormat, PlainCores, WeightFormat
 from pympo.nn.formats.network_slice import slices_by_stack
 from pympo.nn.layers import CompactLayer, MPOEmbedding, MPOModule, decomposed_mpo, empty_mpo
 from pympo.nn.modes import StatedModes, chosen_weights, mpo_layouts
@@ -96,7 +96,7 @@ def _replaceable(weights: list[Weight]) -> list[Weight]:
     return free
 
 
-def _decomposed(weight: Weight, chi: int, layout: Layout) -> MPO:
+def _decomposed(weight: Weight, chi: int, layout: Layout) -> PlainCores:
     return decomposed_mpo(weight.matrix(), chi, None, layout.out_modes, layout.in_modes)
 
 
@@ -167,7 +167,7 @@ def _unconstrained(weight: Weight) -> WeightFormat:
         return Dense(weight.matrix())
     cores = [in_float64(core.detach()) for core in weight.form.cores()]
     move_centre(cores, 0, len(cores) - 1)  # the gauge of TT-SVD, which trains well
-    return MPO(trainable(cores, weight.dtype), weight.shape)
+    return PlainCores(trainable(cores, weight.dtype), weight.shape)
 
 
 def decompose_layers(model: nn.Module, chi: int) -> None:

@@ -14,8 +14,7 @@ from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError
 from pympo.nn.computed import ComputedTensor
-from pympo.nn.formats import MPO as PlainCores
-from pympo.nn.formats import GaugeFixedFormat, MPOFormat, WeightFormat
+from pympo.nn.formats import GaugeFixedFormat, MPOFormat, PlainCores, WeightFormat
 from pympo.nn.formats.decoding import under
 from pympo.nn.plugins import watch_registrations
 from pympo.tensor.cores import as_tensor, modes_of, trainable, whole

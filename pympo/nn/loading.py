@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pympo.errors import InputError
 from pympo.nn.checks import require_loaded
 from pympo.nn.discovery import Layer
-from pympo.nn.formats import MPO, Dense, NetworkSlice, WeightFormat
+from pympo.nn.formats import Dense, NetworkSlice, PlainCores, WeightFormat
 from pympo.nn.formats.decoding import under
 from pympo.nn.formats.network_slice import Stack, with_stacks_repeated
 from pympo.nn.layers import CompactLayer, is_placeholder
@@ -121,7 +121,7 @@ def _parts(weight: Weight, state: Mapping[str, Tensor]) -> list[tuple[Weight, Te
 def _restore(name: str, tensors: Tensors, shape: tuple[int, int] | None = None) -> WeightFormat:
     """Plain cores need the layer's `shape`; every other format knows its own."""
     try:
-        return MPO.from_tensors(tensors, shape) if shape else WeightFormat.restore(tensors)
+        return PlainCores.from_tensors(tensors, shape) if shape else WeightFormat.restore(tensors)
     except InputError as error:
         raise InputError(f"{name or 'The layer'}: {error}") from error
 

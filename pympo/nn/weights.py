@@ -24,7 +24,15 @@ from pympo.nn.discovery import (
     matrix_of,
     shape_of,
 )
-from pympo.nn.formats import MPO, Adapted, Dense, MPOFormat, NetworkSlice, RoundedMPO, WeightFormat
+from pympo.nn.formats import (
+    Adapted,
+    Dense,
+    MPOFormat,
+    NetworkSlice,
+    PlainCores,
+    RoundedMPO,
+    WeightFormat,
+)
 from pympo.nn.indirect import (
     CONVOLUTIONS,
     CompactConvolution,
@@ -103,7 +111,7 @@ class Weight:
     @property
     def cores(self) -> list[Tensor]:
         """Its plain cores, the layers' own. It is empty for every other format."""
-        return self.form.cores() if isinstance(self.form, MPO) else []
+        return self.form.cores() if isinstance(self.form, PlainCores) else []
 
     @property
     def kind(self) -> str:
@@ -268,7 +276,7 @@ def _is_computed(layer: Layer) -> bool:
     """Whether pruning or a parametrisation stands between the layer and its parameters."""
     if "bias" not in layer._parameters and getattr(layer, "bias", None) is not None:
         return True
-    if isinstance(form := _form_of(layer), MPO):
+    if isinstance(form := _form_of(layer), PlainCores):
         return not all(isinstance(core, nn.Parameter) for core in form)
     return form is None and "weight" not in layer._parameters
 
@@ -280,7 +288,7 @@ def _identity(layer: Layer) -> object:
     if _is_sliced(form := _form_of(layer)):
         return form  # its parameters serve other matrices too
     # `cores` lists a core as often as it repeats, and `parameters` only once.
-    parameters = form.cores() if isinstance(form, MPO) else _weight_parameters(layer)
+    parameters = form.cores() if isinstance(form, PlainCores) else _weight_parameters(layer)
     return is_transposed(layer), shape_of(layer), *map(id, parameters)
 
 
@@ -344,7 +352,7 @@ def _compact(form: WeightFormat, old: Layer) -> nn.Module:
     if is_position_table(old):
         return CompactPositions(form, old)
     if isinstance(old, Embedding):
-        if isinstance(form, MPO | RoundedMPO):
+        if isinstance(form, PlainCores | RoundedMPO):
             return MPOEmbedding._from_format(form, old.padding_idx)
         return CompactEmbedding(form, old.padding_idx)
     layer: CompactLinear

@@ -35,8 +35,10 @@ def as_cores(cores: Any) -> list[Tensor]:
     chain = list(cores) if is_list or getattr(cores, "ndim", 0) == 5 else [cores]
     for core in chain:
         if not isinstance(core, Tensor | np.ndarray):
+            library, kind = type(core).__module__.partition(".")[0], type(core).__name__
+            kind = f"{library}'s {kind}" if kind == "Tensor" else kind
             raise InputError(
-                f"Cores are tensors or NumPy arrays, not {type(core).__name__}; "
+                f"Cores are torch's tensors or NumPy arrays, not {kind}; "
                 "give the result of tt_svd, or a layer's .mpo."
             )
     ends = [getattr(core, "ends_an_mpo", False) for core in chain]
@@ -45,12 +47,13 @@ def as_cores(cores: Any) -> list[Tensor]:
             "These are the cores of several MPOs, as + and * on lists give. For arithmetic, wrap "
             "each list in pympo.MPO, which also has kron for the Kronecker product."
         )
+    from_numpy = any(isinstance(core, np.ndarray) for core in chain)
     chain = [as_tensor(core) for core in chain]
     if len(devices := {str(core.device) for core in chain}) > 1:
         raise InputError(f"The cores are on {' and '.join(sorted(devices))}; move them to one.")
     dtype = reduce(torch.promote_types, (core.dtype for core in chain), torch.bool)
     if not (dtype.is_floating_point or dtype.is_complex):
-        dtype = torch.get_default_dtype()
+        dtype = torch.float64 if from_numpy else torch.get_default_dtype()  # as each library would
     return [core if core.dtype == dtype else core.to(dtype) for core in chain]
 
 

@@ -113,7 +113,13 @@ class MPO:
         return self._cores[0].device
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """In another dtype or on another device, as by `Tensor.to`."""
+        """In another dtype or on another device, as by `Tensor.to`. Complex cores stay complex."""
+        asked = torch.empty(0, dtype=torch.bool).to(*args, **kwargs).dtype
+        if self.dtype.is_complex and asked.is_floating_point:
+            raise InputError(
+                "The real parts of complex cores are not those of the matrix; keep a complex "
+                "dtype. (A + A.conj()) / 2 is the real part."
+            )
         return type(self)([core.to(*args, **kwargs) for core in self._cores], self.shape)
 
     def detach(self) -> Self:

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo import GPTConfig, InputError, PicoGPT
+from pympo.arguments.compress import CompressArguments
 from pympo.compression.config import CompressionConfig
 from pympo.compression.cores import balanced
 from pympo.compression.pipeline import shrink
@@ -152,3 +153,21 @@ def test_balancing_changes_only_the_gauge():
     result = balanced(cores)
     assert_close(pympo.to_matrix(result), pympo.to_matrix(cores), atol=1e-4, rtol=1e-4)
     assert max(core.norm() for core in result) < 2 * min(core.norm() for core in result)
+
+
+def test_a_bond_with_a_size_is_fitted_to_the_calibration():
+    assert CompressArguments("model", chi=4, size="100kB").method == "als"
+    assert CompressArguments("model", chi=4, bits=4).method == "als"
+    assert CompressArguments("model", chi=4).method == "svd"
+
+
+def test_the_layers_of_a_network_share_its_bytes():
+    model = gpt("network")
+    sizes = [weight.form.nbytes for weight in find_weights(model) if weight.form is not None]
+    assert 0 < sum(sizes) < count_bytes(model)
+
+
+def test_bits_alone_round_the_small_cores_of_any_model():
+    model = nn.Sequential(*(pympo.MPOLinear(64, 64, chi=4) for _ in range(2)))
+    small = pympo.compress(model, bits=4, calibration=[torch.randn(64, 64)])
+    assert all(isinstance(part, Quantised) for layer in small for part in layer.form.parts)

@@ -12,7 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import pympo
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import MPO, Bands, Dense, GaugeFixedMPO, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, PlainCores
 from pympo.nn.weights import find_weights, replace
 from pympo.tensor.layout import choose_layout
 
@@ -28,7 +28,9 @@ IDS = torch.tensor([[1, 39, 7, 20]])
 
 def cores(*shape):
     layout = choose_layout(*shape)
-    return MPO([torch.randn(each) / 4 for each in layout.core_shapes(layout.clamp(2))], shape)
+    return PlainCores(
+        [torch.randn(each) / 4 for each in layout.core_shapes(layout.clamp(2))], shape
+    )
 
 
 def low_rank(rows, width):
@@ -235,7 +237,9 @@ def test_falcons_linear_layers_are_compressed():
     model = transformers.FalconModel(transformers.FalconConfig(vocab_size=40, **sizes)).eval()
     assert [weight.skip_reason for weight in find_weights(model)] == [None] * 5
     small = copy.deepcopy(model)
-    exact = {w: MPO(pympo.tt_svd(w.matrix(), *modes(w)), w.shape) for w in find_weights(small)}
+    exact = {
+        w: PlainCores(pympo.tt_svd(w.matrix(), *modes(w)), w.shape) for w in find_weights(small)
+    }
     assert_close(replace(small, exact)(IDS)[0], model(IDS)[0], atol=1e-4, rtol=1e-4)
 
 

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import pympo
 from pympo.nn.cache import cached_weights
 from pympo.nn.discovery import count_bytes, count_parameters
-from pympo.nn.formats import MPO, Dense
+from pympo.nn.formats import Dense, PlainCores
 from pympo.nn.formats.base import FORMATS, GaugeFixedFormat
 from pympo.nn.formats.network_slice import NetworkSlice, Place, Stack
 from pympo.nn.weights import find_weights, replace
@@ -237,7 +237,7 @@ def test_free_gauge(model, kind, ids):
     weight = the_weight(pympo.free_gauge(model))
     assert_close(model(ids), before, atol=1e-4, rtol=1e-4)
     assert (weight.kind, weight.bonds) == (kind[2], old.bonds)
-    assert bool(weight.cores) == isinstance(old.form, MPO | GaugeFixedFormat)
+    assert bool(weight.cores) == isinstance(old.form, PlainCores | GaugeFixedFormat)
 
 
 def test_free_gauge_gives_a_linear_layer_plain_parameters(model, kind):

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import pympo
 from pympo.nn.discovery import count_parameters
-from pympo.nn.formats import MPO, Bands, Dense, GaugeFixedMPO, LowRank
+from pympo.nn.formats import Bands, Dense, GaugeFixedMPO, LowRank, PlainCores
 from pympo.nn.weights import find_weights, replace
 from pympo.training.objectives import NextToken
 from pympo.training.recipes import Recipe
@@ -86,7 +86,7 @@ def test_a_state_that_does_not_fit_leaves_the_model_whole():
 def test_padding_survives_compressing_and_decompressing(as_cores):
     model, ids = tied(padding_idx=2), torch.arange(9)
     form = LowRank.from_factors(torch.randn(9, 2), torch.randn(2, 8))
-    replace(model, {find_weights(model)[0]: MPO(form.cores()) if as_cores else form})
+    replace(model, {find_weights(model)[0]: PlainCores(form.cores()) if as_cores else form})
     model[0](torch.tensor([2])).sum().backward()
     assert not any(parameter.grad.any() for parameter in model[0].parameters())
     dense = pympo.decompress(model)

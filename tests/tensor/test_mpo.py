@@ -327,3 +327,14 @@ def test_it_shows_its_sizes():
     drawing = ElementTree.fromstring(WIDE._repr_html_().replace("<br>", ""))
     assert [text.text for text in drawing.findall(".//{*}text")] == ["3", "3", "2", "2", "3"]
     assert LONG._repr_html_().count("<circle") == 60
+
+
+def test_complex_cores_do_not_become_real():
+    Y = np.array([[0, -1j], [1j, 0]]).reshape(1, 2, 2, 1)
+    with pytest.raises(InputError, match="real part"):
+        MPO([Y, Y]).to(torch.float64)  # Y ⊗ Y is real, and its cores' real parts are 0
+    assert MPO([Y, Y]).to("cpu").to(torch.complex64).to_matrix()[0, 3] == -1
+
+
+def test_numpys_integers_become_double_precision():
+    assert (MPO([np.ones((1, 1, 1, 1), int)]) / 3).to_matrix().item() == pytest.approx(1 / 3, 1e-15)

@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import pympo
-from pympo.nn.formats.mpo import MPO
+from pympo.nn.formats.mpo import PlainCores
 from pympo.system.devices import Workers
 from pympo.training import monitor
 from pympo.training.distillation import DistillationLoss, healing_recipe
@@ -109,7 +109,9 @@ def test_only_the_leader_reports(pair, monkeypatch):
 
 def test_entropies_are_of_the_mpos_that_learn_wherever_they_are():
     def holder(last):
-        return nn.ModuleDict({"delta": MPO([torch.randn(1, 2, 2, 3), last.expand(3, 2, 2, 1)])})
+        return nn.ModuleDict(
+            {"delta": PlainCores([torch.randn(1, 2, 2, 3), last.expand(3, 2, 2, 1)])}
+        )
 
     zero, frozen, diverged = (holder(torch.tensor(x)) for x in (0.0, 1.0, torch.nan))
     model = nn.Sequential(zero, frozen.requires_grad_(False), diverged)

@@ -10,7 +10,7 @@ from pympo.nn.formats.dense import Dense as Dense
 from pympo.nn.formats.factored import Factored as Factored
 from pympo.nn.formats.gauge_fixed_mpo import GaugeFixedMPO as GaugeFixedMPO
 from pympo.nn.formats.low_rank import LowRank as LowRank
-from pympo.nn.formats.mpo import MPO as MPO
+from pympo.nn.formats.mpo import PlainCores as PlainCores
 from pympo.nn.formats.network_slice import NetworkSlice as NetworkSlice
 from pympo.nn.formats.quantised import Quantised as Quantised
 from pympo.nn.formats.rounded_mpo import RoundedMPO as RoundedMPO

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from pympo.nn.formats.base import WeightFormat, damaged
 from pympo.nn.formats.decoding import add_update, under
-from pympo.nn.formats.mpo import MPO
+from pympo.nn.formats.mpo import PlainCores
 
 
 class Adapted(WeightFormat, mark="update_scale"):
@@ -36,7 +36,9 @@ class Adapted(WeightFormat, mark="update_scale"):
             raise damaged(f"the sides of a matrix are {sides.dtype} of shape {tuple(sides.shape)}")
         rows, columns = sides.tolist()
         base, update = (
-            MPO.from_tensors(part, (rows, columns)) if "0" in part else WeightFormat.restore(part)
+            PlainCores.from_tensors(part, (rows, columns))
+            if "0" in part
+            else WeightFormat.restore(part)
             for part in (under("base.", tensors), under("update.", tensors))
         )
         return cls(base, update, tensors["update_scale"])

@@ -20,7 +20,7 @@ LARGEST_CACHED_WEIGHT = 2**16
 """In elements: 256 kB of float32, and the paper's largest layer."""
 
 
-class MPO(MPOFormat, nn.ParameterList, mark="0"):
+class PlainCores(MPOFormat, nn.ParameterList, mark="0"):
     """W[(i₁ … i_L), (j₁ … j_L)] = A₁[:, i₁, j₁, :] ⋯ A_L[:, i_L, j_L, :], cut to `shape`.
 
     It is itself the list of the cores Aₖ (left bond, out mode, in mode, right bond), which a layer

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from pympo.nn.cache import DenseWeightCache
 from pympo.nn.formats.base import Parameters, WeightFormat, damaged, parameter
 from pympo.nn.formats.decoding import join_tiles, under
-from pympo.nn.formats.mpo import MPO
+from pympo.nn.formats.mpo import PlainCores
 from pympo.nn.formats.rounded_mpo import RoundedMPO, RoundedTensors
 from pympo.system.products import in_own_dtype
 from pympo.tensor.networks.wiring import Wiring
@@ -148,6 +148,13 @@ class NetworkSlice(WeightFormat, mark="place"):
         before, after = (self.stack.wiring.parameters * end // (blocks * roles) for end in ends)
         return after - before
 
+    @property
+    def nbytes(self) -> int:
+        """With the same share of the stack's bytes."""
+        shared = sum(tensor.nbytes for tensor in self.stack.state_dict().values())
+        own = super().nbytes - shared
+        return own + shared * self.parameter_count // self.stack.wiring.parameters
+
     def from_tiles(self, tiles: Tensor) -> Tensor:
         return self.scale * join_tiles(tiles, self.shape)
 
@@ -197,7 +204,7 @@ class NetworkSlice(WeightFormat, mark="place"):
 def with_float_cores(form: WeightFormat) -> tuple[WeightFormat, RoundedTensors | None]:
     """The same matrix, whose first parameters are floats in place of any rounded cores or nodes."""
     if isinstance(form, RoundedMPO):
-        return MPO(form.cores(), form.shape), form.parts
+        return PlainCores(form.cores(), form.shape), form.parts
     if isinstance(form, NetworkSlice) and isinstance(nodes := form.stack.nodes, RoundedTensors):
         return NetworkSlice(
             Stack(form.stack.wiring, nodes.tensors()), form.where, form.scale

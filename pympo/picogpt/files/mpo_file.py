@@ -26,7 +26,7 @@ from pathlib import Path
 
 import torch
 
-from pympo.nn.formats import MPO, Dense, WeightFormat
+from pympo.nn.formats import Dense, PlainCores, WeightFormat
 from pympo.nn.layers import CompactLayer, MPOEmbedding
 from pympo.picogpt.files.binary import Reader, encode_alphabet, encode_config, encode_integers
 from pympo.picogpt.files.julia_names import dense_weights, weight_table
@@ -103,7 +103,7 @@ def _read_model(reader: Reader) -> PicoGPT:
         if isinstance(form, Dense):
             tensors[weight.name] = form.entries.detach()
         else:
-            attribute = "cores" if isinstance(form, MPO) else "form"
+            attribute = "cores" if isinstance(form, PlainCores) else "form"
             tensors |= form.state_dict(prefix=f"{weight.name.removesuffix('weight')}{attribute}.")
     reader.require_end()
     return PicoGPT.from_state_dict(config, alphabet, tensors)

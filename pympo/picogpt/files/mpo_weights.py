@@ -49,13 +49,13 @@ from torch import Tensor
 
 from pympo import limits
 from pympo.nn.formats import (
-    MPO,
     Bands,
     Codebook,
     Dense,
     Factored,
     MPOFormat,
     NetworkSlice,
+    PlainCores,
     Quantised,
     RoundedMPO,
     WeightFormat,
@@ -159,7 +159,9 @@ def _keeps_cores(form: MPOFormat, role: str) -> bool:
     layout, entries = form.layout, prod(form.shape)
     if role == "part" and prod(layout.out_modes + layout.in_modes) != entries:
         return False
-    return role == "layer" or isinstance(form, MPO) or layout.parameters(form.bonds) < entries
+    return (
+        role == "layer" or isinstance(form, PlainCores) or layout.parameters(form.bonds) < entries
+    )
 
 
 class WeightReader:
@@ -234,13 +236,13 @@ class WeightReader:
                 return NetworkSlice(self._stacks[n - 1], place, self.vector(1)[0])
         raise ValueError(f"a weight has the kind {kind} and the count {n}")
 
-    def _mpo(self, sites: int, shape: tuple[int, int], is_embedding: bool) -> MPO:
+    def _mpo(self, sites: int, shape: tuple[int, int], is_embedding: bool) -> PlainCores:
         shapes = self._reader.array("<i8", 4, sites).T.tolist()
         cores = [self._floats(*each) for each in shapes]
         size = prod(out * into for _, out, into, _ in shapes)
         what = "The padded size of an MPO"
         limits.require_at_most(limits.DENSE_PARAMETERS, size, what, "use smaller modes")
-        return MPO([core.transpose(1, 2) if is_embedding else core for core in cores], shape)
+        return PlainCores([core.transpose(1, 2) if is_embedding else core for core in cores], shape)
 
     def _stack(self, depth: int) -> Stack:
         lists = [self._int32(*self._int32(1)) for _ in range(5)]
@@ -272,7 +274,7 @@ class WeightReader:
 
 def _bands(rows: Sequence[Tensor], forms: Sequence[WeightFormat]) -> Bands:
     """A band that Julia wrote may be a padded MPO."""
-    padded = [isinstance(form, MPO) and not _keeps_cores(form, "part") for form in forms]
+    padded = [isinstance(form, PlainCores) and not _keeps_cores(form, "part") for form in forms]
     return Bands(rows, [Dense(f.matrix()) if p else f for f, p in zip(forms, padded, strict=True)])
 
 
