@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import pympo
-from pympo.exporters.onnx.activations import Activations, fixed_ranges
+from pympo.exporters.onnx.activations import Activations, plans
 from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Lowering
 from pympo.exporters.onnx.tracing import OPSET, FormatTracer
@@ -195,7 +195,7 @@ def test_an_encoders_weights_are_stored_in_few_bits_and_loaded_as_int8():
         form, x = quantised(bits, in_int8=True), torch.rand(2, 3, WIDTH)
 
         def build(builder, x, form=form):
-            lowering = Lowering(builder, FormatTracer(), Activations.FIXED, {form: (-0.5, 1.0)})
+            lowering = Lowering(builder, FormatTracer(), Activations.MIXED, {form: (-0.5, 1.0)})
             return [lowering.multiply(form, x)]
 
         inputs = {"x": (ir.DataType.FLOAT, ["batch", "length", WIDTH])}
@@ -219,10 +219,12 @@ def test_an_input_with_outliers_gets_no_fixed_range():
     def run():
         return {"y": forms[0].multiply(even) + forms[1].multiply(uneven)}
 
-    ranges, looser = fixed_ranges(forms, [run], [0.02, 0.2])
-    assert list(ranges) == [forms[0]] and "multiply" not in vars(forms[0])
-    assert ranges[forms[0]] == pytest.approx([1.05 * each for each in map(float, even.aminmax())])
-    assert len(looser) == 2
+    loose, tight, tightest = plans(forms, [run], [0.2, 0.02, 0.001])
+    assert all(isinstance(way, tuple) for way in loose.values())
+    assert tight[forms[0]] == pytest.approx([1.05 * each for each in map(float, even.aminmax())])
+    assert tight[forms[1]] is Activations.PER_TOKEN
+    assert list(tightest.values()) == [Activations.PER_BLOCK] * 2
+    assert "multiply" not in vars(forms[0])
 
 
 @pytest.mark.parametrize("name", ["8 bits", "2 bits", "3 bits", "bands"])

@@ -28,7 +28,7 @@ from pympo.picogpt.model import PicoGPT
 
 LONGEST = 1_024
 """The most tokens in a text of the check."""
-_EXACT, _ROUNDED = 1e-4, 0.06
+_EXACT, ROUNDED = 1e-4, 0.06
 """The largest error with exact products, and with rounded activations.
 
 Float32 alone gives up to 1e-5. Between unit vectors, 0.06 is a cosine of 0.998.
@@ -101,7 +101,7 @@ class Check:
             found["same_tokens"] = int((ours == theirs).sum()) / len(ours)
         if not is_rounded:
             return found["error"] <= _EXACT
-        is_near = found["error"] <= _ROUNDED and found.get("token_error", 0) <= _BEFORE_POOLING
+        is_near = found["error"] <= ROUNDED and found.get("token_error", 0) <= _BEFORE_POOLING
         return is_near or found.get("same_tokens", 0) >= _SAME_TOKENS
 
     def _errors(self, observed: list[Tensors], is_rounded: bool) -> dict[str, float]:

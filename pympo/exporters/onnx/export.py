@@ -12,9 +12,9 @@ from torch import nn
 
 from pympo import __version__
 from pympo.errors import InputError, PympoError
-from pympo.exporters.onnx.activations import Activations, Ranges, fixed_ranges
+from pympo.exporters.onnx.activations import Activations, Plan, plans
 from pympo.exporters.onnx.branches import nest_branches
-from pympo.exporters.onnx.check import Check
+from pympo.exporters.onnx.check import ROUNDED, Check
 from pympo.exporters.onnx.generation import DECODER_FILE
 from pympo.exporters.onnx.graph import Builder, minify
 from pympo.exporters.onnx.lowering import Lowering
@@ -34,11 +34,7 @@ from pympo.nn.formats import Quantised
 from pympo.nn.weights import find_weights
 from pympo.system.progress import track, warn
 
-_FIXED = (
-    0.055,
-    0.045,
-    0.03,
-)  # the errors that fixed ranges may be expected to cause, to be tried in turn
+_PLANS, _FIRST_ERROR = 8, 0.11  # a plan expects up to twice the error that the check finds
 _LARGEST_FILE = 2**31 - 2**25  # bytes of weights; Protocol Buffers stop at 2 GiB
 _SMALLEST_DATA, _ALIGNMENT = 1_024, 64  # bytes; shapes and axes must stay in the graph's own file
 
@@ -81,26 +77,26 @@ def _write(
     tracer = FormatTracer()
     next(stages)
 
-    def lowered(file: str, activations: Activations, ranges: Ranges) -> ir.Model:
+    def lowered(file: str, activations: Activations, plan: Plan) -> ir.Model:
         if file == DECODER_FILE and activations is Activations.PER_TOKEN:
             activations = Activations.PER_BLOCK  # which is faster on one token
         model = traces[file].model.clone()
         builder = Builder(model.graph, narrow=_has_a_size(network))
         builder.shrink_constants()
-        lowering = Lowering(builder, tracer, activations, ranges)
+        lowering = Lowering(builder, tracer, activations, plan)
         lowering.replace_placeholders(traces[file].layers, signature.vocab_size)
         return model
 
-    def passes(activations: Activations, ranges: Ranges) -> bool:
-        _save({folder / file: lowered(file, activations, ranges) for file in traces})
+    def passes(activations: Activations, plan: Plan) -> bool:
+        _save({folder / file: lowered(file, activations, plan) for file in traces})
         return check.passes(folder, is_rounded=activations is not Activations.EXACT)
 
     # Exact products prove the graph. Then the fastest ones that are near enough take their place.
     if not passes(chosen := Activations.EXACT, {}):
         error = check.findings["error"]
         raise InputError(f"onnxruntime's outputs differ from the model's by {100 * error:.2g}%")
-    for chosen, ranges in _ways_to_round(signature, check):
-        if passes(chosen, ranges):
+    for chosen, plan in _ways_to_round(signature, check):
+        if passes(chosen, plan):
             break
     if chosen is Activations.TWO_PARTS:
         warn("This model is sensitive to the rounding of activations, so its export is slower.")
@@ -116,7 +112,7 @@ def _has_a_size(network: Any) -> bool:
     return is_compressed(network) or bool(Original.recorded_in(transformer_in(network).config))
 
 
-def _ways_to_round(signature: Signature, check: Check) -> Iterator[tuple[Activations, Ranges]]:
+def _ways_to_round(signature: Signature, check: Check) -> Iterator[tuple[Activations, Plan]]:
     """For the inputs of its rounded weights, the fastest first.
 
     A causal model's activations have outliers that one scale for a token cannot span. An
@@ -127,12 +123,21 @@ def _ways_to_round(signature: Signature, check: Check) -> Iterator[tuple[Activat
     forms = [w.form for w in find_weights(signature) if w.linears and w.form is not None]
     parts = (part for form in forms for part in form.modules() if isinstance(part, Quantised))
     if not isinstance(signature, Decoder) and any(map(becomes_int8, parts)):
-        if not isinstance(signature, EncoderDecoder):
-            for ranges in fixed_ranges(signature, check.other_runs(), _FIXED):
-                yield Activations.FIXED, ranges
-        yield Activations.PER_TOKEN, {}
+        if isinstance(signature, EncoderDecoder):
+            yield Activations.PER_TOKEN, {}
+        else:
+            for plan in plans(signature, check.other_runs(), _planned_errors(check)):
+                yield Activations.MIXED, plan
     yield Activations.PER_BLOCK, {}
     yield Activations.TWO_PARTS, {}
+
+
+def _planned_errors(check: Check) -> Iterator[float]:
+    """Each is lower than the last, the more so the further the check has just missed its limit."""
+    error = _FIRST_ERROR
+    for _ in range(_PLANS):
+        yield error
+        error *= min(0.93, (ROUNDED / check.findings["error"]) ** 0.5)
 
 
 def _save(models: dict[Path, ir.Model]) -> None:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pympo.exporters.onnx import rounded
-from pympo.exporters.onnx.activations import Activations, Ranges
+from pympo.exporters.onnx.activations import Activations, Plan
 from pympo.exporters.onnx.graph import Builder
 from pympo.exporters.onnx.tracing import PLACEHOLDERS, FormatTracer, Layer
 from pympo.nn.formats import (
@@ -32,7 +32,7 @@ from pympo.nn.formats.decoding import CODEBOOK_UNIT, inverse, unpacked
 from pympo.nn.formats.network_slice import with_float_cores
 from pympo.nn.formats.rounded_mpo import RoundedTensors
 
-_ON_INT8 = Activations.FIXED, Activations.PER_TOKEN
+_ON_INT8 = Activations.MIXED, Activations.PER_TOKEN
 
 
 class Lowering:
@@ -41,10 +41,10 @@ class Lowering:
         builder: Builder,
         tracer: FormatTracer,
         activations: Activations,
-        ranges: Ranges | None = None,
+        plan: Plan | None = None,
     ) -> None:
         self.g, self._tracer, self._activations = builder, tracer, activations
-        self._ranges = ranges or {} if activations is Activations.FIXED else {}
+        self._plan = plan or {}
         self._cores: dict[RoundedTensors, list[ir.Value]] = {}
 
     def replace_placeholders(self, layers: Mapping[str, Layer], vocab_size: int = 0) -> None:
@@ -234,9 +234,10 @@ class Lowering:
     def _multiply_quantised(
         self, form: Quantised, x: ir.Value, bias: Tensor | None = None
     ) -> ir.Value:
-        if self._activations in _ON_INT8 and rounded.becomes_int8(form):
-            if form in self._ranges:
-                return rounded.in_fixed_range(self.g, x, form, bias, *self._ranges[form])
+        way = self._plan.get(form, self._activations)
+        if isinstance(way, tuple) and rounded.becomes_int8(form):
+            return rounded.in_fixed_range(self.g, x, form, bias, *way)
+        if way in _ON_INT8 and rounded.becomes_int8(form):
             return rounded.per_token(self.g, x, form, bias)
         if rounded.has_blocks(form):
             return rounded.in_blocks(self.g, x, form, bias, self._activations)

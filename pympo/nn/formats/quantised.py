@@ -88,8 +88,8 @@ class Quantised(WeightFormat, mark="grid"):
         """
         rows, columns = matrix.shape
         group = columns if bits == 8 else group
-        grouped = _in_groups(matrix.detach().float(), group)
-        weights = None if importance is None else _in_groups(importance[None].to(grouped), group)
+        grouped = in_groups(matrix.detach().float(), group)
+        weights = None if importance is None else in_groups(importance[None].to(grouped), group)
         spacing = _best_spacing(grouped, bits, weights)
         largest = spacing.abs().amax(1) if row_scales else spacing.abs().max()[None]
         top = INT8_BOUND // _whole_levels(bits) if in_int8 and bits <= 4 else LARGEST_STEP
@@ -139,7 +139,7 @@ class Quantised(WeightFormat, mark="grid"):
 
     def store(self, levels: Tensor) -> None:
         """Replace the codes, given code − zero (rows, columns)."""
-        self.codes = packed(_in_groups(levels, self.group) + self.zero_point, self.bits)
+        self.codes = packed(in_groups(levels, self.group) + self.zero_point, self.bits)
 
     def matrix(self) -> Tensor:
         return quantised_rows(self.codes, self.steps, self.scales, self.shape[1], self.bits)
@@ -177,7 +177,7 @@ def _nearest(levels: Tensor, bits: int) -> Tensor:
     return (levels + zero).round_().clamp_(0, 2**bits - 1).sub_(zero)
 
 
-def _in_groups(matrix: Tensor, group: int) -> Tensor:
+def in_groups(matrix: Tensor, group: int) -> Tensor:
     """(rows, columns) → (rows, groups, group), with zeros to fill the last group."""
     return F.pad(matrix, (0, -matrix.shape[1] % group)).unflatten(1, (-1, group))
 
