@@ -57,7 +57,7 @@ def test_the_page_shows_the_stored_results(script, tmp_path):
     files = sorted(ROOT.glob("experiments/benchmarks/*.json"))
     assert files
     sections = dict(script.SECTIONS)
-    for name in ("pretrained", "deployment", "adapters", "calibration"):
+    for name in ("pretrained", "deployment", "adapters", "calibration", "small"):
         sections |= import_module(name).SECTIONS
     for file in files:
         page = script.report.page_of(file.stem, ROOT / "docs").read_text("utf-8")

@@ -74,7 +74,8 @@ class Healer:
                     job = self._job(student, dtypes, first, chain([first], stream), start)
                     fit(job, folder, self.workers, self.monitor)
             if isinstance(given, PicoGPT) and is_rounded(student):  # so that its files do not grow
-                halved = (name for name, p in given.named_parameters() if is_bfloat16_vector(p))
+                vectors = given.named_parameters()
+                halved = (n for n, p in vectors if is_bfloat16_vector(p) or n.endswith(".scales"))
                 round_to_bfloat16(student, {*halved} & dict(student.named_parameters()).keys())
             return self._better(given, student, before, self._mean_loss(student, checks))
 

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pympo.api.architecture import HuggingFaceArchitecture
 from pympo.arguments.base import verb
 from pympo.arguments.train import TrainArguments
 from pympo.data.corpora import find_corpus
@@ -88,6 +87,8 @@ def _architecture(asked: TrainArguments, folder: RunFolder) -> Architecture:
     name = folder.read_settings().architecture if is_resumed else asked.architecture
     if name is None:
         return Architecture()
+    from pympo.api.architecture import HuggingFaceArchitecture  # a PicoGPT loads none of hf/
+
     return HuggingFaceArchitecture(asked.architecture or Path(name), folder.path, is_resumed)
 
 

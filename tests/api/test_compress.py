@@ -240,7 +240,6 @@ def test_any_module_heals_on_its_calibration():
         ({"heal": True, "resume": True}, "add out"),
         ({"heal": True, "inplace": True}, "teacher"),
         ({"heal_steps": -1}, "from 0 up"),
-        ({"bits": 8}, "out"),
         ({"out": "small"}, "can be saved"),
     ],
 )

@@ -16,7 +16,7 @@ from onnxruntime.quantization import quantize_dynamic
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 import pympo
-from pympo.compression.size import model_bytes
+from pympo.compression.size import Prices
 from pympo.exporters.onnx.folder import read_check
 from pympo.exporters.onnx.generation import DECODER_FILE, ENCODER_FILE, Decoding, Generator
 from pympo.nn.formats import Quantised
@@ -74,7 +74,7 @@ def test_a_rounded_t5_keeps_its_size_and_translates(tokenizer, example):
     folder = pympo.export(model, "out", "onnx", tokenizer=tokenizer)
     assert read_check(folder)["same_tokens"] > 0.8
     stored = {file.name: file.read_bytes() for file in folder.glob("*.onnx*")}
-    assert sum(map(len, stored.values())) < model_bytes(model)
+    assert sum(map(len, stored.values())) < Prices().model(model)
     codes = stored.pop(f"{ENCODER_FILE}_data")
     assert len(codes) == 200 * 64
     assert [codes in each for each in stored.values()] == [False, False]

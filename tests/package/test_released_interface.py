@@ -21,6 +21,7 @@ from pympo.cli import main
 RECORDS = sorted(Path(__file__).parent.glob("release-*.json"))
 CHANGELOG = Path(__file__).parents[2] / "CHANGELOG.md"
 DELIBERATE_BREAKS = {
+    "generate: temperature=1.0": "`temperature=None`",
     "compress: method='als'": "`method=None`",
     "compress: device='cpu'": '`device="auto"`',
 }

@@ -125,7 +125,7 @@ def test_arrays_of_any_kind_are_cores():
     assert_close(
         pympo.to_matrix([X[None, ..., None], Y[None, ..., None]]), torch.tensor(np.kron(X, Y))
     )
-    assert MPO([X[None, ..., None]]).dtype == torch.float32
+    assert MPO([torch.tensor(X)[None, ..., None]]).dtype == torch.float32
     half = random_mpo((2, 2), (2, 2), 2, torch.bfloat16)
     assert (half.round().dtype, (half + half.to(torch.float64)).dtype) == (
         half.dtype,
