@@ -20,7 +20,7 @@ from pympo.nn.weights import find_weights
 from pympo.picogpt.model import PicoGPT
 from pympo.picogpt.run import Run
 from pympo.store.checkpoint import Checkpoint
-from pympo.store.joined import is_bfloat16_vector, round_to_bfloat16
+from pympo.store.joined import round_to_bfloat16
 from pympo.system.devices import Workers
 from pympo.system.modes import seeded, without_dropout
 from pympo.system.products import has_native_bfloat16
@@ -73,10 +73,11 @@ class Healer:
                 if start.step < self.asked.steps:
                     job = self._job(student, dtypes, first, chain([first], stream), start)
                     fit(job, folder, self.workers, self.monitor)
-            if isinstance(given, PicoGPT) and is_rounded(student):  # so that its files do not grow
-                vectors = given.named_parameters()
-                halved = (n for n, p in vectors if is_bfloat16_vector(p) or n.endswith(".scales"))
-                round_to_bfloat16(student, {*halved} & dict(student.named_parameters()).keys())
+                if isinstance(student, PicoGPT) and is_rounded(student):  # or its files would grow
+                    trained = student.named_parameters()
+                    round_to_bfloat16(
+                        student, {n for n, p in trained if p.requires_grad and p.ndim == 1}
+                    )
             return self._better(given, student, before, self._mean_loss(student, checks))
 
     def heal_in_run(self, given: nn.Module, run: Run) -> nn.Module:

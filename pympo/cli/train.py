@@ -1,7 +1,7 @@
 """`pympo train`."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -31,6 +31,7 @@ def train(asked: TrainArguments, as_json: bool) -> None:
 
 def _conclude(result: "TrainedModel", as_json: bool) -> None:
     from pympo.nn.discovery import count_parameters
+    from pympo.picogpt import sampling
     from pympo.system.progress import clock
 
     model, score, folder, run = result.model, result.score, str(result.folder), result.run
@@ -41,8 +42,9 @@ def _conclude(result: "TrainedModel", as_json: bool) -> None:
     if run.settings.architecture:  # it writes subwords, and no further than its context
         prompt, tokens = (prompt.split() or [prompt])[0], min(tokens, run.text.context // 2)
         shown = min(60, tokens)
+    generate: Any = pympo.generate if run.settings.architecture else sampling.generate
     with suppress(InputError):  # the prompt may fill a tiny context
-        text = pympo.generate(model, prompt, shown, temperature=0.8, seed=run.settings.seed)
+        text = generate(model, prompt, shown, temperature=0.8, seed=run.settings.seed)
     if as_json:
         report = {"out": folder, "parameters": count_parameters(model)}
         report |= {"steps": run.settings.recipe.steps, "seconds": seconds}

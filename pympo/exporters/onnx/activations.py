@@ -36,7 +36,7 @@ class Activations(Enum):
 
 
 Plan = dict[Quantised, tuple[float, float] | Activations]
-"""For each weight, the lowest and the highest value that its input is rounded to, or another way."""
+"""For each weight, the fixed range that its input is rounded in, or else another way."""
 
 
 def plans(network: nn.Module, runs: Sequence[Run], errors: Iterable[float]) -> Iterator[Plan]:

@@ -99,6 +99,8 @@ def read_model(name: Name, *, keep_adapter: bool = False, base: Name | None = No
         meant = [] if path.exists() else get_close_matches(str(path), local_names(), 1, 0.8)
         remedy = f"did you mean {meant[0]}?" if meant else "name a run folder or a model file."
         raise InputError(f"There is no model at {file}; {remedy}")
+    if file.suffix == ".onnx":
+        raise InputError(f"{name} is part of an ONNX export; to score that, name its folder.")
     with file.open("rb") as stream:
         magic = stream.read(8)
     read = _JULIA_READERS.get(magic, partial(read_native, load_base=partial(_load_base, base)))
