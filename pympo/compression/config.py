@@ -42,6 +42,8 @@ class CompressionConfig:
     """Whether a size may choose factors and codebooks. Benchmarks measure what they add."""
     encoder: frozenset[nn.Module] = frozenset()
     """The layers whose weights become int8 as an ONNX export loads. The pipeline finds them."""
+    is_encoder_decoder: bool = False
+    """Then the layers may have 5 or 6 bits too. The pipeline finds it out."""
     prices: Prices = field(default_factory=Prices)
     """What things take of a size. The pipeline sets the model's own."""
     reserved: int = 0

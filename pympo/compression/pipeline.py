@@ -210,7 +210,10 @@ def _allocator(
         full_inputs=config.counts_bytes,
     )
     config = replace(
-        config, encoder=_encoder_layers(model), prices=Prices.of(model, config.size is not None)
+        config,
+        encoder=_encoder_layers(model),
+        is_encoder_decoder=getattr(getattr(model, "config", None), "is_encoder_decoder", False),
+        prices=Prices.of(model, config.size is not None),
     )
     return BudgetAllocator(free, calibration, config, layouts), calibration
 

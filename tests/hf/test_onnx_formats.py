@@ -70,6 +70,8 @@ FORMATS = {
     "2 bits, odd width": lambda: quantised(2, 64, width=75),
     "3 bits": lambda: quantised(3),
     "5 bits": lambda: quantised(5),
+    "6 bits, odd width": lambda: quantised(6, 64, width=75),
+    "5 bits for int8, odd sizes": lambda: quantised(5, 64, 597, 75, in_int8=True),
     "4 bits for int8": lambda: quantised(4, in_int8=True),
     "3 bits for int8, odd sizes": lambda: quantised(3, 64, 597, 75, in_int8=True),
     "2 bits for int8": lambda: quantised(2, row_scales=False, in_int8=True),
@@ -191,7 +193,7 @@ def test_no_pair_of_integer_products_overflows_16_bits():
 
 @torch.no_grad()
 def test_an_encoders_weights_are_stored_in_few_bits_and_loaded_as_int8():
-    for bits in (2, 3, 4):
+    for bits in (2, 3, 4, 5, 6):
         form, x = quantised(bits, in_int8=True), torch.rand(2, 3, WIDTH)
 
         def build(builder, x, form=form):

@@ -14,6 +14,8 @@ from pympo.nn.formats import Quantised
 _SAMPLED_ROWS = 512
 _CLIPPING_LOSS = {4: 1.1, 3: 1.3, 2: 2.0}
 """Feedback drives values past the ends of a coarse grid, which the pivots do not foresee."""
+_INT8_LOSS = {6: 1.5, 5: 1.3}
+"""Within int8, such a grid has only two or four sizes of step for the groups of a row."""
 
 
 class GPTQ(Method):
@@ -26,12 +28,16 @@ class GPTQ(Method):
         return (rounded_bytes(config.prices, slot.shape, bits) for bits in config.precisions)
 
     def propose(self, slot: Slot, block: Block) -> Iterator[Candidate]:
-        return (rounded(self.config, slot, block, bits) for bits in self.config.precisions)
+        config = self.config
+        between = (6, 5) if config.is_encoder_decoder and not (config.bits or slot.is_table) else ()
+        return (rounded(config, slot, block, bits) for bits in (*config.precisions, *between))
 
 
 def rounded(config: CompressionConfig, slot: Slot, block: Block, bits: int) -> Candidate:
+    in_int8 = config.in_int8(slot.weight)
     loss = predicted_loss(block.feedback, block.matrix, block.row_weights, bits)
-    build = partial(_round, bits, config.in_int8(slot.weight))
+    loss *= _INT8_LOSS.get(bits, 1.0) if in_int8 else 1.0
+    build = partial(_round, bits, in_int8)
     return Candidate(rounded_bytes(config.prices, slot.shape, bits), loss, build)
 
 

@@ -31,29 +31,20 @@ def has_int8_rows(form: Quantised) -> bool:
 
 
 def becomes_int8(form: Quantised) -> bool:
-    return has_int8_rows(form) or (form.bits <= 4 and form.fits_int8)
+    return has_int8_rows(form) or (form.bits <= 6 and form.fits_int8)
 
 
 def has_blocks(form: Quantised) -> bool:
     """Whether MatMulNBits can multiply by it."""
-    return has_int8_rows(form) or (form.bits in (2, 3, 4, 8) and form.group in _BLOCK_SIZES)
+    return has_int8_rows(form) or (form.bits != 7 and form.group in _BLOCK_SIZES)
 
 
 def rows(g: Builder, form: Quantised, ids: ir.Value) -> ir.Value:
-    """W[ids]. Each code is cut from the two bytes in which it starts and ends."""
+    """W[ids]."""
     spacing = _spacing(g, form, ids)
     if has_int8_rows(form):
         return g("Mul", g.float32(g("Gather", _int8_rows(form), ids)), spacing)
-    stream = g("Cast", g("Gather", form.codes, ids), to=ir.DataType.UINT32)
-    starts = g("Range", 0, form.group * form.bits, form.bits)
-    words = g("Gather", stream, g("Div", starts, 8), axis=2)
-    if 8 % form.bits:
-        last = g("Gather", stream, g("Div", g("Add", starts, form.bits - 1), 8), axis=2)
-        words = g("Add", words, g("Mul", last, _uint32(256)))
-    shifts = g("Cast", g("Mod", starts, 8), to=ir.DataType.UINT32)
-    codes = g(
-        "BitwiseAnd", g("BitShift", words, shifts, direction="RIGHT"), _uint32(2**form.bits - 1)
-    )
+    codes = _unpacked(g, g("Gather", form.codes, ids), form.group, form.bits)
     levels = g("Sub", g.float32(codes), form.zero_point)
     found = g("Flatten", g("Mul", levels, g("Unsqueeze", spacing, [2])))
     return g("Slice", found, [0], [form.shape[1]], [1]) if form.shape[1] % form.group else found
@@ -98,10 +89,14 @@ def per_token(g: Builder, x: ir.Value, form: Quantised, bias: Tensor | None) -> 
 def in_blocks(
     g: Builder, x: ir.Value, form: Quantised, bias: Tensor | None, how: Activations
 ) -> ir.Value:
-    """x Wᵀ + bias by MatMulNBits. Fewer bits become 4, for which every CPU has a kernel."""
+    """x Wᵀ + bias by MatMulNBits. Other bits become 4 or 8, for which every CPU has a kernel."""
     spacing = _spacing(g, form)
     if has_int8_rows(form):
         return _int8_in_blocks(g, x, g.constant(_int8_rows(form)), form.shape, spacing, bias, how)
+    if form.bits in (5, 6):
+        codes = _unpacked(g, g.constant(form.codes), form.group, form.bits)
+        codes = g("Add", codes, _uint8(128 - int(form.zero_point)))
+        return _matmul_nbits(g, x, codes, spacing, bias, form.shape, 8, form.group, how)
     codes = g.constant(form.codes) if form.bits >= 4 else _in_four_bits(g, form)
     spacing = g("Mul", spacing, 0.5) if form.bits == 2 else spacing
     return _matmul_nbits(g, x, codes, spacing, bias, form.shape, max(form.bits, 4), form.group, how)
@@ -113,6 +108,20 @@ def _in_four_bits(g: Builder, form: Quantised) -> ir.Value:
     pairs = g("MatMul", g("Add", _level_table(g, form.bits), _int32(8)), places)
     codes = g("Gather", g("Cast", pairs, to=_UINT8), _in_fours(g, form.codes, form.bits))
     return g("Reshape", codes, [form.shape[0], -1, form.group // 2])
+
+
+def _unpacked(g: Builder, stream: ir.Value, count: int, bits: int) -> ir.Value:
+    """(…, …, bytes) → uint8 (…, …, count). Each is cut from the bytes where it starts and ends."""
+    starts = g("Range", 0, count * bits, bits)
+
+    def part(place: ir.Value, shifts: ir.Value, direction: str) -> ir.Value:
+        found = g("Gather", stream, g("Div", place, 8), axis=2)
+        return g("BitShift", found, g("Cast", g("Mod", shifts, 8), to=_UINT8), direction=direction)
+
+    codes = part(starts, starts, "RIGHT")
+    if 8 % bits:
+        codes = g("BitwiseOr", codes, part(g("Add", starts, bits - 1), g("Neg", starts), "LEFT"))
+    return g("BitwiseAnd", codes, _uint8(2**bits - 1))
 
 
 def _as_int8(g: Builder, form: Quantised) -> tuple[ir.Value, ir.Value]:
@@ -128,6 +137,11 @@ def _as_int8(g: Builder, form: Quantised) -> tuple[ir.Value, ir.Value]:
     steps = F.pad(form.steps.cpu().T, padding)[:, None]
     if bits == 4:
         levels = g("Cast", g.nibbles(codes ^ 8, ir.DataType.INT4), to=_INT8)
+    elif bits > 4:
+        wide = _unpacked(g, g.constant(packed(codes, bits)), codes.shape[2], bits)
+        levels = g(
+            "Sub", g("Cast", wide, to=_INT8), torch.tensor(2 ** (bits - 1), dtype=torch.int8)
+        )
     else:
         fours = _in_fours(g, packed(codes, bits), bits)
         levels = g("Gather", g("Cast", _level_table(g, bits), to=_INT8), fours)
@@ -233,8 +247,8 @@ def _int8_rows(form: Quantised) -> Tensor:
     return (form.codes[:, 0].cpu() ^ _SIGN_BIT).view(torch.int8)
 
 
-def _uint32(number: int) -> Tensor:
-    return torch.tensor(number, dtype=torch.uint32)
+def _uint8(number: int) -> Tensor:
+    return torch.tensor(number, dtype=torch.uint8)
 
 
 def _int32(numbers: object) -> Tensor:

@@ -84,7 +84,7 @@ class Quantised(WeightFormat, mark="grid"):
 
         A row is one group at 8 bits, as integer matrix products need. `importance` (columns,)
         weighs the squared errors. Without `row_scales`, the rows share one float. With `in_int8`,
-        the steps of a grid of up to 4 bits are so small that it `fits_int8`.
+        the steps of a grid of up to 6 bits are so small that it `fits_int8`.
         """
         rows, columns = matrix.shape
         group = columns if bits == 8 else group
@@ -92,11 +92,12 @@ class Quantised(WeightFormat, mark="grid"):
         weights = None if importance is None else in_groups(importance[None].to(grouped), group)
         spacing = _best_spacing(grouped, bits, weights)
         largest = spacing.abs().amax(1) if row_scales else spacing.abs().max()[None]
-        top = INT8_BOUND // _whole_levels(bits) if in_int8 and bits <= 4 else LARGEST_STEP
+        top = INT8_BOUND // _whole_levels(bits) if in_int8 and bits <= 6 else LARGEST_STEP
         # Each of these scales is a bfloat16, so that a model in half precision holds it exactly.
         scales = (largest / (top * quantised_unit(bits)) * (1 + 2**-8)).bfloat16().float()
         ratios = (spacing / (scales[:, None] * quantised_unit(bits))).nan_to_num(0, 0, 0)
-        steps = ratios.abs().ceil() if bits == 8 else ratios.abs().round()
+        is_fine = bits == 8 or (in_int8 and bits > 4)  # then clipping costs more than a wider step
+        steps = ratios.abs().ceil() if is_fine else ratios.abs().round()
         steps = steps.clamp(1, top).copysign(ratios).to(torch.int8)
         codes = steps.new_zeros((rows, steps.shape[1], group * bits // 8), dtype=torch.uint8)
         result = cls(codes, steps, scales, columns, bits)
