@@ -31,13 +31,18 @@ from pympo.errors import InputError, option, require_extra
 from pympo.system.progress import remark, track, warn
 from pympo.system.staging import file_sha256
 
+HOW_TO_ADD_TEXTS = "put a metadata.csv with the columns file_name and text beside the clips"
 _SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".webm", ".mp4", ".amr")
-_TABLES = (".csv", ".tsv", ".jsonl")
+_TABLES = (".csv", ".tsv", ".jsonl", ".json")
 _TEXTS = ("text", "transcription", "sentence", "transcript")
 _FORMATS = "WAV, FLAC, MP3 or Ogg"
 _CUT_SHORT = re.compile(r"^ *(?:data|SSND) : (\d+) \(should be \d+\)", re.MULTILINE)
+_NO_END = re.compile("lacks an end-of-stream|Junk after the last page")  # in an Ogg file
 _OPEN_ENDED = 0x7FFF_0000  # a program that writes to a pipe states at least so many bytes
+_SHORTER = "it is shorter than its header says"
+_LEAST_SHARE = 0.9  # of the stated length, which for some MP3 files is an estimate
+_LOUDEST = 4  # samples lie within ±1, which a lossy format may overshoot
 _RUN_UP = 0.5  # seconds; after a seek, MP3 needs earlier frames to decode the next ones
 
 
@@ -67,7 +72,7 @@ class Clips(Examples):
 def read_clips(
     data: Names, longest: float, encoding: str | None = None, text_field: str | None = None
 ) -> Clips:
-    """Folders, clips, patterns, or tables that list clips. Only the files' headers are read.
+    """Folders, clips, patterns, or tables that list clips. No clip is decoded whole.
 
     A file without a text is cut into rows of at most `longest` seconds, so that one long recording
     has parts to hold out.
@@ -76,12 +81,22 @@ def read_clips(
     for source in sources:
         for path, text in _files(source, encoding, text_field).items():
             said[path] = said.get(path) or text
+    others = [path for path in said if has_suffix(path, *_UNREADABLE)]
+    if 0 < len(others) < len(said):  # if all are such, opening the first one refuses it
+        said = {path: text for path, text in said.items() if not has_suffix(path, *_UNREADABLE)}
+        warn(
+            f"Files that pympo cannot decode are left out, such as {others[0]} "
+            f"({len(others):,} in all); convert them to {_FORMATS}."
+        )
     if any(said.values()) and (bare := [path for path, text in said.items() if not text]):
         remark(f"Clips that have no text, such as {bare[0]}: {len(bare):,}.")
     clips, targets = [], []
     for path in track(said, "Opening the clips"):
         with _opened(path) as file:
             seconds = file.frames / file.samplerate
+            file.seek(int(_LEAST_SHARE * file.frames))
+            if not len(file.read(1)):
+                raise _damaged(path, _SHORTER)
         parts = 1 if said[path] else ceil(seconds / longest)
         clips += [Clip(path, k * seconds / parts, seconds / parts) for k in range(parts)]
         targets += [said[path]] * parts
@@ -91,7 +106,7 @@ def read_clips(
 def read_clip(
     path: str | os.PathLike[str], rate: int, start: float = 0.0, seconds: float | None = None
 ) -> np.ndarray:
-    """The mean of the file's channels, as float32 (samples,) at `rate` samples a second."""
+    """The file in one channel, as float32 (samples,) at `rate` samples a second."""
     with _opened(os.fspath(path)) as file:
         import soxr
 
@@ -100,9 +115,13 @@ def read_clip(
         file.seek(first - early)
         count = -1 if seconds is None else early + max(1, round(seconds * own))
         frames = file.read(count, "float32", always_2d=True)[early:]  # MP3 clicks between two reads
-    if not (len(frames) and np.isfinite(frames).all()):
-        raise _damaged(path, "its samples are missing or not finite")
-    return soxr.resample(frames.mean(1), own, rate)
+        if not len(frames) or (
+            seconds is None and first + len(frames) < _LEAST_SHARE * file.frames
+        ):
+            raise _damaged(path, _SHORTER)
+    if not np.isfinite(frames).all():
+        raise _damaged(path, "its samples are not finite")
+    return soxr.resample(_one_channel(frames), own, rate)
 
 
 def cut_at_pauses(samples: np.ndarray, longest: int) -> list[np.ndarray]:
@@ -114,6 +133,14 @@ def cut_at_pauses(samples: np.ndarray, longest: int) -> list[np.ndarray]:
         energies = np.square(samples[start : cuts[-1] + longest]).reshape(count, step).sum(1)
         cuts.append(start + int(energies.argmin()) * step + step // 2)
     return [samples[start:stop] for start, stop in pairwise([*cuts, len(samples)])]
+
+
+def _one_channel(frames: np.ndarray) -> np.ndarray:
+    """The mean of (frames, channels), unless they cancel. Floats on an integer's scale shrink."""
+    if (peak := max(frames.max(), -frames.min())) > _LOUDEST:
+        frames = frames / peak
+    mean, energies = frames.mean(1), np.einsum("tc,tc->c", frames, frames)
+    return frames[:, energies.argmax()] if mean @ mean < 0.1 * energies.max() else mean
 
 
 def _files(source: str, encoding: str | None, text_field: str | None) -> dict[str, str | None]:
@@ -129,15 +156,13 @@ def _files(source: str, encoding: str | None, text_field: str | None) -> dict[st
     except InputError:
         files = []
     files = [file for file in files if not file.name.startswith(".")]
-    if others := [file for file in files if file.suffix.lower() in _UNREADABLE]:
-        warn(
-            f"Files that pympo cannot decode are left out, such as {others[0]} ({len(others):,} in "
-            f"all); convert them to {_FORMATS}."
-        )
-    found = dict.fromkeys(str(file) for file in files if file.suffix.lower() in _SUFFIXES)
-    tables = [f for f in files if f.stem.lower() == "metadata" and f.suffix.lower() in _TABLES]
+    found = dict.fromkeys(str(f) for f in files if has_suffix(f.name, *_SUFFIXES, *_UNREADABLE))
+    others = [file for file in files if has_suffix(file.name, *_TABLES)]
+    tables = [file for file in others if file.name.lower().startswith("metadata.")]
     for table in tables:
         found |= _listed_in(table, encoding, text_field)
+    if others and not tables:
+        remark(f"{others[0]} is not read. For texts, {HOW_TO_ADD_TEXTS}.")
     if not found:
         raise InputError(f"There are no clips in {source}; name a folder of {_FORMATS} files.")
     if text_field and not tables:
@@ -194,12 +219,15 @@ def _opened(path: str) -> Iterator[Any]:
 
     if not os.path.isfile(path):  # noqa: PTH113
         raise InputError(f"There is no clip at {path:.200}; name a {_FORMATS} file.")
+    if has_suffix(path, *_UNREADABLE):
+        raise InputError(f"pympo cannot decode {path}; convert it to {_FORMATS}.")
     try:
         with soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path)) as file:
             stated = _CUT_SHORT.search(file.extra_info)
             if stated and 0 < int(stated[1]) < _OPEN_ENDED:
-                raise _damaged(path, "it is shorter than its header says")
-            if not 0 < file.frames < 2**62:  # the largest count stands for an unknown one
+                raise _damaged(path, _SHORTER)
+            is_endless = file.frames > 2**62 or _NO_END.search(file.extra_info)
+            if is_endless or not file.frames:
                 raise _damaged(path, "it has no samples, or no end")
             what, seconds = f"The length of {path} in seconds", file.frames // file.samplerate
             limits.require_at_most(limits.CLIP_SECONDS, seconds, what, "cut it into shorter clips")

@@ -12,10 +12,14 @@ from pympo.data.tables import Row, read_table
 from pympo.errors import InputError, option
 from pympo.system.progress import remark
 
-_SOURCES = ("source", "src", "sourcetext", "input", "inputs", "inputtext")
-_SOURCES += ("text", "sentence", "article", "document", "prompt", "question")
-_TARGETS = ("target", "tgt", "targettext", "targets", "output", "outputtext", "reference")
-_TARGETS += ("translation", "summary", "highlights", "completion", "response", "answer")
+_SOURCES = (
+    *("source", "src", "sourcetext", "input", "inputs", "inputtext"),
+    *("text", "sentence", "article", "document", "prompt", "question"),
+)
+_TARGETS = (
+    *("target", "tgt", "targettext", "targets", "output", "outputtext", "reference"),
+    *("translation", "summary", "highlights", "completion", "response", "answer"),
+)
 
 Example = tuple[str, str | None]
 
@@ -70,8 +74,9 @@ def _examples(
             yield target_in(row, source) or "", target_in(row, target)
         return
     lines = [text for line in stream if (text := normalise(line).strip())]
-    if lines and all("\t" in line for line in lines):  # a pair would pass for one source
-        raise _unclear(name, lines[0].split("\t"))
+    pairs = [line for line in lines if "\t" in line]
+    if 2 * len(pairs) > len(lines):  # each would pass for one source
+        raise _unclear(name, pairs[0].split("\t"))
     yield from ((line, None) for line in lines)
 
 

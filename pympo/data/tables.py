@@ -181,7 +181,8 @@ def _find_header(lines: list[str], names: set[str]) -> _Header:
     def rank(each: _Header) -> tuple[int, ...]:
         filled = sum(map(bool, each.cells))
         is_likely = each.known > 0 or filled > 1
-        return each.known > 1, is_likely, filled > 0, -each.line, each.known, len(each.cells)
+        by_line = each.known > 1, is_likely, filled > 0, -each.line
+        return *by_line, each.known, each.delimiter == "\t", len(each.cells)
 
     numbered = enumerate(lines, 1)
     return max((header(k, line, d) for k, line in numbered for d in _DELIMITERS), key=rank)

@@ -65,7 +65,7 @@ class CompactPositions(IndirectLayer, CompactEmbedding):
 
 def is_convolution(module: nn.Module) -> bool:
     """One in groups has no single matrix, and does not count."""
-    return isinstance(module, (*CONVOLUTIONS, CompactConvolution)) and module.groups == 1
+    return isinstance(module, (*CONVOLUTIONS, CompactConvolution)) and bool(module.groups == 1)
 
 
 def is_position_table(module: nn.Module) -> bool:

@@ -31,6 +31,7 @@ class EncoderDecoder(RowTask, ABC):
     metric: ClassVar[str]
     """The name of its score against the targets. With "_to_original", of that against the
     original's output."""
+    _how_to_add_targets: ClassVar[str]
     _original: tuple[Examples, Written] | None = None
 
     @abstractmethod
@@ -59,7 +60,10 @@ class EncoderDecoder(RowTask, ABC):
     def score(self, data: Examples, split: str | None = None, limit: int | None = None) -> Any:
         """The `metric` of the rows that have a target, and their number as `tokens`."""
         if not self.can_score(data):
-            return super().score(data)
+            raise InputError(
+                f"{data.name} has no texts to score against; {self._how_to_add_targets}, or name a "
+                f"model to compare with as {option('original')}."
+            )
         rows = [k for k in self._rows(data, split or self.default_split, limit) if data.targets[k]]
         if not rows:
             raise InputError(
@@ -68,7 +72,7 @@ class EncoderDecoder(RowTask, ABC):
         written = self._written(data, rows)
         return SimpleNamespace(**self._against_targets(data, written, written), tokens=len(rows))
 
-    def compare(self, original: Task, data: Examples, split: str, limit: int) -> Scores:
+    def compare(self, original: Task, data: Any, split: str, limit: int) -> Scores:
         self._require_alike(original)
         assert isinstance(original, EncoderDecoder)
         rows = self._rows(data, split, limit)

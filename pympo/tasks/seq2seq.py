@@ -32,6 +32,7 @@ _GARBLED_BLEU, _TELLING_BLEU = 15, 5
 
 class Seq2SeqModel(EncoderDecoder):
     metric = "bleu"
+    _how_to_add_targets = "give a table with the columns source and target"
 
     @classmethod
     def matches(cls, network: nn.Module) -> bool:

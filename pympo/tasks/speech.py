@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pympo.data.audio import Clips, cut_at_pauses, read_clip, read_clips
+from pympo.data.audio import HOW_TO_ADD_TEXTS, Clips, cut_at_pauses, read_clip, read_clips
 from pympo.data.distortion import distorted
 from pympo.errors import InputError, option, require_extra
 from pympo.hf import huggingface, text_models
@@ -84,6 +84,7 @@ class SpeechModel(EncoderDecoder):
 
     metric = "word_error_rate"
     held_out_tokens = 32 * _TOKENS_PER_WINDOW
+    _how_to_add_targets = HOW_TO_ADD_TEXTS
     _language: str | None = None
 
     @classmethod
@@ -134,7 +135,9 @@ class SpeechModel(EncoderDecoder):
     def calibration_batches(
         self, data: Clips | None, tokens: int | None = None
     ) -> list[Batch] | None:
-        return data and self.batches(data, tokens or self.default_calibration_tokens)
+        if data is None:
+            return None
+        return self.batches(data, tokens or self.default_calibration_tokens)
 
     def healing_batches(self, data: Clips, steps: int, workers: Workers) -> streams.BatchStream:
         """A window for each worker in each step."""

@@ -126,7 +126,8 @@ def test_tables_of_sources_and_targets(name, content, fields):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.txt", "Hello\tHallo\nYes\tJa\n", "which column"),
+        ("a.txt", "Hello\tHallo\nNo\nYes\tJa\n", "which column"),
+        ("a.tsv", "Yes, sir\tJa, Herr\n", "it has 'Yes, sir', 'Ja, Herr'"),
         ("a.csv", "en,de\nYes,Ja\n", "which column"),
         ("a.txt", "\n \n", "has no sources"),
     ],

@@ -85,12 +85,14 @@ def test_a_folder_as_users_have_it():
     for name in ("._A.WAV", ".DS_Store", "notes.txt", "memo.m4a"):
         Path("clips", name).write_bytes(b"\0\5\26\7")
     rows = 'file_name;Transcription\r\nA.WAV;"One; two"\r\nsub\\b.flac;Three\r\n./é.wav;Four\r\n'
+    rows += "memo.m4a;Five\r\n"
     Path("clips/metadata.csv").write_bytes(rows.encode("utf-8-sig"))
     with pytest.warns(UserWarning, match=r"memo\.m4a"):
         data = read_clips("clips", longest=1)
     assert data.targets == ["One; two", None, None, None, None, "Three", "Four"]
     assert [clip.start for clip in data.clips[2:5]] == pytest.approx([0, 5 / 6, 10 / 6])
-    assert read_clips("clips/metadata.csv", 1).targets == ["One; two", "Three", "Four"]
+    with pytest.warns(UserWarning, match=r"memo\.m4a"):
+        assert read_clips("clips/metadata.csv", 1).targets == ["One; two", "Three", "Four"]
 
 
 @pytest.mark.parametrize(
@@ -102,15 +104,31 @@ def test_a_folder_as_users_have_it():
         ("b.wav", lambda whole: whole[:2_000]),
         ("b.flac", lambda whole: whole[: len(whole) // 2]),
         ("b.ogg", lambda whole: whole[:-200]),
+        ("b.ogg", lambda whole: whole[: whole.rindex(b"OggS") + 100]),
+        ("b.mp3", lambda whole: whole[: len(whole) * 3 // 5]),
     ],
 )
 def test_a_damaged_clip_is_named(name, damage):
     write("clips/a.wav")
-    write(file := Path("clips", name), tone(2))
+    write(file := Path("clips", name), np.random.default_rng(0).uniform(-0.5, 0.5, 4 * RATE))
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(InputError, match=f"{name} is not a whole"):
-        for clip in read_clips("clips", 30).clips:
-            read_clip(clip.path, RATE)
+        read_clips("clips", 30)
+    with pytest.raises(InputError, match=f"{name} is not a whole"):
+        read_clip(file, RATE)
+
+
+def test_channels_that_cancel_and_floats_on_an_integers_scale():
+    write("inverted.wav", np.stack([tone(), -0.9 * tone()], 1))
+    soundfile.write("loud.wav", 32_768 * tone(), RATE, "FLOAT")
+    assert np.abs(read_clip("inverted.wav", RATE) - tone()).max() < 1e-3
+    assert np.abs(read_clip("loud.wav", RATE) - 2 * tone()).max() < 1e-3
+
+
+def test_a_table_under_another_name_is_mentioned(cli, whisper):
+    Path("clips/transcripts.csv").write_text("file_name,text\n0.wav,One\n")
+    *remarks, error = cli.failure("eval", "model", "--data", "clips").splitlines()
+    assert "transcripts.csv is not read" in "".join(remarks) and "metadata.csv" in error
 
 
 @pytest.mark.parametrize(
