@@ -71,7 +71,7 @@ def has_float64(device: torch.device) -> bool:
 def in_float64(tensor: Tensor) -> Tensor:
     """Or in complex128. On its own device, or on the CPU if that has no float64."""
     tensor = tensor if has_float64(tensor.device) else tensor.cpu()
-    return tensor.cdouble() if tensor.is_complex() else tensor.double()
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
 def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:

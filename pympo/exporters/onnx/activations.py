@@ -81,6 +81,8 @@ def _measure(
             y = list(run().values())[-1]
             projection = (y * torch.randn(y.shape, generator=generator)).sum()
         signal += float(y.detach().square().sum())
+        if not (calls and projection.requires_grad):  # no rounded weight reaches the output
+            break
         gradients = torch.autograd.grad(projection, [x for _, x in calls], materialize_grads=True)
         for (form, x), gradient in zip(calls, gradients, strict=True):
             low, high = (_MARGIN * float(each) for each in x.detach().aminmax())
