@@ -51,10 +51,13 @@ end
 function read_matrix(io, T, rows, columns, dim, networks, depth)
     n, kind = read_counts(io, 2)
     require(min(rows, columns) ≥ 1 && depth ≤ 3, "a weight has the size $rows × $columns")
-    part(rows, columns, dim = 1) = read_matrix(io, T, rows, columns, dim, networks, depth + 1)
+    # These calls are hidden from type inference, which on Julia 1.10 never ends on their recursion.
+    part(rows, columns, dim = 1) =
+        Base.invokelatest(read_matrix, io, T, rows, columns, dim, networks, depth + 1)
     if kind > 0
-        dim == 1 && return read_rounded(io, T, kind, n, rows, columns, part, networks)
-        return permutedims(read_rounded(io, T, kind, n, columns, rows, part, networks))
+        shape = dim == 1 ? (rows, columns) : (columns, rows)
+        W = Base.invokelatest(read_rounded, io, T, kind, n, shape..., part, networks)
+        return dim == 1 ? W : permutedims(W)
     end
     require(kind == 0 ? n ≥ 0 : kind == -1 && n < 0, "a weight has kind $kind and count $n")
     n == 0 && return read_array(io, T, rows, columns)
