@@ -12,13 +12,14 @@ import torch
 from benchmarks import report
 
 import pympo
-from pympo.api.models import open_task
+from pympo.api.models import open_model, open_task
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
 from pympo.data.windows import spread
 from pympo.errors import PympoError
-from pympo.tasks import fidelity
+from pympo.hf.store import HuggingFaceStore
+from pympo.tasks import fidelity, task_for
 from pympo.tasks.embedder import neighbour_recall
 
 NAME, MODEL, SIZE = "compress-narrow", "sentence-transformers/all-MiniLM-L6-v2", "10MB"
@@ -46,7 +47,10 @@ def measure(sentences: Sequence[Path], pairs: Path, wikitext: Path) -> dict[str,
 
 
 def _without_coverage(sentences: Path) -> Any:
-    task, config = open_task(MODEL), CompressionConfig(size=parse_size(SIZE))
+    network, store = open_model(MODEL)
+    assert isinstance(store, HuggingFaceStore)
+    task, size = task_for(network), parse_size(SIZE)
+    config = CompressionConfig(size=size, reserved=store.reserve(network, size))
     batches = task.calibration_batches(task.read_data(sentences))
     return shrink(task.network, config, batches, runner=task.wrap(task.network))
 

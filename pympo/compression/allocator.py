@@ -21,7 +21,6 @@ from pympo.nn.weights import Weight
 from pympo.system.devices import in_float64
 from pympo.tensor.layout import Layout
 
-SECOND_ROUND = "Trying MPOs"
 Choices = dict[Slot, Candidate]
 Measured = tuple[Weight, Statistics | None, dict[Slot, Block]]
 
@@ -124,7 +123,7 @@ class BudgetAllocator:
             served = [slot for slot in chosen if method in self._methods_for(slot)]
             shortlist = set(method.shortlist(served, work))
             weights = dict.fromkeys(slot.weight for slot in chosen if slot in shortlist)
-            for _, _, blocks in self._measure(weights, True, SECOND_ROUND):
+            for _, _, blocks in self._measure(weights, True, "Trying MPOs"):
                 for slot in (slot for slot in blocks if slot in shortlist):
                     rivals = self._candidates[slot]
                     self._add(slot, method.refine(slot, blocks[slot], rivals, chosen[slot].cost))

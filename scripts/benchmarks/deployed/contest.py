@@ -1,26 +1,24 @@
 """The files that compete for one model: its float32 export, the rivals' and pympo's."""
 
 import shlex
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import torch
 
 import pympo
-from benchmarks.deployed.runtime import Session, added_memory, quantise
+from benchmarks.deployed.runtime import Session, added_memory, folder_bytes, quantise
 from benchmarks.deployed.workloads import Workload
 from benchmarks.pretrained import Row, Workshop
 from benchmarks.timing import in_fresh_process, race
 from pympo.api.models import open_model, open_task
 from pympo.cli import main
-from pympo.compression.allocator import SECOND_ROUND
 from pympo.compression.config import CompressionConfig
 from pympo.compression.pipeline import shrink
 from pympo.compression.size import parse_size
+from pympo.hf.store import HuggingFaceStore
 from pympo.tasks import task_for
 
 
@@ -37,13 +35,14 @@ class Contest:
             self._remembered(key, partial(quantise, self.original, self._file(key), bits))
             self._rows[key] = {"family": "onnxruntime", "label": label}
 
-    def add(self, flags: str, data: Path | None = None, note: str = "") -> None:
-        """A row for `pympo compress` with these flags."""
-        key = "".join(each for each in flags + note if each.isalnum())
+    def add(self, flags: str, data: Path | None = None, note: str = "") -> str:
+        """A row for `pympo compress` with these flags. Returns its key."""
+        key = _key(flags + note)
         cost = self.compressed(key, flags, data)
         self._exported(key, self.folder(key))
         family = "variant" if note else "pympo"
         self._rows[key] = {"family": family, "label": f"pympo `{flags}`{note}", **cost}
+        return key
 
     def add_rounding_only(self, size: str) -> None:
         """A row for the same allocation and rounding, without factors or codebooks."""
@@ -61,42 +60,43 @@ class Contest:
     def folder(self, key: str) -> Path:
         return self._shop.folder / f"{self._name}-{key}"
 
+    def session(self, key: str) -> Session:
+        return Session(self._file(key))
+
     def rows(self, workload: Workload) -> list[Row]:
         """The scores, bytes and memory of every file, and their times in one race."""
-        sessions = {key: Session(self._file(key)) for key in self._rows}
+        sessions = {key: self.session(key) for key in self._rows}
+        inputs = {key: workload.inputs(session) for key, session in sessions.items()}
 
         def measure(key: str) -> Row:
-            file, session = self._file(key), sessions[key]
-            sizes = {"bytes": sum(each.stat().st_size for each in file.parent.glob("model.onnx*"))}
-            sizes["memory"] = added_memory(file, session.feed(workload.single))
-            return sizes | workload.score(session)
+            sizes = {"bytes": folder_bytes(sessions[key].folder)}
+            sizes["memory"] = added_memory(self._file(key), inputs[key]["single"])
+            return sizes | workload.score(sessions[key])
 
         rows = {key: self._remembered(f"{key}-score", partial(measure, key)) for key in sessions}
-        for name, tokens in {"single": workload.single, "bulk": workload.bulk}.items():
+        for name in inputs["float32"]:
             calls = {
-                k: partial(s.run, workload.output, s.feed(tokens)) for k, s in sessions.items()
+                k: partial(s.run, workload.output, inputs[k][name]) for k, s in sessions.items()
             }
-            for key, seconds in race(calls, 4, 0.4).items():
+            for key, seconds in race(calls, 4, 0.3).items():
                 rows[key][name] = seconds
         return [self._rows[key] | rows[key] for key in rows]
 
-    def mpo_trials(self, budget: int) -> Row:
-        """The seconds of a compression to a budget, and those of them that went to trying MPOs."""
-        work = partial(in_fresh_process, _timed_stages, self.source, budget, self._data)
-        return self._remembered("trials", lambda: work()[0])
+    def generation(self, flags: str) -> list[Row]:
+        """The original and its compression, generating in torch."""
+        cost = self.compressed(_key(flags), flags)
+        sources = {"Original": self.source, flags: str(self.folder(_key(flags)))}
 
-    def generation(self, flags: str) -> Row:
-        """The cost of a compression, and its result beside the original, in torch."""
-        cost = self.compressed("torch", flags)
-        sources = {"original": self.source, "compressed": str(self.folder("torch"))}
-
-        def measure() -> Row:
+        def measure() -> list[Row]:
             memory = {k: in_fresh_process(_memory_of, each)[0] for k, each in sources.items()}
             calls = {key: partial(_generate, pympo.load(each)) for key, each in sources.items()}
-            speed = {key: _TOKENS / seconds for key, seconds in race(calls, 5, 1).items()}
-            return {"memory": memory, "speed": speed}
+            return [
+                {"label": key, "tokens": _TOKENS / seconds, "memory": memory[key]}
+                for key, seconds in race(calls, 4, 1).items()
+            ]
 
-        return {"flags": flags} | cost | self._remembered("generation", measure)
+        original, compressed = self._remembered("generation", measure)
+        return [original, compressed | cost]
 
     def _exported(self, key: str, source: str | Path) -> Path:
         self._shop.cost(f"{self._name}-{key}-export", _export, source, self._file(key).parent)
@@ -112,6 +112,10 @@ class Contest:
 _TOKENS = 32
 
 
+def _key(label: str) -> str:
+    return "".join(filter(str.isalnum, label))
+
+
 def _command(words: list[str]) -> None:
     main(["compress", *words], standalone_mode=False)
 
@@ -124,21 +128,11 @@ def _round_only(source: str, size: int, data: Path | None, out: Path) -> None:
     network, store = open_model(source)
     task = task_for(network)
     batches = task.calibration_batches(data and task.read_data(data))
-    config = CompressionConfig(size=size, factorises=False)
-    store.write(shrink(network, config, batches, runner=task.wrap(network)), out)
-
-
-def _timed_stages(source: str, budget: int, data: Path | None) -> Row:
-    seconds: Counter[str] = Counter()
-
-    def timed(items: Iterable[Any], stage: str) -> Iterator[Any]:
-        start = perf_counter()
-        yield from items
-        seconds[stage] += perf_counter() - start  # type: ignore[assignment]
-
-    start = perf_counter()
-    pympo.compress(source, budget=budget, data=data, progress=timed)
-    return {"budget": budget, "seconds": perf_counter() - start, "trials": seconds[SECOND_ROUND]}
+    assert isinstance(store, HuggingFaceStore)
+    config = CompressionConfig(size=size, factorises=False, reserved=store.reserve(network, size))
+    small = shrink(network, config, batches, runner=task.wrap(network))
+    store.record_original(small)  # with its size, for which the tokenizer is written compactly
+    store.write(small, out)
 
 
 def _generate(model: Any) -> None:

@@ -8,6 +8,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from benchmarks.deployed import encoder_decoders
 from benchmarks.pretrained import Row, minutes
 from benchmarks.report import table
 from pympo.study.style import COLOURS, SETTINGS
@@ -24,6 +25,7 @@ _SCORES = {
     "accuracy": ("Accuracy", "{:.1%}"),
     "perplexity": ("Perplexity", "{:.1f}"),
 }
+_SPEEDS = {"single": "One", "bulk": "Many", "long": "Long"}
 _FAMILIES: dict[str, dict[str, Any]] = {
     "original": {"label": "float32", "color": COLOURS[6], "marker": "X"},
     "onnxruntime": {"label": "onnxruntime's quantisers", "color": COLOURS[5], "marker": "s"},
@@ -33,39 +35,58 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 
 
 def render(results: dict[str, Any], folder: Path) -> dict[str, str]:
-    blocks = {f"deployed-{name}": _table(results[name]) for name in _TITLES if name in results}
+    blocks = {
+        f"deployed-{name}": _table(_main(results[name])) for name in _TITLES if name in results
+    }
     if "embedder" in results:
-        blocks["deployed-languages"] = _languages(results["embedder"])
-        trials = results["trials"]
-        blocks["deployed-trials"] = (
-            f"Compressing the embedder to {trials['budget']:,} parameters takes "
-            f"{trials['seconds']:.0f} s, of which {trials['trials']:.0f} s go to trying MPOs."
+        rows = results["embedder"]
+        blocks["deployed-latin"] = _table(_in_latin(rows), without=("Made in",))
+        blocks["deployed-languages"] = _languages(rows)
+        blocks["deployed-own"] = (
+            f"The vectors of the 30 MB export have a cosine of {results['own_cosine']:.4f} with "
+            "those of the same model in PyTorch."
         )
-    if "generation" in results:
-        blocks["deployed-torch"] = _generation(results["generation"])
-    _draw({name: results[name] for name in _TITLES if name in results}, folder / "deployment.png")
-    return blocks
+    if "smollm2-torch" in results:
+        blocks["deployed-torch"] = _generation(results)
+    if "llama.cpp" in results:
+        blocks["deployed-llama-cpp"] = _beside_llama_cpp(results)
+    panels = {name: _main(results[name]) for name in _TITLES if name in results}
+    _draw(panels, folder / "deployment.png")
+    return blocks | encoder_decoders.render(results)
 
 
 def headline(results: dict[str, Any]) -> str:
     """The embedder's main rows, for the README."""
-    rows = [row for row in results["embedder"] if row["family"] not in ("variant", "rounding")]
-    return _table(rows, without=("Speed, one", "Made in"))
+    rows = [
+        row for row in _main(results["embedder"]) if row["family"] not in ("variant", "rounding")
+    ]
+    return _table(rows, without=("Long", "Made in"))
+
+
+def _main(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if "--scripts" not in row["label"]]
+
+
+def _in_latin(rows: list[Row]) -> list[Row]:
+    chosen = (row for row in rows if row["family"] == "pympo" or row in rows[:2])
+    return [row | {key: row[f"latin_{key}"] for key in ("cosine", "retrieval")} for row in chosen]
 
 
 def _table(rows: list[Row], without: tuple[str, ...] = ()) -> str:
-    original = rows[0]
+    original, int8 = rows[:2]
+
+    def speed(key: str) -> Callable[[Row], str]:
+        return lambda row: f"{int8[key] / row[key]:.2f}×"
 
     def score(key: str, style: str) -> Callable[[Row], str]:
         return lambda row: style.format(row[key])
 
     columns: dict[str, Callable[[Row], str]] = {
         "Model": lambda row: row["label"],
-        "File": lambda row: f"{row['bytes'] / 1e6:.1f} MB",
+        "Folder": lambda row: f"{row['bytes'] / 1e6:.1f} MB",
         **{name: score(key, style) for key, (name, style) in _SCORES.items() if key in original},
         "Memory": lambda row: f"{row['memory'] / 1e6:.0f} MB",
-        "Speed, one": lambda row: f"{original['single'] / row['single']:.2f}×",
-        "Speed, many": lambda row: f"{original['bulk'] / row['bulk']:.2f}×",
+        **{name: speed(key) for key, name in _SPEEDS.items()},
         "Made in": minutes,
     }
     shown = {heading: cell for heading, cell in columns.items() if heading not in without}
@@ -80,18 +101,36 @@ def _languages(rows: list[Row]) -> str:
     return table(["Model", "Cosine", "Retrieval"], cells)
 
 
-def _generation(row: Row) -> str:
-    def cells(key: str) -> list[str]:
-        return [f"{row['speed'][key]:.1f}", f"{row['memory'][key] / 1e6:.0f} MB"]
-
-    cost = [minutes(row), f"{row['peak'] / 1e9:.1f} GB"]
-    return table(
-        ["Model", "Tokens a second", "Memory", "Made in", "Peak memory of compressing"],
+def _generation(results: dict[str, Any]) -> str:
+    cells = (
         [
-            ["Original", *cells("original"), "", ""],
-            [f"`{row['flags']}`", *cells("compressed"), *cost],
-        ],
+            _TITLES[name] + ("" if row["label"] == "Original" else f", `{row['label']}`"),
+            f"{row['tokens']:.1f}",
+            f"{row['memory'] / 1e6:.0f} MB",
+            f"{row['peak'] / 1e9:.1f} GB" if "peak" in row else "",
+        ]
+        for name in ("smollm2", "gpt2")
+        for row in results[f"{name}-torch"]
     )
+    return table(["Model", "Tokens a second", "Memory", "Peak memory of compressing"], cells)
+
+
+def _beside_llama_cpp(results: dict[str, Any]) -> str:
+    """Each perplexity is also divided by that of the unrounded model in the same runtime."""
+    ours = results["smollm2"]
+    contests = {"llama.cpp": results["llama.cpp"], "onnxruntime": [ours[0], ours[-1]]}
+    cells = (
+        [
+            runtime,
+            row["label"],
+            f"{row['bytes'] / 1e6:.1f} MB",
+            f"{row['perplexity']:.2f}",
+            f"{row['perplexity'] / rows[0]['perplexity']:.3f}",
+        ]
+        for runtime, rows in contests.items()
+        for row in rows
+    )
+    return table(["Runtime", "Model", "Size", "Perplexity", "Ratio"], cells)
 
 
 def _draw(results: dict[str, list[Row]], file: Path) -> None:
@@ -106,7 +145,7 @@ def _draw(results: dict[str, list[Row]], file: Path) -> None:
                 sizes = [row["bytes"] / 1e6 for row in own]
                 axes.scatter(sizes, [scale * row[key] for row in own], **style)
             unit = " (lower is better)" if scale == 1 else " in %"
-            axes.set(title=_TITLES[name], xlabel="File in MB", ylabel=_SCORES[key][0] + unit)
+            axes.set(title=_TITLES[name], xlabel="Folder in MB", ylabel=_SCORES[key][0] + unit)
             axes.set_xscale("log")
             low, high = axes.get_xlim()
             axes.set_xticks([size for size in (20, 50, 100, 200, 500) if low < size < high])

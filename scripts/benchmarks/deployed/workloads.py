@@ -10,19 +10,20 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.deployed.runtime import Feed, Session
+from pympo.api.models import open_task
 from pympo.data.windows import spread_batches
 
-_BATCH, _WINDOW, _PROMPT = 32, 512, 128
+WINDOW = 512
+_BATCH, _PASSAGES, _SENTENCES, _PROMPT = 32, 8, 20, 128
 OTHER_SCRIPTS = ("rus", "cmn", "ara", "hin", "kor")
 """The test languages that are not written in Latin letters."""
 
 
 class Workload(Protocol):
     output: str
-    single: Feed
-    """The smallest input: one text, or one token."""
-    bulk: Feed
-    """A batch of texts, or a prompt."""
+
+    def inputs(self, session: Session) -> dict[str, Feed]:
+        """What is timed: a `single` text or token, a `bulk` of them, and a `long` input."""
 
     def score(self, session: Session) -> dict[str, float]: ...
 
@@ -32,22 +33,23 @@ class Texts:
 
     output: str
 
-    def __init__(self, tokenizer: Any, file: Path) -> None:
+    def __init__(self, file: Path) -> None:
         with file.open(encoding="utf-8", newline="") as lines:
             self.rows = list(csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE))
         self.column = "sentence" if "sentence" in self.rows[0] else "text"
-        self._tokenizer, texts = tokenizer, [row[self.column] for row in self.rows]
-        self.single, self.bulk = self._encode(texts[:1]), self._encode(texts[:_BATCH])
+
+    def inputs(self, session: Session) -> dict[str, Feed]:
+        texts = [row[self.column] for row in self.rows]
+        passages = [" ".join(texts[5 * k :][:_SENTENCES]) for k in range(_PASSAGES)]
+        each = {"single": texts[:1], "bulk": texts[:_BATCH], "long": passages}
+        return {name: session.encode(chosen) for name, chosen in each.items()}
 
     def outputs(self, session: Session, column: str) -> np.ndarray:
         texts = [row[column] for row in self.rows]
         order = np.argsort([len(text) for text in texts], kind="stable")
         batches = np.array_split(order, range(_BATCH, len(order), _BATCH))
-        feeds = (session.feed(self._encode([texts[k] for k in batch])) for batch in batches)
+        feeds = (session.encode([texts[k] for k in batch]) for batch in batches)
         return np.concatenate([session.run(self.output, feed) for feed in feeds])[order.argsort()]
-
-    def _encode(self, texts: list[str]) -> Feed:
-        return dict(self._tokenizer(texts, padding=True, return_tensors="np"))
 
 
 class Classification(Texts):
@@ -63,11 +65,12 @@ class Retrieval(Texts):
 
     output = "sentence_embedding"
 
-    def __init__(self, tokenizer: Any, file: Path, original: Path) -> None:
-        super().__init__(tokenizer, file)
+    def __init__(self, file: Path, original: Path) -> None:
+        super().__init__(file)
         self._original = self._vectors(Session(original))
 
     def score(self, session: Session) -> dict[str, float]:
+        """On all languages, on those in Latin letters, and on the others without their English."""
         vectors, languages = self._vectors(session), np.array([r["language"] for r in self.rows])
         cosines, found = (vectors * self._original).sum(2), np.zeros(len(languages))
         for language in set(languages):
@@ -77,9 +80,21 @@ class Retrieval(Texts):
         return {
             "cosine": float(cosines.mean()),
             "retrieval": float(found.mean()),
+            "latin_cosine": float(cosines[:, ~other].mean()),
+            "latin_retrieval": float(found[~other].mean()),
             "other_cosine": float(cosines[0, other].mean()),
             "other_retrieval": float(found[other].mean()),
         }
+
+    def cosine_with(self, model: Path, session: Session) -> float:
+        """Between the vectors of an export and those of its own model in PyTorch."""
+        task, texts = open_task(model), [row[self.column] for row in self.rows[::4]]
+        feeds = [session.encode(texts[k : k + _BATCH]) for k in range(0, len(texts), _BATCH)]
+        with torch.no_grad():
+            vectors = task.wrap(task.network.eval())
+            own = [vectors(**{k: torch.from_numpy(x) for k, x in each.items()}) for each in feeds]
+        exported = np.concatenate([session.run(self.output, feed) for feed in feeds])
+        return float(F.cosine_similarity(torch.cat(own), torch.from_numpy(exported)).mean())
 
     def _vectors(self, session: Session) -> np.ndarray:
         """(2, pairs, width): the sentences and their translations, with a norm of 1."""
@@ -88,18 +103,30 @@ class Retrieval(Texts):
 
 
 class Perplexity:
-    """On windows of 512 tokens, spread evenly over a text."""
+    """As llama.cpp scores a text: in windows of 512 tokens, of which the second halves count.
+
+    The text is made of `windows` passages, spread evenly over a file, and is written to `excerpts`.
+    """
 
     output = "logits"
 
-    def __init__(self, tokenizer: Any, file: Path, windows: int) -> None:
-        ids = torch.tensor(tokenizer(file.read_text("utf-8"), verbose=False)["input_ids"])
-        self._windows = spread_batches(ids, _WINDOW + 1, windows * (_WINDOW + 1), at_once=1)
-        self.single, self.bulk = ({"input_ids": ids[None, :n].numpy()} for n in (1, _PROMPT))
+    def __init__(self, tokenizer: Any, file: Path, windows: int, excerpts: Path) -> None:
+        def encode(text: str) -> torch.Tensor:
+            return torch.tensor(tokenizer(text, verbose=False)["input_ids"])
+
+        passages = spread_batches(encode(file.read_text("utf-8")), WINDOW, windows * WINDOW, 1)
+        excerpts.write_text(text := tokenizer.decode(torch.cat(passages, 1)[0]).strip(), "utf-8")
+        ids = encode(text)
+        self._windows = ids[: len(ids) // WINDOW * WINDOW].view(-1, 1, WINDOW)
+
+    def inputs(self, session: Session) -> dict[str, Feed]:
+        lengths = {"single": 1, "bulk": _PROMPT, "long": WINDOW}
+        ids = self._windows[0].numpy()
+        return {name: session.feed({"input_ids": ids[:, :n]}) for name, n in lengths.items()}
 
     def score(self, session: Session) -> dict[str, float]:
-        losses = []
-        for window in (each.long() for each in self._windows):
-            logits = session.run(self.output, session.feed({"input_ids": window[:, :-1].numpy()}))
-            losses.append(float(F.cross_entropy(torch.from_numpy(logits[0]), window[0, 1:])))
+        losses, half = [], WINDOW // 2
+        for ids in self._windows:
+            logits = session.run(self.output, session.feed({"input_ids": ids.numpy()}))[0, half:-1]
+            losses.append(float(F.cross_entropy(torch.from_numpy(logits), ids[0, half + 1 :])))
         return {"perplexity": exp(sum(losses) / len(losses))}
