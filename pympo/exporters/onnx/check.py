@@ -79,13 +79,7 @@ class Check:
 
     def passes(self, folder: Path, is_rounded: bool) -> bool:
         """Whether the files there are near enough to the model. It updates `findings`."""
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = torch.get_num_threads()
-        options.log_severity_level = 4  # a failure is raised too
-        sessions = [
-            onnxruntime.InferenceSession(folder / file, options, ["CPUExecutionProvider"])
-            for file in self._signature.graphs()
-        ]
+        sessions = [open_session(folder / file) for file in self._signature.graphs()]
         observed = [self._signature.observed(sessions, batch) for batch in self._batches]
         errors, found = self._errors(observed, is_rounded), self.findings
         if is_rounded and "token_embeddings" in errors and len(errors) > 2:
@@ -120,6 +114,14 @@ class Check:
             difference = _worst(_rms(outputs[name] - y) for outputs, y in pairs)
             errors[name] = difference / max(_rms(every), 1e-9)
         return errors
+
+
+def open_session(file: Path) -> Any:
+    """On the CPU, with as many threads as torch has."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = 4  # a failure is raised too
+    return onnxruntime.InferenceSession(file, options, ["CPUExecutionProvider"])
 
 
 class _Texts:

@@ -94,19 +94,19 @@ class Lowering:
 
     def _traced(self, form: WeightFormat, method: str, x: ir.Value) -> ir.Value:
         """Rounded cores are decoded by our own operators, and then contracted as float ones are."""
-        form, rounded = with_float_cores(form)
+        form, parts = with_float_cores(form)
         graph, tensors = self._tracer.trace(form, method)
-        cores = [] if rounded is None else self._decoded_cores(rounded)
+        cores = [] if parts is None else self._decoded_cores(parts)
         return self.g.inline(graph, [x, *cores, *map(self.g.unfoldable, tensors[len(cores) :])])
 
-    def _decoded_cores(self, rounded: RoundedTensors) -> list[ir.Value]:
+    def _decoded_cores(self, parts: RoundedTensors) -> list[ir.Value]:
         """They are decoded anew in each run, once for all the layers of a network."""
         g = self.g
-        if rounded not in self._cores:
-            ids = (g("Range", g.unfoldable_zero(), part.shape[0], 1) for part in rounded)
-            pairs = zip(map(self.rows, rounded, ids), rounded.shapes, strict=True)
-            self._cores[rounded] = [g("Reshape", matrix, list(shape)) for matrix, shape in pairs]
-        return self._cores[rounded]
+        if parts not in self._cores:
+            ids = (g("Range", g.unfoldable_zero(), part.shape[0], 1) for part in parts)
+            pairs = zip(map(self.rows, parts, ids), parts.shapes, strict=True)
+            self._cores[parts] = [g("Reshape", matrix, list(shape)) for matrix, shape in pairs]
+        return self._cores[parts]
 
     @multiply.register
     def _multiply_dense(self, form: Dense, x: ir.Value, bias: Tensor | None = None) -> ir.Value:

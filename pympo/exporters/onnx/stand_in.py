@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnxruntime
 import torch
 from torch import Tensor, nn
 
 from pympo.errors import InputError, PympoError, require_extra
+from pympo.exporters.onnx.check import open_session
 from pympo.exporters.onnx.folder import ALPHABET
 from pympo.exporters.onnx.generation import DECODER_FILE, ENCODER_FILE, Decoding
 from pympo.exporters.onnx.signatures import MODEL_FILE
@@ -107,11 +107,8 @@ def _generate_by_graphs(network: Any, folder: Path) -> None:
 
 
 def _session(file: Path) -> Any:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.log_severity_level = 4  # a failure is raised too
     with _running(file):
-        return onnxruntime.InferenceSession(file, options, ["CPUExecutionProvider"])
+        return open_session(file)
 
 
 def _transformers_model(folder: Path) -> Any:

@@ -13,10 +13,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import onnx
-import onnxruntime
-import torch
 
 import pympo
+from benchmarks.deployed.runtime import folder_bytes, session_options
 from benchmarks.pretrained import Row, Workshop, minutes
 from benchmarks.report import table
 from benchmarks.timing import race
@@ -119,16 +118,13 @@ def _contest(
         k: shop.remembered(f"{name}-{k}-score", partial(score, f)) for k, f in folders.items()
     }
 
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    generators = {key: Generator(folder, options) for key, folder in folders.items()}
+    generators = {key: Generator(folder, session_options()) for key, folder in folders.items()}
     seconds = {
         speed: race({key: partial(_decode, g, batches) for key, g in generators.items()}, 4, 0.4)
         for speed, batches in timed.items()
     }
     return [
-        {"label": label, "bytes": sum(file.stat().st_size for file in folders[key].iterdir())}
+        {"label": label, "bytes": folder_bytes(folders[key])}
         | scores[key]
         | {speed: each[key] for speed, each in seconds.items()}
         | (cost if key == "pympo" else {})

@@ -27,14 +27,17 @@ print(process.memory_info().rss - before)
 """
 
 
-class Session:
-    """Default options, except that idle threads do not spin while another session is timed."""
+def session_options() -> onnxruntime.SessionOptions:
+    """The default ones, except that idle threads do not spin while another session is timed."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    return options
 
+
+class Session:
     def __init__(self, file: Path) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = torch.get_num_threads()
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        self._session = onnxruntime.InferenceSession(file, options)
+        self._session = onnxruntime.InferenceSession(file, session_options())
         self.folder = file.parent
 
     def encode(self, texts: list[str]) -> Feed:
